@@ -1,0 +1,122 @@
+"""The Python functions. The commands call these; `gpopinf/__init__.py` lists what is public."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from gpopinf.data import store
+from gpopinf.data.atomic import PathLike
+from gpopinf.data.observations import read_observations
+from gpopinf.errors import InputError, ModelWarning
+from gpopinf.settings import (
+    ColumnSearch,
+    EstimateSettings,
+    FitSettings,
+    ForecastSettings,
+    PredictSettings,
+    ReadSettings,
+    ReduceSettings,
+    WindowSettings,
+)
+from gpopinf.threads import serial_blas
+
+
+def fit(data: Any, *, inputs: Any = None, **settings: Any) -> xr.Dataset:
+    """Learn a reduced model of snapshots.
+
+    `data` is one trajectory or a list of them: each a path, Dataset, DataArray, DataFrame, mapping of
+    arrays, or an array (with `dt` and `time_axis`). `inputs` is a table of u(t) for each, of the same kinds.
+    `settings` are the options of `gpopinf fit`, such as `rank=6` or `until=0.15`.
+
+    Returns the model. Raises InputError or FitError, and issues a ModelWarning for each of its warnings.
+    """
+    options = FitSettings.parse(settings)
+    observations = read_observations(_several(data), options.section(ReadSettings), _several(inputs))
+    from gpopinf.stages.chain import model_from_series
+    from gpopinf.stages.reduce import reduce
+
+    with serial_blas():
+        return _announced(model_from_series(reduce(observations, options.section(ReduceSettings)), options))
+
+
+def estimate(data: Any, equations: Any, *, inputs: Any = None, **settings: Any) -> xr.Dataset:
+    """Estimate the parameters of an ODE. `equations` is a YAML file, or a mapping like one; the rest is as in `fit`."""
+    from gpopinf.dynamics.equations import Equations
+    from gpopinf.stages.chain import model_from_series
+    from gpopinf.stages.tabulate import tabulate
+
+    options, spec = EstimateSettings.parse(settings), Equations.read(equations)
+    reading = options.section(ReadSettings if options.variables else ColumnSearch)
+    reading = reading.model_copy(update={"variables": options.variables or spec.columns})
+    observations = read_observations(_several(data), reading, _several(inputs))
+    with serial_blas():
+        return _announced(
+            model_from_series(tabulate(observations, spec, options.section(WindowSettings)), options)
+        )
+
+
+def predict(
+    model: xr.Dataset, times: Any = None, *, start: Any = None, inputs: Any = None, **settings: Any
+) -> xr.Dataset:
+    """Forecast from either kind of model, which is left unchanged.
+
+    `times` is an array of numbers or dates, "START:STOP:COUNT", or a data file; by default they run to the
+    model's horizon. `start` is data whose first snapshot replaces the first trajectory's, and `inputs` a
+    table of u(t). `settings` are the options of `gpopinf predict`, such as `draws=500` or `level=0.95`.
+    """
+    options = ForecastSettings.parse(settings)
+    from gpopinf.stages import predict as stage
+    from gpopinf.stages.scenario import build_scenario
+
+    scenario = build_scenario(checked_model(model), times, start, inputs, options.section(ReadSettings))
+    with serial_blas():
+        return _announced(stage.predict(model, scenario, options.section(PredictSettings)))
+
+
+def summary(dataset: xr.Dataset) -> dict[str, Any]:
+    """What `gpopinf show --json` prints of a model or a forecast: parameters, choices, verdict and warnings."""
+    from gpopinf.summaries import summarise
+
+    store.check_format(dataset, "this Dataset")
+    return summarise(dataset)
+
+
+def save(dataset: xr.Dataset, path: PathLike) -> None:
+    """Write a model or a forecast as NetCDF. A failed write leaves an earlier file whole."""
+    store.check_format(dataset, "this Dataset")
+    with serial_blas():
+        store.save(dataset, path)
+
+
+def load(path: PathLike) -> xr.Dataset:
+    """Read a model or a forecast, of this or any earlier version."""
+    return store.load(path)
+
+
+def checked_model(model: Any, label: object = "this") -> xr.Dataset:
+    if not isinstance(model, xr.Dataset):
+        raise InputError("a model is the Dataset that fit, estimate or load returns.")
+    store.check_format(model, label)
+    if store.kind_of(model) != "model":
+        raise InputError(
+            f"{label} is a gpopinf {store.kind_of(model)} file, not a model from `fit` or `estimate`."
+        )
+    needed = ["posterior_mean", "posterior_factor", "series", "sample_time", "sample_trajectory"]
+    for name in (
+        needed if model.attrs.get("dynamics") == "ode" else [*needed, "basis", "mean", "initial_state"]
+    ):
+        if name not in model:
+            raise InputError(f"{label} is a damaged model: it has no '{name}'.")
+    return model
+
+
+def _several(sources: Any) -> Sequence[Any]:
+    return [] if sources is None else sources if isinstance(sources, list | tuple) else [sources]
+
+
+def _announced(result: xr.Dataset) -> xr.Dataset:
+    for message in store.get_json(result, "warnings"):
+        warnings.warn(message, ModelWarning, stacklevel=3)
+    return result

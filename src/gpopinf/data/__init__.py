@@ -1,0 +1,1 @@
+"""Files in and out: readers, the observation Dataset, and atomic writes."""

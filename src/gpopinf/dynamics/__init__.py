@@ -1,0 +1,1 @@
+"""Right-hand sides, polynomial or parsed, and their integration."""

@@ -1,0 +1,24 @@
+"""What the inference needs of a model: a design matrix and a right-hand side."""
+
+from typing import Protocol
+
+from gpopinf.arrays import Array
+from gpopinf.dynamics.signal import Signal
+from gpopinf.kernels.tables import Field
+
+
+class Dynamics(Protocol):
+    """dq/dt = f(t, q, u; θ), where θ is a (blocks, d) array whose rows have independent posteriors."""
+
+    @property
+    def groups(self) -> list[str]:
+        """For each of the d columns, the name of the group that shares its γ."""
+
+    def block_of(self, state: int) -> int:
+        """The row of θ on which this state's equation depends."""
+
+    def design(self, state: int, times: Array, states: Array, inputs: Array) -> tuple[Array, Array]:
+        """D, (times, d), and f₀, (times,), such that dq[state]/dt = D θ[block] + f₀."""
+
+    def field(self, signal: Signal) -> Field:
+        """The right-hand side under these inputs, for the kernels."""

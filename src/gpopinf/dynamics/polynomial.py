@@ -1,0 +1,72 @@
+"""Polynomial models, dq/dt = c + Aq + H[q⊗q] + G[q⊗q⊗q] + Bu + N[u⊗q] = O d(q, u)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.dynamics.signal import Signal
+from gpopinf.kernels.tables import Field
+
+LETTERS = "cAHGBN"
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """The structure of a model with `rank` states. Kronecker products are compressed: qᵢqⱼ for j ≤ i, by i."""
+
+    rank: int
+    operators: str
+    inputs: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "operators", "".join(sorted(set(self.operators), key=LETTERS.index)))
+
+    @property
+    def width(self) -> int:
+        """d, the number of features."""
+        return sum(self._count(letter) for letter in self.operators)
+
+    @property
+    def unknowns(self) -> int:
+        return self.rank * self.width
+
+    @property
+    def groups(self) -> list[str]:
+        return [letter for letter in self.operators for _ in range(self._count(letter))]
+
+    def _count(self, letter: str) -> int:
+        r, p = self.rank, self.inputs
+        return {"c": 1, "A": r, "H": comb(r + 1, 2), "G": comb(r + 2, 3), "B": p, "N": p * r}[letter]
+
+    @cached_property
+    def factors(self) -> Array:
+        """For each feature, the three entries of (1, q, u) whose product it is: (d, 3)."""
+        states = range(1, self.rank + 1)
+        inputs = range(self.rank + 1, self.rank + self.inputs + 1)
+        terms = {
+            "c": iter([(0, 0, 0)]),
+            "A": ((i, 0, 0) for i in states),
+            "H": ((i, j, 0) for i in states for j in states[:i]),
+            "G": ((i, j, k) for i in states for j in states[:i] for k in states[:j]),
+            "B": ((k, 0, 0) for k in inputs),
+            "N": ((k, i, 0) for k in inputs for i in states),
+        }
+        return np.array([term for letter in self.operators for term in terms[letter]], dtype=np.int64)
+
+    def features(self, states: Array, inputs: Array) -> Array:
+        """The data matrix, (times, d), of `states`, (times, r), and `inputs`, (times, p)."""
+        entries = np.column_stack([np.ones(len(states)), states, inputs])
+        first, second, third = self.factors.T
+        return entries[:, first] * entries[:, second] * entries[:, third]
+
+    def block_of(self, state: int) -> int:
+        return state
+
+    def design(self, state: int, times: Array, states: Array, inputs: Array) -> tuple[Array, Array]:
+        return self.features(states, inputs), np.zeros(len(times))
+
+    def field(self, signal: Signal) -> Field:
+        return Field(True, self.factors, 0, np.zeros(0), np.zeros(0, dtype=np.int64), *signal.tables())

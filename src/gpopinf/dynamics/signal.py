@@ -1,0 +1,62 @@
+"""Inputs u(t), linear between their samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpopinf.arrays import Array
+
+_CORNER = 0.01  # a knot this far from its neighbours' chord, as a share of the range, ends a step
+_KNOTS_PER_PERIOD = 256
+HARMONICS = 2
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Strictly increasing `times`, (knots,), and `values`, (knots, p)."""
+
+    times: Array
+    values: Array
+
+    @classmethod
+    def none(cls) -> "Signal":
+        return cls(np.array([0.0, 1.0]), np.zeros((2, 0)))
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    def __call__(self, times: Array) -> Array:
+        """u at `times`, (times, p)."""
+        columns = [np.interp(times, self.times, column) for column in self.values.T]
+        return np.column_stack(columns) if columns else np.zeros((len(times), 0))
+
+    def tables(self) -> tuple[Array, Array, Array]:
+        """The last three entries of a `Field`."""
+        return (
+            np.array(self.times, dtype=float),
+            np.array(self.values, dtype=float, order="C"),
+            self.corners(),
+        )
+
+    def corners(self) -> Array:
+        """The knots at which u turns so sharply that an integrator might step over the change."""
+        share = ((self.times[1:-1] - self.times[:-2]) / (self.times[2:] - self.times[:-2]))[:, None]
+        chord = (1 - share) * self.values[:-2] + share * self.values[2:]
+        size = _CORNER * np.ptp(self.values, axis=0)
+        rise = np.abs(np.diff(self.values, axis=0))
+        jump = np.abs(rise[1:] - rise[:-1]) > 10 * size
+        return self.times[1:-1][((np.abs(self.values[1:-1] - chord) > size) | jump).any(axis=1)]
+
+    def with_seasons(self, period: float | None, origin: float, first: float, last: float) -> "Signal":
+        """These inputs, then the sine and cosine of each harmonic of `period`, from `first` to `last`."""
+        if period is None:
+            return self
+        step = period / _KNOTS_PER_PERIOD
+        knots = origin + step * np.arange(
+            np.floor((first - origin) / step), np.ceil((last - origin) / step) + 2
+        )
+        if self.width:
+            knots = np.union1d(knots, self.times)
+        phases = 2 * np.pi * np.outer((knots - origin) / period, np.arange(1, HARMONICS + 1))
+        return Signal(knots, np.hstack([self(knots), np.sin(phases), np.cos(phases)]))

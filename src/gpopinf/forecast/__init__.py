@@ -1,0 +1,1 @@
+"""Draws, bands and scores."""

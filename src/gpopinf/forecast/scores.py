@@ -1,0 +1,42 @@
+"""How a forecast is scored against the truth. Each variable counts equally, in units of its own variation."""
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.data.observations import variable_names
+
+
+def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
+    """error, coverage and interval, over the variables of `truth`, which has the forecast's times.
+
+    A variable's size is the RMS of the truth about its time mean, so predicting that mean has error 1.
+    The interval score is the band's width plus 2 / (1 − level) times the distance outside it.
+    """
+    rows, penalty = [], 2 / (1 - forecast.attrs["level"])
+    for name in variable_names(truth):
+        if name not in forecast or not (size := float(np.sqrt(truth[name].var("time").mean()))) > 0:
+            continue
+        true = truth[name].transpose(*forecast[name].dims).values
+        known = np.isfinite(true) & np.isfinite(forecast[name].values)
+        mean, lower, upper = (forecast[name + suffix].values[known] for suffix in ("", "_lower", "_upper"))
+        true = true[known]
+        outside = np.maximum(lower - true, 0) + np.maximum(true - upper, 0)
+        error = np.sqrt(np.mean((mean - true) ** 2)) / size
+        rows.append(
+            [error, np.mean(outside <= 1e-12 * size), np.mean(upper - lower + penalty * outside) / size]
+        )
+    means = np.mean(rows, axis=0) if rows else np.full(3, np.nan)
+    return dict(zip(("error", "coverage", "interval"), means.tolist(), strict=True))
+
+
+def parameter_scores(estimates: dict[str, dict[str, float]], truth: dict[str, float]) -> dict[str, float]:
+    """The mean of |estimate / truth − 1|, and the share of the 95% intervals that hold the truth."""
+    pairs = [(estimates[name], value) for name, value in truth.items() if name in estimates]
+    return {
+        "parameter_error": float(
+            np.mean([abs(found["mean"] / value - 1) for found, value in pairs] or np.nan)
+        ),
+        "parameter_coverage": float(
+            np.mean([found["lower"] <= value <= found["upper"] for found, value in pairs] or np.nan)
+        ),
+    }

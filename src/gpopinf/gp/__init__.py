@@ -1,0 +1,1 @@
+"""Gaussian processes in time: hyperparameters, estimates and weights."""

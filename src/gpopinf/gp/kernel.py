@@ -1,0 +1,26 @@
+"""The squared-exponential kernel, κ(t, t') = σ² exp(−(t − t')² / 2ℓ²), and its hyperparameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpopinf.arrays import Array
+
+NOISE_FLOOR = 1e-12  # χ/σ² below which K is singular in double precision
+_LOWEST_EXPONENT = -70.0  # keeps subnormal numbers, which slow LAPACK severalfold, out of the factors
+
+
+class Hyperparameters(NamedTuple):
+    variance: float
+    length_scale: float
+    noise: float
+    log_likelihood: float = np.nan
+
+
+def correlation(lags: Array, length_scale: float) -> Array:
+    """κ / σ² at the lags t − t'."""
+    return np.exp(np.maximum(-0.5 * (lags / length_scale) ** 2, _LOWEST_EXPONENT))
+
+
+def lags_between(first: Array, second: Array) -> Array:
+    return first[:, None] - second[None, :]

@@ -1,0 +1,33 @@
+"""The paper's own GP fit: scikit-learn, from 100 random starts. It is the oracle for `gp.search`."""
+
+import warnings
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters
+from gpopinf.gp.search import Bounds
+
+RESTARTS = 100
+
+
+def fit_with_restarts(
+    times: Array, values: Array, bounds: Bounds, seed: int, restarts: int = RESTARTS
+) -> Hyperparameters:
+    """The GP of one series, (m,)."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    limits = bounds.around(times, values)
+    variance, length, noise = np.sqrt(limits.prod(axis=1))
+    kernel = kernels.ConstantKernel(variance, limits[0]) * kernels.RBF(length, limits[1])
+    kernel += kernels.WhiteKernel(noise, limits[2])
+    process = GaussianProcessRegressor(
+        kernel, alpha=0, n_restarts_optimizer=restarts, random_state=seed % 2**32
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # most random starts end on a bound
+        process.fit(times[:, None], values)
+    variance, length, noise = np.exp(process.kernel_.theta)
+    noise = max(noise, NOISE_FLOOR * variance)
+    return Hyperparameters(variance, length, noise, process.log_marginal_likelihood_value_)

@@ -1,0 +1,151 @@
+"""Hyperparameters by maximum marginal likelihood, for many series that share their times.
+
+With K = σ²(R_ℓ + ρI), one eigendecomposition of R_ℓ gives the likelihood of every series at every ρ, and
+σ² has a closed form. A scan over ℓ finds the basins; L-BFGS-B with analytic gradients polishes the best.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh, lapack
+from scipy.optimize import minimize
+
+from gpopinf.arrays import Array
+from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters, correlation, lags_between
+
+EXACT_UP_TO = 800  # observations; longer series use a composite likelihood
+_BLOCK = 200
+_RATIOS = np.geomspace(NOISE_FLOOR, 1e6, 55)
+_RIVAL = 4.0  # a second basin is polished too if the scan puts it this close to the first
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Limits on the hyperparameters. Those left out follow the data's own scales."""
+
+    variance: tuple[float, float] | None = None
+    length_scale: tuple[float, float] | None = None
+    noise: tuple[float, float] | None = None
+
+    def around(self, times: Array, values: Array) -> Array:
+        """(3, 2): the limits on σ², ℓ and χ for one series."""
+        size, span = float(np.mean(values**2)) or 1.0, float(np.ptp(times))
+        return np.array(
+            [
+                self.variance or (1e-8 * size, 1e6 * size),
+                self.length_scale or (0.01 * span / len(times), 100 * span),
+                self.noise or (1e-16 * size, 10 * size),
+            ]
+        )
+
+
+def fit_hyperparameters(times: Array, values: Array, bounds: Bounds, polished: int) -> list[Hyperparameters]:
+    """One GP per column of `values`, (m, series). Columns past the first `polished` keep the scan's result."""
+    blocks = _likelihood_blocks(len(times))
+    weight = len(times) / sum(len(block) for block in blocks)
+    lags = [lags_between(times[block], times[block]) for block in blocks]
+    limits = np.array([bounds.around(times, column) for column in values.T])
+    lengths = _length_grid(times, *limits[0, 1])
+    scan = np.array([_scan(lags, [values[block] for block in blocks], length, limits) for length in lengths])
+    fits = []
+    for k, column in enumerate(values.T):
+        candidates = [Hyperparameters(*scan[index, :, k]) for index in _basins(scan[:, 3, k])]
+        if k < polished:
+            pieces = [column[block] for block in blocks]
+            candidates = [_polish(lags, pieces, start, limits[k]) for start in candidates]
+        best = max(candidates, key=lambda fit: fit.log_likelihood)
+        fits.append(best._replace(log_likelihood=weight * best.log_likelihood))
+    return fits
+
+
+def white_log_likelihood(values: Array) -> Array:
+    """The likelihood of each column as zero-mean white noise, on the footing of `fit_hyperparameters`."""
+    used = np.concatenate(_likelihood_blocks(len(values)))
+    size = np.maximum(np.mean(values[used] ** 2, axis=0), np.finfo(float).tiny)
+    return -0.5 * len(values) * (np.log(2 * np.pi * size) + 1)
+
+
+def _likelihood_blocks(count: int) -> list[Array]:
+    """All the observations, or for a long series a few blocks that are treated as independent.
+
+    Contiguous blocks see the noise and short length scales; ever more thinned ones see long length scales.
+    """
+    if count <= EXACT_UP_TO:
+        return [np.arange(count)]
+    generator = np.random.default_rng(0)  # uneven thinning, so that no frequency is aliased
+    blocks = []
+    reach, copies = _BLOCK, 4
+    while reach < count:
+        for first in np.linspace(0, count - reach, 2 * copies + 1)[1::2].astype(int):
+            blocks.append(first + np.sort(generator.choice(reach, _BLOCK, replace=False)))
+        reach, copies = 5 * reach, 1
+    return [*blocks, np.sort(generator.choice(count, _BLOCK, replace=False))]
+
+
+def _length_grid(times: Array, low: float, high: float) -> Array:
+    """Fine between the typical spacing and the span, where the likelihood changes fast; coarse outside."""
+    spacing, span = np.median(np.diff(np.unique(times))), np.ptp(times)
+    fine = np.geomspace(spacing / 1.5, span, int(np.ceil(np.log(1.5 * span / spacing) / np.log(1.4))) + 1)
+    grid = np.concatenate([spacing * np.array([0.01, 0.04, 0.12, 0.3]), fine, span * np.array([2, 5, 30])])
+    return np.unique(np.clip(grid, low, high))
+
+
+def _scan(lags: list[Array], values: list[Array], length: float, limits: Array) -> Array:
+    """(4, series): each series' best σ², ℓ, χ and log likelihood at this length."""
+    count = sum(len(block) for block in values)
+    fit, log_determinant = np.zeros((len(_RATIOS), len(limits))), np.zeros((len(_RATIOS), 1))
+    for lag, block in zip(lags, values, strict=True):
+        spectrum, vectors = eigh(correlation(lag, length), driver="evd", check_finite=False)
+        shifted = np.maximum(spectrum, 0) + _RATIOS[:, None]
+        fit += (1 / shifted) @ (vectors.T @ block) ** 2
+        log_determinant += np.log(shifted).sum(axis=1, keepdims=True)
+    low = np.maximum(limits[:, 0, 0], limits[:, 2, 0] / _RATIOS[:, None])
+    high = np.minimum(limits[:, 0, 1], limits[:, 2, 1] / _RATIOS[:, None])
+    variance = np.clip(fit / count, low, high)
+    likelihood = -0.5 * (fit / variance + count * np.log(2 * np.pi * variance) + log_determinant)
+    likelihood[low > high] = -np.inf
+    best = likelihood.argmax(axis=0), np.arange(len(limits))
+    return np.array(
+        [variance[best], np.full(len(limits), length), variance[best] * _RATIOS[best[0]], likelihood[best]]
+    )
+
+
+def _basins(profile: Array) -> list[int]:
+    padded = np.pad(profile, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero(
+        (profile > padded[:-2]) & (profile >= padded[2:]) & (profile > profile.max() - _RIVAL)
+    )
+    return sorted(peaks, key=lambda index: -profile[index])[:3] or [0]
+
+
+def _polish(lags: list[Array], values: list[Array], start: Hyperparameters, limits: Array) -> Hyperparameters:
+    def objective(logs: Array) -> tuple[float, Array]:
+        terms = [_negative_log_likelihood(lag, y, *np.exp(logs)) for lag, y in zip(lags, values, strict=True)]
+        total = np.sum(terms, axis=0)
+        return total[0], total[1:]
+
+    box = np.log(limits)
+    first = np.clip(np.log(start[:3]), *box.T)
+    options = {"ftol": 1e-10, "gtol": 1e-4, "maxfun": 60, "maxls": 10}
+    result = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=box, options=options)
+    if not -result.fun > start.log_likelihood:
+        return start
+    variance, length, noise = np.exp(result.x)
+    return Hyperparameters(variance, length, noise + NOISE_FLOOR * variance, -result.fun)
+
+
+def _negative_log_likelihood(lags: Array, y: Array, variance: float, length: float, noise: float) -> Array:
+    """−log p(y), then its gradient in (log σ², log ℓ, log χ)."""
+    signal = variance * correlation(lags, length)
+    covariance = signal.copy()
+    covariance.flat[:: len(y) + 1] += noise + NOISE_FLOOR * variance
+    factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    if failed:
+        return np.array([1e25, 0, 0, 0])
+    weights, _ = lapack.dpotrs(factor, y, lower=True)
+    value = 0.5 * (y @ weights + len(y) * np.log(2 * np.pi)) + np.log(factor.diagonal()).sum()
+    half_inverse, _ = lapack.dpotri(factor, lower=True, overwrite_c=True)  # the lower triangle of K⁻¹
+    by_length = signal * (lags / length) ** 2  # zero on the diagonal, so one triangle is half the trace
+    length_slope = np.vdot(half_inverse.T, by_length) - 0.5 * weights @ by_length @ weights
+    noise_slope = 0.5 * noise * (half_inverse.trace() - weights @ weights)
+    return np.array([value, 0.5 * (len(y) - y @ weights) - noise_slope, length_slope, noise_slope])

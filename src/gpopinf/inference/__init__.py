@@ -1,0 +1,1 @@
+"""Posteriors: the paper's regression, its tuning, and the trajectory fits."""

@@ -1,0 +1,103 @@
+"""The refined fit: try a few ranks and sets of operators, and keep the one that backtests best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.data.series import Trajectory
+from gpopinf.forecast.paths import Anchors
+from gpopinf.inference.anchors import find_anchors
+from gpopinf.inference.backtest import Trial, run_backtest, sample_fit
+from gpopinf.inference.selection import grow, transferred
+from gpopinf.inference.statespace import Fit, Guess, Problem, fit_trajectories, within_limits
+from gpopinf.progress import report
+
+_ROOM = 0.7  # another rank is grown only if its basis alone errs by less than this share of the best error
+_PREVIEW_TIMES = 100
+
+
+@dataclass(frozen=True)
+class Candidate:
+    problem: Problem
+    fit: Fit
+    trials: list[Trial]
+    anchors: Anchors  # of the first trajectory
+    preview: Array  # a few draws from the end of its data to the horizon, (draws, times, r)
+
+    @property
+    def name(self) -> str:
+        return f"rank {self.fit.guess.structure.rank} {self.fit.guess.structure.operators}"
+
+    @property
+    def unstable(self) -> float:
+        return float(np.isnan(self.preview).any(axis=(1, 2)).mean())
+
+    def _share(self, energy: float) -> float:
+        return float(np.sqrt(energy / max(sum(np.sum(trial.observed**2) for trial in self.trials), 1e-300)))
+
+    @property
+    def error(self) -> float:
+        """The backtest's miss, beside that of the training mean. Both include the noise."""
+        return self._share(sum(np.sum(trial.miss**2) for trial in self.trials))
+
+    @property
+    def floor(self) -> float:
+        return self._share(sum(np.sum(trial.outside**2) for trial in self.trials))
+
+    @property
+    def score(self) -> float:
+        """`error`, with a charge for wide draws. An unstable draw counts as no better than the mean."""
+        spread = self._share(sum(np.sum(trial.variance) for trial in self.trials))
+        return float(np.hypot(self.error, spread / 2) + self.unstable)
+
+
+@dataclass(frozen=True)
+class Search:
+    """`problem` is that of the highest rank. `trajectories` have all the stored modes, and inputs up to `until`."""
+
+    problem: Problem
+    trajectories: Sequence[Trajectory]
+    until: float
+    margin: float
+    seed: int
+
+    def candidates(self, start: Guess, ranks: Sequence[int], choose_operators: bool) -> list[Candidate]:
+        """Best first. Empty if the start cannot be integrated from one observation to the next."""
+        plain = [candidate for rank in ranks if (candidate := self._plain(start, rank))]
+        found = sorted(plain, key=lambda candidate: candidate.score)
+        for k, base in enumerate(list(found) if choose_operators else []):
+            if k == 0 or base.floor < _ROOM * min(candidate.error for candidate in found):
+                report(f"Trying richer operators than {base.name}")
+                found += [self.assess(base.problem, fit) for fit in grow(base.problem, base.fit)[1:]]
+        return sorted(found, key=lambda candidate: candidate.score)
+
+    def _plain(self, start: Guess, rank: int) -> Candidate | None:
+        report(f"Fitting trajectories at rank {rank}")
+        problem = self.problem
+        if rank < start.structure.rank:
+            trajectories = [replace(each, values=each.values[:, :rank]) for each in self.trajectories]
+            units = replace(
+                problem.units, state=float(np.sqrt(np.mean(np.vstack([t.values for t in trajectories]) ** 2)))
+            )
+            problem = replace(problem, trajectories=trajectories, units=units)
+            structure, rotation = replace(start.structure, rank=rank), np.eye(start.structure.rank, rank)
+            start = transferred(start, self.trajectories, problem, structure, rotation)
+        fit = fit_trajectories(problem, within_limits(start, problem.units))
+        if fit is None:  # a model that stands still can always be filtered
+            still = replace(start, operators=np.zeros_like(start.operators))
+            fit = fit_trajectories(problem, within_limits(still, problem.units))
+        return self.assess(problem, fit) if fit else None
+
+    def assess(self, problem: Problem, fit: Fit) -> Candidate:
+        trials = run_backtest(problem, fit, self.trajectories, self.margin, self.seed)
+        first, anchors = self.trajectories[0], find_anchors(problem, fit)[0]
+        times = np.linspace(first.times[-1], max(self.until, first.times[-1]), _PREVIEW_TIMES)
+        return Candidate(
+            problem,
+            fit,
+            trials,
+            anchors,
+            sample_fit(problem, fit, first, anchors, times, self.margin, self.seed),
+        )

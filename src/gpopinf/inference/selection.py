@@ -1,0 +1,73 @@
+"""Which operators a refined model has: each richer one must earn its place in the evidence."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.data.series import Trajectory
+from gpopinf.dynamics.polynomial import Polynomial
+from gpopinf.inference.statespace import Fit, Guess, Problem, fit_trajectories
+
+_DECISIVE = 5.0  # log evidence
+_MOST_WORK = 3e10  # multiply-adds in one iteration of a fit that nobody asked for
+_MOST_UNKNOWNS = 700
+_NEW_PRECISION = 100.0
+
+
+def grow(problem: Problem, simplest: Fit) -> list[Fit]:
+    """`simplest`, then each model that adds N, H or G to the one before and has decisively more evidence."""
+    fits = [simplest]
+    for letters in (["N"] if simplest.guess.structure.inputs else []) + [
+        "H",
+        "HG",
+    ]:  # centring a cubic gives an H
+        current = fits[-1].guess
+        structure = replace(current.structure, operators=current.structure.operators + letters)
+        work = problem.samples * structure.rank * structure.unknowns**2
+        if (
+            structure.unknowns > min(_MOST_UNKNOWNS, problem.samples * structure.rank * 2)
+            or work > _MOST_WORK
+        ):
+            continue
+        richer = fit_trajectories(problem, _extended(current, structure), fits[-1].evidence + _DECISIVE)
+        if richer and richer.evidence > fits[-1].evidence + _DECISIVE:
+            fits.append(richer)
+    return fits
+
+
+def _extended(guess: Guess, structure: Polynomial) -> Guess:
+    """The same dynamics, with zeros for the new operators."""
+    operators = np.zeros((structure.rank, structure.width))
+    operators[:, np.isin(structure.groups, list(guess.structure.operators))] = guess.operators
+    precisions = dict.fromkeys(set(structure.operators) - set(guess.structure.operators), _NEW_PRECISION)
+    return replace(guess, structure=structure, operators=operators, precisions=precisions | guess.precisions)
+
+
+def transferred(
+    guess: Guess, before: Sequence[Trajectory], problem: Problem, structure: Polynomial, rotation: Array
+) -> Guess:
+    """A start for `problem` that moves as `guess` does on `before`, which are the same snapshots.
+
+    `rotation`, (old r, new r), takes a velocity from the old coordinates to the new.
+    """
+    rank = guess.structure.rank
+    old = np.vstack(
+        [guess.structure.features(each.values[:, :rank], each.signal(each.times)) for each in before]
+    )
+    new = np.vstack(
+        [structure.features(each.values, each.signal(each.times)) for each in problem.trajectories]
+    )
+    unit = problem.units.of_operators(structure)
+    design = new * unit
+    ridge = 1e-8 * np.mean(design**2) * len(design) * np.eye(structure.width)
+    operators = (
+        np.linalg.solve(design.T @ design + ridge, design.T @ old @ guess.operators.T @ rotation).T * unit
+    )
+    shares = rotation**2
+    missing = np.maximum(1 - shares.sum(axis=0), 0)  # of a new mode, in the old basis
+    size = np.concatenate([each.values for each in problem.trajectories]).var(axis=0)
+    noise = guess.noise @ shares + missing * guess.noise.max()
+    drift = guess.drift @ shares + (missing + 1e-4) * size / problem.units.time
+    return Guess(structure, operators, guess.precisions, noise, drift)

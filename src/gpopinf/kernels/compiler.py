@@ -1,0 +1,69 @@
+"""numba's decorator, with a cache that survives edits and read-only installs."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Everything in fastmath but the assumption that no value is NaN or infinite.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call. Without wrappers for Python, it compiles sooner."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, once per installation. It runs without the GIL."""
+    folder = cache_folder()
+    previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
+    try:
+        return numba.njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
+    finally:
+        numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first writable cache folder, named after the source of every kernel.
+
+    numba's own check misses an edit to a function that a cached one calls from another file.
+    """
+    here = Path(__file__).parent
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(here.glob("*.py")))).hexdigest()
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    roots = [os.environ.get("NUMBA_CACHE_DIR"), here / "__pycache__", Path(user_cache) / "gpopinf"]
+    for root in filter(None, roots):
+        folder = Path(root) / f"kernels-{digest[:12]}"
+        if _is_writable(folder):
+            return folder
+    return _private_temporary_folder(digest[:12])
+
+
+def _private_temporary_folder(name: str) -> Path | None:
+    # The cache holds pickles, so a folder that another user could have filled is never used.
+    if not hasattr(os, "getuid"):
+        return None
+    folder = Path(tempfile.gettempdir()) / f"gpopinf-{os.getuid()}-{name}"
+    if _is_writable(folder, mode=0o700):
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            return folder
+    return None
+
+
+def _is_writable(folder: Path, mode: int = 0o777) -> bool:
+    try:
+        folder.mkdir(mode=mode, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,15 @@
+"""Sizes past which a request is refused, before anything is allocated."""
+
+RANK = 200
+DRAWS = 100_000
+POINTS = 200_000
+TIMES = 1_000_000
+FEATURES = 5_000  # columns of the operator matrix
+REFINED_UNKNOWNS = 12_000  # the refined posterior is dense in them
+ARRAY_VALUES = 1_000_000_000  # in any one array that is held in memory
+DRAWN_VALUES = 250_000_000  # draws x times x states
+FORECAST_VALUES = 20_000_000_000  # times x points
+EXPRESSION_DEPTH = 50
+EXPRESSION_LENGTH = 10_000
+SWEEP_CELLS = 200_000
+MIN_TIMES = 4

@@ -1,0 +1,27 @@
+"""The stages one after another, in memory, as the workflow's rules run them through files."""
+
+import xarray as xr
+
+from gpopinf.settings import (
+    GPSettings,
+    PosteriorSettings,
+    RefineSettings,
+    RegressionSettings,
+    Section,
+    TuneSettings,
+)
+from gpopinf.stages.gp import fit_gps
+from gpopinf.stages.posterior import posterior
+from gpopinf.stages.refine import refine
+from gpopinf.stages.regress import regress
+from gpopinf.stages.tune import tune
+
+
+def model_from_series(series: xr.Dataset, settings: Section) -> xr.Dataset:
+    return model_from_gps(fit_gps(series, settings.section(GPSettings)), series, settings)
+
+
+def model_from_gps(gps: xr.Dataset, series: xr.Dataset, settings: Section) -> xr.Dataset:
+    tuning = tune(regress(gps, settings.section(RegressionSettings)), settings.section(TuneSettings))
+    start = posterior(tuning, series, settings.section(PosteriorSettings))
+    return refine(start, series, settings.section(RefineSettings))

@@ -1,0 +1,55 @@
+"""Series → GPs: the hyperparameters of one GP per series and trajectory."""
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.data.series import Trajectory, series_only, trajectories_of
+from gpopinf.data.store import note, stamp
+from gpopinf.gp.kernel import Hyperparameters
+from gpopinf.gp.restarts import fit_with_restarts
+from gpopinf.gp.search import EXACT_UP_TO, Bounds, fit_hyperparameters, white_log_likelihood
+from gpopinf.progress import report
+from gpopinf.reduction.rank import HIGHEST_AUTOMATIC
+from gpopinf.settings import GPSettings
+
+_FEWEST_TIMES = 3
+
+
+def fit_gps(series: xr.Dataset, settings: GPSettings) -> xr.Dataset:
+    """Modes that no model would use get the scan's hyperparameters only. A series with too few times gets NaN."""
+    report("Fitting the GPs")
+    dataset = series_only(series)
+    trajectories = trajectories_of(dataset)
+    polished = dataset.sizes["column"]
+    if dataset.attrs["dynamics"] == "polynomial":
+        polished = max(HIGHEST_AUTOMATIC, 0 if settings.rank == "auto" else settings.rank)
+    table = np.array([_fit_trajectory(trajectory, polished, settings) for trajectory in trajectories])
+    for k, name in enumerate([*Hyperparameters._fields, "white_log_likelihood"]):
+        dataset[f"gp_{name}"] = (("trajectory", "column"), table[:, :, k])
+    if max(len(trajectory.times) for trajectory in trajectories) > EXACT_UP_TO:
+        note(
+            dataset, "choices", f"approximate GPs, by blocks and windows: there are over {EXACT_UP_TO} times"
+        )
+    return stamp(dataset, "gps", settings)
+
+
+def _fit_trajectory(trajectory: Trajectory, polished: int, settings: GPSettings) -> Array:
+    """(series, 5). Series that were observed at the same times share one search."""
+    bounds = Bounds(**settings.gp_bounds.model_dump())
+    table = np.full((trajectory.values.shape[1], 5), np.nan)
+    sharing: dict[bytes, list[int]] = {}
+    for column, observed in enumerate(~np.isnan(trajectory.values.T)):
+        sharing.setdefault(observed.tobytes(), []).append(column)
+    for columns in sharing.values():
+        rows = ~np.isnan(trajectory.values[:, columns[0]])
+        times, values = trajectory.times[rows], trajectory.values[rows][:, columns]
+        if len(np.unique(times)) < _FEWEST_TIMES:
+            continue
+        fits = fit_hyperparameters(times, values, bounds, polished)
+        if settings.gp_search == "restarts":
+            fits[:polished] = [
+                fit_with_restarts(times, y, bounds, settings.seed) for y in values.T[:polished]
+            ]
+        table[columns] = np.column_stack([fits, white_log_likelihood(values)])
+    return table

@@ -1,0 +1,69 @@
+"""Observations → basis: lift, scale, and compress by POD."""
+
+import numpy as np
+import xarray as xr
+
+from gpopinf import limits
+from gpopinf.data.layout import attach_layout, parts_of
+from gpopinf.data.names import select
+from gpopinf.data.observations import TRAJECTORY, training_window, variable_names
+from gpopinf.data.series import series_dataset
+from gpopinf.data.store import note, stamp
+from gpopinf.errors import InputError
+from gpopinf.progress import report
+from gpopinf.reduction.lifting import lift
+from gpopinf.reduction.pod import compute_pod, noise_edge
+from gpopinf.reduction.rank import HIGHEST_AUTOMATIC
+from gpopinf.settings import ReduceSettings
+
+# More modes are kept than a model uses: the bands need to know what it leaves out.
+_STORED_MODES = 40
+_STORED_VALUES = 32_000_000
+_SPARE_MODES = 4
+
+
+def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
+    report("Computing the POD basis")
+    window = training_window(observations, settings.train_until)
+    observed = variable_names(window)
+    fields = lift({name: window[name] for name in observed}, settings.lift)
+    scales = None if settings.scale == "auto" else {}
+    if isinstance(settings.scale, dict):
+        chosen = select(list(fields), list(settings.scale), "--scale: the data")
+        scales = {name: settings.scale[asked] for name, asked in chosen.items()}
+    times = window["time"].values
+    points = sum(field.size for field in fields.values()) // len(times)
+    rank = max(HIGHEST_AUTOMATIC, 0 if settings.rank == "auto" else settings.rank)
+    if min(rank, len(times)) * points > limits.ARRAY_VALUES:
+        raise InputError(
+            f"{rank} modes of {points:,} points exceed the limit of {limits.ARRAY_VALUES:,} values."
+        )
+    count = max(rank + _SPARE_MODES, min(_STORED_MODES, _STORED_VALUES // points))
+    arrays = {name: field.transpose("time", ...).data for name, field in fields.items()}
+    basis = compute_pod(arrays, times, window[TRAJECTORY].values, scales, count)
+
+    dataset = series_dataset(basis.coordinates, window)
+    dataset["basis"] = (("column", "point"), basis.modes, {"long_name": "POD modes of the scaled variables"})
+    dataset["mean"] = ("point", basis.mean, {"long_name": "time mean of the scaled variables"})
+    dataset["point_variance"] = ("point", basis.variance, {"long_name": "variance in time"})
+    dataset["leftover_variance"] = (
+        "point",
+        basis.leftover,
+        {"long_name": "variance outside the stored modes"},
+    )
+    dataset["singular_values"] = ("singular", basis.singular_values)
+    varying = int(np.count_nonzero(basis.variance))
+    dataset.attrs.update(
+        dynamics="polynomial",
+        varying_points=varying,
+        noise_edge=noise_edge(basis.singular_values, len(times), varying),
+    )
+    attach_layout(dataset, parts_of(fields, basis.scales, list(fields)[len(observed) :]), window)
+    if scales is None:
+        shown = ", ".join(f"{name}={size:.3g}" for name, size in list(basis.scales.items())[:12])
+        note(
+            dataset,
+            "choices",
+            f"scale {shown}: each variable's RMS about its time mean, so units do not matter",
+        )
+    return stamp(dataset, "basis", settings)

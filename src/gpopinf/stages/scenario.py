@@ -1,0 +1,168 @@
+"""What to forecast: from which state, under which inputs, and at which times."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf import limits
+from gpopinf.arrays import Array
+from gpopinf.data.cells import kind_of_cell
+from gpopinf.data.clock import Clock
+from gpopinf.data.inputs import check_coverage, input_names, read_inputs, signal_of
+from gpopinf.data.layout import template_of
+from gpopinf.data.observations import read_observations, trajectory, variable_names
+from gpopinf.data.reading import file_format, open_source
+from gpopinf.data.store import get_json
+from gpopinf.data.times import read_times
+from gpopinf.dynamics.signal import Signal
+from gpopinf.errors import InputError
+from gpopinf.settings import ColumnSearch, ReadSettings
+from gpopinf.stages.common import is_ode, with_seasons
+
+_DEFAULT_TIMES = 201
+_MOST_DEFAULT_TIMES = 2001
+_FURTHEST = 1e4  # training spans
+
+
+@dataclass(frozen=True)
+class Scenario:
+    times: Array  # sorted
+    start_time: float
+    signal: Signal
+    snapshot: xr.Dataset | None  # the state to start from, if it is not the first trajectory's
+    continues: bool  # whether this is the first trajectory itself, under its own inputs
+
+
+def build_scenario(
+    model: xr.Dataset,
+    times: Any = None,
+    start: Any = None,
+    inputs: Any = None,
+    reading: ReadSettings | None = None,
+) -> Scenario:
+    reading, clock = reading or ReadSettings(), Clock.of(model)
+    snapshot = None if start is None else _read_start(model, start, reading)
+    begin = float(model.attrs["initial_time"] if snapshot is None else snapshot["time"][0])
+    own = model["sample_time"].values[model["sample_trajectory"].values == 0]
+    signal = training = signal_of(model, 0)
+    if inputs is not None:
+        if not input_names(model):
+            raise InputError("the model was fitted without --inputs, so it cannot use any.")
+        signal = (
+            inputs
+            if isinstance(inputs, Signal)
+            else read_inputs(inputs, clock, reading, input_names(model))[1]
+        )
+    if times is None:
+        wanted = _default_times(model, own, begin, signal.times[-1] if signal.width else np.inf)
+    else:
+        wanted = np.unique(_parse_times(model, times, reading))
+    if not len(wanted) or not np.isfinite(wanted).all():
+        raise InputError("--times must be one or more finite times.")
+    span = own[-1] - model.attrs["initial_time"]
+    if wanted[0] < begin - 1e-7 * span:
+        raise InputError(
+            f"--times begins at {clock.label(wanted[0])}, before the forecast's start at {clock.label(begin)}. "
+            "Ask for later times, or give an earlier --start."
+        )
+    if wanted[-1] > begin + _FURTHEST * span:
+        raise InputError(
+            f"--times ends over {_FURTHEST:g} training spans past the start. Check the unit of time."
+        )
+    check_coverage(signal, begin, wanted[-1], clock, "the forecast")
+    continues = snapshot is None and _same_inputs(signal, training, own[0], min(own[-1], signal.times[-1]))
+    return Scenario(
+        wanted, begin, with_seasons(model, signal, begin, max(begin, wanted[-1])), snapshot, continues
+    )
+
+
+def _same_inputs(signal: Signal, training: Signal, first: float, last: float) -> bool:
+    times = np.clip(np.union1d(signal.times, training.times), first, last)
+    return bool((np.abs(signal(times) - training(times)) <= 1e-3 * np.ptp(training.values, axis=0)).all())
+
+
+def _default_times(model: xr.Dataset, own: Array, begin: float, inputs_end: float) -> Array:
+    """Up to the horizon, on the observations' own step if they have one."""
+    end = min(
+        begin + max(model.attrs["until"], own[-1]) - model.attrs["initial_time"], max(inputs_end, begin)
+    )
+    steps = np.diff(np.unique(own))
+    if len(steps) and np.ptp(steps) < 1e-6 * steps.mean():
+        count = int((end - begin) / steps.mean() + 1e-6) + 1
+        if 2 <= count <= _MOST_DEFAULT_TIMES and not is_ode(model):
+            return begin + steps.mean() * np.arange(count)
+    return np.unique(np.linspace(begin, end, _DEFAULT_TIMES))
+
+
+def _reading_for(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
+    """The options given, and for the rest those with which the model's own data were read."""
+    stored = {
+        name: value
+        for name, value in get_json(model, "settings").items()
+        if name in ReadSettings.model_fields
+    }
+    bare = isinstance(source, np.ndarray) or (
+        isinstance(source, str | os.PathLike) and file_format(source) == "npy"
+    )
+    kept = ["date_order", "decimal", *(["dt", "time_axis", "split"] if bare else [])]
+    if isinstance(source, str | os.PathLike) and file_format(source) in ("mat", "hdf5", "npz"):
+        kept += ["time", "dt", "time_axis", "split"]
+    return ReadSettings(**{name: stored.get(name) for name in kept} | reading.model_dump(exclude_none=True))
+
+
+def _parse_times(model: xr.Dataset, times: Any, reading: ReadSettings) -> Array:
+    clock = Clock.of(model)
+    if isinstance(times, str) and times.count(":") >= 2 and not os.path.exists(times):  # noqa: PTH110
+        return _even_times(times, clock, reading)
+    if isinstance(times, str | os.PathLike | xr.Dataset):
+        return read_times(times, clock, _reading_for(model, times, reading))
+    values = np.atleast_1d(np.asarray(times)).ravel()
+    if len(values) > limits.TIMES:
+        raise InputError(f"--times has {len(values):,} times; the limit is {limits.TIMES:,}.")
+    if values.dtype.kind in "OU" or not len(values):
+        return np.array(
+            [
+                clock.number(value if isinstance(value, float | int) else str(value), "--times")
+                for value in values
+            ]
+        )
+    return clock.numbers(values, "--times")
+
+
+def _even_times(text: str, clock: Clock, reading: ReadSettings) -> Array:
+    """START:STOP:COUNT, in which dates may have colons of their own."""
+    *pieces, count = text.split(":")
+    if not count.strip().isdecimal() or not 1 <= int(count[:20]) <= limits.TIMES:
+        raise InputError(f"--times {text}: COUNT must be a whole number from 1 to {limits.TIMES:,}.")
+    cut = next((k for k in range(1, len(pieces)) if kind_of_cell(pieces[k]) == "date"), len(pieces) - 1)
+    ends = []
+    for piece in (":".join(pieces[:cut]), ":".join(pieces[cut:])):
+        try:
+            ends.append(float(piece))
+        except ValueError:
+            ends.append(clock.number(piece, "--times", reading.date_order))
+    if not (np.isfinite(ends).all() and (ends[0] < ends[1] or (ends[0] == ends[1] and int(count) == 1))):
+        raise InputError(f"--times {text}: START and STOP must be finite, with STOP after START.")
+    return np.linspace(ends[0], ends[1], int(count))
+
+
+def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Dataset:
+    """The first snapshot of `start`. One without a time holds at the model's own initial time."""
+    options, source = _reading_for(model, start, reading), open_source(start)
+    if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
+        source = xr.Dataset(source)
+    if isinstance(source, xr.Dataset) and not {"time", Clock.of(model).name, options.time} & set(source.dims):
+        time = (
+            source["time"].values.reshape(1) if "time" in source.variables else [model.attrs["initial_time"]]
+        )
+        source = source.drop_vars("time", errors="ignore").expand_dims(time=time)
+    if is_ode(model):
+        names = [*get_json(model, "equations")["equations"], *get_json(model, "columns")]
+        options = ColumnSearch(**options.model_dump() | {"variables": list(dict.fromkeys(names))})
+    elif options.variables is None:
+        options = ColumnSearch(**options.model_dump() | {"variables": variable_names(template_of(model))})
+    first = trajectory(read_observations([source], options, clock=Clock.of(model)), 0)
+    return first.isel(time=[0]).compute()

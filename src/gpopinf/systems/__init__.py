@@ -1,0 +1,1 @@
+"""The paper's three systems, and how they are sampled."""

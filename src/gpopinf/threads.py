@@ -1,0 +1,42 @@
+"""How many threads the package may use, and how it uses them."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def thread_count() -> int:
+    """The processors of this process, or fewer if the environment says so (as Snakemake does)."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
+    return min([available, *(int(value) for value in asked if value.isdigit() and int(value) > 0)])
+
+
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Apply a function that releases the GIL to each item, in parallel, keeping the order."""
+    workers = min(thread_count(), len(items))
+    if workers <= 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(function, items))
+
+
+def serial_blas() -> Any:
+    """A context in which BLAS uses one thread.
+
+    Threaded BLAS sums in an order that depends on the thread count, and is slower on small matrices.
+    """
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is controlled too)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
