@@ -192,7 +192,9 @@ class TuneSettings(Seeded, Integrated):
     until: Moment | None = None
     regularization: Literal["scalar", "operator"] | Annotated[float, Field(ge=0)] | None = None
     gamma_grid: Annotated[
-        tuple[Positive, Positive, Annotated[Whole, Field(ge=2, le=10_000)]], AfterValidator(_rising)
+        tuple[Positive, Positive, Annotated[Whole, Field(ge=2, le=10_000)]],
+        BeforeValidator(_names),
+        AfterValidator(_rising),
     ] = (1e-16, 1e4, 81)
     tuning_draws: Annotated[Whole, Field(ge=1, le=1000)] = 20
     stability_margin: Annotated[float, Field(gt=1)] = 5.0

@@ -12,6 +12,7 @@ import xarray as xr
 
 from gpopinf.data import array_files, netcdf
 from gpopinf.data.names import netcdf_name, unused
+from gpopinf.data.store import get_json
 from gpopinf.data.tables import read_table
 from gpopinf.data.text import first_bytes
 from gpopinf.errors import InputError
@@ -48,6 +49,22 @@ def open_source(source: Any) -> Any:
     if isinstance(source, str | os.PathLike) and file_format(source) == "netcdf":
         return netcdf.open_netcdf(source)
     return source
+
+
+def reading_like(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
+    """The options given, and for the rest those with which the model's own data were read."""
+    stored = {
+        name: value
+        for name, value in get_json(model, "settings").items()
+        if name in ReadSettings.model_fields
+    }
+    bare = isinstance(source, np.ndarray) or (
+        isinstance(source, str | os.PathLike) and file_format(source) == "npy"
+    )
+    kept = ["date_order", "decimal", *(["dt", "time_axis", "split"] if bare else [])]
+    if isinstance(source, str | os.PathLike) and file_format(source) in ("mat", "hdf5", "npz"):
+        kept += ["time", "dt", "time_axis", "split"]
+    return ReadSettings(**{name: stored.get(name) for name in kept} | reading.model_dump(exclude_none=True))
 
 
 def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:

@@ -37,7 +37,9 @@ def series_dataset(values: Array, observations: xr.Dataset) -> xr.Dataset:
 
 def series_only(dataset: xr.Dataset) -> xr.Dataset:
     """Without the basis, which may be large."""
-    return dataset[[name for name in [*_SERIES_VARIABLES, *INPUT_VARIABLES] if name in dataset]].compute()
+    return dataset[
+        [name for name in [*_SERIES_VARIABLES, "start_time", *INPUT_VARIABLES] if name in dataset]
+    ].compute()
 
 
 def trajectories_of(dataset: xr.Dataset) -> list[Trajectory]:

@@ -6,6 +6,13 @@ import numpy as np
 
 from gpopinf.arrays import Array
 
+_LEAST_NOVELTY = 0.25
+
+
+def spread_of(paths: Array) -> Array:
+    """The RMS distance of (draws, times, r) paths from their mean, at each time."""
+    return np.sqrt(paths.var(axis=0).sum(axis=1))
+
 
 @dataclass(frozen=True)
 class Widening:
@@ -16,6 +23,7 @@ class Widening:
     reference_lead: float
     growth: float  # the variance outside the basis goes as (lead / reference_lead)^growth
     ceiling: float  # on that factor
+    reference_spread: float | None  # of the draws for a left-out trajectory, if the backtest left any out
     trust: float  # the model's lasting weight against the mean; 1 unless it lacks skill
     trust_time: float  # in which its weight falls from 1 to `trust`
     climate_sd: list[float]  # (r,), of the states about the mean
@@ -23,10 +31,15 @@ class Widening:
     low: list[float]  # (r,), the range of the training states
     high: list[float]
 
-    def outside_factor(self, lead: Array) -> Array:
-        """The multiple of `ahead_variance` that applies at each lead."""
-        growing = np.minimum((lead / self.reference_lead) ** self.growth, self.ceiling)
-        return np.minimum(lead / self.ramp, 1) * growing
+    def outside_factor(self, lead: Array, paths: Array) -> Array:
+        """The multiple of `ahead_variance` that applies at each lead, for these draws.
+
+        A left-out trajectory tends to be an extreme one. The draws' spread says how this one compares.
+        """
+        factor = (lead / self.reference_lead) ** self.growth
+        if self.reference_spread:
+            factor = factor * np.maximum(spread_of(paths) / self.reference_spread, _LEAST_NOVELTY)
+        return np.minimum(lead / self.ramp, 1) * np.minimum(factor, self.ceiling)
 
     def weight(self, lead: Array) -> Array:
         return self.trust + (1 - self.trust) * np.exp(-lead / self.trust_time)
@@ -45,7 +58,7 @@ class Widening:
         climate_sd = np.array(self.climate_sd)
         climate = (climate_sd * normal)[:, None]
         paths = np.where(np.isnan(paths), climate, paths)
-        mean, spread = paths.mean(axis=0), np.sqrt(paths.var(axis=0).sum(axis=1))
+        mean, spread = paths.mean(axis=0), spread_of(paths)
         room = np.maximum(1, np.sqrt(2) * np.linalg.norm(climate_sd) / np.maximum(spread, 1e-300))
         inflation = np.minimum(1 + (self.inflation - 1) * np.minimum(lead / self.ramp, 1), room)
         weight = self.weight(lead)[:, None]

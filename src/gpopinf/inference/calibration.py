@@ -7,7 +7,7 @@ import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.forecast.widening import Widening
-from gpopinf.inference.backtest import Trial
+from gpopinf.inference.backtest import Trial, leaves_trajectories_out
 from gpopinf.inference.candidates import Candidate
 
 # Backtest errors, beside the mean's, at which a model starts to lose its weight and at which it has none.
@@ -78,6 +78,7 @@ def calibrate(candidate: Candidate, spectrum: Spectrum) -> Calibration:
         reference_lead=lead.mean() or problem.units.time,
         growth=_growth(trials, spectrum.noise),
         ceiling=max(1.0, 2 * total / max(ahead.sum(), 1e-300)),
+        reference_spread=_spread(trials) if leaves_trajectories_out(problem.trajectories) else None,
         trust=float(np.clip((NO_SKILL - error) / (NO_SKILL - LITTLE_SKILL), 0, 1)),
         trust_time=problem.units.time,
         climate_sd=np.sqrt(signal * max(1, wander / spectrum.energy[:rank].sum())).tolist(),
@@ -112,6 +113,10 @@ def _inflation(trials: Sequence[Trial]) -> float:
     """How much wider the draws would have to be to explain the miss within the basis."""
     excess = sum(np.sum((trial.miss @ trial.basis) ** 2 - trial.noise) for trial in trials)
     return float(np.sqrt(max(1, excess / max(sum(np.sum(trial.variance) for trial in trials), 1e-300))))
+
+
+def _spread(trials: Sequence[Trial]) -> float:
+    return float(np.mean([np.sqrt(trial.variance.sum(axis=1).mean()) for trial in trials]))
 
 
 def _growth(trials: Sequence[Trial], noise: Array) -> float:

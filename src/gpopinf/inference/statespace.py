@@ -234,7 +234,8 @@ def fit_trajectories(problem: Problem, start: Guess, to_beat: float = -np.inf) -
         else:
             operators, trial, damping = guess.operators, np.zeros(unknowns), 0.0
         ratios, variances = filtered.smooth(trial * system.unit, system.unit[:, None] * factor)
-        update = np.sum(ratios**2, axis=1) / np.maximum(np.sum(variances, axis=1), np.finfo(float).tiny)
+        seen, expected = np.sum(ratios**2, axis=1), np.sum(variances, axis=1)
+        update = np.divide(seen, expected, out=np.ones_like(seen), where=expected > 1e-9 * seen)
         update = np.clip(update, 1 / _LARGEST_UPDATE, _LARGEST_UPDATE)
         alpha = system.reweighted(alpha, factor, step)
         precisions = dict(zip(system.names[system.index].tolist(), alpha.tolist(), strict=True))

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.layout import grid_of, layout_of, template_of
-from gpopinf.data.observations import like
+from gpopinf.data.layout import grid_of, layout_of
+from gpopinf.data.projection import compress
 from gpopinf.data.store import get_json, note
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.errors import InputError
@@ -17,7 +17,6 @@ from gpopinf.forecast.paths import Anchors, draw_paths
 from gpopinf.forecast.widening import Widening
 from gpopinf.inference.gaussian import paired_normal
 from gpopinf.inference.tuning import stability_bound
-from gpopinf.reduction.lifting import lift
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.common import is_refined, polynomial_of, posterior_of
 from gpopinf.stages.scenario import Scenario
@@ -47,14 +46,9 @@ def predict_reduced(
             )
         elif np.linalg.norm(start) > 2 * np.linalg.norm(model["series"].values, axis=1).max():
             note(forecast, "warnings", "--start lies far outside the range of the training data.")
-    extra = None
-    if is_refined(model):
-        paths, unstable, extra = _refined(model, scenario, settings, start, outside)
-        usable = paths
-    else:
-        paths = paper_draws(model, scenario, settings, start)
-        usable = paths[stable_only(paths)]
-        unstable = len(paths) - len(usable)
+    paths, unstable, lead = reduced_draws(model, scenario, settings, start)
+    usable = paths[stable_only(paths)]
+    extra = _outside_variance(model, paths, lead, outside) if is_refined(model) else None
     parts = [part for part in layout_of(model) if not part.lifted]
     for name in {part.name + suffix for part in parts for suffix in SUFFIXES[1:]} & {
         part.name for part in parts
@@ -71,33 +65,17 @@ def predict_reduced(
     return forecast, paths, unstable
 
 
-def scaled_state(model: xr.Dataset, snapshots: xr.Dataset, what: str) -> Array:
-    """(times, n): lifted, scaled and centred as the training data were."""
-    aligned = like(snapshots, template_of(model), what, "the model")
-    fields = lift(
-        {str(name): aligned[name] for name in aligned.data_vars}, get_json(model, "settings")["lift"]
-    )
-    count = aligned.sizes["time"]
-    blocks = [
-        fields[part.name].transpose("time", *part.space).values.reshape(count, -1) / part.scale
-        for part in layout_of(model)
-    ]
-    return np.hstack(blocks) - model["mean"].values
+def reduced_draws(
+    model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array
+) -> tuple[Array, int, Array]:
+    """(draws, times, r); the number that were unstable; and each time's lead over the last data used."""
+    if is_refined(model):
+        return _refined_draws(model, scenario, settings, start)
+    paths = _paper_draws(model, scenario, settings, start)
+    return paths, int(np.isnan(paths).any(axis=(1, 2)).sum()), scenario.times - scenario.start_time
 
 
-def compress(model: xr.Dataset, snapshot: xr.Dataset) -> tuple[Array, Array]:
-    """One snapshot's coordinates, (r,), by least squares on the points that it has; and what is left, (n,)."""
-    state, basis = scaled_state(model, snapshot, "--start")[0], model["basis"].values
-    known = np.isfinite(state)
-    seen = (basis if known.all() else basis[:, known]).astype(float)
-    gram = seen @ seen.T
-    if np.linalg.eigvalsh(gram)[0] < 0.05:
-        raise InputError("--start has too many missing values in its first snapshot to determine the state.")
-    coordinates = np.linalg.solve(gram, seen @ state[known])
-    return coordinates, np.where(known, state - coordinates @ basis, 0)
-
-
-def paper_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array) -> Array:
+def _paper_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array) -> Array:
     """(draws, times, r), NaN from where a draw leaves the stability bound."""
     gaussian, margin = posterior_of(model), model.attrs["stability_margin"]
     theta = gaussian.transform(
@@ -114,9 +92,7 @@ def paper_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSettings
     return solve_ensemble(field, control, theta, start, scenario.start_time, times)
 
 
-def _refined(
-    model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array, outside: Array
-) -> tuple[Array, int, Extra]:
+def _refined_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array) -> tuple[Array, int, Array]:
     gaussian, widening, rank = posterior_of(model), Widening(**get_json(model, "widening")), len(start)
     anchors = Anchors(
         *(model[name].values for name in ("anchor_time", "anchor_mean", "anchor_sd", "end_factor"))
@@ -139,16 +115,20 @@ def _refined(
     paths = draw_paths(field, control, gaussian, anchors, drift, step, times, settings.draws, settings.seed)
     unstable, lead = int(np.isnan(paths).any(axis=(1, 2)).sum()), np.maximum(times - anchors.times[-1], 0)
     normal = paired_normal(np.random.default_rng([settings.seed, 7]), settings.draws, rank)
-    paths = widening.apply(paths, lead, anchors.mean[-1], normal)
+    return widening.apply(paths, lead, anchors.mean[-1], normal), unstable, lead
 
+
+def _outside_variance(model: xr.Dataset, paths: Array, lead: Array, outside: Array) -> Extra:
+    """The variance that the basis leaves out. `outside` is the part of a new start that it misses."""
+    series, widening = model["series"].values[:, : paths.shape[2]], Widening(**get_json(model, "widening"))
     leverage = 1 / len(series) + np.sum(paths.mean(axis=0) ** 2 / np.sum(series**2, axis=0), axis=1)
-    factor = widening.outside_factor(lead)
+    factor = widening.outside_factor(lead, paths)
     residual, inside, ahead = (model[f"{name}_variance"].values for name in ("residual", "inside", "ahead"))
-    if scenario.snapshot is not None:  # the part of the start that the basis misses, beyond the usual noise
+    if outside.any():  # as far as it exceeds the usual noise
         inside = np.maximum(inside, outside**2 * max(0, 1 - residual.sum() / max(np.sum(outside**2), 1e-300)))
 
     def extra(rows: slice, points: slice) -> Array:
         unmodelled = np.maximum(inside[points], factor[rows, None] * ahead[points])
         return leverage[rows, None] * residual[points] + unmodelled
 
-    return paths, unstable, extra
+    return extra

@@ -14,7 +14,7 @@ from gpopinf.data.clock import Clock
 from gpopinf.data.inputs import check_coverage, input_names, read_inputs, signal_of
 from gpopinf.data.layout import template_of
 from gpopinf.data.observations import read_observations, trajectory, variable_names
-from gpopinf.data.reading import file_format, open_source
+from gpopinf.data.reading import open_source, reading_like
 from gpopinf.data.store import get_json
 from gpopinf.data.times import read_times
 from gpopinf.dynamics.signal import Signal
@@ -97,28 +97,12 @@ def _default_times(model: xr.Dataset, own: Array, begin: float, inputs_end: floa
     return np.unique(np.linspace(begin, end, _DEFAULT_TIMES))
 
 
-def _reading_for(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
-    """The options given, and for the rest those with which the model's own data were read."""
-    stored = {
-        name: value
-        for name, value in get_json(model, "settings").items()
-        if name in ReadSettings.model_fields
-    }
-    bare = isinstance(source, np.ndarray) or (
-        isinstance(source, str | os.PathLike) and file_format(source) == "npy"
-    )
-    kept = ["date_order", "decimal", *(["dt", "time_axis", "split"] if bare else [])]
-    if isinstance(source, str | os.PathLike) and file_format(source) in ("mat", "hdf5", "npz"):
-        kept += ["time", "dt", "time_axis", "split"]
-    return ReadSettings(**{name: stored.get(name) for name in kept} | reading.model_dump(exclude_none=True))
-
-
 def _parse_times(model: xr.Dataset, times: Any, reading: ReadSettings) -> Array:
     clock = Clock.of(model)
     if isinstance(times, str) and times.count(":") >= 2 and not os.path.exists(times):  # noqa: PTH110
         return _even_times(times, clock, reading)
     if isinstance(times, str | os.PathLike | xr.Dataset):
-        return read_times(times, clock, _reading_for(model, times, reading))
+        return read_times(times, clock, reading_like(model, times, reading))
     values = np.atleast_1d(np.asarray(times)).ravel()
     if len(values) > limits.TIMES:
         raise InputError(f"--times has {len(values):,} times; the limit is {limits.TIMES:,}.")
@@ -151,7 +135,7 @@ def _even_times(text: str, clock: Clock, reading: ReadSettings) -> Array:
 
 def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Dataset:
     """The first snapshot of `start`. One without a time holds at the model's own initial time."""
-    options, source = _reading_for(model, start, reading), open_source(start)
+    options, source = reading_like(model, start, reading), open_source(start)
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         source = xr.Dataset(source)
     if isinstance(source, xr.Dataset) and not {"time", Clock.of(model).name, options.time} & set(source.dims):

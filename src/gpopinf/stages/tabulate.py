@@ -6,7 +6,7 @@ import xarray as xr
 from gpopinf.data.clock import Clock
 from gpopinf.data.inputs import check_coverage, input_names, signal_of
 from gpopinf.data.names import match, netcdf_name
-from gpopinf.data.observations import trajectory_count, training_window, variable_names
+from gpopinf.data.observations import training_window, trajectory_count, variable_names
 from gpopinf.data.series import series_dataset, trajectories_of
 from gpopinf.data.store import note, set_json, stamp
 from gpopinf.dynamics.equations import Equations, ParsedEquations, Unknown

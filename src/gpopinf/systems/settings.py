@@ -13,6 +13,6 @@ class SimulateSettings(Section):
     diffusion: Positive = 0.005
 
 
-class ObserveSettings(Seeded, WindowSettings):
+class ObserveSettings(WindowSettings, Seeded):
     noise: Annotated[float, Field(ge=0)] = 0.0
     m: Annotated[Whole, Field(ge=limits.MIN_TIMES, le=100_000)] | None = None

@@ -1,0 +1,7 @@
+"""`python -m gpopinf`."""
+
+import sys
+
+from gpopinf.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,125 @@
+"""The commands. Each takes its options by name, and returns what to print."""
+
+import json as json_module
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gpopinf.cli.text import describe
+from gpopinf.data.atomic import check_output
+from gpopinf.errors import InputError, ModelWarning
+from gpopinf.progress import report
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def fit(data: list[str], output: str, **options: Any) -> str:
+    check_output(output, [*data, *options.get("inputs", [])])
+    from gpopinf import api
+
+    return _saved(api.fit(data, **options), output)
+
+
+def estimate(data: list[str], equations: str, output: str, **options: Any) -> str:
+    check_output(output, [*data, equations, *options.get("inputs", [])])
+    from gpopinf import api
+
+    return _saved(api.estimate(data, equations, **options), output)
+
+
+def predict(model: str, output: str, **options: Any) -> str:
+    check_output(
+        output, [model, *(options[name] for name in ("times", "start", "inputs") if name in options)]
+    )
+    from gpopinf import api
+
+    return _saved(api.predict(api.checked_model(api.load(model), model), **options), output)
+
+
+def _saved(result: "xr.Dataset", output: str) -> str:
+    from gpopinf import api
+    from gpopinf.data.spreadsheets import write_forecast
+
+    report("Writing")
+    summary = api.summary(result)
+    if summary["kind"] == "forecast" and Path(output).suffix.lower() == ".csv":
+        write_forecast(result, list(summary["variables"]), output)
+    else:
+        api.save(result, output)
+    return describe(summary, brief=True)
+
+
+def _open(file: str, reading: dict[str, Any]) -> "xr.Dataset":
+    """A file that the package wrote, or else data, as observations."""
+    import xarray as xr
+
+    from gpopinf.api import checked_model
+    from gpopinf.data.observations import read_observations
+    from gpopinf.data.reading import open_source
+    from gpopinf.data.store import check_format, kind_of
+    from gpopinf.settings import ReadSettings
+
+    settings, source = ReadSettings.parse(reading), open_source(file)
+    if (
+        isinstance(source, xr.Dataset)
+        and "gpopinf_format" in source.attrs
+        and kind_of(source) != "observations"
+    ):
+        check_format(source, file)
+        return checked_model(source, file) if kind_of(source) == "model" else source
+    return read_observations([file], settings)
+
+
+def show(file: str, json: bool, **reading: Any) -> str:
+    from gpopinf.summaries import summarise
+
+    summary = summarise(_open(file, reading))
+    if json:
+        return json_module.dumps(summary, indent=2)
+    for message in summary["warnings"]:
+        warnings.warn(message, ModelWarning, stacklevel=1)
+    return describe(summary)
+
+
+def plot(file: str, output: str, data: str | None = None, **reading: Any) -> str:
+    check_output(output, [file, *([data] if data else [])])
+    from gpopinf.plots.files import draw_file
+    from gpopinf.plots.style import check_figure_format, save_figure, styled
+    from gpopinf.settings import ReadSettings
+
+    check_figure_format(output)
+    dataset = _open(file, reading)
+    with styled():
+        save_figure(draw_file(dataset, data, ReadSettings.parse(reading)), output)
+    return f"Wrote {output}"
+
+
+def init(folder: str, paper: bool) -> str:
+    from gpopinf.study.starter import write_study
+
+    written = write_study(Path(folder), paper)
+    return "\n".join([*(f"Wrote {path}" for path in written), "Next, in that folder: gpopinf run --cores 2"])
+
+
+def run(arguments: list[str]) -> int:
+    """Snakemake, on the packaged workflow. A profile may be named without its path, as in `--profile slurm`."""
+    from gpopinf.study.config import load_study
+    from gpopinf.study.location import workflow_root
+
+    flags = {argument.partition("=")[0] for argument in arguments}
+    if not flags & {"--configfile", "--configfiles", "--directory", "-d"}:
+        if not Path("config.yaml").exists():
+            raise InputError("there is no config.yaml in this folder. Make one with `gpopinf init`.")
+        if not flags & {"--config", "-C"}:
+            load_study(["config.yaml"], {})
+    profiles = workflow_root() / "workflow" / "profiles"
+    for k, name in enumerate(arguments[1:], 1):
+        if arguments[k - 1] == "--profile" and not Path(name).exists() and (profiles / name).is_dir():
+            arguments[k] = str(profiles / name)
+    command = [sys.executable, "-m", "snakemake", "--snakefile", str(workflow_root() / "Snakefile")]
+    if "--workflow-profile" not in flags:
+        command += ["--workflow-profile", str(profiles / "default")]
+    return subprocess.run([*command[:3], *arguments, *command[3:]], check=False).returncode

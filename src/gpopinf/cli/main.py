@@ -1,0 +1,93 @@
+"""The entry point: exit codes, warnings and progress."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from gpopinf.cli.parser import parse_arguments
+from gpopinf.cli.text import printable
+from gpopinf.errors import FitError, InputError, ModelWarning
+from gpopinf.progress import LOGGER
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. Returns 2 for bad input, 1 for a failed fit, and otherwise 0."""
+    try:
+        options = parse_arguments(list(sys.argv[1:] if arguments is None else arguments))
+        from gpopinf.cli import commands
+
+        command = options.pop("command")
+        if command == "run":
+            return commands.run(options["arguments"])
+        with _reported_warnings(), _progress(), _exit_on_termination():
+            result = getattr(commands, command)(**options)
+        print(result, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError) as error:
+        return _fail(error, 2)
+    except FitError as error:
+        return _fail(error, 1)
+    except MemoryError:
+        return _fail("out of memory. Ask for fewer times, draws or modes.", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", 130)
+    return 0
+
+
+def _fail(message: object, code: int) -> int:
+    print(printable(f"error: {message}"), file=sys.stderr)
+    return code
+
+
+@contextmanager
+def _reported_warnings() -> Iterator[None]:
+    """Print each ModelWarning once, at the end. Libraries' own warnings are not for users."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ModelWarning)
+        try:
+            yield
+        finally:
+            for message in dict.fromkeys(
+                str(each.message) for each in caught if each.category is ModelWarning
+            ):
+                print(printable("warning: " + " ".join(message.split())), file=sys.stderr)
+
+
+@contextmanager
+def _progress() -> Iterator[None]:
+    """A spinner with the current activity, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("Reading") as status:
+
+        class Spinner(logging.Handler):
+            def emit(self, record: logging.LogRecord) -> None:
+                status.update(Text(record.getMessage()))
+
+        handler = Spinner()
+        LOGGER.addHandler(handler)
+        LOGGER.setLevel(logging.INFO)
+        try:
+            yield
+        finally:
+            LOGGER.removeHandler(handler)
+
+
+@contextmanager
+def _exit_on_termination() -> Iterator[None]:
+    """Unwind on SIGTERM, so that a half-written file is removed."""
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,137 @@
+"""Summaries as text for a terminal."""
+
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a name in a file could drive the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else " " for char in text)
+
+
+def describe(summary: dict[str, Any], *, brief: bool = False) -> str:
+    """`brief` leaves out the table of GPs."""
+    kind = summary["kind"]
+    lines = (
+        _model(summary, brief) if kind == "model" else [*_heading(summary), *_variables(summary["variables"])]
+    )
+    return printable("\n".join(lines))
+
+
+def _number(value: Any, digits: int = 4) -> str:
+    return "-" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _table(header: list[str], rows: list[list[Any]]) -> list[str]:
+    cells = [header, *([_number(value) for value in row] for row in rows)]
+    widths = [max(len(row[k]) for row in cells) for k in range(len(header))]
+    return [
+        "  "
+        + "  ".join(
+            [row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))]
+        )
+        for row in cells
+    ]
+
+
+def _span(summary: dict[str, Any]) -> str:
+    times, count = summary["times"], summary.get("trajectories", 1)
+    return f"{times['count']} times from {times['first']} to {times['last']}" + (
+        f", in {count} trajectories" * (count > 1)
+    )
+
+
+def _heading(summary: dict[str, Any]) -> list[str]:
+    if summary["kind"] == "observations":
+        return [f"Data: {_span(summary)} (time is '{summary['time_name']}')"]
+    if summary["kind"] == "forecast":
+        return [
+            f"Forecast ({summary['method']} method): {_span(summary)}",
+            f"  {summary['level']:.4g} bands, {summary['bands']}; "
+            f"{summary['unstable_draws']} of {summary['draws']} draws unstable",
+        ]
+    return [f"Workflow file: {summary['kind']}"]
+
+
+def _variables(variables: dict[str, Any]) -> list[str]:
+    extras = [key for key in ("min", "max", "missing") if all(key in entry for entry in variables.values())]
+    rows = [
+        [name, " x ".join(f"{dim} {size}" for dim, size in entry["dimensions"].items()), entry["units"]]
+        + [entry[key] for key in extras]
+        for name, entry in variables.items()
+    ]
+    return _table(["variable", "dimensions", "units", *extras], rows)
+
+
+def _model(summary: dict[str, Any], brief: bool) -> list[str]:
+    title = (
+        f"Reduced model, rank {summary['rank']}, operators {summary['operators']}"
+        if "rank" in summary
+        else "ODE"
+    )
+    lines = [
+        f"{title} ({summary['method']} method)",
+        f"  learned from {_span(summary)}; horizon {summary['until']}",
+    ]
+    if summary["inputs"]:
+        lines.append(f"  inputs: {', '.join(summary['inputs'])}")
+    if "gamma" in summary:
+        gammas = summary["gamma"] if isinstance(summary["gamma"], list) else [summary["gamma"]]
+        error = summary["training_error"]
+        fit = (
+            "some draws are unstable"
+            if error is None
+            else f"training error {error:.3g} (predicting the mean: 1)"
+        )
+        lines.append(f"  gamma {', '.join(map(_number, gammas))}; {fit}")
+    if summary["choices"]:
+        lines += ["Choices", *(f"  {choice}" for choice in summary["choices"])]
+    if "verdict" in summary:
+        lines += _verdict(summary["verdict"])
+    if "parameters" in summary:
+        lines += _parameters(summary)
+    if not brief:
+        keys = [
+            "trajectory",
+            "column" if "parameters" in summary else "mode",
+            "variance",
+            "length_scale",
+            "noise",
+        ]
+        keys.append("log_likelihood")
+        rows = [
+            [gp[key] + 1 if key in ("trajectory", "mode") else gp[key] for key in keys]
+            for gp in summary["gp"]
+        ]
+        lines += ["Gaussian processes", *_table(keys, rows)]
+    return lines
+
+
+def _verdict(verdict: dict[str, Any]) -> list[str]:
+    return [
+        f"Verdict ({verdict['backtest']})",
+        f"  backtest error        {verdict['backtest_error']:.2g} (predicting the mean: 1)",
+        f"  backtest coverage     {verdict['backtest_coverage']:.0%}, before the bands were widened by this test",
+        f"  unstable draws        {verdict['unstable_share']:.0%}",
+        f"  modes without signal  {', '.join(map(str, verdict['modes_without_signal'])) or 'none'}",
+        f"  long gaps             {verdict['long_gaps']} longer than the length scale, {verdict['length_scale']:.3g}",
+    ]
+
+
+def _parameters(summary: dict[str, Any]) -> list[str]:
+    estimates = summary["parameters"] | summary.get("initial_states", {})
+    rows = [
+        [name, *(entry[key] for key in ("mean", "sd", "lower", "upper"))] for name, entry in estimates.items()
+    ]
+    unit = f" (time in {summary['time_unit']})" if summary["time_unit"] else ""
+    lines = [f"Parameters{unit}", *_table(["name", "mean", "sd", "2.5%", "97.5%"], rows)]
+    if len(names := list(summary["parameters"])) > 1:
+        rows = [
+            [name, *(f"{value:.2f}" for value in row)]
+            for name, row in zip(names, summary["correlations"], strict=True)
+        ]
+        lines += ["Correlations", *_table(["", *names], rows)]
+    if "noise_sd" in summary:
+        lines.append(
+            "Noise (RMS): " + ", ".join(f"{name} {sd:.3g}" for name, sd in summary["noise_sd"].items())
+        )
+    return lines

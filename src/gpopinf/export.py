@@ -1,0 +1,42 @@
+"""Conversion to the `opinf` package's models."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.api import checked_model
+from gpopinf.errors import InputError
+from gpopinf.stages.common import is_ode, polynomial_of, posterior_of
+
+_CLASSES = {
+    "c": "ConstantOperator",
+    "A": "LinearOperator",
+    "H": "QuadraticOperator",
+    "G": "CubicOperator",
+    "B": "InputOperator",
+    "N": "StateInputOperator",
+}
+
+
+def to_opinf(model: xr.Dataset, *, seed: int | None = None) -> Any:
+    """An `opinf.models.ContinuousModel` of the posterior mean, or with `seed` of one random draw.
+
+    It acts on POD coordinates: `model["initial_state"]` is a start, and the scaled, stacked variables are
+    `model["mean"] + coordinates @ model["basis"]`. It needs the extra `gpopinf[opinf]`.
+    """
+    if is_ode(checked_model(model)):
+        raise InputError("only a reduced model, from `fit`, has operators to convert.")
+    try:
+        import opinf
+    except ImportError:
+        raise ImportError("to_opinf needs the opinf package: pip install opinf") from None
+    structure, gaussian = polynomial_of(model), posterior_of(model)
+    normal = np.random.default_rng(seed).standard_normal((1, gaussian.mean.size)) * (seed is not None)
+    matrix, groups = gaussian.transform(normal).reshape(structure.rank, -1), np.array(structure.groups)
+    blocks = {letter: matrix[:, groups == letter] for letter in structure.operators}
+    operators = [
+        getattr(opinf.operators, _CLASSES[letter])(block[:, 0] if letter == "c" else block)
+        for letter, block in blocks.items()
+    ]
+    return opinf.models.ContinuousModel(operators)

@@ -1,0 +1,54 @@
+"""The figure for a file of any kind, and for an experiment."""
+
+import math
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from gpopinf.data.clock import Clock
+from gpopinf.data.names import select
+from gpopinf.data.observations import read_observations, trajectory, variable_names
+from gpopinf.data.reading import reading_like
+from gpopinf.data.store import kind_of
+from gpopinf.errors import InputError
+from gpopinf.plots.forecasts import draw_variables
+from gpopinf.settings import ColumnSearch, ReadSettings
+from gpopinf.study.run import Run
+from gpopinf.summaries import forecast_variables
+
+
+def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> Figure:
+    """`data` is drawn over a forecast. A model's figure shows its own training data."""
+    kind = kind_of(dataset)
+    if kind == "model":
+        return _diagnostics(dataset)
+    if kind == "observations":
+        return draw_variables(trajectory(dataset, 0), variable_names(dataset))
+    if kind == "scores":
+        from gpopinf.plots.sweeps import heat_maps
+
+        return heat_maps(dataset, "error")
+    if kind != "forecast":
+        raise InputError(f"a {kind} file has no figure; plot a model, a forecast or data.")
+    names, observations = forecast_variables(dataset), None
+    if data is not None:
+        search = ColumnSearch(**reading_like(dataset, data, reading).model_dump() | {"variables": names})
+        observations = trajectory(read_observations([data], search, clock=Clock.of(dataset)), 0)
+    return draw_variables(dataset, list(select(names, reading.variables, "the forecast")), observations)
+
+
+def _diagnostics(model: xr.Dataset) -> Figure:
+    from gpopinf.plots.diagnostics import ode_diagnostics, reduced_diagnostics
+
+    return ode_diagnostics(model) if model.attrs["dynamics"] == "ode" else reduced_diagnostics(model)
+
+
+def experiment_diagnostics(run: Run) -> Figure:
+    return _diagnostics(run.model)
+
+
+def experiment_forecast(run: Run) -> Figure:
+    continues = math.isfinite(run.forecast.attrs["training_end"])
+    return draw_variables(
+        run.forecast, forecast_variables(run.forecast), trajectory(run.observations, 0) if continues else None
+    )

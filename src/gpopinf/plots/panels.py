@@ -1,0 +1,101 @@
+"""The panels that figures are built from."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from gpopinf.arrays import Array
+from gpopinf.data.clock import Clock
+from gpopinf.data.series import trajectories_of
+from gpopinf.forecast.bands import quantile_band
+from gpopinf.gp.estimates import estimate
+from gpopinf.gp.kernel import Hyperparameters
+from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, literal
+
+
+def mode_label(mode: int) -> str:
+    return rf"$\hat q_{{{mode + 1}}}$"
+
+
+def time_axis(clock: Clock, numbers: Any) -> Any:
+    """Dates where matplotlib can draw them, and otherwise numbers."""
+    values = clock.coordinate(np.atleast_1d(numbers)).values
+    return values if values.dtype.kind in "fM" else np.atleast_1d(numbers)
+
+
+def time_label(clock: Clock) -> str:
+    if clock.origin:
+        return "" if time_axis(clock, 0.0).dtype.kind == "M" else f"days since {clock.label(0)}"
+    return literal(clock.name + (f" ({clock.units})" if clock.units else ""))
+
+
+def band(axes: Axes, times: Any, mean: Array, lower: Array, upper: Array, level: float) -> None:
+    axes.plot(times, mean, **MEAN)
+    axes.fill_between(times, lower, upper, label=f"{100 * level:g}% band", **BAND)
+
+
+def variable_band(axes: Axes, forecast: xr.Dataset, name: str, **where: int) -> None:
+    """One variable of a forecast, at one point."""
+    clock = Clock.of(forecast)
+    times = time_axis(clock, clock.numbers(forecast["time"].values, "the forecast"))
+    mean, lower, upper = (forecast[name + suffix].isel(where).values for suffix in ("", "_lower", "_upper"))
+    band(axes, times, mean, lower, upper, forecast.attrs["level"])
+
+
+def stable_draws(forecast: xr.Dataset) -> Array:
+    name = next(name for name in reversed(list(forecast.data_vars)) if str(name).startswith("reduced_draws"))
+    draws = forecast[name].values
+    return draws[~np.isnan(draws).any(axis=(1, 2))]
+
+
+def mode_band(axes: Axes, times: Any, draws: Array, level: float) -> None:
+    """From one mode's draws, (draws, times)."""
+    band(axes, times, draws.mean(axis=0), *quantile_band(draws.T.copy(), level), level)
+
+
+def observed(axes: Axes, times: Any, values: Array) -> None:
+    count = int(np.isfinite(values).sum())
+    axes.plot(times, values, **DATA | {"markersize": 3.2 if count <= 30 else 2.4 if count <= 100 else 1.7})
+
+
+def training_end(axes: Axes, time: Any) -> None:
+    axes.axvline(time, color=GREY, linewidth=0.6, linestyle=":", zorder=0, label="end of training")
+
+
+def spectrum(axes: Axes, model: xr.Dataset, shown: int = 30) -> None:
+    values, rank = model["singular_values"].values[:shown], model.attrs["rank"]
+    values = values[values > 1e-14 * values[0]] / values[0]
+    index = np.arange(1, len(values) + 1)
+    axes.semilogy(index[:rank], values[:rank], "o", color=BLUE, markersize=3.5, label="modes kept")
+    axes.semilogy(
+        index[rank:],
+        values[rank:],
+        "o",
+        color=GREY,
+        markersize=3,
+        markerfacecolor="none",
+        markeredgewidth=0.6,
+    )
+    axes.set(xlabel="mode", ylabel="singular value, relative", xlim=(0, len(values) + 1))
+    axes.locator_params(axis="x", integer=True)
+
+
+def gp_band(axes: Axes, times: Any, mean: Array, sd: Array) -> None:
+    axes.plot(times, mean, **MEAN | {"color": GREEN, "label": "GP mean"})
+    axes.fill_between(
+        times, mean - 3 * sd, mean + 3 * sd, **BAND | {"color": GREEN, "alpha": 0.25, "label": "GP ± 3 sd"}
+    )
+
+
+def gp_fit(axes: Axes, model: xr.Dataset, mode: int, trajectory: int = 0) -> None:
+    """A mode's observations and its GP, whether or not the model uses the mode."""
+    series, clock = trajectories_of(model)[trajectory], Clock.of(model)
+    gp = Hyperparameters(*(float(model[f"gp_{name}"][trajectory, mode]) for name in Hyperparameters._fields))
+    count = int(np.clip(6 * np.ptp(series.times) / gp.length_scale, 400, 1400))
+    times = np.linspace(series.times[0], series.times[-1], count)
+    fitted = estimate(series.times, series.values[:, mode], gp, times)
+    observed(axes, time_axis(clock, series.times), series.values[:, mode])
+    gp_band(axes, time_axis(clock, times), fitted.states, fitted.state_sd)
+    axes.set_ylabel(mode_label(mode))

@@ -1,0 +1,175 @@
+"""config.yaml: its schema, and its combination with `--config`."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from gpopinf.data.atomic import PathLike
+from gpopinf.data.yaml_files import read_yaml
+from gpopinf.errors import InputError, suggestion
+from gpopinf.settings import FitSettings, PredictSettings, Section, Seed, Texts
+from gpopinf.systems.settings import ObserveSettings, SimulateSettings
+
+TARGETS = (
+    "all",
+    "simulations",
+    "observations",
+    "bases",
+    "gps",
+    "regressions",
+    "tunings",
+    "posteriors",
+    "models",
+    "forecasts",
+    "figures",
+    "tables",
+    "report",
+    "sweep",
+)
+_NAME = re.compile(r"\w[\w .+-]{0,99}")
+_NATURALLY_LISTS = ("data", "inputs", "lift", "variables", "split", "gamma_grid")
+_REDUCED_ONLY = ("rank", "operators", "scale", "lift", "period", "initial_state")
+
+
+class Experiment(FitSettings, PredictSettings, SimulateSettings, ObserveSettings):
+    """One run of the pipeline, on a built-in `system` or on the files in `data`."""
+
+    data: Texts = []
+    inputs: Texts = []
+    equations: str | dict[str, Any] | None = None
+    times: str | None = None
+    start: str | None = None
+    forecast_inputs: str | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if bool(self.system) == bool(self.data):
+            raise ValueError("give either `system` (euler, heat or seird) or `data` (your files)")
+        if self.system and self.inputs:
+            raise ValueError("a built-in system has its own inputs; `inputs` goes with `data`")
+        for name in _REDUCED_ONLY if self.equations else ():
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise ValueError(f"`{name}` is for reduced models, and does not go with `equations`")
+        return self
+
+
+class ConfigFile(Section):
+    """The top level. `presets` is free space for YAML anchors."""
+
+    seed: Seed = 0
+    presets: dict[str, Any] = {}
+    experiments: dict[str, Experiment]
+    sweeps: dict[str, dict[str, Any]] = {}
+
+
+class Sweep(Section):
+    experiment: str
+    axes: dict[str, list[Any]]  # method and seed come first
+
+
+class Study(Section):
+    experiments: dict[str, Experiment]
+    sweeps: dict[str, Sweep]
+
+
+def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study:
+    """Merge the files and `overrides`, and check everything.
+
+    An experiment's setting at the top level of `overrides` applies to every experiment; a list of its
+    values becomes an axis of every sweep. `sweep=NAME` keeps one sweep.
+    """
+    where, merged = str(paths[-1]), dict[str, Any]()
+    for path in paths:
+        merged = _merge(merged, {str(key).strip().lower(): value for key, value in read_yaml(path).items()})
+    given = {key: value for key, value in overrides.items() if key in Experiment.model_fields}
+    for key in overrides.keys() - given.keys() - {"sweep", *ConfigFile.model_fields}:
+        known = [*Experiment.model_fields, *ConfigFile.model_fields, "sweep"]
+        raise InputError(f"--config: unknown setting '{key}'. {suggestion(key, known)}")
+    merged = _merge(
+        merged, {key: value for key, value in overrides.items() if key not in given and key != "sweep"}
+    )
+    merged = {key: value for key, value in merged.items() if value is not None}
+    axes = {key: values for key, value in given.items() if (values := _as_axis(key, value)) is not None}
+    fixed = {key: value for key, value in given.items() if key not in axes}
+
+    file = ConfigFile.parse(merged, where)
+    experiments = {
+        name: varied(
+            entry,
+            ({} if "seed" in entry.model_fields_set else {"seed": file.seed}) | _applicable(entry, fixed),
+            name,
+        )
+        for name, entry in file.experiments.items()
+    }
+    for name in [*experiments, *file.sweeps]:
+        if not _NAME.fullmatch(name) or (
+            name in experiments and (name in TARGETS or name.startswith("sweep-"))
+        ):
+            raise InputError(
+                f"{where}: '{name}' cannot name an experiment or a sweep. Use letters, digits, spaces and _ . + -, "
+                "and not the name of a target."
+            )
+    chosen = str(overrides.get("sweep", ""))
+    if chosen and chosen not in file.sweeps:
+        raise InputError(f"--config: there is no sweep '{chosen}'. {suggestion(chosen, file.sweeps)}")
+    sweeps = {
+        name: _sweep(
+            entry | axes | {key: [fixed[key]] for key in entry.keys() & fixed.keys()},
+            experiments,
+            f"{where}: sweeps.{name}",
+        )
+        for name, entry in file.sweeps.items()
+        if chosen in ("", name)
+    }
+    return Study.model_construct(experiments=experiments, sweeps=sweeps)
+
+
+def varied(experiment: Experiment, changes: Mapping[str, Any], where: str) -> Experiment:
+    return Experiment.parse(experiment.model_dump(exclude_unset=True) | dict(changes), where)
+
+
+def _applicable(experiment: Experiment, settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: value for key, value in settings.items() if not (experiment.equations and key in _REDUCED_ONLY)
+    }
+
+
+def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = _merge(merged[key], value) if nested else value
+    return merged
+
+
+def _as_axis(key: str, value: Any) -> list[Any] | None:
+    if key in _NATURALLY_LISTS:
+        return None
+    if isinstance(value, str) and "," in value and key not in ("scale", "times", "start", "equations"):
+        return value.split(",")
+    return value if isinstance(value, list) else None
+
+
+def _sweep(entry: Mapping[str, Any], experiments: Mapping[str, Experiment], where: str) -> Sweep:
+    base = str(entry.get("experiment"))
+    if base not in experiments:
+        raise InputError(f"{where}: `experiment` must name an experiment. {suggestion(base, experiments)}")
+    experiment = experiments[base]
+    if experiment.data and experiment.train_until is None and "train_until" not in entry:
+        raise InputError(f"{where}: a sweep scores on held-out times, so '{base}' needs a `train_until`.")
+    axes: dict[str, list[Any]] = {"method": [experiment.method], "seed": [experiment.seed]}
+    for key, values in entry.items():
+        if key == "experiment":
+            continue
+        cells = [
+            varied(experiment, {key: value}, where)
+            for value in (values if isinstance(values, list) else [values])
+        ]
+        if not cells:
+            raise InputError(f"{where}: '{key}' has no values.")
+        name = key.strip().lower().replace("-", "_")
+        checked = [cell.model_dump(mode="json")[name] for cell in cells]
+        axes[name] = [value for k, value in enumerate(checked) if value not in checked[:k]]
+    return Sweep.model_construct(experiment=base, axes=axes)

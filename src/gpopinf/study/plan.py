@@ -1,0 +1,245 @@
+"""Every file of a study, with the inputs and the settings that make it. The rules only look things up here.
+
+A stage's settings are its own and no more, so a change reruns exactly the stages that it affects.
+A sweep's files are named by a hash of all that they depend on, so its cells share whatever they can.
+"""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gpopinf import limits
+from gpopinf import settings as sections
+from gpopinf.errors import InputError
+from gpopinf.reduction.rank import HIGHEST_AUTOMATIC
+from gpopinf.study import catalogue
+from gpopinf.study.catalogue import Exhibit
+from gpopinf.study.config import Experiment, Study, varied
+from gpopinf.study.fingerprints import fingerprint
+from gpopinf.systems.settings import ObserveSettings, SimulateSettings
+
+_AFTER_GPS = (sections.RegressionSettings, sections.TuneSettings, sections.PosteriorSettings)
+
+
+class Job(NamedTuple):
+    inputs: list[str]
+    request: str  # sorted JSON, as Snakemake compares params reliably only as one string
+
+
+def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: str) -> Job:
+    """`task` is a function in `study.tasks`. `sources` are modules that it imports by name."""
+    request = {
+        "task": task,
+        "settings": settings,
+        "source": fingerprint(f"study.tasks.{task.partition(':')[0]}", *sources),
+    }
+    return Job(list(inputs), json.dumps(request, sort_keys=True))
+
+
+def _own(experiment: Experiment, *kinds: type[sections.Section], extra: Iterable[str] = ()) -> dict[str, Any]:
+    return experiment.model_dump(
+        mode="json", include={*extra, *(name for kind in kinds for name in kind.model_fields)}
+    )
+
+
+def _shared(experiment: Experiment, kind: type[sections.Section]) -> dict[str, Any]:
+    """The basis and the GPs are the same for every rank that `auto` could choose."""
+    settings = _own(experiment, kind)
+    return (
+        settings | {"rank": "auto"}
+        if experiment.rank == "auto" or experiment.rank <= HIGHEST_AUTOMATIC
+        else settings
+    )
+
+
+def _key(job: Job) -> str:
+    settings = json.loads(job.request)["settings"]
+    return hashlib.sha256(json.dumps([job.inputs, settings], sort_keys=True).encode()).hexdigest()[:16]
+
+
+def pattern(names: Iterable[str]) -> str:
+    """A wildcard constraint that matches these names alone."""
+    return "|".join(map(re.escape, names)) or "(?!)"
+
+
+class Plan:
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._jobs: dict[str, Job] = {}
+        self.files = {
+            name: self._experiment(f"results/experiments/{name}", each)
+            for name, each in study.experiments.items()
+        }
+        self.figures = self._available(catalogue.FIGURES)
+        self.tables = self._available(catalogue.TABLES)
+        illustrated = {name for exhibit in self.figures.values() for name in exhibit.experiments}
+        if not illustrated:
+            self.figures = {}
+        self.tables["scores"] = Exhibit("study.tables", "score_table", tuple(study.experiments))
+        self._plan_exhibits(illustrated)
+
+    def job(self, output: str) -> Job:
+        if output not in self._jobs:
+            _ = self.cells  # sweeps are expanded only when one of their files is asked for
+        if output not in self._jobs:
+            raise InputError(f"config.yaml has no experiment or sweep that makes {output}.")
+        return self._jobs[output]
+
+    def stage(self, name: str) -> list[str]:
+        """That stage's file, for every experiment that has one."""
+        return list(dict.fromkeys(files[name] for files in self.files.values() if name in files))
+
+    def using(self, method: str) -> list[str]:
+        return [name for name, experiment in self.study.experiments.items() if experiment.method == method]
+
+    def _add(self, folder: str | None, name: str, job: Job) -> str:
+        """Without a folder the file goes in the sweeps' cache."""
+        path = f"{folder or 'results/cache/' + _key(job)}/{name}.nc"
+        self._jobs[path] = job
+        return path
+
+    def _up_to_gps(self, folder: str | None, each: Experiment) -> dict[str, str]:
+        if each.system:
+            source = _job("simulation:simulate", [], _own(each, SimulateSettings))
+        else:
+            settings = _own(each, sections.ReadSettings, extra=["data", "inputs"])
+            if each.equations and not each.variables:
+                settings["columns"] = _equations(each).columns
+            source = _job("reading:read", [*each.data, *each.inputs], settings)
+        files = {
+            "truth": self._add(f"results/sources/{each.system or 'data'}-{_key(source)[:8]}", "truth", source)
+        }
+        files["observations"] = files["truth"]
+        if each.system or each.noise or each.m:
+            job = _job("observation:observe", [files["truth"]], _own(each, ObserveSettings))
+            files["observations"] = self._add(folder, "observations", job)
+        if each.equations:
+            settings = _own(each, sections.WindowSettings) | {"equations": _equations(each).model_dump()}
+            files["series"] = self._add(
+                folder, "series", _job("tabulation:tabulate", [files["observations"]], settings)
+            )
+        else:
+            job = _job("reduction:reduce", [files["observations"]], _shared(each, sections.ReduceSettings))
+            files["series"] = self._add(folder, "basis", job)
+        files["gps"] = self._add(
+            folder, "gps", _job("gp:fit_gps", [files["series"]], _shared(each, sections.GPSettings))
+        )
+        return files
+
+    def _experiment(self, folder: str, each: Experiment) -> dict[str, str]:
+        files, refined = self._up_to_gps(folder, each), each.method == "refined"
+        steps = [
+            ("regression", "regression", "regression:regress", ["gps"], sections.RegressionSettings),
+            ("tuning", "tuning", "tuning:tune", ["regression"], sections.TuneSettings),
+            (
+                "posterior",
+                "start" if refined else "model",
+                "posterior:solve",
+                ["tuning", "series"],
+                sections.PosteriorSettings,
+            ),
+            ("model", "model", "refinement:refine", ["posterior", "series"], sections.RefineSettings),
+        ]
+        for stage, name, task, inputs, kind in steps[: 3 + refined]:
+            files[stage] = self._add(
+                folder, name, _job(task, [files[key] for key in inputs], _own(each, kind))
+            )
+        files.setdefault("model", files["posterior"])
+        settings = _own(each, sections.ForecastSettings, extra=["times", "start", "forecast_inputs"])
+        named = [
+            path for path in (each.times, each.start, each.forecast_inputs) if path and Path(path).is_file()
+        ]
+        inputs = [files["model"], files["truth"], *named]
+        files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))
+        for k in catalogue.HEAT_SHOWN if each.system == "heat" else ():
+            self._add(
+                folder, f"forecast-{k}", _job("prediction:predict", inputs, settings | {"trajectory": k})
+            )
+        return files
+
+    def _available(self, exhibits: dict[str, Exhibit]) -> dict[str, Exhibit]:
+        """Those whose experiments the config has, on the systems that their names start with."""
+        systems = {name: each.system for name, each in self.study.experiments.items()}
+        return {
+            label: exhibit
+            for label, exhibit in exhibits.items()
+            if all(systems.get(name) == name.partition("-")[0] for name in exhibit.experiments)
+        }
+
+    def _plan_exhibits(self, illustrated: set[str]) -> None:
+        own = {
+            f"{name}-{function}": Exhibit("plots.files", f"experiment_{function}", (name,))
+            for name in self.files
+            for function in ("diagnostics", "forecast")
+        }
+        for label, exhibit in (own | self.figures).items():
+            extra = [f"results/experiments/heat/forecast-{k}.nc" for k in catalogue.HEAT_SHOWN]
+            extra *= label in catalogue.NEEDS_TRAINING_FORECASTS
+            self._jobs[f"results/figures/{label}.png"] = self._exhibit("exhibits:draw", exhibit, extra)
+        for label, exhibit in self.tables.items():
+            self._jobs[f"results/tables/{label}.csv"] = self._exhibit("exhibits:tabulate", exhibit, [])
+        self.figures |= {
+            label: exhibit for label, exhibit in own.items() if exhibit.experiments[0] not in illustrated
+        }
+
+    def _runs(self, names: Iterable[str]) -> list[tuple[str, dict[str, str]]]:
+        stages = ("truth", "observations", "model", "forecast")
+        return [(name, {stage: self.files[name][stage] for stage in stages}) for name in names]
+
+    def _exhibit(self, task: str, exhibit: Exhibit, extra: list[str]) -> Job:
+        runs = self._runs(exhibit.experiments)
+        inputs = list(dict.fromkeys([*(path for _, files in runs for path in files.values()), *extra]))
+        sources = [exhibit.module, *(["plots.style"] if task == "exhibits:draw" else [])]
+        return _job(
+            task, inputs, {"module": exhibit.module, "function": exhibit.function, "runs": runs}, *sources
+        )
+
+    def figure_files(self, labels: Iterable[str] | None = None) -> list[str]:
+        labels = self.figures if labels is None else labels
+        return [f"results/figures/{label}.{extension}" for label in labels for extension in ("pdf", "png")]
+
+    def table_files(self) -> list[str]:
+        return [f"results/tables/{label}.csv" for label in self.tables]
+
+    def report(self) -> Job:
+        inputs = [*self.figure_files(), *self.table_files(), *self.stage("forecast")]
+        forecasts = [(name, files["forecast"]) for name, files in self.files.items()]
+        settings = {"figures": list(self.figures), "tables": list(self.tables), "forecasts": forecasts}
+        return _job("report:write", inputs, settings)
+
+    @cached_property
+    def cells(self) -> dict[str, list[str]]:
+        """For each sweep, its cells' score files, with the last axis varying fastest."""
+        cells: dict[str, list[str]] = {}
+        for name, sweep in self.study.sweeps.items():
+            if math.prod(map(len, sweep.axes.values())) > limits.SWEEP_CELLS:
+                raise InputError(f"the sweep '{name}' has more than {limits.SWEEP_CELLS:,} cells.")
+            base, cells[name] = self.study.experiments[sweep.experiment], []
+            for values in itertools.product(*sweep.axes.values()):
+                cell = varied(base, dict(zip(sweep.axes, values, strict=True)), f"sweeps.{name}")
+                files = self._up_to_gps(None, cell)
+                settings = _own(cell, *_AFTER_GPS, sections.PredictSettings)
+                job = _job("cell:score", [files["gps"], files["series"], files["truth"]], settings)
+                cells[name].append(self._add(None, "score", job))
+        return cells
+
+    def collection(self, name: str) -> Job:
+        sweep = self.study.sweeps[name]
+        settings = {"name": name, "experiment": sweep.experiment, "axes": list(sweep.axes.items())}
+        return _job("collection:collect", self.cells[name], settings)
+
+    def heat_maps(self, name: str) -> Job:
+        return _job("exhibits:draw_sweep", [f"results/sweeps/{name}/scores.nc"], {}, "plots.sweeps")
+
+
+def _equations(experiment: Experiment) -> Any:
+    """Parsed here, so that an edit to the file reruns what it changes and a mistake shows at once."""
+    from gpopinf.dynamics.equations import Equations
+
+    return Equations.read(experiment.equations)

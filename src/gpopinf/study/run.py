@@ -1,0 +1,38 @@
+"""One experiment's files, loaded as they are needed by a figure or a table."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from gpopinf.data import store
+
+
+class Run:
+    def __init__(self, name: str, files: dict[str, str]) -> None:
+        self.name, self._files = name, files
+
+    @cached_property
+    def truth(self) -> xr.Dataset:
+        return store.load(self._files["truth"], lazy=True)
+
+    @cached_property
+    def observations(self) -> xr.Dataset:
+        return store.load(self._files["observations"], lazy=True)
+
+    @cached_property
+    def model(self) -> xr.Dataset:
+        return store.load(self._files["model"])
+
+    @cached_property
+    def forecast(self) -> xr.Dataset:
+        return store.load(self._files["forecast"], lazy=True)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        settings: dict[str, Any] = store.get_json(self.forecast, "settings")
+        return settings
+
+    def training_forecast(self, trajectory: int) -> xr.Dataset:
+        return store.load(Path(self._files["forecast"]).with_name(f"forecast-{trajectory}.nc"))

@@ -1,0 +1,28 @@
+"""The rule that runs `stages.predict`."""
+
+import xarray as xr
+
+from gpopinf.data.inputs import signal_of
+from gpopinf.data.store import get_json
+from gpopinf.settings import PredictSettings, ReadSettings
+from gpopinf.stages import predict as stage
+from gpopinf.stages.common import estimates_of
+from gpopinf.stages.scenario import build_scenario
+from gpopinf.study.scoring import unseen_inputs
+from gpopinf.study.tasks.request import Request
+
+
+def predict(request: Request) -> xr.Dataset:
+    """The first trajectory, or the system's unseen one, unless the settings name a training `trajectory`."""
+    model, truth, settings = request.load(0), request.open(1), request.settings
+    inputs = settings["forecast_inputs"] or unseen_inputs(truth)
+    if "trajectory" in settings:
+        inputs = signal_of(model, settings["trajectory"])
+        if get_json(model, "settings")["initial_state"] == "gp":
+            model["initial_state"] = ("state", estimates_of(model, settings["trajectory"])[1][0])
+    scenario = build_scenario(
+        model, settings["times"], settings["start"], inputs, request.section(ReadSettings)
+    )
+    forecast = stage.predict(model, scenario, request.section(PredictSettings))
+    forecast.attrs["run_times"] = model.attrs.get("run_times", "{}")
+    return forecast.assign_attrs(own_scenario=int(bool(settings["start"] or settings["forecast_inputs"])))

@@ -1,0 +1,14 @@
+"""The rule that reads a user's files, in place of a simulation."""
+
+import xarray as xr
+
+from gpopinf.data.observations import read_observations
+from gpopinf.settings import ColumnSearch, ReadSettings
+from gpopinf.study.tasks.request import Request
+
+
+def read(request: Request) -> xr.Dataset:
+    reading = request.section(ReadSettings)
+    if "columns" in request.settings:
+        reading = ColumnSearch.parse(reading.model_dump() | {"variables": request.settings["columns"]})
+    return read_observations(request.settings["data"], reading, request.settings["inputs"])

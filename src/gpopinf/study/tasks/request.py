@@ -1,0 +1,26 @@
+"""What a task is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from gpopinf.data import store
+from gpopinf.settings import Chosen
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: dict[str, Any]
+    inputs: list[str]
+    outputs: list[str]
+
+    def section(self, kind: type[Chosen]) -> Chosen:
+        return kind.parse({name: value for name, value in self.settings.items() if name in kind.model_fields})
+
+    def load(self, index: int) -> xr.Dataset:
+        return store.load(self.inputs[index])
+
+    def open(self, index: int) -> xr.Dataset:
+        """For an input that may be large."""
+        return store.load(self.inputs[index], lazy=True)

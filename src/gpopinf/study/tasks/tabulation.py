@@ -1,0 +1,14 @@
+"""The rule that runs `stages.tabulate`."""
+
+import xarray as xr
+
+from gpopinf.dynamics.equations import Equations
+from gpopinf.settings import WindowSettings
+from gpopinf.stages import tabulate as stage
+from gpopinf.study.tasks.request import Request
+
+
+def tabulate(request: Request) -> xr.Dataset:
+    return stage.tabulate(
+        request.load(0), Equations.read(request.settings["equations"]), request.section(WindowSettings)
+    )

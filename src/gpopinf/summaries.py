@@ -1,0 +1,123 @@
+"""What a model, a forecast or a data file holds, as plain values."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.data.clock import Clock
+from gpopinf.data.inputs import input_names
+from gpopinf.data.layout import layout_of
+from gpopinf.data.observations import trajectory_count, variable_names
+from gpopinf.data.store import get_json, kind_of
+
+_GP_FIELDS = ("variance", "length_scale", "noise", "log_likelihood")
+
+
+def summarise(dataset: xr.Dataset) -> dict[str, Any]:
+    """A summary that is valid JSON: numbers that are not finite become None."""
+    kind = kind_of(dataset)
+    summary = {
+        "kind": kind,
+        "gpopinf_format": dataset.attrs["gpopinf_format"],
+        "gpopinf_version": dataset.attrs.get("gpopinf_version"),
+        "seed": dataset.attrs.get("seed"),
+        "warnings": get_json(dataset, "warnings", []),
+        "settings": get_json(dataset, "settings", {}),
+    }
+    details = {"model": _model, "forecast": _forecast, "observations": _observations}.get(kind or "", _other)
+    result: dict[str, Any] = _plain(summary | details(dataset))
+    return result
+
+
+def forecast_variables(forecast: xr.Dataset) -> list[str]:
+    return [
+        str(name)
+        for name in forecast.data_vars
+        if f"{name}_lower" in forecast and f"{name}_upper" in forecast
+    ]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _times(clock: Clock, times: Any) -> dict[str, Any]:
+    return {"count": len(times), "first": clock.label(times.min()), "last": clock.label(times.max())}
+
+
+def _model(model: xr.Dataset) -> dict[str, Any]:
+    clock, ode = Clock.of(model), model.attrs["dynamics"] == "ode"
+    labels = get_json(model, "columns") if ode else range(model.attrs["rank"])
+    table = np.stack([model[f"gp_{name}"].values for name in _GP_FIELDS], axis=-1)
+    summary = {
+        "method": model.attrs["method"],
+        "trajectories": len(table),
+        "times": _times(clock, model["sample_time"].values),
+        "until": clock.label(model.attrs["until"]),
+        "time_unit": "days" if clock.origin else clock.units,
+        "inputs": input_names(model),
+        "choices": get_json(model, "choices", []),
+        "gp": [
+            {"trajectory": k, "mode": mode, **({"column": label} if ode else {})}
+            | dict(zip(_GP_FIELDS, rows[mode], strict=True))
+            for k, rows in enumerate(table)
+            for mode, label in enumerate(labels)
+        ],
+    }
+    summary |= {
+        name: model.attrs[name] for name in ("points", "training_error", "period") if name in model.attrs
+    }
+    if "gamma" in model:
+        gamma = model["gamma"].values
+        summary["gamma"] = gamma[0] if np.ptp(gamma) == 0 else list(dict.fromkeys(gamma.tolist()))
+    structured = ("verdict", "parameters", "initial_states", "correlations", "noise_sd")
+    summary |= {name: get_json(model, name) for name in structured if name in model.attrs}
+    if not ode:
+        summary |= {"rank": model.attrs["rank"], "operators": model.attrs["operators"]}
+        summary["scales"] = {part.name: part.scale for part in layout_of(model)}
+        summary["operator_mean"] = model["posterior_mean"].values.reshape(model.attrs["rank"], -1)
+    return summary
+
+
+def _variable(field: xr.DataArray) -> dict[str, Any]:
+    return {"dimensions": dict(field.sizes), "units": field.attrs.get("units")}
+
+
+def _forecast(forecast: xr.Dataset) -> dict[str, Any]:
+    clock = Clock.of(forecast)
+    return {
+        **{name: forecast.attrs[name] for name in ("method", "level", "unstable_draws", "bands")},
+        "draws": get_json(forecast, "settings")["draws"],
+        "times": _times(clock, clock.numbers(forecast["time"].values, "the forecast")),
+        "variables": {name: _variable(forecast[name]) for name in forecast_variables(forecast)},
+    }
+
+
+def _observations(observations: xr.Dataset) -> dict[str, Any]:
+    clock, variables = Clock.of(observations), {}
+    for name in variable_names(observations):
+        field = observations[name]
+        figures = xr.Dataset(
+            {"min": field.min(), "max": field.max(), "missing": field.isnull().sum()}
+        ).compute()
+        variables[name] = _variable(field) | {
+            str(key): value.item() for key, value in figures.data_vars.items()
+        }
+    return {
+        "trajectories": trajectory_count(observations),
+        "time_name": clock.name,
+        "times": _times(clock, observations["time"].values),
+        "inputs": input_names(observations),
+        "variables": variables,
+    }
+
+
+def _other(dataset: xr.Dataset) -> dict[str, Any]:
+    return {"variables": {str(name): _variable(field) for name, field in dataset.data_vars.items()}}

@@ -1,0 +1,76 @@
+rule predict_forecast:
+    """Draw from the model."""
+    input:
+        files=inputs_of("results/experiments/{experiment}/{forecast}.nc"),
+        kernels=ancient(KERNELS),
+    output:
+        "results/experiments/{experiment}/{forecast}.nc",
+    log:
+        "results/logs/experiments/{experiment}/{forecast}.log",
+    wildcard_constraints:
+        forecast=r"forecast(-\d+)?",
+    threads: 1
+    resources:
+        mem_mb=memory(1000),
+        runtime=minutes(15),
+    params:
+        request=request,
+    shell:
+        JOB
+
+
+rule plot_figure:
+    """One figure, as PNG and PDF."""
+    input:
+        files=inputs_of("results/figures/{label}.png"),
+        kernels=ancient(KERNELS),
+    output:
+        "results/figures/{label}.png",
+        "results/figures/{label}.pdf",
+    log:
+        "results/logs/figures/{label}.log",
+    threads: 1
+    resources:
+        mem_mb=memory(800),
+        runtime=minutes(5),
+    params:
+        request=request,
+    shell:
+        JOB
+
+
+rule write_table:
+    """One table, as CSV."""
+    input:
+        files=inputs_of("results/tables/{label}.csv"),
+    output:
+        "results/tables/{label}.csv",
+    log:
+        "results/logs/tables/{label}.log",
+    threads: 1
+    resources:
+        mem_mb=memory(600),
+        runtime=minutes(5),
+    params:
+        request=request,
+    shell:
+        JOB
+
+
+rule write_report:
+    """Figures, tables and provenance in one offline page."""
+    input:
+        files=PLAN.report().inputs,
+        templates=sorted((workflow_root() / "workflow" / "report").iterdir()),
+    output:
+        "results/report.html",
+    log:
+        "results/logs/report.log",
+    threads: 1
+    resources:
+        mem_mb=600,
+        runtime=5,
+    params:
+        request=PLAN.report().request,
+    shell:
+        JOB
