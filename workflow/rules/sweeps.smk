@@ -36,7 +36,7 @@ rule collect_scores:
     run:
         from contextlib import redirect_stderr
 
-        from gpopinf.study.job import run_job
+        from gpopinf.study.running import run_job
 
         with open(log[0], "w") as file, redirect_stderr(file):
             run_job(params.request, list(input.files), list(output))

@@ -119,7 +119,7 @@ def run(arguments: list[str]) -> int:
     for k, name in enumerate(arguments[1:], 1):
         if arguments[k - 1] == "--profile" and not Path(name).exists() and (profiles / name).is_dir():
             arguments[k] = str(profiles / name)
-    command = [sys.executable, "-m", "snakemake", "--snakefile", str(workflow_root() / "Snakefile")]
-    if "--workflow-profile" not in flags:
-        command += ["--workflow-profile", str(profiles / "default")]
-    return subprocess.run([*command[:3], *arguments, *command[3:]], check=False).returncode
+    snakefile = ["--snakefile", str(workflow_root() / "Snakefile")]
+    if not flags & {"--cores", "--jobs", "--profile"} and not any(flag[:2] in ("-c", "-j") for flag in flags):
+        snakefile += ["--cores", "all"]
+    return subprocess.run([sys.executable, "-m", "snakemake", *arguments, *snakefile], check=False).returncode

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh, lapack
-from scipy.optimize import minimize
 
 from gpopinf.arrays import Array
 from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters, correlation, lags_between
@@ -119,6 +118,8 @@ def _basins(profile: Array) -> list[int]:
 
 
 def _polish(lags: list[Array], values: list[Array], start: Hyperparameters, limits: Array) -> Hyperparameters:
+    from scipy.optimize import minimize  # slow to import, and the stages after this one need only its constants
+
     def objective(logs: Array) -> tuple[float, Array]:
         terms = [_negative_log_likelihood(lag, y, *np.exp(logs)) for lag, y in zip(lags, values, strict=True)]
         total = np.sum(terms, axis=0)

@@ -1,60 +1,33 @@
-"""One job of the workflow: `python -m gpopinf.study.job REQUEST INPUT... -- OUTPUT...`."""
+"""One job of the workflow: `python -m gpopinf.study.job REQUEST INPUT... -- OUTPUT...`.
 
+Most jobs spend longer starting Python than working, so this trims what it can of the start and the end.
+"""
+
+import gc
 import json
 import logging
+import os
 import sys
-import time
-import warnings
-from importlib import import_module
+from pathlib import Path
 
-import xarray as xr
+from gpopinf.errors import FitError, InputError
 
-from gpopinf.data import store
-from gpopinf.errors import FitError, InputError, ModelWarning
-from gpopinf.study.tasks.request import Request
-from gpopinf.threads import serial_blas
-
-
-def run_job(description: str, inputs: list[str], outputs: list[str]) -> None:
-    """Run the task of a `plan.Job`. In a sweep, a failure is saved as the result and passed downstream."""
-    parsed = json.loads(description)
-    module, _, name = parsed["task"].partition(":")
-    task, request = (
-        getattr(import_module(f"gpopinf.study.tasks.{module}"), name),
-        Request(parsed["settings"], inputs, outputs),
-    )
-    in_sweep, began = outputs[0].startswith("results/cache/"), time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ModelWarning)
-        try:
-            if in_sweep and store.kind_of(first := request.open(0)) == "failure":
-                result = first.load()
-            else:
-                with serial_blas():
-                    result = task(request)
-        except (ValueError, FitError, ArithmeticError) as error:  # InputError and LinAlgError are ValueErrors
-            if not in_sweep:
-                raise
-            result = store.stamp(xr.Dataset(attrs={"failure": str(error) or repr(error)}), "failure")
-            print(f"failed: {error}", file=sys.stderr)
-    if result is not None:
-        store.note(
-            result, "warnings", *(str(each.message) for each in caught if each.category is ModelWarning)
-        )
-        seconds = round(time.perf_counter() - began, 3)
-        store.set_json(result, run_times=store.get_json(result, "run_times", {}) | {name: seconds})
-        store.save(result, outputs[0])
-        for message in store.get_json(result, "warnings"):
-            print(f"warning: {message}", file=sys.stderr)
-    print(f"wrote {outputs[0]} in {time.perf_counter() - began:.2f} s", file=sys.stderr)
+_SMALL = 40_000_000  # bytes of input, below which no array is chunked
+_MAY_GROW = ("reading:read", "prediction:predict")
 
 
 def main(arguments: list[str]) -> int:
+    split = arguments.index("--")
+    description, inputs, outputs = arguments[0], arguments[1:split], arguments[split + 1 :]
+    if json.loads(description)["task"] not in _MAY_GROW and sum(Path(path).stat().st_size for path in inputs) < _SMALL:
+        sys.modules.update(dask=None, distributed=None)  # type: ignore[call-overload]  # or xarray imports them
+    gc.set_threshold(200_000)  # imports make many objects and no garbage
     logging.basicConfig(format="%(message)s")
     logging.getLogger("gpopinf").setLevel(logging.INFO)
-    split = arguments.index("--")
+    from gpopinf.study.running import run_job
+
     try:
-        run_job(arguments[0], arguments[1:split], arguments[split + 1 :])
+        run_job(description, inputs, outputs)
     except (InputError, FitError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -62,4 +35,6 @@ def main(arguments: list[str]) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    code = main(sys.argv[1:])
+    sys.stderr.flush()
+    os._exit(code)  # every output is closed; tearing the libraries down would only take time

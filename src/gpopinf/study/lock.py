@@ -1,4 +1,4 @@
-"""One run at a time in a folder. Unlike Snakemake's own lock, this one goes when its process is killed."""
+"""The lock on a working folder."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,7 @@ from gpopinf.errors import InputError
 
 
 def hold_results() -> None:
-    """Lock the working folder until this process ends. Where locks are not supported, go on without."""
+    """Allow one run at a time in a folder. Unlike Snakemake's own lock, this one goes with a killed process."""
     try:
         import fcntl
     except ImportError:

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+CORES ?= all
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: all install test lint sweep bench scores clean
+
+all: $(READY)
+	$(BIN)/snakemake --cores $(CORES)
+
+install: $(READY)
+
+$(READY): requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gpopinf needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps --requirement requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	-$(BIN)/python -m compileall -qq -j 0 .venv/lib src
+	touch $@
+
+test: $(READY)
+	$(BIN)/python -m gpopinf.kernels
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow
+
+sweep: $(READY)
+	$(BIN)/snakemake --cores $(CORES) sweep
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.speed
+
+scores: $(READY)
+	$(BIN)/python -m benchmarks.accuracy
+
+clean:
+	find results -mindepth 1 -maxdepth 1 ! -name README.md -exec rm -rf {} +
