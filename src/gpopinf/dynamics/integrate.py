@@ -6,12 +6,13 @@ from gpopinf.arrays import Array
 from gpopinf.kernels import tables
 from gpopinf.kernels.advance import advance
 from gpopinf.kernels.tables import Control, Field
+from gpopinf.kernels.vectors import WIDTH
 from gpopinf.threads import map_threads
 
 BLOCK = 32  # draws that share their steps; fixed, so that the numbers do not depend on the thread count
 _METHODS = {"auto": tables.AUTO, "explicit": tables.EXPLICIT, "stiff": tables.STIFF}
 _UNBOUNDED = 1e12  # times a state's size
-_WORK_WORTH_THREADS = 20_000  # draws x parameters
+_WORK_WORTH_THREADS = 200_000  # draws x parameters x times
 
 
 def make_control(
@@ -64,7 +65,7 @@ def solve_ensemble(
 
     def solve_block(first: int) -> None:
         count = min(block, draws - first)
-        lanes = count if count == 1 else -(-count // 8) * 8  # whole vectors; the last draw is repeated
+        lanes = count if count == 1 else -(-count // WIDTH) * WIDTH  # whole vectors; the last draw is repeated
         rows = np.minimum(first + np.arange(lanes), first + count - 1)
         theta, push, y = (np.array(a[rows].T, dtype=float, order="C") for a in (parameters, forcing, initial))
         out = np.empty((len(times), states, lanes))
@@ -72,7 +73,7 @@ def solve_ensemble(
         solutions[first : first + count] = out[:, :, :count].transpose(2, 0, 1)
 
     firsts = range(0, draws, block)
-    if parameters.size * len(times) < _WORK_WORTH_THREADS * 10 or block == 1:
+    if parameters.size * len(times) < _WORK_WORTH_THREADS or block == 1:
         for first in firsts:
             solve_block(first)
     else:

@@ -1,5 +1,6 @@
 """The paper's choice of γ: the best fit to the GP states among those whose posterior draws stay bounded."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,9 @@ from gpopinf.kernels.tables import Field
 _RTOL = 1e-4  # far below the errors that are compared
 _MOST_STEPS = 20_000
 _SAME_DRAWS = 1e-7
+# The error often falls right up to the edge of stability, where any other draw or tolerance would cross it.
+# So the search between grid values keeps this factor inside the bound, and forecasts allow it outside.
+CLEARANCE = 1.5
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,13 @@ class Objective:
             self._last = draws, self._error(draws)
         return self._last[1]
 
+    def with_clearance(self) -> "Objective":
+        """The same, under a tighter bound."""
+        tighter = copy.copy(self)
+        tighter._controls = [control._replace(radius=control.radius / CLEARANCE) for control in self._controls]
+        tighter._last = None
+        return tighter
+
     def _error(self, draws: Array) -> float:
         total = 0.0
         for target, control in zip(self._targets, self._controls, strict=True):
@@ -97,8 +108,9 @@ def tune_scalar(objective: Objective, width: int, grid: Array) -> tuple[float, A
             f"no γ from {grid[0]:g} to {grid[-1]:g} gives draws that stay bounded. Try --method refined, "
             "a lower --rank, an earlier --until, or a wider --gamma-grid."
         )
+    tighter = objective.with_clearance()
     result = minimize_scalar(
-        lambda exponent: min(objective(np.full(width, 10**exponent)), 10 * errors[best]),
+        lambda exponent: min(tighter(np.full(width, 10**exponent)), 10 * errors[best]),
         bounds=np.log10(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]]),
         method="bounded",
         options={"xatol": 1e-3},
@@ -110,9 +122,10 @@ def tune_groups(objective: Objective, groups: Sequence[str], scalar: float) -> A
     """One γ per group, by Nelder–Mead from the best scalar. Returns γ for each column."""
     names, index = np.unique(groups, return_inverse=True)
     start = np.full(len(names), np.log10(scalar))
-    ceiling = 10 * objective(10 ** start[index])
+    error, tighter = objective(10 ** start[index]), objective.with_clearance()
+    ceiling = 10 * error
     result = minimize(
-        lambda exponents: min(objective(10 ** exponents[index]), ceiling),
+        lambda exponents: min(tighter(10 ** exponents[index]), ceiling),
         start,
         method="Nelder-Mead",
         options={
@@ -122,4 +135,4 @@ def tune_groups(objective: Objective, groups: Sequence[str], scalar: float) -> A
             "maxfev": 60 * len(names),
         },
     )
-    return 10 ** result.x[index]
+    return 10 ** (result.x if result.fun < error else start)[index]

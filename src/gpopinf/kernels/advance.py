@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.kernels.compiler import compiled, inner
+from gpopinf.kernels.compiler import compiled, inner, leaf
 from gpopinf.kernels.rhs import allocate_registers, evaluate
 from gpopinf.kernels.steps import explicit_step, implicit_step, interpolate
 from gpopinf.kernels.tables import AUTO, STIFF, Control, Field
@@ -103,14 +103,14 @@ def advance(
     return h if written == len(times) else 0.0
 
 
-@inner
+@leaf
 def _copy(source: Array, target: Array) -> None:
     for i in range(source.shape[0]):
         for lane in range(source.shape[1]):
             target[i, lane] = source[i, lane]
 
 
-@inner
+@leaf
 def _worst_lane(
     control: Control, y: Array, new: Array, error: Array, failed_at: Array, never: int, norms: Array
 ) -> int:
@@ -133,7 +133,7 @@ def _worst_lane(
     return worst
 
 
-@inner
+@leaf
 def _outside(control: Control, y: Array, lane: int) -> bool:
     outside = False
     for i in range(len(y)):

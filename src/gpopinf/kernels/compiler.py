@@ -20,6 +20,11 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """`inner`, for a function that allocates nothing. It then counts no references, which would dominate its time."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, once per installation. It runs without the GIL."""
     folder = cache_folder()

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.kernels.advance import advance
-from gpopinf.kernels.compiler import compiled, inner
+from gpopinf.kernels.compiler import compiled, inner, leaf
 from gpopinf.kernels.tables import Control, Field
 
 
@@ -25,7 +25,7 @@ class Gains(NamedTuple):
     response: Array  # ∂q/∂w / √Δt
 
 
-@inner
+@leaf
 def _add_product(left: Array, right: Array, factor: float, out: Array) -> None:
     """out += factor · left @ right."""
     for i in range(left.shape[0]):
@@ -178,7 +178,7 @@ def run_smoother(gains: Gains, columns: Array) -> tuple[Array, Array]:
     return ratios, variances
 
 
-@inner
+@leaf
 def _record(ratio: Array, spread: Array, ratios: Array, variances: Array) -> None:
     for i in range(len(ratio)):
         explained = 0.0

@@ -1,6 +1,7 @@
 """Right-hand sides on (r, lanes) arrays. The lane is the innermost axis, so the loops vectorise.
 
-In an ensemble each lane is a draw, with its own column of parameters. With sensitivities there is one
+In an ensemble each lane is a draw, with its own column of parameters; there is one lane, or a
+multiple of `WIDTH`. With sensitivities there is one
 column of parameters, and the lanes are q, ∂q/∂q₀ (r), ∂q/∂(constant forcing) (r) and ∂q/∂θ.
 """
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.kernels import tables as op
-from gpopinf.kernels.compiler import compiled, inner
+from gpopinf.kernels.compiler import compiled, inner, leaf
 from gpopinf.kernels.tables import Field
+from gpopinf.kernels.vectors import WIDTH, store_product, store_sum
 
 
 @inner
@@ -30,7 +32,7 @@ def allocate_registers(field: Field, parameters: Array, states: int) -> Array:
     return registers
 
 
-@inner
+@leaf
 def evaluate(
     field: Field,
     parameters: Array,
@@ -63,7 +65,7 @@ def evaluate(
         _sensitivities(field, parameters, y, out, registers, jacobian)
 
 
-@inner
+@leaf
 def _load_inputs(knots: Array, values: Array, t: float, registers: Array, first: int) -> None:
     low, high = 0, len(knots) - 1
     while high - low > 1:
@@ -79,7 +81,7 @@ def _load_inputs(knots: Array, values: Array, t: float, registers: Array, first:
             registers[first + k, lane] = value
 
 
-@inner
+@leaf
 def _polynomial(factors: Array, operators: Array, forcing: Array, z: Array, out: Array) -> None:
     width, lanes = len(factors), operators.shape[1]
     first = len(z) - width
@@ -92,26 +94,11 @@ def _polynomial(factors: Array, operators: Array, forcing: Array, z: Array, out:
                 total += operators[i * width + j, 0] * z[first + j, 0]
             out[i, 0] = total
         return
-    for j in range(width):
-        a, b, c, target = factors[j, 0], factors[j, 1], factors[j, 2], first + j
-        for lane in range(lanes):
-            z[target, lane] = z[a, lane] * z[b, lane] * z[c, lane]
-    for i in range(len(out)):
-        for lane in range(lanes):
-            out[i, lane] = forcing[i, lane]
-        for j in range(0, width - 3, 4):  # four features a pass saves three loads and stores of `out`
-            o, f = i * width + j, first + j
-            for lane in range(lanes):
-                out[i, lane] += (
-                    operators[o, lane] * z[f, lane]
-                    + operators[o + 1, lane] * z[f + 1, lane]
-                    + operators[o + 2, lane] * z[f + 2, lane]
-                    + operators[o + 3, lane] * z[f + 3, lane]
-                )
-        for j in range(width - width % 4, width):
-            o, f = i * width + j, first + j
-            for lane in range(lanes):
-                out[i, lane] += operators[o, lane] * z[f, lane]
+    for lane in range(0, lanes, WIDTH):
+        for j in range(width):
+            store_product(z, first + j, factors[j, 0], factors[j, 1], factors[j, 2], lane)
+        for i in range(len(out)):
+            store_sum(out, forcing, operators, z, i, first, width, lane)
 
 
 @compiled
@@ -130,7 +117,7 @@ def run_program(code: Array, count: int, z: Array) -> None:
                 z[target, lane] = _apply(instruction, z[a, lane], z[b, lane])
 
 
-@inner
+@leaf
 def _apply(instruction: int, a: float, b: float) -> float:
     if instruction == op.DIVIDE:
         return a / b
@@ -173,7 +160,7 @@ def _apply(instruction: int, a: float, b: float) -> float:
     return 1.0 if a >= 0.0 else 0.0
 
 
-@inner
+@leaf
 def _sensitivities(field: Field, parameters: Array, y: Array, out: Array, z: Array, jacobian: Array) -> None:
     """Ṡ = (∂f/∂q) S + ∂f/∂(forcing, θ), in every lane but the first."""
     states, lanes = y.shape

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.kernels.compiler import inner
+from gpopinf.kernels.compiler import inner, leaf
 from gpopinf.kernels.rhs import evaluate
 from gpopinf.kernels.tables import Field
 
@@ -52,21 +52,20 @@ _NEWTON_ITERATIONS = 8
 _NEWTON_TOLERANCE = 0.01  # as a share of the error that a step may make
 
 
-@inner
+@leaf
 def _combine(base: Array, slopes: Array, weights: Array, h: float, out: Array) -> None:
     """out = base + h Σ weights[s] slopes[s]."""
-    size = base.size
-    flat_base, flat_out, flat_slopes = base.reshape(size), out.reshape(size), slopes.reshape((-1, size))
+    flat_base, flat_out, flat_slopes, size = base.flat, out.flat, slopes.flat, base.size
     for n in range(size):
         flat_out[n] = flat_base[n]
     for s in range(len(weights)):
-        weight = h * weights[s]
+        weight, first = h * weights[s], s * size
         if weight != 0.0:
             for n in range(size):
-                flat_out[n] += weight * flat_slopes[s, n]
+                flat_out[n] += weight * flat_slopes[first + n]
 
 
-@inner
+@leaf
 def explicit_step(
     field: Field,
     parameters: Array,
@@ -228,7 +227,7 @@ def _invert(matrix: Array) -> None:
             matrix[i, k], matrix[i, pivots[k]] = matrix[i, pivots[k]], matrix[i, k]
 
 
-@inner
+@leaf
 def _multiply(matrices: Array, vectors: Array, out: Array) -> None:
     """Each lane times its own matrix. Sensitivities share the only one."""
     for lane in range(vectors.shape[1]):

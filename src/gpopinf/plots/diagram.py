@@ -11,7 +11,7 @@ _BOXES = [
     (0, 1, ORANGE, "Snapshots", "noisy, at uneven times\n" r"$\mathbf{q}_0, \ldots, \mathbf{q}_{m-1} \in \mathbb{R}^N$"),
     (1, 1, ORANGE, "POD", "lift, scale, compress\n" r"$\hat\mathbf{q}_j = \mathbf{V}^\top(\mathbf{q}_j - \bar\mathbf{q})$"),
     (2, 1, GREEN, "Gaussian processes", "one for each mode\n" r"$\max_{\theta_i}\ p(\mathbf{y}_i \mid \theta_i)$"),
-    (3, 1, GREEN, "Estimates", "states, derivatives, weights\n" r"$\tilde\mathbf{y}_i,\ \tilde\mathbf{z}_i,\ \mathbf{W}_i$"),
+    (3, 1, GREEN, "Estimates", "states, slopes, weights\n" r"$\tilde\mathbf{y}_i,\ \tilde\mathbf{z}_i,\ \mathbf{W}_i$"),
     (3, 0, BLUE, "Regression", r"$\Vert\tilde\mathbf{D}\hat\mathbf{o}_i - \tilde\mathbf{z}_i\Vert^2_{\mathbf{W}_i}$" "\n" r"$+\ \Vert\gamma\,\hat\mathbf{o}_i\Vert^2$"),
     (2, 0, BLUE, "Posterior", "for each row of operators\n" r"$\hat\mathbf{o}_i \sim \mathcal{N}(\mu_i, \Sigma_i)$"),
     (1, 0, BLUE, "Draws", "one model each\n" r"$\mathrm{d}\hat\mathbf{q}/\mathrm{d}t = \hat\mathbf{O}\,\mathbf{d}(\hat\mathbf{q}, \mathbf{u})$"),

@@ -79,7 +79,12 @@ def _derivative_panel(run: Run, axes: Axes, mode: int, gp: bool, differences: bo
         panels.gp_band(axes, points, slopes[:, mode], estimates_of(run.model, 0, "slope_sd")[1][:, mode])
     if differences:
         style = DATA | {"color": PURPLE, "marker": "D", "markersize": 2.4, "label": "finite differences"}
-        axes.plot(series.times, np.gradient(series.values[:, mode], series.times, edge_order=2), **style)
+        rough = np.gradient(series.values[:, mode], series.times, edge_order=2)
+        reach = (1.6 if gp else 10) * np.abs(slopes[:, mode]).max()
+        axes.plot(series.times, np.where(np.abs(rough) <= reach, rough, np.nan), **style)
+        if (beyond := np.abs(rough) > reach).any():
+            style |= {"marker": "x", "markersize": 4, "markeredgewidth": 0.9, "label": "the same, off the scale"}
+            axes.plot(series.times[beyond], reach * np.sign(rough[beyond]), **style)
     axes.set_ylabel(rf"$\mathrm{{d}}\hat q_{{{mode + 1}}}/\mathrm{{d}}t$")
 
 

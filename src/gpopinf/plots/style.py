@@ -76,7 +76,7 @@ def shared_legend(figure: Figure) -> Figure:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 6), markerscale=1.5
+        entries.values(), entries, loc="outside lower center", ncols=len(entries), columnspacing=1.2, markerscale=1.5
     )
     return figure
 

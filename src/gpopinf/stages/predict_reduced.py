@@ -16,7 +16,7 @@ from gpopinf.forecast.bands import EXACT_VALUES, IN_MEMORY_VALUES, SUFFIXES, Rec
 from gpopinf.forecast.paths import Anchors, draw_paths
 from gpopinf.forecast.widening import Widening
 from gpopinf.inference.gaussian import paired_normal
-from gpopinf.inference.tuning import stability_bound
+from gpopinf.inference.tuning import CLEARANCE, stability_bound
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.common import is_refined, polynomial_of, posterior_of
 from gpopinf.stages.scenario import Scenario
@@ -81,7 +81,7 @@ def _paper_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSetting
     theta = gaussian.transform(
         np.random.default_rng([settings.seed, 3]).standard_normal((settings.draws, gaussian.mean.size))
     )
-    centre, radius = stability_bound(np.vstack([model["state_estimate"].values, start]), margin)
+    centre, radius = stability_bound(np.vstack([model["state_estimate"].values, start]), CLEARANCE * margin)
     control = make_control(
         radius / margin, rtol=_RTOL, centre=centre, radius=radius, method=settings.integrator
     )

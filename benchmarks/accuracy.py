@@ -1,0 +1,56 @@
+"""`python -m benchmarks.accuracy [SECTION...]` prints the tables of docs/accuracy.md."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cases import Case, print_header, print_row
+from benchmarks.other_systems import other_fields, other_odes
+from benchmarks.public import public
+
+SEEDS = 10
+
+
+def _over_seeds(name: str, seeds: int = SEEDS, **changes: Any) -> dict[str, np.ndarray]:
+    cases = (Case.named(name, seed=seed, **changes) for seed in range(seeds))
+    rows = [case.scores(case.fit()) for case in cases]
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def reduced_models() -> None:
+    print_header("Reduced models (medians over seeds 0 to 9)", "Case", "Method", "error", "worst", "reduced", "coverage", "least", "interval", "warned")
+    cases = {
+        "Euler, m=200, 3%": ("euler-noisy", {}),
+        "Euler, m=50, 1%": ("euler-sparse", {}),
+        "The same at rank 8": ("euler-sparse", {"rank": 8}),
+        "Euler, m=20, 1%": ("euler-sparse", {"m": 20}),
+        "Heat, unseen input": ("heat", {}),
+    }
+    for label, (name, changes) in cases.items():
+        for method, suffix in (("paper", ""), ("refined", "-refined")):
+            s = _over_seeds(name + suffix, **changes)
+            figures = [np.median(s["error"]), s["error"].max(), np.median(s["reduced"]), np.median(s["coverage"])]
+            figures += [s["coverage"].min(), np.median(s["interval"])]
+            print_row(label, method, *(f"{figure:.3f}" for figure in figures), int(s["warned"].sum()))
+
+
+def seird() -> None:
+    print_header("SEIRD", "Case", "Method", "error, seeds 0 to 9", "intervals that hold", "error, 60 seeds", "intervals that hold")
+    for label, changes in {"90 daily points, 10%": {"m": 90, "noise": 0.1, "train_until": 89}, "10 points in 120 days, 5%": {}}.items():
+        paper = "seird-noisy-90" if changes else "seird-sparse-120"
+        for method, name in (("paper", paper), ("refined", "seird-sparse-120-refined")):
+            s = _over_seeds(name, 60, **changes)
+            cells = [
+                text
+                for count in (SEEDS, 60)
+                for text in (f"{np.median(s['parameter_error'][:count]):.2%}", f"{s['parameter_coverage'][:count].mean():.0%}")
+            ]
+            print_row(label, method, *cells)
+
+
+SECTIONS = {"reduced": reduced_models, "seird": seird, "public": public, "fields": other_fields, "odes": other_odes}
+
+if __name__ == "__main__":
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()

@@ -1,0 +1,37 @@
+"""Whole processes, timed by the operating system's own accounting."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+# The child reads its own high-water mark: that of getrusage would include this process's, up to the fork.
+_COMMAND = """
+import sys
+from gpopinf.cli.main import main
+code = main(sys.argv[1:])
+print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
+sys.exit(code)
+"""
+
+
+def command(*arguments: object) -> Cost:
+    """Wall time and peak memory of one gpopinf command, on Linux."""
+    seconds, output = timed([sys.executable, "-c", _COMMAND, *map(str, arguments)])
+    return Cost(seconds, int(output.split()[-1]) / 1000)
+
+
+def timed(arguments: list[str], folder: Path | None = None, **environment: str) -> tuple[float, str]:
+    began = time.perf_counter()
+    result = subprocess.run(arguments, cwd=folder, env=os.environ | environment, capture_output=True, text=True)
+    if result.returncode:
+        raise RuntimeError(result.stderr[-3000:])
+    return time.perf_counter() - began, result.stdout
