@@ -14,6 +14,8 @@ include: "workflow/rules/common.smk"
 rule all:
     default_target: True
     input:
+        PLAN.figure_files(),
+        PLAN.table_files(),
         "results/report.html",
 
 

@@ -1,6 +1,7 @@
 """`python -m benchmarks.accuracy [SECTION...]` prints the tables of docs/accuracy.md."""
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from benchmarks.cases import Case, print_header, print_row
 from benchmarks.other_systems import other_fields, other_odes
 from benchmarks.public import public
+from gpopinf import ModelWarning
 
 SEEDS = 10
 
@@ -19,7 +21,18 @@ def _over_seeds(name: str, seeds: int = SEEDS, **changes: Any) -> dict[str, np.n
 
 
 def reduced_models() -> None:
-    print_header("Reduced models (medians over seeds 0 to 9)", "Case", "Method", "error", "worst", "reduced", "coverage", "least", "interval", "warned")
+    print_header(
+        "Reduced models (medians over seeds 0 to 9)",
+        "Case",
+        "Method",
+        "error",
+        "worst",
+        "reduced",
+        "coverage",
+        "least",
+        "interval",
+        "warned",
+    )
     cases = {
         "Euler, m=200, 3%": ("euler-noisy", {}),
         "Euler, m=50, 1%": ("euler-sparse", {}),
@@ -30,27 +43,53 @@ def reduced_models() -> None:
     for label, (name, changes) in cases.items():
         for method, suffix in (("paper", ""), ("refined", "-refined")):
             s = _over_seeds(name + suffix, **changes)
-            figures = [np.median(s["error"]), s["error"].max(), np.median(s["reduced"]), np.median(s["coverage"])]
+            figures = [
+                np.median(s["error"]),
+                s["error"].max(),
+                np.median(s["reduced"]),
+                np.median(s["coverage"]),
+            ]
             figures += [s["coverage"].min(), np.median(s["interval"])]
             print_row(label, method, *(f"{figure:.3f}" for figure in figures), int(s["warned"].sum()))
 
 
 def seird() -> None:
-    print_header("SEIRD", "Case", "Method", "error, seeds 0 to 9", "intervals that hold", "error, 60 seeds", "intervals that hold")
-    for label, changes in {"90 daily points, 10%": {"m": 90, "noise": 0.1, "train_until": 89}, "10 points in 120 days, 5%": {}}.items():
+    print_header(
+        "SEIRD",
+        "Case",
+        "Method",
+        "error, seeds 0 to 9",
+        "intervals that hold",
+        "error, 60 seeds",
+        "intervals that hold",
+    )
+    for label, changes in {
+        "90 daily points, 10%": {"m": 90, "noise": 0.1, "train_until": 89},
+        "10 points in 120 days, 5%": {},
+    }.items():
         paper = "seird-noisy-90" if changes else "seird-sparse-120"
         for method, name in (("paper", paper), ("refined", "seird-sparse-120-refined")):
             s = _over_seeds(name, 60, **changes)
             cells = [
                 text
                 for count in (SEEDS, 60)
-                for text in (f"{np.median(s['parameter_error'][:count]):.2%}", f"{s['parameter_coverage'][:count].mean():.0%}")
+                for text in (
+                    f"{np.median(s['parameter_error'][:count]):.2%}",
+                    f"{s['parameter_coverage'][:count].mean():.0%}",
+                )
             ]
             print_row(label, method, *cells)
 
 
-SECTIONS = {"reduced": reduced_models, "seird": seird, "public": public, "fields": other_fields, "odes": other_odes}
+SECTIONS = {
+    "reduced": reduced_models,
+    "seird": seird,
+    "public": public,
+    "fields": other_fields,
+    "odes": other_odes,
+}
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ModelWarning)
     for section in sys.argv[1:] or SECTIONS:
         SECTIONS[section]()

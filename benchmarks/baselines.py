@@ -112,7 +112,9 @@ def bayesian_rom(case: Case) -> tuple[xr.Dataset, np.ndarray]:
     def function(signal: Any) -> Any:
         return lambda t: signal(np.atleast_1d(t)).T if np.ndim(t) else signal(np.array([t]))[0]
 
-    rom = opinf.roms.BayesianROM(opinf.models.ContinuousModel("cAHBN" if signal else "cAH", solver=opinf.lstsq.L2Solver()))
+    rom = opinf.roms.BayesianROM(
+        opinf.models.ContinuousModel("cAHBN" if signal else "cAH", solver=opinf.lstsq.L2Solver())
+    )
     np.random.seed(0)  # noqa: NPY002  (opinf draws from the global generator)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

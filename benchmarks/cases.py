@@ -1,6 +1,5 @@
 """The paper's cases, as config.yaml defines them, at any seed."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -22,7 +21,6 @@ from gpopinf.systems.settings import ObserveSettings, SimulateSettings
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data"
-warnings.simplefilter("ignore", gpopinf.ModelWarning)
 
 
 @cache
@@ -66,7 +64,12 @@ class Case:
 
 def print_row(*cells: Any) -> None:
     """One row of a Markdown table."""
-    print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells),
+        "|",
+        flush=True,
+    )
 
 
 def print_header(title: str, *names: str) -> None:

@@ -44,9 +44,19 @@ FIELDS: dict[str, tuple[Any, Any, float, int]] = {
         30,
         1,
     ),
-    "FitzHugh–Nagumo": (lambda _, y: [3 * (y[0] - y[0] ** 3 / 3 + y[1]), (0.2 - y[0] - 0.2 * y[1]) / 3], [-1, 1], 50, 2),
+    "FitzHugh–Nagumo": (
+        lambda _, y: [3 * (y[0] - y[0] ** 3 / 3 + y[1]), (0.2 - y[0] - 0.2 * y[1]) / 3],
+        [-1, 1],
+        50,
+        2,
+    ),
     "Pendulum": (lambda _, y: [y[1], -np.sin(y[0]) - 0.05 * y[1]], [2, 0], 60, 2),
-    "Rössler": (lambda _, y: [-y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - 5.7)], [5, 0, 0.2], 60, 3),
+    "Rössler": (
+        lambda _, y: [-y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - 5.7)],
+        [5, 0, 0.2],
+        60,
+        3,
+    ),
 }
 
 
@@ -137,14 +147,26 @@ def _estimate_scores(name: str, seed: int) -> list[float]:
         return [evaluate(tree, values | dict(zip(states, y, strict=True))) for tree in trees]
 
     solution = solve_ivp(rate, (0, times[-1]), start, "LSODA", times, rtol=1e-10, atol=1e-14).y
-    noisy = solution + 0.05 * solution.std(axis=1, keepdims=True) * np.random.default_rng(seed).standard_normal(solution.shape)
-    table = {"time": times} | {state: row for state, row in zip(states, noisy, strict=True) if state in spec.get("observe", states)}
+    noisy = solution + 0.05 * solution.std(axis=1, keepdims=True) * np.random.default_rng(seed).standard_normal(
+        solution.shape
+    )
+    table = {"time": times} | {
+        state: row for state, row in zip(states, noisy, strict=True) if state in spec.get("observe", states)
+    }
     summary = gpopinf.summary(gpopinf.estimate(table, spec | {"parameters": list(true)}))
     return [*parameter_scores(summary["parameters"], true).values(), bool(summary["warnings"])]
 
 
 def other_fields() -> None:
-    print_header("Other systems (5 seeds; the forecast half only)", "System", "error", "coverage", "least", "interval", "warned")
+    print_header(
+        "Other systems (5 seeds; the forecast half only)",
+        "System",
+        "error",
+        "coverage",
+        "least",
+        "interval",
+        "warned",
+    )
     for name in FIELDS:
         rows = np.array([_forecast_scores(name, seed) for seed in range(5)])
         error, coverage, interval, _ = np.median(rows, axis=0)
@@ -155,4 +177,10 @@ def other_odes() -> None:
     print_header("Other ODEs (10 seeds)", "System", "parameter error", "worst", "intervals that hold", "warned")
     for name in ODES:
         rows = np.array([_estimate_scores(name, seed) for seed in range(10)])
-        print_row(name, f"{np.median(rows[:, 0]):.1%}", f"{rows[:, 0].max():.1%}", f"{rows[:, 1].mean():.0%}", int(rows[:, 2].sum()))
+        print_row(
+            name,
+            f"{np.median(rows[:, 0]):.1%}",
+            f"{rows[:, 0].max():.1%}",
+            f"{rows[:, 1].mean():.0%}",
+            int(rows[:, 2].sum()),
+        )

@@ -55,7 +55,9 @@ def sea_temperature(period: float | None) -> tuple[float, float]:
     forecast = gpopinf.predict(model, truth["time"].values[42:])
     mean, lower, upper = (forecast[f"{truth.name}{suffix}"].values for suffix in ("", "_lower", "_upper"))
     true = truth.values[42:]
-    return float(np.sqrt(np.nanmean((mean - true) ** 2))), float(((lower <= true) & (true <= upper))[np.isfinite(true)].mean())
+    return float(np.sqrt(np.nanmean((mean - true) ** 2))), float(
+        ((lower <= true) & (true <= upper))[np.isfinite(true)].mean()
+    )
 
 
 def euler_flow_error(**settings: object) -> float:
@@ -65,7 +67,9 @@ def euler_flow_error(**settings: object) -> float:
     forecast = gpopinf.predict(model)
     truth = np.load(path) / np.repeat(list(scales.values()), 400)[:, None]
     miss = np.vstack([forecast[name].values / scale for name, scale in scales.items()]) - truth
-    return float(np.linalg.norm(miss[:, 150:]) / np.linalg.norm(truth[:, 150:] - truth[:, :150].mean(axis=1, keepdims=True)))
+    return float(
+        np.linalg.norm(miss[:, 150:]) / np.linalg.norm(truth[:, 150:] - truth[:, :150].mean(axis=1, keepdims=True))
+    )
 
 
 PAPER_FLOW = {"method": "paper", "scale": "v=100,p=1e5,zeta=0.1", "rank": 6, "operators": "cAH"}
@@ -80,7 +84,10 @@ def public() -> None:
     errors = [wake_error(seed) for seed in range(10)]
     print_row("Wake, 10 seeds", f"median {np.median(errors):.3f}, worst {max(errors):.3f}")
     for period in (None, 365.25):
-        print_row(f"Sea temperature, period {period}", "RMSE {:.2f} K, coverage {:.2f}".format(*sea_temperature(period)))
+        print_row(
+            f"Sea temperature, period {period}",
+            "RMSE {:.2f} K, coverage {:.2f}".format(*sea_temperature(period)),
+        )
     for name, (file, equations) in ODES.items():
         found = gpopinf.summary(gpopinf.estimate(PUBLIC / "ode" / file, equations))["parameters"]
         print_row(name, ", ".join(f"{key} {entry['mean']:.4g} ± {entry['sd']:.2g}" for key, entry in found.items()))

@@ -65,7 +65,14 @@ def _distributed(data: Path, reference: Path) -> None:
         seconds = time.perf_counter() - began
     expected = gpopinf.load(reference)["posterior_mean"].values
     difference = np.linalg.norm(model["posterior_mean"].values - expected) / np.linalg.norm(expected)
-    print_row(200, model.sizes["point"], 6, f"fit on dask.distributed; operators differ by {difference:.0e}", seconds, "")
+    print_row(
+        200,
+        model.sizes["point"],
+        6,
+        f"fit on dask.distributed; operators differ by {difference:.0e}",
+        seconds,
+        "",
+    )
 
 
 def _plot(curves: dict[tuple[str, str], list[tuple[int, Cost]]]) -> None:

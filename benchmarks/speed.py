@@ -5,6 +5,7 @@ import shutil
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from benchmarks.cases import PUBLIC, ROOT, Case, print_header, print_row
 from benchmarks.processes import command, timed
 from benchmarks.public import ODES
 from benchmarks.scaling import scaling
-from gpopinf import save
+from gpopinf import ModelWarning, save
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
@@ -46,7 +47,15 @@ def _fit_and_draw(case: Case) -> Any:
 
 
 def against_baselines(_: Path) -> None:
-    print_header("Fit and 500 reduced draws (in process, one thread)", "Case", "Code", "seconds", "speed-up", "error", "coverage")
+    print_header(
+        "Fit and 500 reduced draws (in process, one thread)",
+        "Case",
+        "Code",
+        "seconds",
+        "speed-up",
+        "error",
+        "coverage",
+    )
     previous = os.environ.copy()
     os.environ["NUMBA_NUM_THREADS"] = "1"
     with serial_blas():
@@ -59,7 +68,14 @@ def against_baselines(_: Path) -> None:
             for ours in (case, Case.named(f"{name}-refined")):
                 seconds, model = _seconds(_fit_and_draw, ours, repeats=5)
                 scores = ours.scores(model)
-                print_row(name, ours.experiment.method, seconds, plain / seconds, scores["error"], scores["coverage"])
+                print_row(
+                    name,
+                    ours.experiment.method,
+                    seconds,
+                    plain / seconds,
+                    scores["error"],
+                    scores["coverage"],
+                )
     os.environ.clear()
     os.environ.update(previous)
 
@@ -74,10 +90,24 @@ def commands(folder: Path) -> None:
         "`predict` from it": ["predict", model, "-o", folder / "forecast.nc"],
     }
     if PUBLIC.exists():
-        work["`fit`, the whole wake file at rank 6"] = ["fit", PUBLIC / "fields/vonKarman_a.dat", "--rank", 6, "-o", model]
+        work["`fit`, the whole wake file at rank 6"] = [
+            "fit",
+            PUBLIC / "fields/vonKarman_a.dat",
+            "--rank",
+            6,
+            "-o",
+            model,
+        ]
         for k, (name, (file, equations)) in enumerate(ODES.items()):
             (folder / f"{k}.yaml").write_text(yaml.safe_dump(equations, sort_keys=False))
-            work[f"`estimate`, {name}"] = ["estimate", PUBLIC / "ode" / file, "--equations", folder / f"{k}.yaml", "-o", model]
+            work[f"`estimate`, {name}"] = [
+                "estimate",
+                PUBLIC / "ode" / file,
+                "--equations",
+                folder / f"{k}.yaml",
+                "-o",
+                model,
+            ]
     for k, name in enumerate(("seird-noisy-90", "seird-sparse-120")):
         case, table, equations = Case.named(name), folder / f"seird{k}.nc", folder / "seird.yaml"
         save(case.observations, table)
@@ -85,11 +115,19 @@ def commands(folder: Path) -> None:
         work[f"`estimate`, {name}"] = ["estimate", table, "--equations", equations, "-o", model]
     for label, arguments in work.items():
         if arguments is None:
-            print_row(label, float(np.median([timed([sys.executable, "-m", "gpopinf", "--help"])[0] for _ in range(3)])), "")
+            print_row(
+                label,
+                float(np.median([timed([sys.executable, "-m", "gpopinf", "--help"])[0] for _ in range(3)])),
+                "",
+            )
         else:
             seconds, megabytes = np.median([command(*arguments) for _ in range(3)], axis=0)
             print_row(label, float(seconds), round(megabytes))
-    print_row("Compilation, once", timed([sys.executable, "-m", "gpopinf.kernels"], NUMBA_CACHE_DIR=str(folder / "cache"))[0], "")
+    print_row(
+        "Compilation, once",
+        timed([sys.executable, "-m", "gpopinf.kernels"], NUMBA_CACHE_DIR=str(folder / "cache"))[0],
+        "",
+    )
 
 
 def workflow(folder: Path) -> None:
@@ -110,12 +148,24 @@ def kernel(_: Path) -> None:
     with serial_blas():
         matrix = generator.standard_normal((2000, 2000))
         peak = 2 * 2000**3 / _seconds(np.matmul, matrix, matrix, repeats=3)[0] / 1e9
-    print_header(f"The ensemble kernel (one core's peak by DGEMM: {peak:.0f} GFLOP/s)", "rank", "threads", "GFLOP/s", "share of peak")
+    print_header(
+        f"The ensemble kernel (one core's peak by DGEMM: {peak:.0f} GFLOP/s)",
+        "rank",
+        "threads",
+        "GFLOP/s",
+        "share of peak",
+    )
     previous = os.environ.get("NUMBA_NUM_THREADS", str(thread_count()))
     for rank, steps in ((6, 2000), (20, 100)):
         model = Polynomial(rank, "cAH")
         theta = 1e-3 * generator.standard_normal((512, model.unknowns))
-        arguments = model.field(Signal.none()), make_control(np.ones(rank), max_step=1 / steps), theta, np.ones(rank), 0.0
+        arguments = (
+            model.field(Signal.none()),
+            make_control(np.ones(rank), max_step=1 / steps),
+            theta,
+            np.ones(rank),
+            0.0,
+        )
         # Each step: six evaluations of the features and their product with O, and 27 multiply-adds of slopes.
         operations = len(theta) * steps * (6 * (2 * model.width + 2 * model.unknowns) + 2 * 27 * rank)
         for threads in (1, 2):
@@ -125,9 +175,16 @@ def kernel(_: Path) -> None:
     os.environ["NUMBA_NUM_THREADS"] = previous
 
 
-SECTIONS = {"baselines": against_baselines, "commands": commands, "kernel": kernel, "scaling": scaling, "workflow": workflow}
+SECTIONS = {
+    "baselines": against_baselines,
+    "commands": commands,
+    "kernel": kernel,
+    "scaling": scaling,
+    "workflow": workflow,
+}
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ModelWarning)
     timed([sys.executable, "-m", "gpopinf.kernels"])
     for section in sys.argv[1:] or SECTIONS:
         with tempfile.TemporaryDirectory() as scratch:

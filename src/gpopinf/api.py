@@ -48,13 +48,12 @@ def estimate(data: Any, equations: Any, *, inputs: Any = None, **settings: Any) 
     from gpopinf.stages.tabulate import tabulate
 
     options, spec = EstimateSettings.parse(settings), Equations.read(equations)
-    reading = options.section(ReadSettings if options.variables else ColumnSearch)
-    reading = reading.model_copy(update={"variables": options.variables or spec.columns})
+    reading = options.section(ReadSettings)
+    if reading.variables is None:
+        reading = ColumnSearch.of(reading, spec.columns)
     observations = read_observations(_several(data), reading, _several(inputs))
     with serial_blas():
-        return _announced(
-            model_from_series(tabulate(observations, spec, options.section(WindowSettings)), options)
-        )
+        return _announced(model_from_series(tabulate(observations, spec, options.section(WindowSettings)), options))
 
 
 def predict(
@@ -100,13 +99,9 @@ def checked_model(model: Any, label: object = "this") -> xr.Dataset:
         raise InputError("a model is the Dataset that fit, estimate or load returns.")
     store.check_format(model, label)
     if store.kind_of(model) != "model":
-        raise InputError(
-            f"{label} is a gpopinf {store.kind_of(model)} file, not a model from `fit` or `estimate`."
-        )
+        raise InputError(f"{label} is a gpopinf {store.kind_of(model)} file, not a model from `fit` or `estimate`.")
     needed = ["posterior_mean", "posterior_factor", "series", "sample_time", "sample_trajectory"]
-    for name in (
-        needed if model.attrs.get("dynamics") == "ode" else [*needed, "basis", "mean", "initial_state"]
-    ):
+    for name in needed if model.attrs.get("dynamics") == "ode" else [*needed, "basis", "mean", "initial_state"]:
         if name not in model:
             raise InputError(f"{label} is a damaged model: it has no '{name}'.")
     return model

@@ -14,9 +14,7 @@ from gpopinf.errors import InputError, suggestion
 Tree = float | str | tuple[Any, ...]
 
 NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(
-    rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME})|(\*\*|[-+*/^(),])|(\S))"
-)
+_TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME})|(\*\*|[-+*/^(),])|(\S))")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*"})
 _ALIASES = {
     "ln": "log",
@@ -28,10 +26,7 @@ _ALIASES = {
 }
 _UNARY: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("exp", "log", "log10", "log2", "sqrt", "abs", "sign")},
-    **{
-        name: getattr(np, name)
-        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
-    },
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")},
     "step": lambda value: np.heaviside(value, 1.0),
 }
 _BINARY: dict[str, Any] = {"^": np.power, "min": np.minimum, "max": np.maximum}
@@ -57,9 +52,7 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
         return values[tree] if isinstance(tree, str) else tree
     operands = [evaluate(operand, values) for operand in tree[1:]]
     if tree[0] in "+*":
-        return (
-            sum(operands[1:], operands[0]) if tree[0] == "+" else math.prod(operands[1:], start=operands[0])
-        )
+        return sum(operands[1:], operands[0]) if tree[0] == "+" else math.prod(operands[1:], start=operands[0])
     with np.errstate(all="ignore"):
         return (_UNARY | _BINARY)[tree[0]](*operands)
 
@@ -73,9 +66,7 @@ def names_in(tree: Tree) -> set[str]:
 class _Parser:
     def __init__(self, text: str, names: Collection[str], where: str) -> None:
         self.text, self.names, self.where = text, names, where
-        self.tokens = [
-            (found.lastindex, found[0].strip()) for found in _TOKEN.finditer(text.translate(_SPELLINGS))
-        ]
+        self.tokens = [(found.lastindex, found[0].strip()) for found in _TOKEN.finditer(text.translate(_SPELLINGS))]
         self.position = 0
 
     def mistake(self, problem: str) -> InputError:
@@ -146,9 +137,7 @@ class _Parser:
     def call(self, name: str, depth: int) -> Tree:
         function = _ALIASES.get(name, name)
         if function not in _UNARY | _BINARY:
-            hint = (
-                "Is a * missing?" if name in self.names else suggestion(name, [*_UNARY, "min", "max", "pow"])
-            )
+            hint = "Is a * missing?" if name in self.names else suggestion(name, [*_UNARY, "min", "max", "pow"])
             raise self.mistake(f"'{name}' is not a known function. {hint}")
         operands = [self.sum(depth)]
         while self.take(","):

@@ -3,7 +3,7 @@
 import datetime
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -141,6 +141,10 @@ class ColumnSearch(ReadSettings):
 
     all_required: ClassVar[bool] = False
 
+    @classmethod
+    def of(cls, reading: ReadSettings, names: Iterable[str]) -> "ColumnSearch":
+        return cls.parse(reading.model_dump() | {"variables": list(dict.fromkeys(names))})
+
 
 class Seeded(Section):
     seed: Seed = 0
@@ -213,9 +217,7 @@ class PredictSettings(Seeded, Integrated):
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
 
 
-class FitSettings(
-    ReadSettings, ReduceSettings, GPSettings, RegressionSettings, TuneSettings, PosteriorSettings
-):
+class FitSettings(ReadSettings, ReduceSettings, GPSettings, RegressionSettings, TuneSettings, PosteriorSettings):
     """All the settings of `fit`."""
 
 

@@ -31,11 +31,7 @@ def summarise(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def forecast_variables(forecast: xr.Dataset) -> list[str]:
-    return [
-        str(name)
-        for name in forecast.data_vars
-        if f"{name}_lower" in forecast and f"{name}_upper" in forecast
-    ]
+    return [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
 
 
 def _plain(value: Any) -> Any:
@@ -71,9 +67,7 @@ def _model(model: xr.Dataset) -> dict[str, Any]:
             for mode, label in enumerate(labels)
         ],
     }
-    summary |= {
-        name: model.attrs[name] for name in ("points", "training_error", "period") if name in model.attrs
-    }
+    summary |= {name: model.attrs[name] for name in ("points", "training_error", "period") if name in model.attrs}
     if "gamma" in model:
         gamma = model["gamma"].values
         summary["gamma"] = gamma[0] if np.ptp(gamma) == 0 else list(dict.fromkeys(gamma.tolist()))
@@ -104,12 +98,8 @@ def _observations(observations: xr.Dataset) -> dict[str, Any]:
     clock, variables = Clock.of(observations), {}
     for name in variable_names(observations):
         field = observations[name]
-        figures = xr.Dataset(
-            {"min": field.min(), "max": field.max(), "missing": field.isnull().sum()}
-        ).compute()
-        variables[name] = _variable(field) | {
-            str(key): value.item() for key, value in figures.data_vars.items()
-        }
+        figures = xr.Dataset({"min": field.min(), "max": field.max(), "missing": field.isnull().sum()}).compute()
+        variables[name] = _variable(field) | {str(key): value.item() for key, value in figures.data_vars.items()}
     return {
         "trajectories": trajectory_count(observations),
         "time_name": clock.name,

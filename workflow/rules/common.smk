@@ -10,9 +10,7 @@ from gpopinf.study.plan import Plan, pattern
 # The config is read by the package, not by `configfile:`, whose YAML takes 1e-3 for text.
 try:
     PLAN = Plan(
-        load_study(
-            list(workflow.config_settings.configfiles) or ["config.yaml"], workflow.config_settings.config
-        )
+        load_study(list(workflow.config_settings.configfiles) or ["config.yaml"], workflow.config_settings.config)
     )
 except InputError as error:
     print(f"error: {error}", file=sys.stderr)
@@ -37,9 +35,12 @@ def inputs_of(output):
     return lambda wildcards: PLAN.job(output.format(**wildcards)).inputs
 
 
-def request(wildcards, output):
-    """The task, its own settings and a hash of its source, as one string."""
-    return PLAN.job(str(output[0])).request
+def request_of(output):
+    """The task, its own settings and a hash of its source, as one string.
+
+    It may not take `output` from Snakemake, which ignores changes to params that do.
+    """
+    return lambda wildcards: PLAN.job(output.format(**wildcards)).request
 
 
 def memory(base):

@@ -13,7 +13,7 @@ rule simulate_system:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
-        request=request,
+        request=request_of("results/sources/{source}/truth.nc"),
     shell:
         JOB
 
@@ -33,7 +33,7 @@ rule read_data:
         mem_mb=memory(1000),
         runtime=minutes(20),
     params:
-        request=request,
+        request=request_of("results/sources/{source}/truth.nc"),
     shell:
         JOB
 
@@ -51,7 +51,7 @@ rule add_noise:
         mem_mb=memory(500),
         runtime=minutes(3),
     params:
-        request=request,
+        request=request_of("results/{run}/observations.nc"),
     shell:
         JOB
 
@@ -69,7 +69,7 @@ rule compute_pod:
         mem_mb=memory(600),
         runtime=minutes(10),
     params:
-        request=request,
+        request=request_of("results/{run}/basis.nc"),
     shell:
         JOB
 
@@ -87,6 +87,6 @@ rule tabulate_columns:
         mem_mb=memory(500),
         runtime=minutes(3),
     params:
-        request=request,
+        request=request_of("results/{run}/series.nc"),
     shell:
         JOB

@@ -28,7 +28,7 @@ rule fit_gps:
         mem_mb=memory(500),
         runtime=minutes(10),
     params:
-        request=request,
+        request=request_of("results/{run}/gps.nc"),
     shell:
         JOB
 
@@ -46,7 +46,7 @@ rule weigh_estimates:
         mem_mb=memory(800),
         runtime=minutes(10),
     params:
-        request=request,
+        request=request_of("results/experiments/{experiment}/regression.nc"),
     shell:
         JOB
 
@@ -65,7 +65,7 @@ rule tune_gamma:
         mem_mb=memory(600),
         runtime=minutes(15),
     params:
-        request=request,
+        request=request_of("results/experiments/{experiment}/tuning.nc"),
     shell:
         JOB
 
@@ -85,7 +85,7 @@ rule solve_posterior:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
-        request=request,
+        request=request_of("results/experiments/{experiment}/model.nc"),
     shell:
         JOB
 
@@ -103,7 +103,7 @@ rule solve_start:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
-        request=request,
+        request=request_of("results/experiments/{experiment}/start.nc"),
     shell:
         JOB
 
@@ -124,6 +124,6 @@ rule refine_posterior:
         mem_mb=memory(2000),
         runtime=minutes(30),
     params:
-        request=request,
+        request=request_of("results/experiments/{experiment}/model.nc"),
     shell:
         JOB

@@ -14,7 +14,7 @@ rule predict_forecast:
         mem_mb=memory(1000),
         runtime=minutes(15),
     params:
-        request=request,
+        request=request_of("results/experiments/{experiment}/{forecast}.nc"),
     shell:
         JOB
 
@@ -34,7 +34,7 @@ rule plot_figure:
         mem_mb=memory(800),
         runtime=minutes(5),
     params:
-        request=request,
+        request=request_of("results/figures/{label}.png"),
     shell:
         JOB
 
@@ -52,7 +52,7 @@ rule write_table:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
-        request=request,
+        request=request_of("results/tables/{label}.csv"),
     shell:
         JOB
 

@@ -12,7 +12,7 @@ rule score_cell:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
-        request=request,
+        request=request_of("results/cache/{key}/score.nc"),
     shell:
         JOB
 
@@ -35,7 +35,6 @@ rule collect_scores:
         request=lambda wildcards: PLAN.collection(wildcards.sweep).request,
     run:
         from contextlib import redirect_stderr
-
         from gpopinf.study.running import run_job
 
         with open(log[0], "w") as file, redirect_stderr(file):

@@ -31,9 +31,7 @@ def estimate(data: list[str], equations: str, output: str, **options: Any) -> st
 
 
 def predict(model: str, output: str, **options: Any) -> str:
-    check_output(
-        output, [model, *(options[name] for name in ("times", "start", "inputs") if name in options)]
-    )
+    check_output(output, [model, *(options[name] for name in ("times", "start", "inputs") if name in options)])
     from gpopinf import api
 
     return _saved(api.predict(api.checked_model(api.load(model), model), **options), output)
@@ -63,11 +61,7 @@ def _open(file: str, reading: dict[str, Any]) -> "xr.Dataset":
     from gpopinf.settings import ReadSettings
 
     settings, source = ReadSettings.parse(reading), open_source(file)
-    if (
-        isinstance(source, xr.Dataset)
-        and "gpopinf_format" in source.attrs
-        and kind_of(source) != "observations"
-    ):
+    if isinstance(source, xr.Dataset) and "gpopinf_format" in source.attrs and kind_of(source) != "observations":
         check_format(source, file)
         return checked_model(source, file) if kind_of(source) == "model" else source
     return read_observations([file], settings)

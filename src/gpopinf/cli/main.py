@@ -53,9 +53,7 @@ def _reported_warnings() -> Iterator[None]:
         try:
             yield
         finally:
-            for message in dict.fromkeys(
-                str(each.message) for each in caught if each.category is ModelWarning
-            ):
+            for message in dict.fromkeys(str(each.message) for each in caught if each.category is ModelWarning):
                 print(printable("warning: " + " ".join(message.split())), file=sys.stderr)
 
 

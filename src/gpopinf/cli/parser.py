@@ -78,9 +78,7 @@ class _Parser(argparse.ArgumentParser):
             flag = message.split()[2].partition("=")[0]
             known = [*_FLAGS, "--lift", "--equations", "--output", "--json", "--data", "--paper"]
             message += ". " + ("It belongs to another command." if flag in known else suggestion(flag, known))
-        raise InputError(
-            f"{message.rstrip('.')}{'' if message.endswith('?') else '.'} See `{self.prog} --help`."
-        )
+        raise InputError(f"{message.rstrip('.')}{'' if message.endswith('?') else '.'} See `{self.prog} --help`.")
 
 
 def _layout(command: str | None, description: str) -> dict[str, Any]:
@@ -104,9 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, output: str | None = None) -> argparse.ArgumentParser:
-        sub: argparse.ArgumentParser = commands.add_parser(
-            name, help=text, **_layout(name, text.capitalize() + ".")
-        )
+        sub: argparse.ArgumentParser = commands.add_parser(name, help=text, **_layout(name, text.capitalize() + "."))
         if output:
             sub.add_argument("-o", "--output", required=True, metavar="FILE", help=output)
         return sub
@@ -117,21 +113,15 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (fit, estimate):
         sub.add_argument("data", nargs="+", metavar="DATA", help="one file per trajectory")
         group = _add(sub, "the fit", _LEARNING)
-        group.add_argument(
-            "--inputs", action="append", metavar="FILE", help="a table of time and u(t), per trajectory"
-        )
+        group.add_argument("--inputs", action="append", metavar="FILE", help="a table of time and u(t), per trajectory")
     group = _add(fit, "the reduced model", _REDUCING)
     group.add_argument("--lift", action="append", metavar='"w=q**2"', help="an added variable; repeatable")
-    predict = command(
-        "predict", "forecast from a model", "the forecast, as NetCDF, or as a table if it ends in .csv"
-    )
+    predict = command("predict", "forecast from a model", "the forecast, as NetCDF, or as a table if it ends in .csv")
     predict.add_argument("model", metavar="MODEL")
     _add(predict, "the forecast", _FORECASTING)
     show = command("show", "summarise a model, a forecast, or a data file as it was understood")
     show.add_argument("--json", action="store_true", help="print JSON")
-    plot = command(
-        "plot", "draw a model's diagnostics, a forecast, or data", "the figure: .png, .pdf or .svg"
-    )
+    plot = command("plot", "draw a model's diagnostics, a forecast, or data", "the figure: .png, .pdf or .svg")
     plot.add_argument("--data", metavar="FILE", help="observations to draw over a forecast")
     for sub in (show, plot):
         sub.add_argument("file", metavar="FILE")

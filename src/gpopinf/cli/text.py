@@ -11,9 +11,7 @@ def printable(text: str) -> str:
 def describe(summary: dict[str, Any], *, brief: bool = False) -> str:
     """`brief` leaves out the table of GPs."""
     kind = summary["kind"]
-    lines = (
-        _model(summary, brief) if kind == "model" else [*_heading(summary), *_variables(summary["variables"])]
-    )
+    lines = _model(summary, brief) if kind == "model" else [*_heading(summary), *_variables(summary["variables"])]
     return printable("\n".join(lines))
 
 
@@ -26,9 +24,7 @@ def _table(header: list[str], rows: list[list[Any]]) -> list[str]:
     widths = [max(len(row[k]) for row in cells) for k in range(len(header))]
     return [
         "  "
-        + "  ".join(
-            [row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))]
-        )
+        + "  ".join([row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))])
         for row in cells
     ]
 
@@ -55,7 +51,7 @@ def _heading(summary: dict[str, Any]) -> list[str]:
 def _variables(variables: dict[str, Any]) -> list[str]:
     extras = [key for key in ("min", "max", "missing") if all(key in entry for entry in variables.values())]
     rows = [
-        [name, " x ".join(f"{dim} {size}" for dim, size in entry["dimensions"].items()), entry["units"]]
+        [name, ", ".join(f"{dim} {size}" for dim, size in entry["dimensions"].items()), entry["units"]]
         + [entry[key] for key in extras]
         for name, entry in variables.items()
     ]
@@ -63,11 +59,7 @@ def _variables(variables: dict[str, Any]) -> list[str]:
 
 
 def _model(summary: dict[str, Any], brief: bool) -> list[str]:
-    title = (
-        f"Reduced model, rank {summary['rank']}, operators {summary['operators']}"
-        if "rank" in summary
-        else "ODE"
-    )
+    title = f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "rank" in summary else "ODE"
     lines = [
         f"{title} ({summary['method']} method)",
         f"  learned from {_span(summary)}; horizon {summary['until']}",
@@ -77,11 +69,7 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
     if "gamma" in summary:
         gammas = summary["gamma"] if isinstance(summary["gamma"], list) else [summary["gamma"]]
         error = summary["training_error"]
-        fit = (
-            "some draws are unstable"
-            if error is None
-            else f"training error {error:.3g} (predicting the mean: 1)"
-        )
+        fit = "some draws are unstable" if error is None else f"training error {error:.3g} (predicting the mean: 1)"
         lines.append(f"  gamma {', '.join(map(_number, gammas))}; {fit}")
     if summary["choices"]:
         lines += ["Choices", *(f"  {choice}" for choice in summary["choices"])]
@@ -98,10 +86,7 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
             "noise",
         ]
         keys.append("log_likelihood")
-        rows = [
-            [gp[key] + 1 if key in ("trajectory", "mode") else gp[key] for key in keys]
-            for gp in summary["gp"]
-        ]
+        rows = [[gp[key] + 1 if key in ("trajectory", "mode") else gp[key] for key in keys] for gp in summary["gp"]]
         lines += ["Gaussian processes", *_table(keys, rows)]
     return lines
 
@@ -119,19 +104,14 @@ def _verdict(verdict: dict[str, Any]) -> list[str]:
 
 def _parameters(summary: dict[str, Any]) -> list[str]:
     estimates = summary["parameters"] | summary.get("initial_states", {})
-    rows = [
-        [name, *(entry[key] for key in ("mean", "sd", "lower", "upper"))] for name, entry in estimates.items()
-    ]
+    rows = [[name, *(entry[key] for key in ("mean", "sd", "lower", "upper"))] for name, entry in estimates.items()]
     unit = f" (time in {summary['time_unit']})" if summary["time_unit"] else ""
     lines = [f"Parameters{unit}", *_table(["name", "mean", "sd", "2.5%", "97.5%"], rows)]
     if len(names := list(summary["parameters"])) > 1:
         rows = [
-            [name, *(f"{value:.2f}" for value in row)]
-            for name, row in zip(names, summary["correlations"], strict=True)
+            [name, *(f"{value:.2f}" for value in row)] for name, row in zip(names, summary["correlations"], strict=True)
         ]
         lines += ["Correlations", *_table(["", *names], rows)]
     if "noise_sd" in summary:
-        lines.append(
-            "Noise (RMS): " + ", ".join(f"{name} {sd:.3g}" for name, sd in summary["noise_sd"].items())
-        )
+        lines.append("Noise (RMS): " + ", ".join(f"{name} {sd:.3g}" for name, sd in summary["noise_sd"].items()))
     return lines

@@ -25,9 +25,7 @@ def read_arrays(path: PathLike, kind: str) -> dict[str, Any]:
         damage = (OSError, ValueError, EOFError, TypeError, IndexError, zipfile.BadZipFile, zlib.error)
         if not isinstance(error, damage) and type(error).__name__ != "MatReadError":
             raise
-        raise InputError(
-            f"{path} cannot be read as {kind}; it may be truncated or damaged ({error})."
-        ) from None
+        raise InputError(f"{path} cannot be read as {kind}; it may be truncated or damaged ({error}).") from None
     return {name: array for name, array in arrays.items() if array.dtype.kind in "fiubcM" and array.size > 1}
 
 
@@ -69,9 +67,7 @@ def _read_mat(path: PathLike) -> dict[str, Any]:
         found = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
         for name, struct in entries.items():
             if isinstance(struct, dict):
-                found |= {
-                    f"{name}.{key}" if key in found else key: value for key, value in flatten(struct).items()
-                }
+                found |= {f"{name}.{key}" if key in found else key: value for key, value in flatten(struct).items()}
         return found
 
     return flatten(loadmat(str(path), simplify_cells=True, appendmat=False))
@@ -82,9 +78,7 @@ def _read_hdf5(path: PathLike) -> dict[str, Any]:
 
     file = h5py.File(path, "r")
     datasets: dict[str, Any] = {}
-    file.visititems(
-        lambda name, item: datasets.update({name: item}) if isinstance(item, h5py.Dataset) else None
-    )
+    file.visititems(lambda name, item: datasets.update({name: item}) if isinstance(item, h5py.Dataset) else None)
     leaves = [name.rpartition("/")[2] for name in datasets]
     arrays = {}
     for (name, item), leaf in zip(datasets.items(), leaves, strict=True):
@@ -108,16 +102,12 @@ def is_netcdf4(path: PathLike) -> bool:
         with h5py.File(path, "r") as file:
             return any("DIMENSION_LIST" in item.attrs for item in file.values() if item is not None)
     except OSError:
-        raise InputError(
-            f"{path} is not a readable NetCDF or HDF5 file; it may be truncated or damaged."
-        ) from None
+        raise InputError(f"{path} is not a readable NetCDF or HDF5 file; it may be truncated or damaged.") from None
 
 
 def from_arrays(arrays: Mapping[str, Any], settings: ReadSettings, source: str) -> xr.Dataset:
     """Arrays that have an axis as long as the time vector become variables; other vectors, their coordinates."""
-    arrays = {
-        name: array.squeeze() if max(array.shape) == array.size else array for name, array in arrays.items()
-    }
+    arrays = {name: array.squeeze() if max(array.shape) == array.size else array for name, array in arrays.items()}
     vectors = {name: np.asarray(array) for name, array in arrays.items() if array.ndim == 1}
     time_name = find_time(list(vectors), settings.time, source)
     if time_name is None and settings.dt is None:
@@ -127,9 +117,7 @@ def from_arrays(arrays: Mapping[str, Any], settings: ReadSettings, source: str) 
     if time_name is not None and settings.dt is not None:
         raise InputError(f"{source} has its own times, in '{time_name}', so --dt does not apply.")
     count = len(vectors.pop(time_name)) if time_name else None
-    fields = {
-        name: array for name, array in arrays.items() if array.ndim > 1 and count in (None, *array.shape)
-    }
+    fields = {name: array for name, array in arrays.items() if array.ndim > 1 and count in (None, *array.shape)}
     if settings.variables and not settings.split:
         fields = {name: array for name, array in fields.items() if match(name, settings.variables)}
     axes = {name: _time_axis(name, array.shape, count, settings, source) for name, array in fields.items()}
@@ -137,39 +125,25 @@ def from_arrays(arrays: Mapping[str, Any], settings: ReadSettings, source: str) 
     if count is None and axes:
         count = next(fields[name].shape[axis] for name, axis in axes.items())
     series = [name for name, vector in vectors.items() if count in (None, len(vector))]
-    axes |= {
-        name: 0 for name in series if len(vectors[name]) not in space or name in (settings.variables or [])
-    }
+    axes |= {name: 0 for name in series if len(vectors[name]) not in space or name in (settings.variables or [])}
     if not axes:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         select_variables(list(arrays), settings, source)
-        raise InputError(
-            f"{source} has no array with one entry per time. It holds: {shapes or 'no numbers'}."
-        )
+        raise InputError(f"{source} has no array with one entry per time. It holds: {shapes or 'no numbers'}.")
     grid = {name: vector for name, vector in vectors.items() if name not in axes}
     variables = {name: _variable(arrays[name], axis, grid) for name, axis in axes.items()}
     if settings.split:
         variables = _split(variables, settings.split, source)
-    variables = {
-        new: variables[old] for old, new in select_variables(list(variables), settings, source).items()
-    }
+    variables = {new: variables[old] for old, new in select_variables(list(variables), settings, source).items()}
     lengths = {variable.sizes["time"] for variable in variables.values()}
     if len(lengths) > 1:
-        raise InputError(
-            f"{source}: {', '.join(variables)} differ in their number of times. Choose with --variables."
-        )
+        raise InputError(f"{source}: {', '.join(variables)} differ in their number of times. Choose with --variables.")
     times = np.asarray(arrays[time_name]) if time_name else (settings.dt or 1.0) * np.arange(lengths.pop())
-    dataset = xr.Dataset(
-        _with_distinct_dimensions(variables), {"time": times}, {"time_name": time_name or "time"}
-    )
-    return dataset.assign_coords(
-        {name: grid[name] for name in grid if dataset.sizes.get(name) == len(grid[name])}
-    )
+    dataset = xr.Dataset(_with_distinct_dimensions(variables), {"time": times}, {"time_name": time_name or "time"})
+    return dataset.assign_coords({name: grid[name] for name in grid if dataset.sizes.get(name) == len(grid[name])})
 
 
-def _time_axis(
-    name: str, shape: tuple[int, ...], count: int | None, settings: ReadSettings, source: str
-) -> int:
+def _time_axis(name: str, shape: tuple[int, ...], count: int | None, settings: ReadSettings, source: str) -> int:
     possible = [k for k, size in enumerate(shape) if count in (None, size)]
     if settings.time_axis:
         axis = 0 if settings.time_axis == "first" else len(shape) - 1
@@ -202,10 +176,7 @@ def _with_distinct_dimensions(variables: dict[str, xr.Variable]) -> dict[str, xr
     sizes: dict[Any, int] = {}
     result = {}
     for name, variable in variables.items():
-        dims = [
-            dim if sizes.setdefault(dim, size) == size else f"{dim}_{size}"
-            for dim, size in variable.sizes.items()
-        ]
+        dims = [dim if sizes.setdefault(dim, size) == size else f"{dim}_{size}" for dim, size in variable.sizes.items()]
         result[name] = xr.Variable(dims, variable.data)
     return result
 
@@ -223,7 +194,5 @@ def _split(variables: dict[str, xr.Variable], names: list[str], source: str) -> 
             "Check --split and --time-axis."
         )
     step = size // len(names)
-    parts = {
-        name: variable.isel({dimension: slice(k * step, (k + 1) * step)}) for k, name in enumerate(names)
-    }
+    parts = {name: variable.isel({dimension: slice(k * step, (k + 1) * step)}) for k, name in enumerate(names)}
     return {name: part.squeeze(dimension) if step == 1 else part for name, part in parts.items()}

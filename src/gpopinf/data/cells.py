@@ -33,19 +33,13 @@ _GROUP_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f'’](?=\d{3})")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?![\d{mark}])") for mark in ".,"}
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?!\d)(.*)")
 _YEAR_MONTH = re.compile(r"(\d{4})[-/](\d{1,2})")
-_MONTH_NAME = re.compile(
-    r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?![a-z])", re.IGNORECASE
-)
+_MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?![a-z])", re.IGNORECASE)
 _CENTURY_PIVOT = 69  # as in POSIX: 68 is 2068 and 69 is 1969
 
 
 def plain(cell: str) -> str:
     """A cell without padding, typographic minus signs or the marks that group digits."""
-    return (
-        cell.strip()
-        if cell.isascii() and "'" not in cell
-        else _GROUP_SPACE.sub("", cell).replace("−", "-").strip()
-    )
+    return cell.strip() if cell.isascii() and "'" not in cell else _GROUP_SPACE.sub("", cell).replace("−", "-").strip()
 
 
 def kind_of_cell(cell: str) -> str:
@@ -112,9 +106,7 @@ def parse_dates(cells: Sequence[str], order: str | None, source: str) -> Array:
         else:
             readings.append(np.array(dates, dtype="datetime64[us]"))
     if not readings:
-        raise InputError(
-            f"{source}: '{max(failures)[1]}' is not a date like the others; write it as YYYY-MM-DD."
-        )
+        raise InputError(f"{source}: '{max(failures)[1]}' is not a date like the others; write it as YYYY-MM-DD.")
     if len(readings) == 2 and (readings[0] != readings[1]).any():
         example = cells[int(np.argmax(readings[0] != readings[1]))]
         raise InputError(

@@ -47,22 +47,15 @@ class Clock:
         """The times of another file, on this clock."""
         if values.dtype.kind in "fium":
             if units and self.units and units.rstrip("s") != self.units.rstrip("s"):
-                raise InputError(
-                    f"{source} counts time in {units}, but the first file counts it in {self.units}."
-                )
+                raise InputError(f"{source} counts time in {units}, but the first file counts it in {self.units}.")
             return values / _SECOND if values.dtype.kind == "m" else _without_float32_noise(values)
         if values.dtype.kind != "M" and not isinstance(values[0], cftime.datetime):
-            raise InputError(
-                f"{source}: the times are neither real numbers nor dates (one is {values[0]!r})."
-            )
+            raise InputError(f"{source}: the times are neither real numbers nor dates (one is {values[0]!r}).")
         if self.origin is None:
             raise InputError(f"{source} has dates, but the observations' times are plain numbers.")
         if values.dtype.kind == "M" and self._uses_numpy:
             return (values.astype("datetime64[us]") - np.datetime64(self.origin)) / _SECOND / _DAY
-        if (
-            values.dtype.kind == "O"
-            and len({self._family(self.calendar), self._family(values[0].calendar)}) > 1
-        ):
+        if values.dtype.kind == "O" and len({self._family(self.calendar), self._family(values[0].calendar)}) > 1:
             raise InputError(f"{source} has the calendar {values[0].calendar}, not {self.calendar}.")
         return np.array([self.number(str(value), source) for value in values])
 
@@ -74,11 +67,7 @@ class Clock:
             raise InputError(f"{what}: '{moment}' is neither a number nor a date such as 2020-01-31.")
         if self.origin is None:
             raise InputError(f"{what}: '{moment}' is a date, but the observations' times are plain numbers.")
-        text = (
-            moment.strip()
-            if _ISO.fullmatch(moment.strip())
-            else str(parse_dates([moment], date_order, what)[0])
-        )
+        text = moment.strip() if _ISO.fullmatch(moment.strip()) else str(parse_dates([moment], date_order, what)[0])
         try:
             return (self._date(text) - self._date(self.origin)).total_seconds() / _DAY
         except ValueError:
@@ -91,18 +80,12 @@ class Clock:
         offsets = np.round(np.asarray(numbers) * _DAY * 1000).astype("timedelta64[ms]")
         if self._uses_numpy:
             return xr.Variable("time", np.datetime64(self.origin, "us") + offsets)
-        return xr.Variable(
-            "time", np.array([self._date(self.origin) + offset for offset in offsets.tolist()])
-        )
+        return xr.Variable("time", np.array([self._date(self.origin) + offset for offset in offsets.tolist()]))
 
     def label(self, number: float) -> str:
         if self.origin is None:
             return f"{number:.10g}"
-        return (
-            str(self.coordinate(np.array([number])).values[0])[:19]
-            .replace("T", " ")
-            .removesuffix(" 00:00:00")
-        )
+        return str(self.coordinate(np.array([number])).values[0])[:19].replace("T", " ").removesuffix(" 00:00:00")
 
     def duration(self, span: float) -> str:
         return f"{span:.3g}" + (" days" if self.origin else f" {self.units}" if self.units else "")

@@ -25,9 +25,7 @@ class Cells:
 
 def split_table(text: str, time_name: str | None, source: str) -> Cells:
     """Comments, titles, a row of units, empty rows and notes at the foot are left out."""
-    numbered = [
-        (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\u00a0')
-    ]
+    numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\u00a0')]
     lines = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
     sample = [line for _, line in lines[:: max(1, len(lines) // _SAMPLE)]]
     delimiter = max(_DELIMITERS, key=lambda option: _tabular_share(sample, option))
@@ -45,9 +43,7 @@ def split_table(text: str, time_name: str | None, source: str) -> Cells:
     body = [row for row in rows[first:] if [tidy(cell) for cell in row[1]] != header]
     while body and not _has_values(body[-1][1][:1]) and sum(map(_is_value, body[-1][1])) == 0:
         body.pop()
-    return Cells(
-        header, [_of_width(row, len(header) if header else width, source) for row in body], delimiter
-    )
+    return Cells(header, [_of_width(row, len(header) if header else width, source) for row in body], delimiter)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -86,27 +82,15 @@ def _names_time(cells: list[str], time_name: str | None) -> bool:
 def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[int, list[str] | None]:
     """The index of the first row of data, and the names above it."""
     full = [cells for _, cells in rows if len(cells) == width]
-    kinds = [
-        [kind_of_cell(cell) for cell in cells] for cells in full[1:][:: max(1, len(full) // _SAMPLE)] or full
-    ]
-    numeric = [
-        k for k, column in enumerate(zip(*kinds, strict=True)) if 2 * column.count("text") < len(column)
-    ]
+    kinds = [[kind_of_cell(cell) for cell in cells] for cells in full[1:][:: max(1, len(full) // _SAMPLE)] or full]
+    numeric = [k for k, column in enumerate(zip(*kinds, strict=True)) if 2 * column.count("text") < len(column)]
 
     def is_data(cells: list[str]) -> bool:
-        return (
-            len(cells) == width
-            and _has_values(cells)
-            and all(kind_of_cell(cells[k]) != "text" for k in numeric)
-        )
+        return len(cells) == width and _has_values(cells) and all(kind_of_cell(cells[k]) != "text" for k in numeric)
 
     first = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), len(rows) - 1)
     used = sum(any(row[k] != "missing" for row in kinds) for k in range(width))
-    above = [
-        k
-        for k in range(first)
-        if sum(bool(cell.strip()) for cell in rows[k][1]) >= max(used - 1, min(used, 2))
-    ]
+    above = [k for k in range(first) if sum(bool(cell.strip()) for cell in rows[k][1]) >= max(used - 1, min(used, 2))]
     fitting = [k for k in above if abs(len(rows[k][1]) - width) <= 1]
     preferred = (
         [k for k in fitting if _names_time(rows[k][1], time_name) and not _is_units(rows[k][1], k, fitting)]
@@ -126,11 +110,7 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
 
 def _is_units(cells: list[str], index: int, fitting: list[int]) -> bool:
     """Whether this row, which names a unit of time, lies right under a header."""
-    return (
-        index - 1 in fitting
-        and all(time_rank(cell) in (None, 2) for cell in cells)
-        and len(set(cells)) < len(cells)
-    )
+    return index - 1 in fitting and all(time_rank(cell) in (None, 2) for cell in cells) and len(set(cells)) < len(cells)
 
 
 def _of_width(row: Row, width: int, source: str) -> Row:

@@ -22,9 +22,7 @@ def read_inputs(
 ) -> tuple[list[str], Signal]:
     """The inputs called `names`, or all of them. Two rows at one time make a step."""
     label = describe_source(source)
-    spelling = ReadSettings(
-        date_order=settings.date_order, decimal=settings.decimal, encoding=settings.encoding
-    )
+    spelling = ReadSettings(date_order=settings.date_order, decimal=settings.decimal, encoding=settings.encoding)
     try:
         table = read_source(source, spelling.model_copy(update={"time": settings.time}), label)
     except InputError:

@@ -40,20 +40,14 @@ class Part:
         return xr.Variable(["time", *self.space], shaped, dict(self.attrs)).transpose(*self.dims)
 
 
-def parts_of(
-    fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], lifted: Sequence[str]
-) -> list[Part]:
+def parts_of(fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], lifted: Sequence[str]) -> list[Part]:
     parts: list[Part] = []
     for name, field in fields.items():
         shape = [size for dim, size in field.sizes.items() if dim != "time"]
-        attrs = {
-            key: value for key, value in field.attrs.items() if key not in _STALE and not key.startswith("_")
-        }
+        attrs = {key: value for key, value in field.attrs.items() if key not in _STALE and not key.startswith("_")}
         attrs = {key: value for key, value in attrs.items() if np.asarray(value).dtype.kind in "Ufiu"}
         first = parts[-1].points.stop if parts else 0
-        parts.append(
-            Part(name, list(map(str, field.dims)), shape, attrs, first, scales.get(name, 1.0), name in lifted)
-        )
+        parts.append(Part(name, list(map(str, field.dims)), shape, attrs, first, scales.get(name, 1.0), name in lifted))
     return parts
 
 
@@ -88,6 +82,4 @@ def grid_of(dataset: xr.Dataset) -> dict[str, xr.Variable]:
 def template_of(dataset: xr.Dataset) -> xr.Dataset:
     """The observed variables at no times: a grid to check other data against."""
     parts = [part for part in layout_of(dataset) if not part.lifted]
-    return xr.Dataset(
-        {part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}, grid_of(dataset)
-    )
+    return xr.Dataset({part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}, grid_of(dataset))

@@ -11,11 +11,7 @@ from gpopinf.settings import ReadSettings
 _TIME_NAMES = [
     {"time", "times", "date", "dates", "datetime", "timestamp", "date_time"},
     {"t", "tspan", "tt", "ts"},
-    {
-        unit + plural
-        for unit in ("year", "month", "week", "day", "hour", "minute", "second")
-        for plural in ("", "s")
-    },
+    {unit + plural for unit in ("year", "month", "week", "day", "hour", "minute", "second") for plural in ("", "s")},
 ]
 
 
@@ -69,16 +65,12 @@ def time_rank(name: str) -> int | None:
     return next((rank for rank, names in enumerate(_TIME_NAMES) if stem in names), None)
 
 
-def find_time(
-    available: Sequence[str], asked: str | None, source: str, *, required: bool = True
-) -> str | None:
+def find_time(available: Sequence[str], asked: str | None, source: str, *, required: bool = True) -> str | None:
     """The name that holds time: the one asked for, or the one that evidently does."""
     if asked is not None:
         found = match(asked, available)
         if found is None and required:
-            raise InputError(
-                f"{source} has nothing named '{asked}' for --time. {suggestion(asked, available)}"
-            )
+            raise InputError(f"{source} has nothing named '{asked}' for --time. {suggestion(asked, available)}")
         return found
     for rank in range(len(_TIME_NAMES)):
         names = [name for name in dict.fromkeys(available) if time_rank(name) == rank]

@@ -72,9 +72,7 @@ def from_dataset(dataset: xr.Dataset, settings: ReadSettings, source: str) -> xr
     grid.pop("time", None)
     if dimension != "time":
         if "time" in result.dims:
-            raise InputError(
-                f"{source}: time is '{dimension}', but another dimension is named 'time'; rename it."
-            )
+            raise InputError(f"{source}: time is '{dimension}', but another dimension is named 'time'; rename it.")
         result = result.rename_dims({dimension: "time"})
     return result.assign_coords(grid).assign_coords(time=times).assign_attrs(time_name=name)
 
@@ -95,9 +93,7 @@ def time_variable(dataset: xr.Dataset, settings: ReadSettings, source: str) -> s
     ]
     if len(marked) != 1:
         options = ", ".join(dict.fromkeys([*map(str, dataset.dims), *vectors]))
-        raise InputError(
-            f"{source}: cannot tell which of {options or 'its variables'} is time. Name it with --time."
-        )
+        raise InputError(f"{source}: cannot tell which of {options or 'its variables'} is time. Name it with --time.")
     return marked[0]
 
 

@@ -64,9 +64,7 @@ def read_observations(
         pieces = _with_every_column(pieces)
     if inputs:
         if len(inputs) != len(pieces):
-            raise InputError(
-                f"--inputs is given {len(inputs)} time(s) for {len(pieces)} trajectories; give one each."
-            )
+            raise InputError(f"--inputs is given {len(inputs)} time(s) for {len(pieces)} trajectories; give one each.")
         names, first = read_inputs(inputs[0], clock, settings)
         signals = [first, *(read_inputs(source, clock, settings, names)[1] for source in inputs[1:])]
     if names and len(signals) != len(pieces):
@@ -77,9 +75,7 @@ def read_observations(
 def _with_every_column(pieces: list[xr.Dataset]) -> list[xr.Dataset]:
     names = dict.fromkeys(name for piece in pieces for name in piece.data_vars)
     return [
-        piece.assign(
-            {name: ("time", np.full(piece.sizes["time"], np.nan)) for name in names if name not in piece}
-        )
+        piece.assign({name: ("time", np.full(piece.sizes["time"], np.nan)) for name in names if name not in piece})
         for piece in pieces
     ]
 
@@ -114,23 +110,13 @@ def like(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.
     for name in variable_names(reference):
         found = match(name, variable_names(piece))
         if found is None:
-            raise InputError(
-                f"{what} has no variable '{name}', as {other} has. Choose shared ones with --variables."
-            )
+            raise InputError(f"{what} has no variable '{name}', as {other} has. Choose shared ones with --variables.")
         mine, theirs = piece[found], reference[name]
-        sizes = [
-            {str(dim): size for dim, size in array.sizes.items() if dim != "time"} for array in (mine, theirs)
-        ]
+        sizes = [{str(dim): size for dim, size in array.sizes.items() if dim != "time"} for array in (mine, theirs)]
         if sizes[0] != sizes[1]:
-            raise InputError(
-                f"{what} is on a different grid: '{name}' has {sizes[0]}, and in {other} {sizes[1]}."
-            )
+            raise InputError(f"{what} is on a different grid: '{name}' has {sizes[0]}, and in {other} {sizes[1]}.")
         for dim in sizes[0]:
-            if (
-                dim in mine.coords
-                and dim in theirs.coords
-                and not _same_values(mine[dim].values, theirs[dim].values)
-            ):
+            if dim in mine.coords and dim in theirs.coords and not _same_values(mine[dim].values, theirs[dim].values):
                 raise InputError(f"{what} is on a different grid: its '{dim}' differs from that of {other}.")
         units = mine.attrs.get("units"), theirs.attrs.get("units")
         if None not in units and units[0] != units[1]:
@@ -154,9 +140,7 @@ def _on_clock(piece: xr.Dataset, clock: Clock, label: str) -> xr.Dataset:
     return piece.isel(time=np.argsort(times, kind="stable")) if (np.diff(times) < 0).any() else piece
 
 
-def _stored_trajectories(
-    stored: xr.Dataset, settings: ReadSettings, clock: Clock, label: str
-) -> list[xr.Dataset]:
+def _stored_trajectories(stored: xr.Dataset, settings: ReadSettings, clock: Clock, label: str) -> list[xr.Dataset]:
     chosen = select_variables(variable_names(stored), settings, label)
     fields = in_memory_or_chunked(stored[list(chosen)].rename(chosen))
     if Clock.of(stored).origin != clock.origin:
@@ -181,9 +165,7 @@ def trajectory(observations: xr.Dataset, index: int) -> xr.Dataset:
     return piece.isel(time=slice(rows[0], rows[-1] + 1))
 
 
-def training_window(
-    observations: xr.Dataset, train_until: Moment | None, fewest: int = limits.MIN_TIMES
-) -> xr.Dataset:
+def training_window(observations: xr.Dataset, train_until: Moment | None, fewest: int = limits.MIN_TIMES) -> xr.Dataset:
     """The observations up to `train_until`, without times at which nothing was observed."""
     clock, times, owner = Clock.of(observations), observations["time"].values, observations[TRAJECTORY].values
     keep = np.ones(len(times), dtype=bool)
@@ -191,10 +173,7 @@ def training_window(
         keep = times <= clock.number(train_until, "--train-until") + 1e-9 * np.ptp(times)
     fields = [observations[name] for name in variable_names(observations)]
     if all(field.chunks is None for field in fields):
-        blank = [
-            np.isnan(field.transpose("time", ...).values).reshape(len(times), -1).all(axis=1)
-            for field in fields
-        ]
+        blank = [np.isnan(field.transpose("time", ...).values).reshape(len(times), -1).all(axis=1) for field in fields]
         keep &= ~np.all(blank, axis=0)
     for k in range(trajectory_count(observations)):
         own = times[keep & (owner == k)]

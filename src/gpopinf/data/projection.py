@@ -14,9 +14,7 @@ from gpopinf.reduction.lifting import lift
 def scaled_state(model: xr.Dataset, snapshots: xr.Dataset, what: str) -> Array:
     """(times, n): lifted, scaled and centred as the training data were."""
     aligned = like(snapshots, template_of(model), what, "the model")
-    fields = lift(
-        {str(name): aligned[name] for name in aligned.data_vars}, get_json(model, "settings")["lift"]
-    )
+    fields = lift({str(name): aligned[name] for name in aligned.data_vars}, get_json(model, "settings")["lift"])
     count = aligned.sizes["time"]
     blocks = [
         fields[part.name].transpose("time", *part.space).values.reshape(count, -1) / part.scale
@@ -35,5 +33,3 @@ def compress(model: xr.Dataset, snapshot: xr.Dataset) -> tuple[Array, Array]:
         raise InputError("--start has too many missing values in its first snapshot to determine the state.")
     coordinates = np.linalg.solve(gram, seen @ state[known])
     return coordinates, np.where(known, state - coordinates @ basis, 0)
-
-

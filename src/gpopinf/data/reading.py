@@ -53,14 +53,8 @@ def open_source(source: Any) -> Any:
 
 def reading_like(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
     """The options given, and for the rest those with which the model's own data were read."""
-    stored = {
-        name: value
-        for name, value in get_json(model, "settings").items()
-        if name in ReadSettings.model_fields
-    }
-    bare = isinstance(source, np.ndarray) or (
-        isinstance(source, str | os.PathLike) and file_format(source) == "npy"
-    )
+    stored = {name: value for name, value in get_json(model, "settings").items() if name in ReadSettings.model_fields}
+    bare = isinstance(source, np.ndarray) or (isinstance(source, str | os.PathLike) and file_format(source) == "npy")
     kept = ["date_order", "decimal", *(["dt", "time_axis", "split"] if bare else [])]
     if isinstance(source, str | os.PathLike) and file_format(source) in ("mat", "hdf5", "npz"):
         kept += ["time", "dt", "time_axis", "split"]
@@ -94,7 +88,7 @@ def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
 def _as_arrays(source: Any) -> dict[str, Any]:
     named = source if isinstance(source, Mapping) else {array_files.BARE_NAME: source}
     arrays = {
-        str(name): value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else np.atleast_1d(value)
+        str(name): np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.atleast_1d(value)
         for name, value in named.items()
     }
     if any(array.dtype.kind not in "fiubcM" for array in arrays.values()):
@@ -104,15 +98,11 @@ def _as_arrays(source: Any) -> dict[str, Any]:
 
 def _loaded_or_chunked(dataset: xr.Dataset, label: str) -> xr.Dataset:
     if sum(variable.size for variable in dataset.data_vars.values()) > IN_MEMORY_VALUES:
-        return dataset.assign(
-            {name: chunk_in_space(variable) for name, variable in dataset.data_vars.items()}
-        )
+        return dataset.assign({name: chunk_in_space(variable) for name, variable in dataset.data_vars.items()})
     try:
         return dataset.compute()
     except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"{label} cannot be read to its end; it may be truncated or damaged ({error})."
-        ) from None
+        raise InputError(f"{label} cannot be read to its end; it may be truncated or damaged ({error}).") from None
 
 
 def chunk_in_space(variable: xr.DataArray) -> xr.DataArray:
@@ -132,9 +122,7 @@ def _cleaned(dataset: xr.Dataset, label: str) -> xr.Dataset:
         attrs = dict(variable.attrs)
         if variable.dtype.kind == "c":
             if abs(variable.imag).max() > _NEGLIGIBLE_IMAGINARY * abs(variable.real).max():
-                raise InputError(
-                    f"{label}: '{name}' is complex. Save its real and imaginary parts as two variables."
-                )
+                raise InputError(f"{label}: '{name}' is complex. Save its real and imaginary parts as two variables.")
             variable = variable.real
         if variable.dtype.kind != "f" or variable.dtype.itemsize < 4:
             variable = variable.astype(float)
@@ -145,7 +133,9 @@ def _cleaned(dataset: xr.Dataset, label: str) -> xr.Dataset:
         if legal != name:
             attrs.setdefault("long_name", name)
         variables[legal] = xr.Variable(variable.dims, variable.data, attrs)
-    return xr.Dataset(variables, dataset.coords, dataset.attrs)
+    cleaned = xr.Dataset(variables, dataset.coords, dataset.attrs)
+    names = {name: netcdf_name(str(name)) for name in [*cleaned.dims, *cleaned.coords]}
+    return cleaned.rename({name: legal for name, legal in names.items() if legal != name})
 
 
 def check_finite(values: Any, what: str) -> None:

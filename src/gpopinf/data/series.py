@@ -30,20 +30,14 @@ def series_dataset(values: Array, observations: xr.Dataset) -> xr.Dataset:
         },
         attrs=dict(observations.attrs),
     )
-    return dataset.assign(
-        {name: observations[name].variable for name in INPUT_VARIABLES if name in observations}
-    )
+    return dataset.assign({name: observations[name].variable for name in INPUT_VARIABLES if name in observations})
 
 
 def series_only(dataset: xr.Dataset) -> xr.Dataset:
     """Without the basis, which may be large."""
-    return dataset[
-        [name for name in [*_SERIES_VARIABLES, "start_time", *INPUT_VARIABLES] if name in dataset]
-    ].compute()
+    return dataset[[name for name in [*_SERIES_VARIABLES, "start_time", *INPUT_VARIABLES] if name in dataset]].compute()
 
 
 def trajectories_of(dataset: xr.Dataset) -> list[Trajectory]:
     values, times, owner = (dataset[name].values for name in _SERIES_VARIABLES)
-    return [
-        Trajectory(times[owner == k], values[owner == k], signal_of(dataset, k)) for k in np.unique(owner)
-    ]
+    return [Trajectory(times[owner == k], values[owner == k], signal_of(dataset, k)) for k in np.unique(owner)]

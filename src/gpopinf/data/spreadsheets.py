@@ -15,9 +15,7 @@ if TYPE_CHECKING:
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [_cell(value) for value in row] for row in [header, *rows]
-    )
+    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in [header, *rows])
     write_text(path, text.getvalue())
 
 
@@ -31,9 +29,7 @@ def _cell(value: Any) -> Any:
 def write_forecast(forecast: "xr.Dataset", names: Sequence[str], path: PathLike) -> None:
     """Time, then each variable with its band."""
     if fields := [name for name in names if forecast[name].dims != ("time",)]:
-        raise InputError(
-            f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file."
-        )
+        raise InputError(f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file.")
     columns = [name + suffix for name in names for suffix in ("", "_lower", "_upper")]
     times = forecast["time"].values
     moments = times.tolist() if times.dtype.kind == "f" else [str(time)[:23] for time in times]

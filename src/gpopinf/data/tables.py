@@ -47,19 +47,12 @@ def read_table(path: PathLike, settings: ReadSettings, *, times_only: bool = Fal
         times = (settings.dt or 1.0) * np.arange(len(lines))
     else:
         cells = columns[time_name]
-        if blank := [
-            line for line, cell in zip(lines, cells, strict=True) if kind_of_cell(cell) == "missing"
-        ]:
+        if blank := [line for line, cell in zip(lines, cells, strict=True) if kind_of_cell(cell) == "missing"]:
             raise InputError(f"{source}, line {blank[0]}: the row has no time in the column '{time_name}'.")
         compact = "date" in time_name.casefold() and all(re.fullmatch(r"[12]\d{7}", cell) for cell in cells)
         dated = kinds[time_name] == "date" or compact
         times = parse_dates(cells, settings.date_order, source) if dated else numbers(time_name)
-        if (
-            settings.time is None
-            and time_rank(time_name) is None
-            and not dated
-            and (np.diff(times) <= 0).any()
-        ):
+        if settings.time is None and time_rank(time_name) is None and not dated and (np.diff(times) <= 0).any():
             raise InputError(
                 f"{source}: no column is evidently time. Name it with --time (one of "
                 f"{', '.join(list(columns)[:10])}), or give the step between rows with --dt."
@@ -83,9 +76,7 @@ def read_table(path: PathLike, settings: ReadSettings, *, times_only: bool = Fal
     variables = {new: ("time", numbers(old)) for old, new in chosen.items()}
     for name, (_, values) in variables.items():
         if np.nanmin(values, initial=0) in _SENTINELS:
-            _warn(
-                f"{source}: '{name}' holds {np.nanmin(values):g}, read as a number. If it means missing, empty it."
-            )
+            _warn(f"{source}: '{name}' holds {np.nanmin(values):g}, read as a number. If it means missing, empty it.")
     variables = {unused(name, ["time"]): value for name, value in variables.items()}
     return xr.Dataset(variables, {"time": times}, {"time_name": time_name or "time"})
 

@@ -39,9 +39,7 @@ def read_text(path: PathLike, encoding: str | None = None) -> tuple[str, str]:
     except LookupError:
         raise InputError(f"--encoding {encoding} is not a known encoding.") from None
     except UnicodeError:
-        raise InputError(
-            f"{path} is not valid {encoding} text; it may be truncated, or need --encoding."
-        ) from None
+        raise InputError(f"{path} is not valid {encoding} text; it may be truncated, or need --encoding.") from None
     if "\0" in text:
         raise InputError(f"{path} is neither text nor a NetCDF, HDF5, MATLAB or NumPy file.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), encoding

@@ -20,10 +20,7 @@ def read_times(source: Any, clock: Clock, settings: ReadSettings) -> Array:
     label, source = describe_source(source), open_source(source)
     if isinstance(source, xr.Dataset) and kind_of(source) == "observations":
         times = xr.DataArray(Clock.of(source).coordinate(source["time"].values))
-    elif (
-        isinstance(source, xr.Dataset)
-        and (name := time_variable(source, settings, label)) in source.variables
-    ):
+    elif isinstance(source, xr.Dataset) and (name := time_variable(source, settings, label)) in source.variables:
         times = source[name]
     elif isinstance(source, str | os.PathLike) and file_format(source) == "table":
         times = read_table(source, settings, times_only=True)["time"]

@@ -46,8 +46,8 @@ def _per_experiment(value: Any) -> Any:
 
 class Unknown(Section):
     guess: float | None = None
-    min: float | None = Field(None, allow_inf_nan=True)
-    max: float | None = Field(None, allow_inf_nan=True)
+    min: float | None = Field(default=None, allow_inf_nan=True)
+    max: float | None = Field(default=None, allow_inf_nan=True)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -70,9 +70,7 @@ class Equations(Section):
     """The contents of an equations file."""
 
     equations: Annotated[dict[str, Expression], Field(min_length=1, max_length=_MOST_NAMES)]
-    parameters: Annotated[
-        dict[str, Unknown], BeforeValidator(_parameters), Field(min_length=1, max_length=_MOST_NAMES)
-    ]
+    parameters: Annotated[dict[str, Unknown], BeforeValidator(_parameters), Field(min_length=1, max_length=_MOST_NAMES)]
     constants: Annotated[dict[str, float], BeforeValidator(_or_empty)] = {}
     initial: Annotated[list[dict[str, Unknown | Moment | None]], BeforeValidator(_per_experiment)] = [{}]
     observe: Annotated[dict[str, Expression], BeforeValidator(_or_empty)] = {}
@@ -106,18 +104,14 @@ class ParsedEquations:
         self.states, self.parameters = spec.states, list(spec.parameters)
         self.names = self._checked_names()
         self.rates = [
-            expressions.parse(text, self.names, f"the equation for {state}")
-            for state, text in spec.equations.items()
+            expressions.parse(text, self.names, f"the equation for {state}") for state, text in spec.equations.items()
         ]
         self.observed = [
-            expressions.parse(spec.observe.get(column, column), self.names, f"observe: {column}")
-            for column in columns
+            expressions.parse(spec.observe.get(column, column), self.names, f"observe: {column}") for column in columns
         ]
         used = set().union(*map(expressions.names_in, [*self.rates, *self.observed, *self._initial_trees()]))
         if idle := [name for name in self.parameters if name not in used]:
-            raise InputError(
-                f"the parameter '{idle[0]}' appears in no equation, so the data cannot determine it."
-            )
+            raise InputError(f"the parameter '{idle[0]}' appears in no equation, so the data cannot determine it.")
 
     def _checked_names(self) -> list[str]:
         roles = {TIME: "time", "time": "time"}
@@ -125,18 +119,14 @@ class ParsedEquations:
         for role, names in (groups | {"constant": list(self.spec.constants)}).items():
             for name in names:
                 if role != "input" and not re.fullmatch(expressions.NAME, name):
-                    raise InputError(
-                        f"the {role} '{name}' needs a name made of letters, digits and underscores."
-                    )
+                    raise InputError(f"the {role} '{name}' needs a name made of letters, digits and underscores.")
                 if name in roles:
                     raise InputError(f"the name '{name}' is used twice, as {roles[name]} and as {role}.")
                 roles[name] = role
         return [name for name in roles if name != "time"]
 
     def _initial_trees(self) -> list[Tree]:
-        return [
-            tree for entry in self.initial_states for tree in entry.values() if not isinstance(tree, Unknown)
-        ]
+        return [tree for entry in self.initial_states for tree in entry.values() if not isinstance(tree, Unknown)]
 
     @cached_property
     def initial_states(self) -> list[dict[str, Tree | Unknown]]:
@@ -145,15 +135,11 @@ class ParsedEquations:
         result = []
         for entry in self.spec.initial:
             for name in entry.keys() - {"time", *self.states}:
-                raise InputError(
-                    f"initial: '{name}' is not a state. {suggestion(name, [*self.states, 'time'])}"
-                )
+                raise InputError(f"initial: '{name}' is not a state. {suggestion(name, [*self.states, 'time'])}")
             values = {state: Unknown() if entry.get(state) is None else entry[state] for state in self.states}
             result.append(
                 {
-                    state: expressions.parse(value, known, f"initial: {state}")
-                    if isinstance(value, str)
-                    else value
+                    state: expressions.parse(value, known, f"initial: {state}") if isinstance(value, str) else value
                     for state, value in values.items()
                 }
             )

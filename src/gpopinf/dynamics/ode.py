@@ -28,9 +28,7 @@ class Ode:
         self._rate_expressions = [to_sympy(tree, self._symbols) for tree in parsed.rates]
         self._rates = self._with_jacobians(parsed.rates)
         self._observed = self._with_jacobians(parsed.observed)
-        self._observed_only = Program(
-            self._arguments, [to_sympy(tree, self._symbols) for tree in parsed.observed]
-        )
+        self._observed_only = Program(self._arguments, [to_sympy(tree, self._symbols) for tree in parsed.observed])
         self._initial = [
             self._with_jacobians([0.0 if isinstance(value, Unknown) else value for value in entry.values()])
             for entry in parsed.initial_states
@@ -49,9 +47,7 @@ class Ode:
             if any(_is_nonlinear(rate, symbol, self._parameters) for rate in self._rate_expressions)
         ]
 
-    def _call(
-        self, program: Program, times: Array, states: Array, inputs: Array, theta: Array
-    ) -> list[Array]:
+    def _call(self, program: Program, times: Array, states: Array, inputs: Array, theta: Array) -> list[Array]:
         table = program([times, *states.T, *inputs.T, *theta.T], len(times)).T
         r, p = len(self._states), len(self._parameters)
         width = table.shape[1] // (1 + r + p)
@@ -97,9 +93,7 @@ class Ode:
 
     def field(self, signal: Signal) -> Field:
         program = self._rates
-        return Field(
-            False, program.code, program.early_code, program.constants, program.outputs, *signal.tables()
-        )
+        return Field(False, program.code, program.early_code, program.constants, program.outputs, *signal.tables())
 
 
 def _is_nonlinear(rate: Any, symbol: Any, parameters: Sequence[Any]) -> bool:

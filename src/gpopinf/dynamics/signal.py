@@ -53,9 +53,7 @@ class Signal:
         if period is None:
             return self
         step = period / _KNOTS_PER_PERIOD
-        knots = origin + step * np.arange(
-            np.floor((first - origin) / step), np.ceil((last - origin) / step) + 2
-        )
+        knots = origin + step * np.arange(np.floor((first - origin) / step), np.ceil((last - origin) / step) + 2)
         if self.width:
             knots = np.union1d(knots, self.times)
         phases = 2 * np.pi * np.outer((knots - origin) / period, np.arange(1, HARMONICS + 1))

@@ -31,9 +31,7 @@ def _define(name: str, instruction: int, *derivatives: Callable[..., Any]) -> An
 _guarded_log = _define("guarded log", op.GUARDED_LOG, lambda a: 1 / a)
 _step = _define("step", op.STEP, lambda a: 0)
 _sign = _define("sign", op.SIGN, lambda a: 0)
-_power: Any = _define(
-    "^", op.POWER, lambda a, b: b * _power(a, b - 1), lambda a, b: _power(a, b) * _guarded_log(a)
-)
+_power: Any = _define("^", op.POWER, lambda a, b: b * _power(a, b - 1), lambda a, b: _power(a, b) * _guarded_log(a))
 _exp: Any = _define("exp", op.EXP, lambda a: _exp(a))
 _log = _define("log", op.LOG, lambda a: 1 / a)
 _sqrt: Any = _define("sqrt", op.SQRT, lambda a: 0.5 / _sqrt(a))
@@ -71,9 +69,7 @@ class Program:
 
     def __init__(self, arguments: Sequence[Any], outputs: Sequence[Any], early: int = 0) -> None:
         """`early_code` instructions are enough for the first `early` outputs."""
-        self._slots: dict[Any, tuple[str, int]] = {
-            symbol: ("argument", k) for k, symbol in enumerate(arguments)
-        }
+        self._slots: dict[Any, tuple[str, int]] = {symbol: ("argument", k) for k, symbol in enumerate(arguments)}
         self._constants: list[float] = []
         self._code: list[tuple[int, tuple[str, int], tuple[str, int]]] = []
         results = [self._emit(output) for output in outputs[:early]]

@@ -1,5 +1,7 @@
 """Draws of an ODE's unknowns."""
 
+from typing import Any
+
 import numpy as np
 
 from gpopinf.arrays import Array
@@ -22,7 +24,8 @@ def draw_unknowns(
     A `logarithmic` unknown takes its deviation δ as x·exp(δ / x).
     """
     generator = np.random.default_rng([seed, 6])
-    result, pending = np.empty((draws, len(x))), np.ones(draws, dtype=bool)
+    result = np.empty((draws, len(x)))
+    pending: Any = np.ones(draws, dtype=bool)
     for _ in range(_ATTEMPTS):
         deviation = paired_normal(generator, draws, len(x)) @ factor.T
         if np.isfinite(freedom):

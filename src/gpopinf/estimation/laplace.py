@@ -28,9 +28,7 @@ class Optimum:
 
     def cost(self, problem: OdeProblem, predictions: Array) -> Array:
         """χ² of other predictions, (..., measurements)."""
-        return np.sum(
-            ((predictions - problem.values) / self.noise.sd)[..., self.jacobian.any(axis=1)] ** 2, axis=-1
-        )
+        return np.sum(((predictions - problem.values) / self.noise.sd)[..., _informative(self.jacobian)] ** 2, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -58,15 +56,18 @@ def fit_with_noise(problem: OdeProblem, start: Array, sd: Array) -> Optimum:
         x = fit_measurements(problem, x, sd, fine=True)[0]
         predictions, jacobian = problem.linearise(x, fine=True)
         if not (np.isfinite(predictions).all() and np.isfinite(jacobian).all()):
-            raise FitError(
-                "the best fit found cannot be integrated accurately. Give the parameters guesses or bounds."
-            )
-        noise = estimate_noise(problem, predictions, _leverage(jacobian / sd[:, None]), jacobian.any(axis=1))
+            raise FitError("the best fit found cannot be integrated accurately. Give the parameters guesses or bounds.")
+        noise = estimate_noise(problem, predictions, _leverage(jacobian / sd[:, None]), _informative(jacobian))
         change = np.log(noise.sd / sd)
         if np.ptp(change) < _SETTLED:
             break
         sd = sd * np.exp(0.7 * change)  # damped, as weights and fit can chase each other
     return Optimum(x, predictions, jacobian / noise.sd[:, None], noise)
+
+
+def _informative(jacobian: Array) -> Array:
+    """Whether any unknown affects each measurement."""
+    return np.count_nonzero(jacobian, axis=1) > 0
 
 
 def _normalised(jacobian: Array) -> Array:
@@ -118,13 +119,9 @@ def assess(problem: OdeProblem, optimum: Optimum, seed: int) -> Uncertainty:
     options = [np.zeros(len(x), dtype=bool), eligible]
     costs = []
     for option in options:
-        draws = draw_unknowns(
-            x, root(covariance), option, np.inf, (problem.lower, problem.upper), _TEST_DRAWS, seed
-        )
+        draws = draw_unknowns(x, root(covariance), option, np.inf, (problem.lower, problem.upper), _TEST_DRAWS, seed)
         with np.errstate(all="ignore"):
-            costs.append(
-                np.mean(np.log1p(np.nan_to_num(optimum.cost(problem, problem.predict(draws)), nan=1e12)))
-            )
+            costs.append(np.mean(np.log1p(np.nan_to_num(optimum.cost(problem, problem.predict(draws)), nan=1e12))))
     return Uncertainty(covariance, freedom, options[int(np.argmin(costs))], undetermined, persistence)
 
 
@@ -140,7 +137,7 @@ def _persistence(problem: OdeProblem, optimum: Optimum) -> float:
     if np.sqrt(np.mean((misses / problem.column_size[problem.column]) ** 2)) < 1e-4:
         return 0.0  # exact data: what is left is rounding
     order = np.lexsort((problem.elapsed, problem.column, problem.experiment))
-    order = order[optimum.jacobian.any(axis=1)[order]]
+    order = order[_informative(optimum.jacobian)[order]]
     residuals = (misses / optimum.noise.sd)[order]
     pairs = (np.diff(problem.column[order]) == 0) & (np.diff(problem.experiment[order]) == 0)
     correlation = np.sum((residuals[1:] * residuals[:-1])[pairs]) / np.sum(residuals**2)

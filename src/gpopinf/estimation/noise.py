@@ -52,9 +52,7 @@ def estimate_noise(problem: OdeProblem, predictions: Array, leverage: Array, inf
         own = free[rows].sum()
         borrowed = max(_LEAST_FREEDOM - own, 0) * (len(freedom) > 1)
         freedom[k] = max(own + borrowed, 0.5)
-        sums = (squares[rows] / shapes).sum(axis=1) + borrowed * pooled * size[rows][0] ** 2 / shapes.mean(
-            axis=1
-        )
+        sums = (squares[rows] / shapes).sum(axis=1) + borrowed * pooled * size[rows][0] ** 2 / shapes.mean(axis=1)
         sums = np.maximum(sums, np.finfo(float).tiny)
         likelihood = -0.5 * (np.log(shapes) @ free[rows] + own * np.log(sums))
         likelihood[_PRIORS[kind] == 0] = -np.inf

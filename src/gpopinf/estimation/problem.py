@@ -60,9 +60,7 @@ class OdeProblem:
         self._seen = ~np.isnan(table)
         rows, self.column = np.nonzero(self._seen)
         self.values = table[self._seen]
-        self.experiment = np.repeat(np.arange(len(experiments)), [len(each.times) for each in experiments])[
-            rows
-        ]
+        self.experiment = np.repeat(np.arange(len(experiments)), [len(each.times) for each in experiments])[rows]
         self.elapsed = np.concatenate([each.times for each in experiments])[rows] - starts[self.experiment]
         self.span = float(self.elapsed.max())
         size = np.sqrt(np.nanmean(table**2, axis=0))
@@ -83,9 +81,7 @@ class OdeProblem:
         parsed = self.ode.parsed
         inputs = np.abs(np.vstack([each.signal.values for each in self.experiments])).max(axis=0)
         sizes = dict(zip(parsed.inputs, inputs.tolist(), strict=True))
-        sizes |= {
-            name: abs(unknown.guess) for name, unknown in parsed.spec.parameters.items() if unknown.guess
-        }
+        sizes |= {name: abs(unknown.guess) for name, unknown in parsed.spec.parameters.items() if unknown.guess}
         for state, value in parsed.initial_of(0).items():
             if (column := parsed.column_of(state)) is not None:
                 sizes[state] = float(self.column_size[column])
@@ -102,9 +98,7 @@ class OdeProblem:
         tables = []
         for k, each in enumerate(self.experiments):
             start = initial_states(self.ode, k, x)
-            states = solve_ensemble(
-                self._fields[k], control, theta, start, self.starts[k], each.times, block=1
-            )
+            states = solve_ensemble(self._fields[k], control, theta, start, self.starts[k], each.times, block=1)
             tables.append(self.ode.observe_draws(each.times, states, each.signal(each.times), theta))
         return np.concatenate(tables, axis=1)[:, self._seen]
 
@@ -121,9 +115,7 @@ class OdeProblem:
             )
             observed, by_state, direct = self.ode.observe(times, states, each.signal(times), theta)
             jacobian = np.zeros((*observed.shape, len(x)))
-            jacobian[:, :, :count] = direct + by_state @ (
-                by_theta + by_start @ self.ode.initial(k, theta[None])[1][0]
-            )
+            jacobian[:, :, :count] = direct + by_state @ (by_theta + by_start @ self.ode.initial(k, theta[None])[1][0])
             for column, (owner, state, _) in enumerate(self.initials, count):
                 if owner == k:
                     jacobian[:, :, column] = (by_state @ by_start[:, :, state, None])[:, :, 0]

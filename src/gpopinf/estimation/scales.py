@@ -38,9 +38,7 @@ def guess_scales(
     typical = float(np.exp(np.mean(np.log(columns))))
     for name in unknown:
         default = balance.log_size(typical if name in parsed.states else 1.0)
-        balance.conditions.append(
-            _WEAK * (10 if name in parsed.states else 1) * (balance.log_size(name) - default)
-        )
+        balance.conditions.append(_WEAK * (10 if name in parsed.states else 1) * (balance.log_size(name) - default))
     rows = np.array(balance.conditions)
     logs = np.linalg.lstsq(rows[:, :-1], -rows[:, -1])[0]
     return sizes | dict(zip(unknown, np.exp(np.clip(logs, -200, 200)).tolist(), strict=True))

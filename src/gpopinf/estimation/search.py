@@ -112,15 +112,11 @@ def _match_slopes(problem: OdeProblem, estimates: Sequence[Slopes], start: Array
     def residuals(theta: Array) -> tuple[Array, Array]:
         values, jacobians = [], []
         for each, experiment in zip(estimates, problem.experiments, strict=True):
-            rates, _, by_theta = problem.ode.rates(
-                each.times, each.states, experiment.signal(each.times), theta
-            )
+            rates, _, by_theta = problem.ode.rates(each.times, each.states, experiment.signal(each.times), theta)
             sd = each.sd + 0.03 * np.abs(each.slopes).max(axis=0) + 1e-6 * problem.state_size / problem.span
             usable = np.isfinite(rates) & np.isfinite(by_theta).all(axis=2)  # a GP may stray below zero
             values.append(np.where(usable, rates, 0).ravel() / sd.ravel() - (each.slopes / sd).ravel())
-            jacobians.append(
-                (np.where(usable[:, :, None], by_theta, 0) / sd[:, :, None]).reshape(-1, len(theta))
-            )
+            jacobians.append((np.where(usable[:, :, None], by_theta, 0) / sd[:, :, None]).reshape(-1, len(theta)))
         return np.concatenate(values), np.vstack(jacobians)
 
     count = len(start)
@@ -150,7 +146,5 @@ def _promising(problem: OdeProblem, sd: Array, generator: np.random.Generator) -
         misses = np.log1p(((problem.predict(population) - problem.values) / sd) ** 2)
     misses = np.where(np.isnan(misses), 1e3, misses)
     early = problem.elapsed <= np.quantile(problem.elapsed, 1 / 3)
-    order = np.column_stack(
-        [np.argsort(misses[:, early].sum(axis=1)), np.argsort(misses.sum(axis=1))]
-    ).ravel()
+    order = np.column_stack([np.argsort(misses[:, early].sum(axis=1)), np.argsort(misses.sum(axis=1))]).ravel()
     return population[list(dict.fromkeys(order.tolist()))[:_MOST_STARTS]]

@@ -22,7 +22,7 @@ SUFFIXES = ("", "_lower", "_upper")
 
 def stable_only(paths: Array) -> Array:
     """Which of (draws, times, r) stayed within the bound. There must be two."""
-    stable = ~np.isnan(paths).any(axis=(1, 2))
+    stable = ~np.isnan(paths[:, -1, 0])
     if stable.sum() < 2:
         raise FitError(
             "all the draws are unstable before the last of these times. Forecast less far ahead, or fit again "
@@ -72,8 +72,7 @@ class Reconstruction:
             block = dask.delayed(lambda rows: self._block(rows, part, dtype), pure=False)  # nothing is hashed
             shapes = [(3, rows.stop - rows.start, points) for rows in chunks]
             blocks = [
-                dask.array.from_delayed(block(rows), shape, dtype)
-                for rows, shape in zip(chunks, shapes, strict=True)
+                dask.array.from_delayed(block(rows), shape, dtype) for rows, shape in zip(chunks, shapes, strict=True)
             ]
             stacked = dask.array.concatenate(blocks, axis=1)
         else:

@@ -51,20 +51,16 @@ def draw_paths(
         return anchors.mean[k] + spread
 
     def advance(k: int, state: Array, first: float, final: float, wanted: Array) -> Array:
-        forcing = paired_normal(np.random.default_rng([seed, 4, k]), draws, rank) * np.sqrt(
-            drift / (final - first)
-        )
-        lost = np.isnan(state).any(axis=1)
+        forcing = paired_normal(np.random.default_rng([seed, 4, k]), draws, rank) * np.sqrt(drift / (final - first))
+        lost = np.isnan(state[:, 0])
         state = np.where(lost[:, None], control.centre, state)
-        solution = solve_ensemble(
-            field, control, theta, state, first, np.append(wanted, final), forcing=forcing
-        )
+        solution = solve_ensemble(field, control, theta, state, first, np.append(wanted, final), forcing=forcing)
         solution[lost] = np.nan
         return solution
 
     paths = np.empty((draws, len(times), rank))
     edges = np.searchsorted(times, anchors.times)
-    for k in np.flatnonzero(np.diff(edges)):
+    for k in np.flatnonzero(np.diff(edges)).tolist():
         rows, (first, final) = slice(edges[k], edges[k + 1]), anchors.times[k : k + 2]
         solution = advance(k, anchored(k), first, final, times[rows])
         share = ((times[rows] - first) / (final - first))[:, None]

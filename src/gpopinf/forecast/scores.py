@@ -22,9 +22,7 @@ def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
         true = true[known]
         outside = np.maximum(lower - true, 0) + np.maximum(true - upper, 0)
         error = np.sqrt(np.mean((mean - true) ** 2)) / size
-        rows.append(
-            [error, np.mean(outside <= 1e-12 * size), np.mean(upper - lower + penalty * outside) / size]
-        )
+        rows.append([error, np.mean(outside <= 1e-12 * size), np.mean(upper - lower + penalty * outside) / size])
     means = np.mean(rows, axis=0) if rows else np.full(3, np.nan)
     return dict(zip(("error", "coverage", "interval"), means.tolist(), strict=True))
 
@@ -33,9 +31,7 @@ def parameter_scores(estimates: dict[str, dict[str, float]], truth: dict[str, fl
     """The mean of |estimate / truth − 1|, and the share of the 95% intervals that hold the truth."""
     pairs = [(estimates[name], value) for name, value in truth.items() if name in estimates]
     return {
-        "parameter_error": float(
-            np.mean([abs(found["mean"] / value - 1) for found, value in pairs] or np.nan)
-        ),
+        "parameter_error": float(np.mean([abs(found["mean"] / value - 1) for found, value in pairs] or np.nan)),
         "parameter_coverage": float(
             np.mean([found["lower"] <= value <= found["upper"] for found, value in pairs] or np.nan)
         ),

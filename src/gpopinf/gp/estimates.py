@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.linalg import cho_solve, lapack, qr, solve_triangular
 
 from gpopinf.arrays import Array
 from gpopinf.gp.kernel import Hyperparameters, correlation, lags_between
@@ -75,9 +75,7 @@ def exact_estimate(times: Array, values: Array, gp: Hyperparameters, points: Arr
     state_root = solve_triangular(factor, state_cross.T, lower=True, check_finite=False)
     slope_root = solve_triangular(factor, slope_cross.T, lower=True, check_finite=False)
     state_sd = np.sqrt(np.maximum(gp.variance - (state_root**2).sum(axis=0), 0))
-    return Estimate(
-        state_cross @ weights, slope_cross @ weights, state_sd, [slope_prior - slope_root.T @ slope_root]
-    )
+    return Estimate(state_cross @ weights, slope_cross @ weights, state_sd, [slope_prior - slope_root.T @ slope_root])
 
 
 def windowed_estimate(times: Array, values: Array, gp: Hyperparameters, points: Array) -> Estimate:
@@ -103,16 +101,15 @@ def _low_rank_estimate(times: Array, values: Array, gp: Hyperparameters, points:
     """Regression on Gaussian bumps. κ is the convolution of two of them, and this grid sums it to 1e-13."""
     length = gp.length_scale
     spacing = length / _FEATURES_PER_LENGTH
-    centres = np.arange(
-        min(times[0], points[0]) - 4 * length, max(times[-1], points[-1]) + 4 * length, spacing
-    )
+    centres = np.arange(min(times[0], points[0]) - 4 * length, max(times[-1], points[-1]) + 4 * length, spacing)
     height = np.sqrt(gp.variance * spacing / length * np.sqrt(2 / np.pi))
 
     def bumps(at: Array) -> Array:
         return height * correlation(lags_between(at, centres), length / np.sqrt(2))
 
     weighted = np.column_stack([bumps(times), values]) / np.sqrt(gp.noise)
-    triangle = np.linalg.qr(np.vstack([weighted, np.eye(len(centres), len(centres) + 1)]), mode="r")[:-1]
+    stacked = np.vstack([weighted, np.eye(len(centres), len(centres) + 1)])
+    triangle = qr(stacked, mode="r", check_finite=False)[0][: len(centres)]
     states = bumps(points)
     slopes = -2 * lags_between(points, centres) / length**2 * states
     state_root, slope_root = (solve_triangular(triangle[:, :-1], a.T, trans="T") for a in (states, slopes))

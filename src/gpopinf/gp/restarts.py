@@ -22,9 +22,7 @@ def fit_with_restarts(
     variance, length, noise = np.sqrt(limits.prod(axis=1))
     kernel = kernels.ConstantKernel(variance, limits[0]) * kernels.RBF(length, limits[1])
     kernel += kernels.WhiteKernel(noise, limits[2])
-    process = GaussianProcessRegressor(
-        kernel, alpha=0, n_restarts_optimizer=restarts, random_state=seed % 2**32
-    )
+    process = GaussianProcessRegressor(kernel, alpha=0, n_restarts_optimizer=restarts, random_state=seed % 2**32)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # most random starts end on a bound
         process.fit(times[:, None], values)

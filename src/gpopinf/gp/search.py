@@ -104,21 +104,19 @@ def _scan(lags: list[Array], values: list[Array], length: float, limits: Array) 
     likelihood = -0.5 * (fit / variance + count * np.log(2 * np.pi * variance) + log_determinant)
     likelihood[low > high] = -np.inf
     best = likelihood.argmax(axis=0), np.arange(len(limits))
-    return np.array(
-        [variance[best], np.full(len(limits), length), variance[best] * _RATIOS[best[0]], likelihood[best]]
-    )
+    return np.array([variance[best], np.full(len(limits), length), variance[best] * _RATIOS[best[0]], likelihood[best]])
 
 
 def _basins(profile: Array) -> list[int]:
     padded = np.pad(profile, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero(
-        (profile > padded[:-2]) & (profile >= padded[2:]) & (profile > profile.max() - _RIVAL)
-    )
-    return sorted(peaks, key=lambda index: -profile[index])[:3] or [0]
+    peaks = np.flatnonzero((profile > padded[:-2]) & (profile >= padded[2:]) & (profile > profile.max() - _RIVAL))
+    return sorted(peaks.tolist(), key=lambda index: -profile[index])[:3] or [0]
 
 
 def _polish(lags: list[Array], values: list[Array], start: Hyperparameters, limits: Array) -> Hyperparameters:
-    from scipy.optimize import minimize  # slow to import, and the stages after this one need only its constants
+    from scipy.optimize import (
+        minimize,
+    )  # slow to import, and the stages after this one need only its constants
 
     def objective(logs: Array) -> tuple[float, Array]:
         terms = [_negative_log_likelihood(lag, y, *np.exp(logs)) for lag, y in zip(lags, values, strict=True)]

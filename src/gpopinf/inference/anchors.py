@@ -20,7 +20,5 @@ def find_anchors(problem: Problem, fit: Fit) -> list[Anchors]:
         sd = np.sqrt(np.maximum(noise - noise**2 * variances[0, rows][kept], 0))
         spectrum, vectors = np.linalg.eigh(covariance)
         end_factor = np.hstack([end[:, 1:] @ fit.factor, vectors * np.sqrt(np.maximum(spectrum, 0))])
-        anchors.append(
-            Anchors(np.append(times[kept], times[-1]), np.vstack([mean, end[:, 0]]), sd, end_factor)
-        )
+        anchors.append(Anchors(np.append(times[kept], times[-1]), np.vstack([mean, end[:, 0]]), sd, end_factor))
     return anchors

@@ -57,9 +57,7 @@ def run_backtest(
     count = len(trajectories)
     if leaves_trajectories_out(trajectories):
         folds = np.array_split(np.arange(count), min(count, _MOST_FOLDS))
-        cuts = [
-            [0 if k in fold else len(each.times) for k, each in enumerate(trajectories)] for fold in folds
-        ]
+        cuts = [[0 if k in fold else len(each.times) for k, each in enumerate(trajectories)] for fold in folds]
     else:
         cuts = [[_cut(each.times) for each in trajectories]]
     return [trial for cut in cuts for trial in _fold(problem, fit, trajectories, cut, margin, seed)]
@@ -68,9 +66,7 @@ def run_backtest(
 def _cut(times: Array) -> int:
     """How many observations to learn from: three quarters of the span, unless that is lopsided in number."""
     by_time = np.searchsorted(times, times[0] + _TRAINING_SHARE * np.ptp(times), side="right")
-    cut = int(
-        np.clip(by_time, max(0.6 * len(times), _FEWEST_TRAINING), max(0.9 * len(times), _FEWEST_TRAINING))
-    )
+    cut = int(np.clip(by_time, max(0.6 * len(times), _FEWEST_TRAINING), max(0.9 * len(times), _FEWEST_TRAINING)))
     while times[cut - 1] == times[0]:
         cut += 1
     return min(cut, len(times) - 1)
@@ -95,9 +91,7 @@ def _fold(
     basis = basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(structure.rank)])
     if "c" not in structure.operators and structure.rank == len(centre):
         centre, basis = np.zeros(len(centre)), np.eye(len(centre))  # such a model cannot move its origin
-    problem = replace(
-        whole, trajectories=[replace(each, values=(each.values - centre) @ basis) for each in kept]
-    )
+    problem = replace(whole, trajectories=[replace(each, values=(each.values - centre) @ basis) for each in kept])
     start = transferred(fit.guess, kept, problem, structure, basis[: structure.rank])
     refit = fit_trajectories(problem, within_limits(start, problem.units))
     ends = iter(find_anchors(problem, refit) if refit else [])
@@ -111,18 +105,14 @@ def _fold(
         paths = np.full((DRAWS, len(rows), structure.rank), np.nan)
         if refit:
             initial = (each.values[0] - centre) @ basis
-            anchors = anchors or Anchors.start(
-                each.times[0], initial, np.sqrt(refit.guess.noise), structure.unknowns
-            )
+            anchors = anchors or Anchors.start(each.times[0], initial, np.sqrt(refit.guess.noise), structure.unknowns)
             paths = sample_fit(problem, refit, each, anchors, each.times[rows], margin, seed)
         unstable = np.isnan(paths).any(axis=(1, 2)).mean()
         spread = ((snapshots - centre) @ basis).std(axis=0)
         paths = np.where(np.isnan(paths), spread * np.resize([1.0, -1.0], DRAWS)[:, None, None], paths)
         noise = (refit or fit).guess.noise
         lead = each.times[rows] - each.times[first - 1]
-        trials.append(
-            Trial(lead, each.values[rows] - centre, basis, paths.mean(0), paths.var(0), noise, unstable)
-        )
+        trials.append(Trial(lead, each.values[rows] - centre, basis, paths.mean(0), paths.var(0), noise, unstable))
     return trials
 
 

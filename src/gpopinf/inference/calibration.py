@@ -40,9 +40,7 @@ class Spectrum:
             own, activity = variance[points], self.point_variance[points]
             if (moving := activity > 0).any():
                 level, pattern = max(own[moving].mean(), 0), np.maximum(own, 0)
-                shares = (
-                    2 * pattern / max(pattern[moving].mean(), 1e-300) + activity / activity[moving].mean() + 1
-                )
+                shares = 2 * pattern / max(pattern[moving].mean(), 1e-300) + activity / activity[moving].mean() + 1
                 result[points] = np.where(moving, level * shares / 4, 0)
         return result
 
@@ -65,7 +63,7 @@ def calibrate(candidate: Candidate, spectrum: Spectrum) -> Calibration:
     residual *= samples / max(samples - rank - 1, 1)
     inside = spectrum.spread_out(spectrum.pointwise(np.diag(discarded * (spectrum.energy - spectrum.noise))))
     lead = np.concatenate([trial.lead for trial in trials])
-    outside = sum(_outside_scatter(trial, spectrum.noise) for trial in trials) / len(lead)
+    outside = np.sum([_outside_scatter(trial, spectrum.noise) for trial in trials], axis=0) / len(lead)
     ahead = spectrum.spread_out(spectrum.pointwise(outside))
 
     error, states = _error(trials, spectrum.noise), np.vstack([each.values for each in problem.trajectories])
@@ -86,9 +84,7 @@ def calibrate(candidate: Candidate, spectrum: Spectrum) -> Calibration:
         low=states.min(axis=0).tolist(),
         high=states.max(axis=0).tolist(),
     )
-    options = [
-        replace(widening, trust_time=time) for time in np.geomspace(1 / 30, 1, 8) * (lead.max() or 1.0)
-    ]
+    options = [replace(widening, trust_time=time) for time in np.geomspace(1 / 30, 1, 8) * (lead.max() or 1.0)]
     widening = min(options, key=lambda option: _weighted_miss(trials, option))
     return Calibration(widening, residual, inside, ahead, error, _coverage(trials, spectrum))
 
@@ -142,9 +138,7 @@ def _growth(trials: Sequence[Trial], noise: Array) -> float:
 
 
 def _weighted_miss(trials: Sequence[Trial], widening: Widening) -> float:
-    return sum(
-        np.sum((t.observed @ t.basis - widening.weight(t.lead)[:, None] * t.mean) ** 2) for t in trials
-    )
+    return sum(np.sum((t.observed @ t.basis - widening.weight(t.lead)[:, None] * t.mean) ** 2) for t in trials)
 
 
 def _coverage(trials: Sequence[Trial], spectrum: Spectrum) -> float:

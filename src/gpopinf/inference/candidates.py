@@ -70,7 +70,8 @@ class Search:
         for k, base in enumerate(list(found) if choose_operators else []):
             if k == 0 or base.floor < _ROOM * min(candidate.error for candidate in found):
                 report(f"Trying richer operators than {base.name}")
-                found += [self.assess(base.problem, fit) for fit in grow(base.problem, base.fit)[1:]]
+                fits = grow(base.problem, base.fit, start.noise[: base.fit.guess.structure.rank])
+                found += [self.assess(base.problem, fit) for fit in fits[1:]]
         return sorted(found, key=lambda candidate: candidate.score)
 
     def _plain(self, start: Guess, rank: int) -> Candidate | None:

@@ -52,9 +52,7 @@ def solve_posterior(triangles: Array, gamma: Array) -> Gaussian:
         stacked = np.zeros((width + 1, width + 1), order="F")
         stacked[:width] = triangle
         reduced = lapack.dtpqrt(width + 1, min(width + 1, 16), stacked, prior, overwrite_a=True)[0]
-        root = (
-            reduced[:width] * np.copysign(1, reduced.diagonal()[:width])[:, None]
-        )  # draws then vary smoothly with γ
+        root = reduced[:width] * np.copysign(1, reduced.diagonal()[:width])[:, None]  # draws then vary smoothly with γ
         inverse, singular = lapack.dtrtri(root[:, :width])
         factor[block] = np.nan if singular else inverse
         mean[block] = factor[block] @ root[:, width]

@@ -16,7 +16,7 @@ _MOST_UNKNOWNS = 700
 _NEW_PRECISION = 100.0
 
 
-def grow(problem: Problem, simplest: Fit) -> list[Fit]:
+def grow(problem: Problem, simplest: Fit, gp_noise: Array) -> list[Fit]:
     """`simplest`, then each model that adds N, H or G to the one before and has decisively more evidence."""
     fits = [simplest]
     for letters in (["N"] if simplest.guess.structure.inputs else []) + [
@@ -26,12 +26,11 @@ def grow(problem: Problem, simplest: Fit) -> list[Fit]:
         current = fits[-1].guess
         structure = replace(current.structure, operators=current.structure.operators + letters)
         work = problem.samples * structure.rank * structure.unknowns**2
-        if (
-            structure.unknowns > min(_MOST_UNKNOWNS, problem.samples * structure.rank * 2)
-            or work > _MOST_WORK
-        ):
+        if structure.unknowns > min(_MOST_UNKNOWNS, problem.samples * structure.rank * 2) or work > _MOST_WORK:
             continue
-        richer = fit_trajectories(problem, _extended(current, structure), fits[-1].evidence + _DECISIVE)
+        # A poor model's drift can swallow the noise, and MacKay's updates would not bring that back from zero.
+        start = replace(_extended(current, structure), noise=np.maximum(current.noise, gp_noise))
+        richer = fit_trajectories(problem, start, fits[-1].evidence + _DECISIVE)
         if richer and richer.evidence > fits[-1].evidence + _DECISIVE:
             fits.append(richer)
     return fits
@@ -53,18 +52,12 @@ def transferred(
     `rotation`, (old r, new r), takes a velocity from the old coordinates to the new.
     """
     rank = guess.structure.rank
-    old = np.vstack(
-        [guess.structure.features(each.values[:, :rank], each.signal(each.times)) for each in before]
-    )
-    new = np.vstack(
-        [structure.features(each.values, each.signal(each.times)) for each in problem.trajectories]
-    )
+    old = np.vstack([guess.structure.features(each.values[:, :rank], each.signal(each.times)) for each in before])
+    new = np.vstack([structure.features(each.values, each.signal(each.times)) for each in problem.trajectories])
     unit = problem.units.of_operators(structure)
     design = new * unit
     ridge = 1e-8 * np.mean(design**2) * len(design) * np.eye(structure.width)
-    operators = (
-        np.linalg.solve(design.T @ design + ridge, design.T @ old @ guess.operators.T @ rotation).T * unit
-    )
+    operators = np.linalg.solve(design.T @ design + ridge, design.T @ old @ guess.operators.T @ rotation).T * unit
     shares = rotation**2
     missing = np.maximum(1 - shares.sum(axis=0), 0)  # of a new mode, in the old basis
     size = np.concatenate([each.values for each in problem.trajectories]).var(axis=0)

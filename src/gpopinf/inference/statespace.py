@@ -85,9 +85,7 @@ class Filter:
         self._fields = [guess.structure.field(trajectory.signal) for trajectory in problem.trajectories]
         size = np.full(rank, problem.units.state)
         rtol = float(np.clip(0.03 * np.sqrt(guess.noise.min()) / problem.units.state, 1e-7, 1e-4))
-        self._control = make_control(
-            size, rtol=rtol, radius=1e3 * size, max_steps=2000, method=problem.integrator
-        )
+        self._control = make_control(size, rtol=rtol, radius=1e3 * size, max_steps=2000, method=problem.integrator)
         edges = np.cumsum([0] + [len(times) for times, _ in self.nodes])
         self.rows = [slice(first, last) for first, last in zip(edges[:-1], edges[1:], strict=True)]
         self._gains = np.zeros((4, edges[-1], rank, rank))
@@ -100,12 +98,8 @@ class Filter:
     def _run(self, operators: Array, columns: Array) -> list[tuple[Array, Array]]:
         theta, guess = np.array(operators, dtype=float).reshape(-1, 1), self.guess
         return [
-            run_filter(
-                field, self._control, theta, times, y, guess.noise, guess.drift, self.gains(k), columns[rows]
-            )
-            for k, (field, (times, y), rows) in enumerate(
-                zip(self._fields, self.nodes, self.rows, strict=True)
-            )
+            run_filter(field, self._control, theta, times, y, guess.noise, guess.drift, self.gains(k), columns[rows])
+            for k, (field, (times, y), rows) in enumerate(zip(self._fields, self.nodes, self.rows, strict=True))
         ]
 
     def gains(self, trajectory: int) -> Gains:
@@ -120,11 +114,7 @@ class Filter:
     def smooth(self, step: Array, factor: Array) -> tuple[Array, Array]:
         """`run_smoother` over all the nodes, after O has moved by `step`, with covariance factor @ factor.T."""
         if len(factor) > _PROBES:  # a few random directions estimate the variance that O explains
-            factor = (
-                factor
-                @ np.random.default_rng(0).choice([-1.0, 1.0], (len(factor), _PROBES))
-                / np.sqrt(_PROBES)
-            )
+            factor = factor @ np.random.default_rng(0).choice([-1.0, 1.0], (len(factor), _PROBES)) / np.sqrt(_PROBES)
         directions = np.zeros((1 + len(step), 1 + factor.shape[1]))
         directions[0, 0], directions[1:, 0], directions[1:, 1:] = 1.0, step, factor
         columns = (self.columns.reshape(-1, 1 + len(step)) @ directions).reshape(*self.columns.shape[:2], -1)
@@ -210,9 +200,7 @@ def fit_trajectories(problem: Problem, start: Guess, to_beat: float = -np.inf) -
         root = system.root(alpha)
         factor = lapack.dtrtri(root)[0]
         merit = system.misfit + alpha @ system.x**2
-        evidence = (
-            filtered.log_determinant - merit / 2 + np.log(alpha).sum() / 2 - np.log(root.diagonal()).sum()
-        )
+        evidence = filtered.log_determinant - merit / 2 + np.log(alpha).sum() / 2 - np.log(root.diagonal()).sum()
         if not np.isfinite(evidence):
             break
         gain = evidence - best.evidence if best else np.inf

@@ -52,12 +52,8 @@ class Objective:
         seed: int,
     ) -> None:
         self._triangles, self._targets, self._until = triangles, targets, until
-        self._normal = np.random.default_rng([seed, 1]).standard_normal(
-            (draws, len(triangles) * triangles.shape[1])
-        )
-        self._size = (
-            sum(np.linalg.norm(target.states - target.states.mean(axis=0)) for target in targets) or 1.0
-        )
+        self._normal = np.random.default_rng([seed, 1]).standard_normal((draws, len(triangles) * triangles.shape[1]))
+        self._size = sum(np.linalg.norm(target.states - target.states.mean(axis=0)) for target in targets) or 1.0
         self._controls = [
             make_control(
                 radius / margin,

@@ -36,5 +36,5 @@ def units_of(trajectories: Sequence[Trajectory], rank: int, slopes: Array) -> Un
 def training_inputs(trajectories: Sequence[Trajectory]) -> Array:
     """The inputs at even times over each trajectory, (times, p)."""
     return np.vstack(
-        [each.signal(np.linspace(*each.times[[0, -1]], 10 * len(each.times))) for each in trajectories]
+        [each.signal(np.linspace(each.times[0], each.times[-1], 10 * len(each.times))) for each in trajectories]
     )

@@ -64,9 +64,7 @@ def advance(
                 control.atol, control.rtol,
             )  # fmt: skip
         else:
-            stiffness = explicit_step(
-                field, parameters, forcing, t, step, y, slopes, new, error, registers, jacobian
-            )
+            stiffness = explicit_step(field, parameters, forcing, t, step, y, slopes, new, error, registers, jacobian)
         worst = _worst_lane(control, y, new, error, failed_at, len(times), norms)
         accepted = norms[worst] <= 1.0
         factor = min(5.0, max(0.2, 0.9 * max(norms[worst], 1e-20) ** (-1 / 8 if stiff else -1 / 10)))
@@ -142,9 +140,7 @@ def _outside(control: Control, y: Array, lane: int) -> bool:
 
 
 @inner
-def _replace_failed(
-    parameters: Array, forcing: Array, y: Array, failed_at: Array, never: int
-) -> tuple[Array, Array]:
+def _replace_failed(parameters: Array, forcing: Array, y: Array, failed_at: Array, never: int) -> tuple[Array, Array]:
     """Make each failed lane a copy of a live one, so that it neither overflows nor shortens the steps."""
     parameters, forcing = parameters.copy(), forcing.copy()
     live = 0

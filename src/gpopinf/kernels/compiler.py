@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 
+_njit: Any = numba.njit  # its stubs omit the options used here
 # Everything in fastmath but the assumption that no value is NaN or infinite.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
@@ -17,12 +18,12 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call. Without wrappers for Python, it compiles sooner."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
     """`inner`, for a function that allocates nothing. It then counts no references, which would dominate its time."""
-    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    return _njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -31,7 +32,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        return numba.njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
+        return _njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 

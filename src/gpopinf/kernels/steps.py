@@ -107,9 +107,7 @@ def interpolate(y: Array, slopes: Array, h: float, share: float, out: Array) -> 
     weights = np.empty(7)
     for s in range(7):
         first, last, b = 1.0 * (s == 0), 1.0 * (s == 6), _DOPRI[6, s]
-        weights[s] = share * (
-            b + rest * (first - b + share * (2 * b - first - last + rest * _DOPRI_DENSE[s]))
-        )
+        weights[s] = share * (b + rest * (first - b + share * (2 * b - first - last + rest * _DOPRI_DENSE[s])))
     _combine(y, slopes, weights, h, out)
 
 

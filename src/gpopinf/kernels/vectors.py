@@ -7,9 +7,10 @@ several times the arithmetic. The arrays are C-contiguous (rows, lanes), and lan
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+intrinsic: Any = extending.intrinsic
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -48,7 +49,10 @@ def store_sum(_: Any, out: Any, start: Any, a: Any, b: Any, row: Any, b_first: A
         with cgutils.for_range(builder, count) as loop:
             left = builder.load(address(2, builder.add(builder.mul(row, count), loop.index)), align=8)
             right = builder.load(address(3, builder.add(b_first, loop.index)), align=8)
-            builder.store(builder.fadd(builder.load(total), builder.fmul(left, right, flags=_FUSED), flags=_FUSED), total)
+            builder.store(
+                builder.fadd(builder.load(total), builder.fmul(left, right, flags=_FUSED), flags=_FUSED),
+                total,
+            )
         builder.store(builder.load(total), address(0, row), align=8)
 
     return types.void(*kinds, *[types.intp] * 4), generate

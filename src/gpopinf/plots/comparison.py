@@ -19,9 +19,7 @@ def side_by_side(*runs: Run) -> Figure:
         title, name, x = _SHOWN[run.truth.attrs["system"]]
         point_panel(run, panel, run.forecast, name, x, scored_index(run.truth))
         scores = all_scores(run.model, run.forecast, run.truth)
-        method = (
-            f"{run.model.attrs['method']}: error {scores['error']:.2f}, coverage {scores['coverage']:.0%}"
-        )
+        method = f"{run.model.attrs['method']}: error {scores['error']:.2f}, coverage {scores['coverage']:.0%}"
         panel.set_title(f"{title}, $m$ = {run.settings['m']}, {method}")
         panel.set(xlabel=None, ylabel=f"${name}$" if x is None else f"${name}({x:g}, t)$")
         if title == "Euler":

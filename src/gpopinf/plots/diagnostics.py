@@ -51,30 +51,22 @@ def reduced_diagnostics(model: xr.Dataset) -> Figure:
     for mode, axes in enumerate(_panels(bottom, count)):
         panels.observed(axes, panels.time_axis(clock, first.times), first.values[:, mode])
         if len(draws) > 1:
-            panels.mode_band(
-                axes, panels.time_axis(clock, scenario.times), draws[:, :, mode], _SETTINGS.level
-            )
+            panels.mode_band(axes, panels.time_axis(clock, scenario.times), draws[:, :, mode], _SETTINGS.level)
         panels.training_end(axes, panels.time_axis(clock, first.times[-1])[0])
         axes.set(ylabel=panels.mode_label(mode), xlabel=panels.time_label(clock) if mode >= count - 2 else "")
     return shared_legend(figure)
 
 
 def _verdict(model: xr.Dataset) -> str:
-    lines = [
-        f"{model.attrs['method']} method, rank {model.attrs['rank']}, operators {model.attrs['operators']}"
-    ]
+    lines = [f"{model.attrs['method']} method, rank {model.attrs['rank']}, operators {model.attrs['operators']}"]
     if is_refined(model):
         verdict = get_json(model, "verdict")
         lines.append(f"backtest error {verdict['backtest_error']:.2g}, where predicting the mean scores 1")
         lines.append(f"backtest coverage {verdict['backtest_coverage']:.0%} before widening")
         lines.append(f"unstable draws {verdict['unstable_share']:.0%}")
     else:
-        lines.append(
-            f"training error {model.attrs['training_error']:.2g}, where predicting the mean scores 1"
-        )
-    warnings = [
-        line for text in get_json(model, "warnings") for line in textwrap.wrap(f"warning: {text}", 72)
-    ]
+        lines.append(f"training error {model.attrs['training_error']:.2g}, where predicting the mean scores 1")
+    warnings = [line for text in get_json(model, "warnings") for line in textwrap.wrap(f"warning: {text}", 72)]
     return literal("\n".join([*lines, *(warnings[:6] or ["no warnings"])]))
 
 
@@ -108,9 +100,7 @@ def _ode_fit(model: xr.Dataset, experiment: int, end: float) -> xr.Dataset | Non
         fit = predict_ode(model, scenario, _SETTINGS, experiment)[0]
     except FitError:
         return None
-    return fit.assign_coords(time=scenario.times).assign_attrs(
-        level=_SETTINGS.level, clock=model.attrs["clock"]
-    )
+    return fit.assign_coords(time=scenario.times).assign_attrs(level=_SETTINGS.level, clock=model.attrs["clock"])
 
 
 def _pairs(slot: Any, draws: Any, names: list[str]) -> None:
@@ -123,9 +113,7 @@ def _pairs(slot: Any, draws: Any, names: list[str]) -> None:
             axes.set_yticks([])
             axes.spines["left"].set_visible(False)
         else:
-            axes.plot(
-                draws[:, column], draws[:, row], ".", color=BLUE, markersize=1.5, alpha=0.4, rasterized=True
-            )
+            axes.plot(draws[:, column], draws[:, row], ".", color=BLUE, markersize=1.5, alpha=0.4, rasterized=True)
             axes.set(ylim=limits[row], ylabel=literal(names[row]) if column == 0 else "")
             axes.tick_params(labelleft=column == 0)
             axes.yaxis.offsetText.set_visible(column == 0)

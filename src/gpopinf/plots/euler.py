@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from gpopinf.data.layout import layout_of
 from gpopinf.data.series import trajectories_of
 from gpopinf.plots import panels
-from gpopinf.plots.style import BLUE, DATA, ORANGE, PALETTE, PURPLE, TRUTH, grid, shared_legend
+from gpopinf.plots.style import BLUE, DATA, ORANGE, PALETTE, PURPLE, TRUTH, grid, restyled, shared_legend
 from gpopinf.plots.truth import point_panel, reduced_panels, true_coordinates, true_trajectory
 from gpopinf.stages.common import estimates_of
 from gpopinf.study.run import Run
@@ -41,15 +41,11 @@ def initial_state_and_data(run: Run) -> Figure:
     truth = true_trajectory(run).sel(time=slice(None, float(data["time"].max())))
     nodes = {"v": euler.NODE_VELOCITY, "p": np.full(3, euler.PRESSURE), "zeta": 1 / euler.NODE_DENSITY}
     for (left, right), name in zip(axes, LABELS, strict=True):
-        left.plot(truth["x"], truth[name][0], **TRUTH | {"label": None, "linewidth": 1})
-        left.plot(
-            euler.NODES, nodes[name], "s", color="black", markersize=3.5, clip_on=False, label="spline nodes"
-        )
+        left.plot(truth["x"], truth[name][0], **restyled(TRUTH, label=None, linewidth=1))
+        left.plot(euler.NODES, nodes[name], "s", color="black", markersize=3.5, clip_on=False, label="spline nodes")
         for x, colour, marker in zip(_PLACES, PALETTE, "os^D", strict=False):
-            right.plot(
-                truth["time"], truth[name].sel(x=x, method="nearest"), "--", color=colour, linewidth=0.7
-            )
-            style = DATA | {"color": colour, "marker": marker, "markersize": 2.8, "label": f"$x$ = {x:g} m"}
+            right.plot(truth["time"], truth[name].sel(x=x, method="nearest"), "--", color=colour, linewidth=0.7)
+            style = restyled(DATA, color=colour, marker=marker, markersize=2.8, label=f"$x$ = {x:g} m")
             right.plot(data["time"], data[name].sel(x=x, method="nearest"), **style)
         label_variable(left, name)
         label_variable(right, name)
@@ -78,12 +74,17 @@ def _derivative_panel(run: Run, axes: Axes, mode: int, gp: bool, differences: bo
     if gp:
         panels.gp_band(axes, points, slopes[:, mode], estimates_of(run.model, 0, "slope_sd")[1][:, mode])
     if differences:
-        style = DATA | {"color": PURPLE, "marker": "D", "markersize": 2.4, "label": "finite differences"}
+        style = restyled(DATA, color=PURPLE, marker="D", markersize=2.4, label="finite differences")
         rough = np.gradient(series.values[:, mode], series.times, edge_order=2)
         reach = (1.6 if gp else 10) * np.abs(slopes[:, mode]).max()
         axes.plot(series.times, np.where(np.abs(rough) <= reach, rough, np.nan), **style)
         if (beyond := np.abs(rough) > reach).any():
-            style |= {"marker": "x", "markersize": 4, "markeredgewidth": 0.9, "label": "the same, off the scale"}
+            style |= {
+                "marker": "x",
+                "markersize": 4,
+                "markeredgewidth": 0.9,
+                "label": "the same, off the scale",
+            }
             axes.plot(series.times[beyond], reach * np.sign(rough[beyond]), **style)
     axes.set_ylabel(rf"$\mathrm{{d}}\hat q_{{{mode + 1}}}/\mathrm{{d}}t$")
 
@@ -121,9 +122,7 @@ def draws(run: Run) -> Figure:
     lines = axes[0, 0].plot(times, paths[:50].T, color=BLUE, linewidth=0.4, alpha=0.35)
     lines[0].set_label("draws")
     panels.mode_band(axes[0, 1], times, paths, run.forecast.attrs["level"])
-    for panel, title in zip(
-        axes[0], (f"{len(lines)} draws", f"mean and band of {len(paths)} draws"), strict=True
-    ):
+    for panel, title in zip(axes[0], (f"{len(lines)} draws", f"mean and band of {len(paths)} draws"), strict=True):
         panels.training_end(panel, float(run.model["sample_time"].max()))
         panel.set_title(title)
     axes[0, 0].set_ylabel(panels.mode_label(0))
@@ -158,9 +157,7 @@ def closeup(run: Run) -> Figure:
         projection = part.scale * (
             model["mean"].values[part.first] + coordinates @ model["basis"].values[:, part.first]
         )
-        panel.plot(
-            times, projection, color=ORANGE, linewidth=1.1, zorder=2.5, label="projection of the truth"
-        )
+        panel.plot(times, projection, color=ORANGE, linewidth=1.1, zorder=2.5, label="projection of the truth")
         label_variable(panel, part.name)
     axes[0, 0].set_title("$x$ = 0")
     return _finish(figure, axes[-1])

@@ -32,7 +32,7 @@ def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> F
         raise InputError(f"a {kind} file has no figure; plot a model, a forecast or data.")
     names, observations = forecast_variables(dataset), None
     if data is not None:
-        search = ColumnSearch(**reading_like(dataset, data, reading).model_dump() | {"variables": names})
+        search = ColumnSearch.of(reading_like(dataset, data, reading), names)
         observations = trajectory(read_observations([data], search, clock=Clock.of(dataset)), 0)
     return draw_variables(dataset, list(select(names, reading.variables, "the forecast")), observations)
 

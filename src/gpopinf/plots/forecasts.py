@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gpopinf.data.clock import Clock
-from gpopinf.data.names import match
+from gpopinf.data.names import match, netcdf_name
 from gpopinf.data.observations import like, variable_names
 from gpopinf.plots import panels
 from gpopinf.plots.style import WIDTH, literal, shared_legend
@@ -34,9 +34,7 @@ def draw_variables(dataset: xr.Dataset, names: list[str], observations: xr.Datas
         for column, where in enumerate(_lively_points(dataset[name])):
             axes = figure.add_subplot(rows[row + 1, 3 * column : 3 * column + 3])
             _series(axes, dataset, name, where, observations)
-            axes.set_title(
-                literal(", ".join(f"{dim} = {_value(dataset[dim].values[k])}" for dim, k in where.items()))
-            )
+            axes.set_title(literal(", ".join(f"{dim} = {_value(dataset[dim].values[k])}" for dim, k in where.items())))
     if hidden := len(names) - len(series) - len(fields):
         figure.suptitle(f"{hidden} more variables are not shown", fontsize=8)
     return shared_legend(figure)
@@ -47,17 +45,16 @@ def _value(value: Any) -> str:
 
 
 def _label(field: xr.DataArray) -> str:
-    units = field.attrs.get("units")
-    return literal(f"{field.name} ({units})" if units else field.name)
+    units, original = field.attrs.get("units"), str(field.attrs.get("long_name"))
+    name = original if netcdf_name(original) == field.name else field.name
+    return literal(f"{name} ({units})" if units else name)
 
 
 def _times(dataset: xr.Dataset) -> Any:
     return Clock.of(dataset).numbers(dataset["time"].values, "the file")
 
 
-def _series(
-    axes: Any, dataset: xr.Dataset, name: str, where: dict[str, int], observations: xr.Dataset | None
-) -> None:
+def _series(axes: Any, dataset: xr.Dataset, name: str, where: dict[str, int], observations: xr.Dataset | None) -> None:
     clock = Clock.of(dataset)
     if f"{name}_lower" not in dataset:
         observations = dataset
@@ -91,9 +88,7 @@ def _maps(figure: Figure, slot: Any, dataset: xr.Dataset, name: str) -> None:
     where = {dim: dataset.sizes[dim] // 2 for dim in space[:-2]} | ({"time": -1} if len(space) > 1 else {})
     dims = [*space, "time"] if len(space) == 1 else space[-2:]
     suffixes = ("", "_lower", "_upper") if f"{name}_lower" in dataset else ("",)
-    mean, *edges = (
-        _thinned(dataset[name + suffix].isel(where), _MOST_PIXELS).transpose(*dims) for suffix in suffixes
-    )
+    mean, *edges = (_thinned(dataset[name + suffix].isel(where), _MOST_PIXELS).transpose(*dims) for suffix in suffixes)
     maps = [("mean" if edges else "data", mean.values, "viridis")]
     maps += [("width of the band", (edges[1] - edges[0]).values, "cividis")] if edges else []
     axis_values, labels = [], []

@@ -24,18 +24,14 @@ def samples(run: Run) -> Figure:
     figure, ((left, right),) = grid(1, 2, 2.7, width_ratios=[1, 2])
     left.plot(*np.transpose(TRAINING), "o", color=BLUE, markersize=5, label="training inputs")
     left.plot(*UNSEEN, "D", color=ORANGE, markersize=5, label="unseen input")
-    left.set(
-        xlabel="$a$", ylabel="$b$", xlim=(-2.4, 2.4), ylim=(-2.4, 2.4), xticks=range(-2, 3), aspect="equal"
-    )
+    left.set(xlabel="$a$", ylabel="$b$", xlim=(-2.4, 2.4), ylim=(-2.4, 2.4), xticks=range(-2, 3), aspect="equal")
     left.grid(linewidth=0.3)
     data = trajectory(run.observations, _SAMPLE)
     snapshot = data.isel(time=data.sizes["time"] // 2)
     truth = resample(trajectory(run.truth, _SAMPLE), snapshot["time"].values[None])
     right.plot(truth["x"], truth["q"][0], **TRUTH)
     panels.observed(right, snapshot["x"].values, snapshot["q"].values)
-    right.set(
-        xlabel="$x$", ylabel="$q$", title=f"{_title(TRAINING[_SAMPLE])}, $t$ = {float(snapshot['time']):.2f}"
-    )
+    right.set(xlabel="$x$", ylabel="$q$", title=f"{_title(TRAINING[_SAMPLE])}, $t$ = {float(snapshot['time']):.2f}")
     return shared_legend(figure)
 
 
@@ -67,9 +63,7 @@ def full(run: Run) -> Figure:
 def unseen(run: Run) -> Figure:
     figure = Figure(figsize=(WIDTH, 4.6), layout="constrained")
     halves = figure.add_gridspec(1, 2)
-    modes = (
-        halves[0].subgridspec(min(run.model.attrs["rank"], 6), 1).subplots(sharex=True, squeeze=False)[:, 0]
-    )
+    modes = halves[0].subgridspec(min(run.model.attrs["rank"], 6), 1).subplots(sharex=True, squeeze=False)[:, 0]
     places = halves[1].subgridspec(len(_PLACES), 1).subplots(sharex=True, squeeze=False)[:, 0]
     reduced_panels(run, list(modes), run.forecast, len(TRAINING))
     for panel, x in zip(places, _PLACES, strict=True):

@@ -12,7 +12,7 @@ from gpopinf.data.series import trajectories_of
 from gpopinf.forecast.bands import quantile_band
 from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
-from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, literal
+from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, literal, restyled
 
 
 def mode_label(mode: int) -> str:
@@ -57,7 +57,7 @@ def mode_band(axes: Axes, times: Any, draws: Array, level: float) -> None:
 
 def observed(axes: Axes, times: Any, values: Array) -> None:
     count = int(np.isfinite(values).sum())
-    axes.plot(times, values, **DATA | {"markersize": 3.2 if count <= 30 else 2.4 if count <= 100 else 1.7})
+    axes.plot(times, values, **restyled(DATA, markersize=3.2 if count <= 30 else 2.4 if count <= 100 else 1.7))
 
 
 def training_end(axes: Axes, time: Any) -> None:
@@ -83,10 +83,8 @@ def spectrum(axes: Axes, model: xr.Dataset, shown: int = 30) -> None:
 
 
 def gp_band(axes: Axes, times: Any, mean: Array, sd: Array) -> None:
-    axes.plot(times, mean, **MEAN | {"color": GREEN, "label": "GP mean"})
-    axes.fill_between(
-        times, mean - 3 * sd, mean + 3 * sd, **BAND | {"color": GREEN, "alpha": 0.25, "label": "GP ± 3 sd"}
-    )
+    axes.plot(times, mean, **restyled(MEAN, color=GREEN, label="GP mean"))
+    axes.fill_between(times, mean - 3 * sd, mean + 3 * sd, **restyled(BAND, color=GREEN, alpha=0.25, label="GP ± 3 sd"))
 
 
 def gp_fit(axes: Axes, model: xr.Dataset, mode: int, trajectory: int = 0) -> None:

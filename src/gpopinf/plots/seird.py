@@ -17,8 +17,6 @@ def compared(*runs: Run) -> Figure:
             panel.set(ylabel=word, xlabel="time (days)")
             panel.label_outer()
         days = int(run.model["sample_time"].max()) + 1
-        column[0].set_title(
-            f"$m$ = {run.settings['m']} in {days} days, {100 * run.settings['noise']:g}% noise"
-        )
+        column[0].set_title(f"$m$ = {run.settings['m']} in {days} days, {100 * run.settings['noise']:g}% noise")
     figure.align_ylabels()
     return shared_legend(figure)

@@ -57,6 +57,10 @@ def styled() -> Any:
     return matplotlib.rc_context(_PARAMETERS)
 
 
+def restyled(style: dict[str, Any], **changes: Any) -> dict[str, Any]:
+    return style | changes
+
+
 def literal(text: object) -> str:
     """A user's text, safe from being read as mathematics."""
     return str(text).replace("$", r"\$")
@@ -71,12 +75,15 @@ def grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure
 def shared_legend(figure: Figure) -> Figure:
     """One legend under all the panels, with each label once."""
     entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=len(entries), columnspacing=1.2, markerscale=1.5
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=len(entries),
+        columnspacing=1.2,
+        markerscale=1.5,
     )
     return figure
 
@@ -92,7 +99,5 @@ def save_figure(figure: Figure, *paths: PathLike) -> None:
     for path in paths:
         extension = check_figure_format(path)
         with replacing(path) as partial:
-            figure.savefig(
-                partial, format=extension, metadata={"CreationDate": None} if extension == "pdf" else None
-            )
+            figure.savefig(partial, format=extension, metadata={"CreationDate": None} if extension == "pdf" else None)
         figure.set_layout_engine("none")  # laid out once, for all the formats

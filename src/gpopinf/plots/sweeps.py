@@ -27,9 +27,7 @@ def heat_maps(scores: xr.Dataset, name: str) -> Figure:
         medians = field.median(others).transpose("method", *shown)
     failures = field.isnull().sum(others).transpose("method", *shown).values
     figure, (row,) = grid(1, scores.sizes["method"], 3.0, sharey=True)
-    for axes, method, values, failed in zip(
-        row, scores["method"].values, medians.values, failures, strict=True
-    ):
+    for axes, method, values, failed in zip(row, scores["method"].values, medians.values, failures, strict=True):
         image = axes.imshow(
             values,
             origin="lower",
@@ -41,8 +39,7 @@ def heat_maps(scores: xr.Dataset, name: str) -> Figure:
         for (y, x), value in np.ndenumerate(values if values.size <= _ANNOTATED else np.empty((0, 0))):
             dark = value > 0.5 if name == "error" else value < 0.5
             text = "\n".join(
-                [f"{value:.2f}"] * int(np.isfinite(value))
-                + [f"{failed[y, x]} failed"] * int(failed[y, x] > 0)
+                [f"{value:.2f}"] * int(np.isfinite(value)) + [f"{failed[y, x]} failed"] * int(failed[y, x] > 0)
             )
             axes.text(x, y, text, ha="center", va="center", color="white" if dark else "black")
         for axis, dim in zip((axes.yaxis, axes.xaxis), shown, strict=True):

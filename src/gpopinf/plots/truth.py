@@ -40,9 +40,7 @@ def reduced_panels(run: Run, column: list[Axes], forecast: xr.Dataset, index: in
         axes.set_ylabel(panels.mode_label(mode))
 
 
-def point_panel(
-    run: Run, axes: Axes, forecast: xr.Dataset, name: str, x: float | None, index: int = 0
-) -> None:
+def point_panel(run: Run, axes: Axes, forecast: xr.Dataset, name: str, x: float | None, index: int = 0) -> None:
     """One variable at the grid point nearest to `x`; an ODE's state has none."""
     truth = trajectory(run.truth, index)
     where = {} if x is None else {"x": int(np.abs(truth["x"].values - x).argmin())}

@@ -16,17 +16,13 @@ def lift(fields: Mapping[str, xr.DataArray], definitions: Sequence[str]) -> dict
     for definition in definitions:
         name, equals, text = (part.strip() for part in definition.partition("="))
         if not equals or not re.fullmatch(expressions.NAME, name):
-            raise InputError(
-                f"--lift '{definition}' should be a name, an equals sign and an expression, as in w=q**2."
-            )
+            raise InputError(f"--lift '{definition}' should be a name, an equals sign and an expression, as in w=q**2.")
         if name in lifted or name == "time":
             raise InputError(f"--lift '{definition}': there is a variable '{name}' already.")
         tree = expressions.parse(text, lifted, f"--lift {name}")
         used = [lifted[key] for key in sorted(expressions.names_in(tree))]
         if not used or any(set(field.dims) - set(max(used, key=np.ndim).dims) for field in used):
-            raise InputError(
-                f"--lift '{definition}' must use at least one variable, and only variables on one grid."
-            )
+            raise InputError(f"--lift '{definition}' must use at least one variable, and only variables on one grid.")
         value = expressions.evaluate(tree, {key: field.variable for key, field in lifted.items()})
         if value.chunks is None:
             observed = sum(field.variable for field in used)

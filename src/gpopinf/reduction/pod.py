@@ -45,9 +45,7 @@ def compute_pod(
             f"{limits.ARRAY_VALUES:,} values. Use fewer snapshots or points."
         )
     centred = {name: _centre(np.asarray(field), times, owner, name) for name, field in fields.items()}
-    sizes = _scales(
-        {name: (np.sum(block**2), mean) for name, (block, mean) in centred.items()}, len(times), scales
-    )
+    sizes = _scales({name: (np.sum(block**2), mean) for name, (block, mean) in centred.items()}, len(times), scales)
     matrix = np.hstack([block / sizes[name] for name, (block, _) in centred.items()])
     if min(matrix.shape) <= _DIRECT_SIDE:
         left, values, modes = svd(matrix, full_matrices=False, check_finite=False)
@@ -78,9 +76,7 @@ def _centre(block: Array, times: Array, owner: Array, name: str) -> tuple[Array,
     return values, first + offset
 
 
-def _scales(
-    moments: Mapping[str, tuple[float, Array]], m: int, given: Mapping[str, float] | None
-) -> dict[str, float]:
+def _scales(moments: Mapping[str, tuple[float, Array]], m: int, given: Mapping[str, float] | None) -> dict[str, float]:
     """From each variable's sum of squared deviations and its mean."""
     scales = {}
     for name, (energy, mean) in moments.items():
@@ -151,9 +147,7 @@ def _each(function: Callable[..., Any], chunks: Sequence[tuple[str, Any]], *argu
     batch = 4 * thread_count()
     for first in range(0, len(chunks), batch):
         names, blocks = zip(*chunks[first : first + batch], strict=True)
-        tasks = [
-            dask.delayed(function)(block, name, *arguments) for name, block in zip(names, blocks, strict=True)
-        ]
+        tasks = [dask.delayed(function)(block, name, *arguments) for name, block in zip(names, blocks, strict=True)]
         yield from zip(names, dask.compute(*tasks, num_workers=min(thread_count(), 4)), strict=True)
 
 

@@ -28,9 +28,7 @@ def fit_gps(series: xr.Dataset, settings: GPSettings) -> xr.Dataset:
     for k, name in enumerate([*Hyperparameters._fields, "white_log_likelihood"]):
         dataset[f"gp_{name}"] = (("trajectory", "column"), table[:, :, k])
     if max(len(trajectory.times) for trajectory in trajectories) > EXACT_UP_TO:
-        note(
-            dataset, "choices", f"approximate GPs, by blocks and windows: there are over {EXACT_UP_TO} times"
-        )
+        note(dataset, "choices", f"approximate GPs, by blocks and windows: there are over {EXACT_UP_TO} times")
     return stamp(dataset, "gps", settings)
 
 
@@ -48,8 +46,6 @@ def _fit_trajectory(trajectory: Trajectory, polished: int, settings: GPSettings)
             continue
         fits = fit_hyperparameters(times, values, bounds, polished)
         if settings.gp_search == "restarts":
-            fits[:polished] = [
-                fit_with_restarts(times, y, bounds, settings.seed) for y in values.T[:polished]
-            ]
+            fits[:polished] = [fit_with_restarts(times, y, bounds, settings.seed) for y in values.T[:polished]]
         table[columns] = np.column_stack([fits, white_log_likelihood(values)])
     return table

@@ -27,9 +27,7 @@ def posterior(tuning: xr.Dataset, series: xr.Dataset, settings: PosteriorSetting
     if not is_ode(model):
         rank = model.attrs["rank"]
         model["basis"] = (("state", "point"), series["basis"][:rank].values, series["basis"].attrs)
-        model = model.assign(
-            {name: series[name].variable for name in ["mean", "singular_values", *grid_names(series)]}
-        )
+        model = model.assign({name: series[name].variable for name in ["mean", "singular_values", *grid_names(series)]})
         first = trajectories_of(model)[0]
         start = estimates_of(model, 0)[1][0] if settings.initial_state == "gp" else first.values[0, :rank]
         model["initial_state"], model.attrs["initial_time"] = ("state", start), first.times[0]
@@ -56,10 +54,7 @@ def with_posterior(model: xr.Dataset, gaussian: Gaussian) -> xr.Dataset:
 def parameter_table(
     names: list[str], mean: Array, sd: Array, lower: Array, upper: Array
 ) -> dict[str, dict[str, float]]:
-    return {
-        name: {"mean": mean[k], "sd": sd[k], "lower": lower[k], "upper": upper[k]}
-        for k, name in enumerate(names)
-    }
+    return {name: {"mean": mean[k], "sd": sd[k], "lower": lower[k], "upper": upper[k]} for k, name in enumerate(names)}
 
 
 def _describe_ode(model: xr.Dataset, gaussian: Gaussian) -> None:

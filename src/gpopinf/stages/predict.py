@@ -41,7 +41,8 @@ def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) ->
     )
     clock.attach(forecast)
     set_json(forecast, warnings=[*get_json(model, "warnings"), *get_json(forecast, "warnings", [])])
-    if unstable > UNSTABLE_SHARE * settings.draws:
+    trusted = get_json(model, "widening", {}).get("trust", 1) > 0  # else the draws have no weight, as it has said
+    if trusted and unstable > UNSTABLE_SHARE * settings.draws:
         replaced = is_refined(model) and not is_ode(model)
         fate = "give way to the data's own spread" if replaced else "are left out, so the band is too narrow"
         remedy = "Forecast less far ahead, or fit again with an --until that covers these times."

@@ -22,16 +22,12 @@ def parameter_draws(model: xr.Dataset, draws: int, seed: int) -> Array:
     """(draws, unknowns): the parameters, then any initial states that the refined method estimated."""
     gaussian = posterior_of(model)
     if not is_refined(model):
-        return gaussian.transform(
-            np.random.default_rng([seed, 3]).standard_normal((draws, gaussian.mean.size))
-        )
+        return gaussian.transform(np.random.default_rng([seed, 3]).standard_normal((draws, gaussian.mean.size)))
     bounds, logarithmic = (
         (model["lower_bound"].values, model["upper_bound"].values),
         model["logarithmic"].values > 0,
     )
-    return draw_unknowns(
-        gaussian.mean[0], gaussian.factor[0], logarithmic, model.attrs["freedom"], bounds, draws, seed
-    )
+    return draw_unknowns(gaussian.mean[0], gaussian.factor[0], logarithmic, model.attrs["freedom"], bounds, draws, seed)
 
 
 def predict_ode(
@@ -42,9 +38,7 @@ def predict_ode(
     parsed, x = ode.parsed, parameter_draws(model, settings.draws, settings.seed)
     theta = x[:, : len(parsed.parameters)]
     start = (
-        initial_states(ode, experiment, x)
-        if is_refined(model)
-        else np.tile(model["initial_state"].values, (len(x), 1))
+        initial_states(ode, experiment, x) if is_refined(model) else np.tile(model["initial_state"].values, (len(x), 1))
     )
     if scenario.snapshot is not None:
         given = _given_states(ode, scenario.snapshot)
@@ -71,10 +65,9 @@ def predict_ode(
     for name, draws in series.items():
         arrays = [draws.mean(axis=1), *quantile_band(draws.copy(), settings.level)]
         attrs = {"units": units[name]} if units.get(name) else {}
+        attrs |= {"long_name": name} if netcdf_name(name) != name else {}
         forecast.update(
-            with_band(
-                netcdf_name(name), [xr.Variable("time", a, dict(attrs)) for a in arrays], settings.level
-            )
+            with_band(netcdf_name(name), [xr.Variable("time", a, dict(attrs)) for a in arrays], settings.level)
         )
     return forecast, paths, int(np.sum(~stable))
 
@@ -84,16 +77,10 @@ def _given_states(ode: Ode, snapshot: xr.Dataset) -> Array:
     parsed, available, values = ode.parsed, variable_names(snapshot), []
     for state in parsed.states:
         column = parsed.column_of(state)
-        name = (
-            state
-            if state in available or column is None
-            else match(netcdf_name(parsed.columns[column]), available)
-        )
+        name = state if state in available or column is None else match(netcdf_name(parsed.columns[column]), available)
         if name in available and snapshot[name].size != 1:
             raise InputError(f"--start: '{name}' must be one value per time.")
         values.append(snapshot[name].item() if name in available else np.nan)
     if np.isnan(values).all():
-        raise InputError(
-            f"--start has no value for any of the states {', '.join(parsed.states)} in its first row."
-        )
+        raise InputError(f"--start has no value for any of the states {', '.join(parsed.states)} in its first row.")
     return np.array(values)

@@ -22,15 +22,11 @@ from gpopinf.stages.common import is_refined, polynomial_of, posterior_of
 from gpopinf.stages.scenario import Scenario
 
 _RTOL = 1e-5
-_FOREIGN = (
-    0.5  # a start's distance from the basis, beside the training data's size, at which the user is warned
-)
+_FOREIGN = 0.5  # a start's distance from the basis, beside the training data's size, at which the user is warned
 Extra = Callable[[slice, slice], Array]
 
 
-def predict_reduced(
-    model: xr.Dataset, scenario: Scenario, settings: PredictSettings
-) -> tuple[xr.Dataset, Array, int]:
+def predict_reduced(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) -> tuple[xr.Dataset, Array, int]:
     """The forecast's variables, the reduced draws, and how many were unstable."""
     forecast = xr.Dataset(coords=grid_of(model))
     start, outside = model["initial_state"].values, np.zeros(1)
@@ -50,12 +46,8 @@ def predict_reduced(
     usable = paths[stable_only(paths)]
     extra = _outside_variance(model, paths, lead, outside) if is_refined(model) else None
     parts = [part for part in layout_of(model) if not part.lifted]
-    for name in {part.name + suffix for part in parts for suffix in SUFFIXES[1:]} & {
-        part.name for part in parts
-    }:
-        raise InputError(
-            f"'{name}' is both a variable and the name of another's band. Fit again with --variables."
-        )
+    for name in {part.name + suffix for part in parts for suffix in SUFFIXES[1:]} & {part.name for part in parts}:
+        raise InputError(f"'{name}' is both a variable and the name of another's band. Fit again with --variables.")
     values = len(scenario.times) * sum(prod(part.shape) for part in parts)
     exact = values * settings.draws <= EXACT_VALUES
     fields = Reconstruction(usable, model["basis"].values, model["mean"].values, settings.level, exact, extra)
@@ -82,9 +74,7 @@ def _paper_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSetting
         np.random.default_rng([settings.seed, 3]).standard_normal((settings.draws, gaussian.mean.size))
     )
     centre, radius = stability_bound(np.vstack([model["state_estimate"].values, start]), CLEARANCE * margin)
-    control = make_control(
-        radius / margin, rtol=_RTOL, centre=centre, radius=radius, method=settings.integrator
-    )
+    control = make_control(radius / margin, rtol=_RTOL, centre=centre, radius=radius, method=settings.integrator)
     field, times = (
         polynomial_of(model).field(scenario.signal),
         np.maximum(scenario.times, scenario.start_time),
@@ -92,15 +82,13 @@ def _paper_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSetting
     return solve_ensemble(field, control, theta, start, scenario.start_time, times)
 
 
-def _refined_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array) -> tuple[Array, int, Array]:
+def _refined_draws(
+    model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array
+) -> tuple[Array, int, Array]:
     gaussian, widening, rank = posterior_of(model), Widening(**get_json(model, "widening")), len(start)
-    anchors = Anchors(
-        *(model[name].values for name in ("anchor_time", "anchor_mean", "anchor_sd", "end_factor"))
-    )
+    anchors = Anchors(*(model[name].values for name in ("anchor_time", "anchor_mean", "anchor_sd", "end_factor")))
     if scenario.snapshot is not None:
-        anchors = Anchors.start(
-            scenario.start_time, start, np.sqrt(model["state_noise"].values), gaussian.mean.size
-        )
+        anchors = Anchors.start(scenario.start_time, start, np.sqrt(model["state_noise"].values), gaussian.mean.size)
     elif not scenario.continues:
         anchors = Anchors.start(scenario.start_time, anchors.mean[0], anchors.sd[0], gaussian.mean.size)
     series = model["series"].values[:, :rank]

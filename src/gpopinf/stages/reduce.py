@@ -27,7 +27,7 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
     window = training_window(observations, settings.train_until)
     observed = variable_names(window)
     fields = lift({name: window[name] for name in observed}, settings.lift)
-    scales = None if settings.scale == "auto" else {}
+    scales: dict[str, float] | None = None if settings.scale == "auto" else {}
     if isinstance(settings.scale, dict):
         chosen = select(list(fields), list(settings.scale), "--scale: the data")
         scales = {name: settings.scale[asked] for name, asked in chosen.items()}
@@ -35,9 +35,7 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
     points = sum(field.size for field in fields.values()) // len(times)
     rank = max(HIGHEST_AUTOMATIC, 0 if settings.rank == "auto" else settings.rank)
     if min(rank, len(times)) * points > limits.ARRAY_VALUES:
-        raise InputError(
-            f"{rank} modes of {points:,} points exceed the limit of {limits.ARRAY_VALUES:,} values."
-        )
+        raise InputError(f"{rank} modes of {points:,} points exceed the limit of {limits.ARRAY_VALUES:,} values.")
     count = max(rank + _SPARE_MODES, min(_STORED_MODES, _STORED_VALUES // points))
     arrays = {name: field.transpose("time", ...).data for name, field in fields.items()}
     basis = compute_pod(arrays, times, window[TRAJECTORY].values, scales, count)

@@ -23,9 +23,7 @@ _RIVAL_DISTANCE = 4.0  # standard deviations
 
 def refine_ode(start: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
     report("Fitting trajectories")
-    problem = OdeProblem(
-        ode_of(start), trajectories_of(start), start["start_time"].values, settings.integrator
-    )
+    problem = OdeProblem(ode_of(start), trajectories_of(start), start["start_time"].values, settings.integrator)
     sd = first_weights(problem)
     regression = start["posterior_mean"].values[0] if "posterior_mean" in start else None
     estimates = [
@@ -44,18 +42,14 @@ def refine_ode(start: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
     uncertainty = assess(problem, optimum, settings.seed)
 
     x, covariance, count = optimum.x, uncertainty.covariance, len(problem.ode.groups)
-    model = with_posterior(
-        start.drop_vars("gamma", errors="ignore"), Gaussian(x[None], root(covariance)[None])
-    )
+    model = with_posterior(start.drop_vars("gamma", errors="ignore"), Gaussian(x[None], root(covariance)[None]))
     model = model.assign(
         logarithmic=("coefficient", uncertainty.logarithmic.astype(np.int8)),
         lower_bound=("coefficient", problem.lower),
         upper_bound=("coefficient", problem.upper),
         state_size=("state", problem.state_size),
     )
-    model.attrs.update(
-        initial_time=problem.starts[0], freedom=max(3.0, float(np.median(uncertainty.freedom)))
-    )
+    model.attrs.update(initial_time=problem.starts[0], freedom=max(3.0, float(np.median(uncertainty.freedom))))
     spread = np.sqrt(covariance.diagonal())
     rows = list(parameter_table(problem.names, x, spread, *uncertainty.interval(problem, x)).items())
     correlations = (covariance / np.outer(spread, spread))[:count, :count]
@@ -63,9 +57,7 @@ def refine_ode(start: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
         name: float(np.sqrt(np.mean(optimum.noise.sd[problem.column == k] ** 2)))
         for k, name in enumerate(get_json(start, "columns"))
     }
-    set_json(
-        model, parameters=dict(rows[:count]), initial_states=dict(rows[count:]), correlations=correlations
-    )
+    set_json(model, parameters=dict(rows[:count]), initial_states=dict(rows[count:]), correlations=correlations)
     set_json(model, noise_sd=noise_sd)
     note(
         model,
@@ -106,22 +98,14 @@ def _warnings(problem: OdeProblem, optimum: Optimum, uncertainty: Uncertainty) -
     return warnings
 
 
-def _rivals(
-    problem: OdeProblem, optimum: Optimum, uncertainty: Uncertainty, optima: list[Array]
-) -> list[str]:
+def _rivals(problem: OdeProblem, optimum: Optimum, uncertainty: Uncertainty, optima: list[Array]) -> list[str]:
     """A warning if a distinct optimum, with no more negative values, fits as well."""
     others = np.array(optima)
-    distance = (
-        np.abs(others - optimum.x) / np.sqrt(uncertainty.covariance.diagonal()) * ~uncertainty.undetermined
-    )
-    costs = (
-        optimum.cost(problem, problem.predict(others)) - optimum.cost(problem, problem.predict(others[:1]))[0]
-    )
+    distance = np.abs(others - optimum.x) / np.sqrt(uncertainty.covariance.diagonal()) * ~uncertainty.undetermined
+    costs = optimum.cost(problem, problem.predict(others)) - optimum.cost(problem, problem.predict(others[:1]))[0]
     for other, apart, cost in zip(others, distance > _RIVAL_DISTANCE, costs, strict=True):
         apart &= np.abs(other - others[0]) > 0.05 * np.abs(others[0])
         if apart.any() and cost < _RIVAL_COST and np.sum(other < 0) <= np.sum(optimum.x < 0):
             values = ", ".join(f"{problem.names[k]} = {other[k]:.3g}" for k in np.flatnonzero(apart))
-            return [
-                f"the data cannot separate this solution from another, with {values}. Rule one out with bounds."
-            ]
+            return [f"the data cannot separate this solution from another, with {values}. Rule one out with bounds."]
     return []

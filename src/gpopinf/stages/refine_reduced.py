@@ -37,9 +37,7 @@ def refine_reduced(start: xr.Dataset, basis: xr.Dataset, settings: RefineSetting
         )
     raw = driven_trajectories(start, start.attrs["until"])
     offset = _input_offset(raw, structure)
-    trajectories = [
-        replace(each, signal=replace(each.signal, values=each.signal.values - offset)) for each in raw
-    ]
+    trajectories = [replace(each, signal=replace(each.signal, values=each.signal.values - offset)) for each in raw]
     problem = Problem(
         [replace(each, values=each.values[:, : structure.rank]) for each in trajectories],
         units_of(trajectories, structure.rank, start["slope_estimate"].values),
@@ -53,9 +51,7 @@ def refine_reduced(start: xr.Dataset, basis: xr.Dataset, settings: RefineSetting
 
     energy = np.mean(start["series"].values ** 2, axis=0)
     ranks = ranks_to_try(np.sqrt(energy), structure.rank) if asked["rank"] == "auto" else [structure.rank]
-    search = Search(
-        problem, trajectories, start.attrs["until"], start.attrs["stability_margin"], settings.seed
-    )
+    search = Search(problem, trajectories, start.attrs["until"], start.attrs["stability_margin"], settings.seed)
     candidates = search.candidates(guess, ranks, asked["operators"] is None)
     if not candidates:
         raise FitError("no model could be integrated through the observations. Try a lower --rank.")
@@ -87,14 +83,10 @@ def _spectrum(start: xr.Dataset, basis: xr.Dataset, energy: Array) -> Spectrum:
     """A mode's noise is what its GPs cannot follow, but no more than white noise in space could give it."""
     samples = start.sizes["sample"]
     counts = np.bincount(start["sample_trajectory"].values)
-    rough = np.where(
-        has_signal(gp_gains(start), samples), counts @ start["gp_noise"].values / samples, energy
-    )
+    rough = np.where(has_signal(gp_gains(start), samples), counts @ start["gp_noise"].values / samples, energy)
     noise = np.minimum(np.minimum(rough, energy), start.attrs["noise_edge"] ** 2 / samples)
     arrays = [basis[name].values for name in ("basis", "point_variance", "leftover_variance")]
-    return Spectrum(
-        arrays[0], energy, noise, arrays[1], arrays[2], [part.points for part in layout_of(start)]
-    )
+    return Spectrum(arrays[0], energy, noise, arrays[1], arrays[2], [part.points for part in layout_of(start)])
 
 
 def _store(start: xr.Dataset, best: Candidate, calibration: Calibration, offset: Array) -> xr.Dataset:
@@ -136,14 +128,10 @@ def _explain(model: xr.Dataset, candidates: list[Candidate], asked: dict[str, ob
         )
     if asked["operators"] is None:
         richer = any(
-            each.fit.guess.structure.width > structure.width
-            for each in candidates
-            if each.problem is best.problem
+            each.fit.guess.structure.width > structure.width for each in candidates if each.problem is best.problem
         )
         reason = (
-            "richer ones backtest no better"
-            if richer
-            else "no richer set that the data can support has more evidence"
+            "richer ones backtest no better" if richer else "no richer set that the data can support has more evidence"
         )
         choices.append(f"operators {structure.operators}: {reason}")
     if len(candidates) > 1:
@@ -156,9 +144,7 @@ def _judge(model: xr.Dataset, best: Candidate, calibration: Calibration) -> None
     silent = np.flatnonzero(~has_signal(gp_gains(model), model.sizes["sample"])[:rank]) + 1
     weights = np.mean(model["series"].values[:, :rank] ** 2, axis=0)
     lengths = np.exp(np.log(model["gp_length_scale"].values[:, :rank]) @ weights / weights.sum())
-    gaps = sum(
-        int(np.sum(np.diff(each.times) > length)) for each, length in zip(trajectories, lengths, strict=True)
-    )
+    gaps = sum(int(np.sum(np.diff(each.times) > length)) for each, length in zip(trajectories, lengths, strict=True))
     verdict = {
         "backtest": "each trajectory left out"
         if leaves_trajectories_out(trajectories)
@@ -176,10 +162,9 @@ def _judge(model: xr.Dataset, best: Candidate, calibration: Calibration) -> None
             model,
             "warnings",
             f"the model has little or no skill: its backtest error is {calibration.error:.2f}, where predicting the "
-            "mean scores 1. The forecast falls back towards the mean, with wide bands. "
-            + _remedy(model, best, gaps),
+            "mean scores 1. The forecast falls back towards the mean, with wide bands. " + _remedy(model, best, gaps),
         )
-    if best.unstable > UNSTABLE_SHARE:
+    if best.unstable > UNSTABLE_SHARE and calibration.widening.trust > 0:
         note(
             model,
             "warnings",

@@ -39,9 +39,7 @@ def regress(gps: xr.Dataset, settings: RegressionSettings) -> xr.Dataset:
     dynamics: Dynamics
     if is_ode(dataset):
         dynamics = ode = ode_of(dataset)
-        columns = [
-            column for state in ode.parsed.states if (column := ode.parsed.column_of(state)) is not None
-        ]
+        columns = [column for state in ode.parsed.states if (column := ode.parsed.column_of(state)) is not None]
         obstacle = _obstacle(dataset, columns)
         if obstacle and settings.method == "paper":
             raise InputError(f"--method paper cannot estimate this model: {obstacle}. Use --method refined.")
@@ -75,9 +73,7 @@ def regress(gps: xr.Dataset, settings: RegressionSettings) -> xr.Dataset:
         description = "[R | b]: the weighted regression, reduced to a triangle"
         dataset["triangle"] = (("block", "coefficient", "augmented"), triangles, {"long_name": description})
     elif settings.method == "paper" or not is_ode(dataset):
-        raise FitError(
-            "the model is not finite at the GPs' estimates. Try --method refined, or rescale the data."
-        )
+        raise FitError("the model is not finite at the GPs' estimates. Try --method refined, or rescale the data.")
     return stamp(dataset, "regression", settings)
 
 
@@ -91,9 +87,7 @@ def _obstacle(dataset: xr.Dataset, columns: list[int]) -> str | None:
         return f"it cannot use '{extra[0]}', which is an expression or a second column of one state"
     if nonlinear := ode.nonlinear_parameters():
         return f"the equations are not linear in {', '.join(nonlinear)}"
-    if bounded := [
-        name for name, unknown in parsed.spec.parameters.items() if np.isfinite(unknown.bounds).any()
-    ]:
+    if bounded := [name for name, unknown in parsed.spec.parameters.items() if np.isfinite(unknown.bounds).any()]:
         return f"its Gaussian posterior cannot keep the bounds on {', '.join(bounded)}"
     if any(isinstance(value, str | tuple) for entry in parsed.initial_states for value in entry.values()):
         return "it cannot use an expression as an initial state"
@@ -126,11 +120,7 @@ def _choose_structure(dataset: xr.Dataset, settings: RegressionSettings) -> Poly
         )
     structure = Polynomial(rank, operators, inputs)
     too_many = settings.method == "refined" and structure.unknowns > limits.REFINED_UNKNOWNS
-    if (
-        structure.width > limits.FEATURES
-        or too_many
-        or structure.unknowns * structure.width > limits.ARRAY_VALUES
-    ):
+    if structure.width > limits.FEATURES or too_many or structure.unknowns * structure.width > limits.ARRAY_VALUES:
         raise InputError(
             f"rank {rank} with {operators} has {structure.unknowns:,} unknowns, {structure.width:,} per mode. The "
             f"limits are {limits.FEATURES:,} per mode and, when refined, {limits.REFINED_UNKNOWNS:,}. Lower --rank."
@@ -138,9 +128,7 @@ def _choose_structure(dataset: xr.Dataset, settings: RegressionSettings) -> Poly
     return structure
 
 
-def _choose_points(
-    dataset: xr.Dataset, trajectories: list[Trajectory], columns: list[int], method: str
-) -> int:
+def _choose_points(dataset: xr.Dataset, trajectories: list[Trajectory], columns: list[int], method: str) -> int:
     spans = np.array([np.ptp(each.times) for each in trajectories])[:, None]
     spacings = spans / np.array([len(each.times) for each in trajectories])[:, None]
     lengths = np.maximum(dataset["gp_length_scale"].values[:, columns], spacings)
@@ -157,9 +145,7 @@ def _choose_points(
 
 def _check_size(points: int, states: int, width: int) -> None:
     if points * max(width, 200 * states) > limits.ARRAY_VALUES:
-        raise InputError(
-            f"{points:,} estimation times are too many for a model of this size; lower --points."
-        )
+        raise InputError(f"{points:,} estimation times are too many for a model of this size; lower --points.")
 
 
 def _smooth(trajectory: Trajectory, columns: list[int], table: Array, points: int) -> Smoothed:

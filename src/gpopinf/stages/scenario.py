@@ -51,11 +51,7 @@ def build_scenario(
     if inputs is not None:
         if not input_names(model):
             raise InputError("the model was fitted without --inputs, so it cannot use any.")
-        signal = (
-            inputs
-            if isinstance(inputs, Signal)
-            else read_inputs(inputs, clock, reading, input_names(model))[1]
-        )
+        signal = inputs if isinstance(inputs, Signal) else read_inputs(inputs, clock, reading, input_names(model))[1]
     if times is None:
         wanted = _default_times(model, own, begin, signal.times[-1] if signal.width else np.inf)
     else:
@@ -69,14 +65,10 @@ def build_scenario(
             "Ask for later times, or give an earlier --start."
         )
     if wanted[-1] > begin + _FURTHEST * span:
-        raise InputError(
-            f"--times ends over {_FURTHEST:g} training spans past the start. Check the unit of time."
-        )
+        raise InputError(f"--times ends over {_FURTHEST:g} training spans past the start. Check the unit of time.")
     check_coverage(signal, begin, wanted[-1], clock, "the forecast")
     continues = snapshot is None and _same_inputs(signal, training, own[0], min(own[-1], signal.times[-1]))
-    return Scenario(
-        wanted, begin, with_seasons(model, signal, begin, max(begin, wanted[-1])), snapshot, continues
-    )
+    return Scenario(wanted, begin, with_seasons(model, signal, begin, max(begin, wanted[-1])), snapshot, continues)
 
 
 def _same_inputs(signal: Signal, training: Signal, first: float, last: float) -> bool:
@@ -86,9 +78,7 @@ def _same_inputs(signal: Signal, training: Signal, first: float, last: float) ->
 
 def _default_times(model: xr.Dataset, own: Array, begin: float, inputs_end: float) -> Array:
     """Up to the horizon, on the observations' own step if they have one."""
-    end = min(
-        begin + max(model.attrs["until"], own[-1]) - model.attrs["initial_time"], max(inputs_end, begin)
-    )
+    end = min(begin + max(model.attrs["until"], own[-1]) - model.attrs["initial_time"], max(inputs_end, begin))
     steps = np.diff(np.unique(own))
     if len(steps) and np.ptp(steps) < 1e-6 * steps.mean():
         count = int((end - begin) / steps.mean() + 1e-6) + 1
@@ -108,10 +98,7 @@ def _parse_times(model: xr.Dataset, times: Any, reading: ReadSettings) -> Array:
         raise InputError(f"--times has {len(values):,} times; the limit is {limits.TIMES:,}.")
     if values.dtype.kind in "OU" or not len(values):
         return np.array(
-            [
-                clock.number(value if isinstance(value, float | int) else str(value), "--times")
-                for value in values
-            ]
+            [clock.number(value if isinstance(value, float | int) else str(value), "--times") for value in values]
         )
     return clock.numbers(values, "--times")
 
@@ -139,14 +126,12 @@ def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Data
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         source = xr.Dataset(source)
     if isinstance(source, xr.Dataset) and not {"time", Clock.of(model).name, options.time} & set(source.dims):
-        time = (
-            source["time"].values.reshape(1) if "time" in source.variables else [model.attrs["initial_time"]]
-        )
+        time = source["time"].values.reshape(1) if "time" in source.variables else [model.attrs["initial_time"]]
         source = source.drop_vars("time", errors="ignore").expand_dims(time=time)
     if is_ode(model):
         names = [*get_json(model, "equations")["equations"], *get_json(model, "columns")]
-        options = ColumnSearch(**options.model_dump() | {"variables": list(dict.fromkeys(names))})
+        options = ColumnSearch.of(options, names)
     elif options.variables is None:
-        options = ColumnSearch(**options.model_dump() | {"variables": variable_names(template_of(model))})
+        options = ColumnSearch.of(options, variable_names(template_of(model)))
     first = trajectory(read_observations([source], options, clock=Clock.of(model)), 0)
     return first.isel(time=[0]).compute()

@@ -19,26 +19,16 @@ def tabulate(observations: xr.Dataset, equations: Equations, settings: WindowSet
     available = [name for name in variable_names(window) if window[name].notnull().any()]
     found = {name: match(netcdf_name(name), available) for name in equations.columns}
     for name in (name for name in equations.observe if found[name] is None):
-        raise InputError(
-            f"observe: the data have no values in a column '{name}'. {suggestion(name, available)}"
-        )
-    columns = {
-        name: column for name, column in found.items() if column and (column == name or column not in found)
-    }
+        raise InputError(f"observe: the data have no values in a column '{name}'. {suggestion(name, available)}")
+    columns = {name: column for name, column in found.items() if column and (column == name or column not in found)}
     if not columns:
-        raise InputError(
-            f"no column is named like a state. Say under `observe` what {', '.join(available)} measure."
-        )
+        raise InputError(f"no column is named like a state. Say under `observe` what {', '.join(available)} measure.")
     for column in (column for column in columns.values() if window[column].dims != ("time",)):
         raise InputError(f"'{column}' must be one value per time. For fields, use `gpopinf fit`.")
     if len(equations.initial) not in (1, trajectory_count(window)):
-        raise InputError(
-            f"`initial` has {len(equations.initial)} entries for {trajectory_count(window)} data file(s)."
-        )
+        raise InputError(f"`initial` has {len(equations.initial)} entries for {trajectory_count(window)} data file(s).")
 
-    dataset = series_dataset(
-        np.column_stack([window[name].values for name in columns.values()]).astype(float), window
-    )
+    dataset = series_dataset(np.column_stack([window[name].values for name in columns.values()]).astype(float), window)
     parsed = ParsedEquations(equations, input_names(window), list(columns))
     dataset["start_time"] = ("trajectory", _start_times(dataset, parsed))
     _check_enough(dataset, parsed)
@@ -67,9 +57,7 @@ def _start_times(dataset: xr.Dataset, parsed: ParsedEquations) -> list[float]:
 
 def _check_enough(dataset: xr.Dataset, parsed: ParsedEquations) -> None:
     entries = [parsed.initial_of(k) for k in range(dataset.sizes["trajectory"])]
-    unknowns = len(parsed.parameters) + sum(
-        isinstance(value, Unknown) for entry in entries for value in entry.values()
-    )
+    unknowns = len(parsed.parameters) + sum(isinstance(value, Unknown) for entry in entries for value in entry.values())
     count, times = int(dataset["series"].notnull().sum()), len(np.unique(dataset["sample_time"].values))
     if count <= unknowns or times < 3:
         raise InputError(

@@ -23,9 +23,7 @@ FIGURES = {
     "euler-noisy-reduced": Exhibit("plots.euler", "reduced", ("euler-noisy",)),
     "euler-noisy-full": Exhibit("plots.euler", "full", ("euler-noisy",)),
     "euler-noisy-closeup": Exhibit("plots.euler", "closeup", ("euler-noisy",)),
-    "euler-noisy-comparison": Exhibit(
-        "plots.euler", "compared", ("euler-noisy-1", "euler-noisy", "euler-noisy-5")
-    ),
+    "euler-noisy-comparison": Exhibit("plots.euler", "compared", ("euler-noisy-1", "euler-noisy", "euler-noisy-5")),
     "euler-sparse-fitandddts": Exhibit("plots.euler", "gps_and_derivatives", ("euler-sparse",)),
     "euler-sparse-reduced": Exhibit("plots.euler", "reduced", ("euler-sparse",)),
     "euler-sparse-full": Exhibit("plots.euler", "full", ("euler-sparse",)),

@@ -87,9 +87,7 @@ def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study
     for key in overrides.keys() - given.keys() - {"sweep", *ConfigFile.model_fields}:
         known = [*Experiment.model_fields, *ConfigFile.model_fields, "sweep"]
         raise InputError(f"--config: unknown setting '{key}'. {suggestion(key, known)}")
-    merged = _merge(
-        merged, {key: value for key, value in overrides.items() if key not in given and key != "sweep"}
-    )
+    merged = _merge(merged, {key: value for key, value in overrides.items() if key not in given and key != "sweep"})
     merged = {key: value for key, value in merged.items() if value is not None}
     axes = {key: values for key, value in given.items() if (values := _as_axis(key, value)) is not None}
     fixed = {key: value for key, value in given.items() if key not in axes}
@@ -104,9 +102,7 @@ def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study
         for name, entry in file.experiments.items()
     }
     for name in [*experiments, *file.sweeps]:
-        if not _NAME.fullmatch(name) or (
-            name in experiments and (name in TARGETS or name.startswith("sweep-"))
-        ):
+        if not _NAME.fullmatch(name) or (name in experiments and (name in TARGETS or name.startswith("sweep-"))):
             raise InputError(
                 f"{where}: '{name}' cannot name an experiment or a sweep. Use letters, digits, spaces and _ . + -, "
                 "and not the name of a target."
@@ -131,9 +127,7 @@ def varied(experiment: Experiment, changes: Mapping[str, Any], where: str) -> Ex
 
 
 def _applicable(experiment: Experiment, settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        key: value for key, value in settings.items() if not (experiment.equations and key in _REDUCED_ONLY)
-    }
+    return {key: value for key, value in settings.items() if not (experiment.equations and key in _REDUCED_ONLY)}
 
 
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -164,8 +158,7 @@ def _sweep(entry: Mapping[str, Any], experiments: Mapping[str, Experiment], wher
         if key == "experiment":
             continue
         cells = [
-            varied(experiment, {key: value}, where)
-            for value in (values if isinstance(values, list) else [values])
+            varied(experiment, {key: value}, where) for value in (values if isinstance(values, list) else [values])
         ]
         if not cells:
             raise InputError(f"{where}: '{key}' has no values.")

@@ -43,18 +43,14 @@ def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: s
 
 
 def _own(experiment: Experiment, *kinds: type[sections.Section], extra: Iterable[str] = ()) -> dict[str, Any]:
-    return experiment.model_dump(
-        mode="json", include={*extra, *(name for kind in kinds for name in kind.model_fields)}
-    )
+    return experiment.model_dump(mode="json", include={*extra, *(name for kind in kinds for name in kind.model_fields)})
 
 
 def _shared(experiment: Experiment, kind: type[sections.Section]) -> dict[str, Any]:
     """The basis and the GPs are the same for every rank that `auto` could choose."""
     settings = _own(experiment, kind)
     return (
-        settings | {"rank": "auto"}
-        if experiment.rank == "auto" or experiment.rank <= HIGHEST_AUTOMATIC
-        else settings
+        settings | {"rank": "auto"} if experiment.rank == "auto" or experiment.rank <= HIGHEST_AUTOMATIC else settings
     )
 
 
@@ -73,8 +69,7 @@ class Plan:
         self.study = study
         self._jobs: dict[str, Job] = {}
         self.files = {
-            name: self._experiment(f"results/experiments/{name}", each)
-            for name, each in study.experiments.items()
+            name: self._experiment(f"results/experiments/{name}", each) for name, each in study.experiments.items()
         }
         self.figures = self._available(catalogue.FIGURES)
         self.tables = self._available(catalogue.TABLES)
@@ -112,9 +107,7 @@ class Plan:
             if each.equations and not each.variables:
                 settings["columns"] = _equations(each).columns
             source = _job("reading:read", [*each.data, *each.inputs], settings)
-        files = {
-            "truth": self._add(f"results/sources/{each.system or 'data'}-{_key(source)[:8]}", "truth", source)
-        }
+        files = {"truth": self._add(f"results/sources/{each.system or 'data'}-{_key(source)[:8]}", "truth", source)}
         files["observations"] = files["truth"]
         if each.system or each.noise or each.m:
             job = _job("observation:observe", [files["truth"]], _own(each, ObserveSettings))
@@ -134,7 +127,7 @@ class Plan:
 
     def _experiment(self, folder: str, each: Experiment) -> dict[str, str]:
         files, refined = self._up_to_gps(folder, each), each.method == "refined"
-        steps = [
+        steps: list[tuple[str, str, str, list[str], type[sections.Section]]] = [
             ("regression", "regression", "regression:regress", ["gps"], sections.RegressionSettings),
             ("tuning", "tuning", "tuning:tune", ["regression"], sections.TuneSettings),
             (
@@ -147,20 +140,14 @@ class Plan:
             ("model", "model", "refinement:refine", ["posterior", "series"], sections.RefineSettings),
         ]
         for stage, name, task, inputs, kind in steps[: 3 + refined]:
-            files[stage] = self._add(
-                folder, name, _job(task, [files[key] for key in inputs], _own(each, kind))
-            )
+            files[stage] = self._add(folder, name, _job(task, [files[key] for key in inputs], _own(each, kind)))
         files.setdefault("model", files["posterior"])
         settings = _own(each, sections.ForecastSettings, extra=["times", "start", "forecast_inputs"])
-        named = [
-            path for path in (each.times, each.start, each.forecast_inputs) if path and Path(path).is_file()
-        ]
+        named = [path for path in (each.times, each.start, each.forecast_inputs) if path and Path(path).is_file()]
         inputs = [files["model"], files["truth"], *named]
         files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))
         for k in catalogue.HEAT_SHOWN if each.system == "heat" else ():
-            self._add(
-                folder, f"forecast-{k}", _job("prediction:predict", inputs, settings | {"trajectory": k})
-            )
+            self._add(folder, f"forecast-{k}", _job("prediction:predict", inputs, settings | {"trajectory": k}))
         return files
 
     def _available(self, exhibits: dict[str, Exhibit]) -> dict[str, Exhibit]:
@@ -184,9 +171,7 @@ class Plan:
             self._jobs[f"results/figures/{label}.png"] = self._exhibit("exhibits:draw", exhibit, extra)
         for label, exhibit in self.tables.items():
             self._jobs[f"results/tables/{label}.csv"] = self._exhibit("exhibits:tabulate", exhibit, [])
-        self.figures |= {
-            label: exhibit for label, exhibit in own.items() if exhibit.experiments[0] not in illustrated
-        }
+        self.figures |= {label: exhibit for label, exhibit in own.items() if exhibit.experiments[0] not in illustrated}
 
     def _runs(self, names: Iterable[str]) -> list[tuple[str, dict[str, str]]]:
         stages = ("truth", "observations", "model", "forecast")
@@ -196,9 +181,7 @@ class Plan:
         runs = self._runs(exhibit.experiments)
         inputs = list(dict.fromkeys([*(path for _, files in runs for path in files.values()), *extra]))
         sources = [exhibit.module, *(["plots.style"] if task == "exhibits:draw" else [])]
-        return _job(
-            task, inputs, {"module": exhibit.module, "function": exhibit.function, "runs": runs}, *sources
-        )
+        return _job(task, inputs, {"module": exhibit.module, "function": exhibit.function, "runs": runs}, *sources)
 
     def figure_files(self, labels: Iterable[str] | None = None) -> list[str]:
         labels = self.figures if labels is None else labels

@@ -37,9 +37,7 @@ def run_job(description: str, inputs: list[str], outputs: list[str]) -> None:
             result = store.stamp(xr.Dataset(attrs={"failure": str(error) or repr(error)}), "failure")
             print(f"failed: {error}", file=sys.stderr)
     if result is not None:
-        store.note(
-            result, "warnings", *(str(each.message) for each in caught if each.category is ModelWarning)
-        )
+        store.note(result, "warnings", *(str(each.message) for each in caught if each.category is ModelWarning))
         seconds = round(time.perf_counter() - began, 3)
         store.set_json(result, run_times=store.get_json(result, "run_times", {}) | {name: seconds})
         store.save(result, outputs[0])

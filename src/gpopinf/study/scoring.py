@@ -49,9 +49,7 @@ def all_scores(model: xr.Dataset, forecast: xr.Dataset, truth: xr.Dataset) -> di
         reference = resample(whole, times[rows])
     else:
         nearest = np.round(np.interp(times, known, np.arange(len(known)))).astype(int)
-        rows = np.flatnonzero(
-            (np.abs(known[nearest] - times) <= 1e-7 * np.ptp(known)) & (times > _training_end(model))
-        )
+        rows = np.flatnonzero((np.abs(known[nearest] - times) <= 1e-7 * np.ptp(known)) & (times > _training_end(model)))
         reference = whole.isel(time=nearest[rows])
     comparable = len(rows) > 1 and not forecast.attrs.get("own_scenario")
     scores = score(forecast.isel(time=rows), reference) if comparable else {}

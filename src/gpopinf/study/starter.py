@@ -34,9 +34,7 @@ def _write_outbreak(path: Path) -> None:
     days = np.arange(1, 29)
     sick = solve_ivp(rate, (0, 28), [998, 2], t_eval=days, rtol=1e-8).y[1]
     sick *= 1 + 0.1 * np.random.default_rng(0).standard_normal(len(days))
-    rows = (
-        f"{np.datetime64('2024-03-01') + day},{count:.0f}\n" for day, count in zip(days, sick, strict=True)
-    )
+    rows = (f"{np.datetime64('2024-03-01') + day},{count:.0f}\n" for day, count in zip(days, sick, strict=True))
     write_text(path, "date,sick\n" + "".join(rows))
 
 
@@ -50,9 +48,7 @@ def _write_waves(path: Path) -> None:
         np.sort(np.append(generator.uniform(0, 30, 88), [0, 30]))[:, None],
         np.linspace(0, 1, 64, endpoint=False),
     )
-    height = np.exp(-t / 60) * np.sin(2 * np.pi * x - t) + 0.5 * np.exp(-t / 40) * np.cos(
-        4 * np.pi * x + 1.7 * t
-    )
+    height = np.exp(-t / 60) * np.sin(2 * np.pi * x - t) + 0.5 * np.exp(-t / 40) * np.cos(4 * np.pi * x + 1.7 * t)
     height += 0.1 * generator.standard_normal(height.shape)
     coordinates = {"time": ("time", t[:, 0], {"units": "s"}), "x": ("x", x, {"units": "m"})}
     with replacing(path) as partial:

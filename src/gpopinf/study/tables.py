@@ -45,8 +45,6 @@ def score_table(*runs: Run) -> list[dict[str, Any]]:
     for run in runs:
         row = {"experiment": run.name, "method": run.model.attrs["method"]}
         row |= {name: run.model.attrs.get(name, "") for name in ("rank", "operators")}
-        row |= {
-            name: _rounded(value) for name, value in all_scores(run.model, run.forecast, run.truth).items()
-        }
+        row |= {name: _rounded(value) for name, value in all_scores(run.model, run.forecast, run.truth).items()}
         rows.append(row | {"warnings": len(get_json(run.forecast, "warnings"))})
     return rows

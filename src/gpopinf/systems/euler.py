@@ -22,9 +22,7 @@ def to_conserved(v: Array, p: Array, zeta: Array) -> Array:
 def from_conserved(conserved: Array) -> Array:
     """(v, p, ζ = 1/ρ), in which the equations are quadratic."""
     density, momentum, energy = conserved
-    return np.array(
-        [momentum / density, (HEAT_RATIO - 1) * (energy - 0.5 * momentum**2 / density), 1 / density]
-    )
+    return np.array([momentum / density, (HEAT_RATIO - 1) * (energy - 0.5 * momentum**2 / density), 1 / density])
 
 
 def rate(_: float, state: Array) -> Array:

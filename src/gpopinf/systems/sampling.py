@@ -19,9 +19,7 @@ def resample(whole: xr.Dataset, times: Array) -> xr.Dataset:
     return xr.Dataset(variables, {"time": times, **grid})
 
 
-def at_random_times(
-    whole: xr.Dataset, end: float, m: int | None, generator: np.random.Generator
-) -> xr.Dataset:
+def at_random_times(whole: xr.Dataset, end: float, m: int | None, generator: np.random.Generator) -> xr.Dataset:
     if m is None:
         return thinned(whole, end, m, generator)
     first = float(whole["time"][0])
@@ -35,14 +33,10 @@ def thinned(whole: xr.Dataset, end: float, m: int | None, generator: np.random.G
         return whole.isel(time=slice(available))
     if m > available:
         raise InputError(f"m is {m}, but there are only {available} times up to train_until.")
-    return whole.isel(
-        time=[0, *np.sort(1 + generator.choice(available - 2, m - 2, replace=False)), available - 1]
-    )
+    return whole.isel(time=[0, *np.sort(1 + generator.choice(available - 2, m - 2, replace=False)), available - 1])
 
 
-def each_variable_thinned(
-    whole: xr.Dataset, end: float, m: int | None, generator: np.random.Generator
-) -> xr.Dataset:
+def each_variable_thinned(whole: xr.Dataset, end: float, m: int | None, generator: np.random.Generator) -> xr.Dataset:
     columns = [thinned(whole[[name]], end, m, generator) for name in whole.data_vars]
     return xr.merge(columns, join="outer", compat="no_conflicts")
 
@@ -51,8 +45,7 @@ def add_relative_noise(clean: xr.Dataset, level: float, generator: np.random.Gen
     """Noise in proportion to each variable's RMS about its time mean."""
     return clean.copy(
         data={
-            name: field.data
-            + level * float(np.sqrt(field.var("time").mean())) * generator.standard_normal(field.shape)
+            name: field.data + level * float(np.sqrt(field.var("time").mean())) * generator.standard_normal(field.shape)
             for name, field in clean.data_vars.items()
         }
     )

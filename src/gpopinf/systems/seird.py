@@ -30,11 +30,7 @@ def rate(_: float, state: Array) -> list[float]:
 def simulate() -> list[xr.Dataset]:
     days = np.arange(HORIZON + 1.0)
     solution = solve_ivp(rate, (0, HORIZON), INITIAL, t_eval=days, rtol=1e-10, atol=1e-13)
-    return [
-        xr.Dataset(
-            {name: ("time", row) for name, row in zip(STATES, solution.y, strict=True)}, {"time": days}
-        )
-    ]
+    return [xr.Dataset({name: ("time", row) for name, row in zip(STATES, solution.y, strict=True)}, {"time": days})]
 
 
 def add_noise(clean: xr.Dataset, level: float, generator: np.random.Generator) -> xr.Dataset:

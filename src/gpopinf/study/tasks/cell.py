@@ -19,8 +19,6 @@ def score(request: Request) -> xr.Dataset:
     )
     scenario = build_scenario(model, scoring_times(model, truth), inputs=unseen_inputs(truth))
     forecast = predict(model, scenario, request.section(PredictSettings))
-    scores = xr.Dataset(
-        {name: np.float64(value) for name, value in all_scores(model, forecast, truth).items()}
-    )
+    scores = xr.Dataset({name: np.float64(value) for name, value in all_scores(model, forecast, truth).items()})
     set_json(scores, settings=get_json(forecast, "settings"), warnings=get_json(forecast, "warnings"))
     return stamp(scores, "score")

@@ -19,14 +19,10 @@ def collect(request: Request) -> None:
     axes = {name: _labels(values) for name, values in request.settings["axes"]}
     cells, shape = [request.load(k) for k in range(len(request.inputs))], tuple(map(len, axes.values()))
     names = dict.fromkeys([*_ALWAYS, *(str(name) for cell in cells for name in cell.data_vars)])
-    columns: dict[str, list[Any]] = {
-        name: [float(cell.get(name, np.nan)) for cell in cells] for name in names
-    }
+    columns: dict[str, list[Any]] = {name: [float(cell.get(name, np.nan)) for cell in cells] for name in names}
     columns["failure"] = [cell.attrs.get("failure", "") for cell in cells]
     columns["warnings"] = [" ".join(store.get_json(cell, "warnings", [])) for cell in cells]
-    scores = xr.Dataset(
-        {name: (list(axes), np.reshape(values, shape)) for name, values in columns.items()}, axes
-    )
+    scores = xr.Dataset({name: (list(axes), np.reshape(values, shape)) for name, values in columns.items()}, axes)
     store.set_json(scores, settings=request.settings)
     store.save(store.stamp(scores, "scores"), request.outputs[0])
     rows = zip(itertools.product(*axes.values()), zip(*columns.values(), strict=True), strict=True)

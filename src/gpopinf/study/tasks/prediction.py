@@ -20,9 +20,7 @@ def predict(request: Request) -> xr.Dataset:
         inputs = signal_of(model, settings["trajectory"])
         if get_json(model, "settings")["initial_state"] == "gp":
             model["initial_state"] = ("state", estimates_of(model, settings["trajectory"])[1][0])
-    scenario = build_scenario(
-        model, settings["times"], settings["start"], inputs, request.section(ReadSettings)
-    )
+    scenario = build_scenario(model, settings["times"], settings["start"], inputs, request.section(ReadSettings))
     forecast = stage.predict(model, scenario, request.section(PredictSettings))
     forecast.attrs["run_times"] = model.attrs.get("run_times", "{}")
     return forecast.assign_attrs(own_scenario=int(bool(settings["start"] or settings["forecast_inputs"])))

@@ -10,5 +10,5 @@ from gpopinf.study.tasks.request import Request
 def read(request: Request) -> xr.Dataset:
     reading = request.section(ReadSettings)
     if "columns" in request.settings:
-        reading = ColumnSearch.parse(reading.model_dump() | {"variables": request.settings["columns"]})
+        reading = ColumnSearch.of(reading, request.settings["columns"])
     return read_observations(request.settings["data"], reading, request.settings["inputs"])

@@ -46,17 +46,11 @@ def write(request: Request) -> None:
     experiments = []
     for name, path in settings["forecasts"]:
         with store.load(path, lazy=True) as forecast:
-            details = {
-                key: store.get_json(forecast, key, {}) for key in ("settings", "run_times", "warnings")
-            }
-        details["settings"] = {
-            key: json.dumps(value, ensure_ascii=False) for key, value in details["settings"].items()
-        }
+            details = {key: store.get_json(forecast, key, {}) for key in ("settings", "run_times", "warnings")}
+        details["settings"] = {key: json.dumps(value, ensure_ascii=False) for key, value in details["settings"].items()}
         experiments.append({"name": name, **details})
     versions = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(folder), autoescape=True, trim_blocks=True
-    )
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(folder), autoescape=True, trim_blocks=True)
     page = environment.get_template("report.html").render(
         figures=figures, tables=tables, experiments=experiments, versions=versions
     )

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+from helpers import SIR, epidemic, uneven, waves
+from hypothesis import settings
+
+import gpopinf
+from gpopinf.threads import serial_blas
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with serial_blas():  # parallel workers would otherwise fight for the cores
+        yield
+
+
+@pytest.fixture(scope="session")
+def wave_data():
+    return waves(uneven(60, 15), noise=0.1)
+
+
+@pytest.fixture(scope="session")
+def wave_model(wave_data):
+    return gpopinf.fit(wave_data, until=30)
+
+
+@pytest.fixture(scope="session")
+def sir_model():
+    return gpopinf.estimate(epidemic(np.arange(0, 30.0), noise=0.05), SIR)

@@ -1,0 +1,147 @@
+"""The real workflow on a small config: run once, then changed in one way at a time."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import yaml
+from helpers import ROOT
+
+import gpopinf
+from gpopinf.settings import FitSettings
+from gpopinf.study.config import load_study
+
+pytestmark = pytest.mark.xdist_group("workflow")
+SNAKEMAKE = [sys.executable, "-m", "snakemake", "--snakefile", str(ROOT / "Snakefile"), "--cores", "2"]
+EXHIBITS = {"plot_figure", "write_table", "write_report"}
+FROM_TUNING = {"tune_gamma", "solve_posterior", "predict_forecast"} | EXHIBITS
+FROM_GPS = {"fit_gps", "weigh_estimates"} | FROM_TUNING
+
+
+def snakemake(folder, *arguments, **environment):
+    result = subprocess.run(
+        [*SNAKEMAKE, *arguments], cwd=folder, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def planned(folder, *arguments, **environment):
+    """The rules that a dry run would run, and the experiments whose files they would write."""
+    output = snakemake(folder, "--dry-run", *arguments, **environment)
+    rules = re.findall(r"^(?:local)?rule (\w+):\n(?:    input.*\n)?    output: (.*)", output, re.MULTILINE)
+    return [rule for rule, _ in rules], {
+        name for _, files in rules for name in re.findall(r"experiments/([^/]+)", files)
+    }
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a study")
+    shutil.copy(ROOT / "tests" / "study" / "small.yaml", folder / "config.yaml")
+    snakemake(folder, "all", "sweep")
+    return folder
+
+
+@pytest.fixture
+def study(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "it's $here")
+
+
+def edit(folder, **changes):
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    config["experiments"]["euler-sparse"] |= changes
+    (folder / "config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+
+
+def test_a_second_run_has_nothing_to_do(study):
+    assert planned(study, "all", "sweep") == ([], set())
+
+
+def test_a_deleted_figure(study):
+    (study / "results" / "figures" / "euler-fomdata.pdf").unlink()
+    assert planned(study) == (["plot_figure", "write_report"], set())
+
+
+@pytest.mark.parametrize(
+    ("change", "rules"),
+    [
+        ({"draws": 50}, {"predict_forecast"} | EXHIBITS),
+        ({"gamma_grid": [1e-8, 1e3, 23]}, FROM_TUNING),
+        ({"noise": 0.02}, {"add_noise", "compute_pod"} | FROM_GPS),
+    ],
+)
+def test_a_changed_setting(study, change, rules):
+    edit(study, **change)
+    found, experiments = planned(study)
+    assert (set(found), experiments) == (rules, {"euler-sparse"})
+
+
+@pytest.mark.parametrize(
+    ("module", "rules"),
+    [
+        ("plots/style.py", {"plot_figure", "write_report"}),
+        ("gp/search.py", FROM_GPS | {"solve_start", "refine_posterior"}),
+    ],
+)
+def test_changed_source(study, tmp_path, module, rules):
+    copy = tmp_path / "checkout"
+    for name in ("src", "workflow"):
+        shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+    with (copy / "src" / "gpopinf" / module).open("a") as file:
+        file.write("EDITED = True\n")
+    assert set(planned(study, PYTHONPATH=str(copy / "src"))[0]) == rules
+
+
+def test_a_killed_run_resumes_with_the_same_numbers(study, finished):
+    folder, forecast = (
+        study / "results" / "experiments" / "euler-sparse",
+        "results/experiments/euler-sparse/forecast.nc",
+    )
+    shutil.rmtree(folder)
+    process = subprocess.Popen([*SNAKEMAKE, forecast], cwd=study, stderr=subprocess.DEVNULL, start_new_session=True)
+    while not (folder / "gps.nc").exists():
+        assert process.poll() is None
+        time.sleep(0.02)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    snakemake(study, forecast)
+    assert gpopinf.load(study / forecast).equals(gpopinf.load(finished / forecast))
+
+
+def test_the_rules_give_the_numbers_of_the_api(finished):
+    folder = finished / "results" / "experiments" / "euler-sparse"
+    settings = load_study([finished / "config.yaml"], {}).experiments["euler-sparse"].section(FitSettings)
+    model = gpopinf.fit(folder / "observations.nc", **settings.model_dump())
+    assert np.array_equal(
+        gpopinf.predict(model, "0:0.1:41", draws=40)["v_upper"],
+        gpopinf.load(folder / "forecast.nc")["v_upper"],
+    )
+
+
+def test_a_sweep_shares_work_and_records_a_failure(finished):
+    scores = gpopinf.load(finished / "results" / "sweeps" / "small" / "scores.nc")
+    assert scores["error"].dims == ("method", "seed", "rank", "m")
+    assert np.isfinite(scores["error"].sel(rank=6)).all() and np.isnan(scores["error"].sel(rank=12)).all()
+    assert "above the rank" in scores["failure"].sel(rank=12).item()
+    assert len(list(finished.glob("results/cache/*/gps.nc"))) == 1
+
+
+def test_a_new_value_runs_only_its_cells(study):
+    assert planned(study, "sweep", "--config", "rank=[4,6,12]")[0] == [
+        "score_cell",
+        "collect_scores",
+        "plot_sweep",
+    ]
+
+
+def test_the_report_is_one_offline_page(finished):
+    page = (finished / "results" / "report.html").read_text(encoding="utf-8")
+    assert page.count('src="data:image/png') == len(list(finished.glob("results/figures/*.png"))) == 7
+    assert "fit gps" in page and not re.search(r"""(src|href)=["'](?!data:|#)""", page)

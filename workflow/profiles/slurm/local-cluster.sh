@@ -1,0 +1,51 @@
+#!/usr/bin/env bash
+# Try the profile on a throwaway one-node Slurm that listens on loopback only.
+# As root, with Debian's slurm-wlm and munge installed, and gpopinf on the PATH:
+#   workflow/profiles/slurm/local-cluster.sh
+# It runs the example's sweep locally and through Slurm, and fails unless the scores are identical.
+set -euo pipefail
+
+home=$(mktemp -d)
+chmod 755 "$home"
+trap 'kill $(jobs -p) 2> /dev/null; wait; rm -rf "$home"' EXIT
+export SLURM_CONF=$home/slurm.conf
+cat > "$SLURM_CONF" << EOF
+ClusterName=gpopinf
+SlurmctldHost=localhost(127.0.0.1)
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser=root
+AuthInfo=socket=$home/munge.socket
+StateSaveLocation=$home/state
+SlurmdSpoolDir=$home/spool
+SlurmctldPidFile=$home/slurmctld.pid
+SlurmdPidFile=$home/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_Core_Memory
+SlurmdParameters=config_overrides
+MinJobAge=3600
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=8000
+PartitionName=main Nodes=localhost Default=YES State=UP
+EOF
+
+mkdir "$home/state" "$home/spool"
+mungekey --keyfile "$home/munge.key"
+munged --foreground --force --key-file "$home/munge.key" --socket "$home/munge.socket" \
+  --pid-file "$home/munged.pid" --seed-file "$home/munge.seed" 2> "$home/munged.log" &
+# The daemons bind to the address of the host's name, so they are given localhost as theirs.
+sleep 1
+unshare --uts sh -c 'hostname localhost; exec slurmctld -D' 2> "$home/slurmctld.log" &
+unshare --uts sh -c 'hostname localhost; exec slurmd -D' 2> "$home/slurmd.log" &
+for _ in $(seq 30); do
+  [ "$(sinfo --noheader --format %t 2> /dev/null)" = idle ] && break
+  sleep 1
+done
+[ "$(sinfo --noheader --format %t)" = idle ] || { tail "$home"/*.log; exit 1; }
+
+for place in local slurm; do gpopinf init "$home/$place"; done
+(cd "$home/local" && gpopinf run --cores 2 --quiet rules sweep)
+(cd "$home/slurm" && gpopinf run --profile slurm --slurm-init-seconds-before-status-checks 5 sweep)
+cmp "$home"/{local,slurm}/results/sweeps/waves/scores.csv
+echo "Slurm ran $(squeue --noheader --states all | wc -l) jobs, and its scores equal the local run's."
