@@ -1,7 +1,5 @@
-"""GP-BayesOpInf: simulate, observe, reduce, fit GPs, tune, solve, refine, predict, plot.
-
-docs/workflow.md lists the targets. What each file is made from is decided in gpopinf.study.plan.
-"""
+# GP-BayesOpInf: simulate, observe, reduce, fit GPs, tune, solve, refine, predict, plot.
+# docs/workflow.md lists the targets. What each file is made from is decided in gpopinf.study.plan.
 
 from snakemake.utils import min_version
 

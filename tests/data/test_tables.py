@@ -102,6 +102,8 @@ def test_t_is_time_beside_a_temperature(read):
         ("t,y\n", "no rows of numbers"),
         ("t,y,z\n0,1,2\n1,2,3\n2,3", "line 4: 2 cells"),
         ("t,y\n0,l.5\n1,2\n2,3\n3,4\n", "line 2: 'l.5'"),
+        ("t,y\nabout 0,1\n1,2\n2,3\n3,4\n", "line 2: 'about 0'"),
+        ("t,y\n0,1\n#DIV/0!,2\n2,3\n3,4\n", "line 3: '#DIV/0!'"),
         ("t,y\n0,1\n1,inf\n", "infinite"),
         ("t,y\n0,1\n,2\n2,3\n", "line 3: the row has no time"),
         ("t,y,y\n0,1,2\n1,2,3\n", "two columns named 'y'"),

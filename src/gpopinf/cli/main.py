@@ -1,5 +1,6 @@
 """The entry point: exit codes, warnings and progress."""
 
+import io
 import logging
 import os
 import signal
@@ -16,6 +17,8 @@ from gpopinf.progress import LOGGER
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Returns 2 for bad input, 1 for a failed fit, and otherwise 0."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that lack a name's characters
     try:
         options = parse_arguments(list(sys.argv[1:] if arguments is None else arguments))
         from gpopinf.cli import commands

@@ -25,6 +25,7 @@ class Clock:
     units: str | None = None  # of undated times
     origin: str | None = None  # the date of time zero
     calendar: str = "proleptic_gregorian"
+    date_order: str | None = None  # for the dates that the user types
 
     @classmethod
     def starting_at(cls, times: xr.DataArray, name: str) -> "Clock":
@@ -67,7 +68,11 @@ class Clock:
             raise InputError(f"{what}: '{moment}' is neither a number nor a date such as 2020-01-31.")
         if self.origin is None:
             raise InputError(f"{what}: '{moment}' is a date, but the observations' times are plain numbers.")
-        text = moment.strip() if _ISO.fullmatch(moment.strip()) else str(parse_dates([moment], date_order, what)[0])
+        text = (
+            moment.strip()
+            if _ISO.fullmatch(moment.strip())
+            else str(parse_dates([moment], date_order or self.date_order, what)[0])
+        )
         try:
             return (self._date(text) - self._date(self.origin)).total_seconds() / _DAY
         except ValueError:

@@ -10,7 +10,7 @@ from gpopinf.data.names import match, tidy, time_rank
 from gpopinf.errors import InputError
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A)|%|//|!)+")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+")
 _SAMPLE = 200
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -98,9 +98,9 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
         or [k for k in above if _names_time(rows[k][1], time_name)]
     )
     index = preferred[-1] if preferred else -1
-    # A row of values with a mistake in it is data, so that the mistake is reported.
-    start = next((k for k in range(index + 1, first) if _is_value(rows[k][1][0])), first)
-    if index < 0:
+    # A row of values with a mistake in it is data, so that the mistake is reported. A title may hold a number.
+    start = next((k for k in range(index + 1, first) if _has_values(rows[k][1][: None if preferred else 1])), first)
+    if not preferred:
         return start, None
     names = [tidy(cell) for cell in rows[index][1]]
     if len(names) == width - 1 and used == width:  # R writes row names under no heading

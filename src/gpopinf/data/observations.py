@@ -1,6 +1,7 @@
 """The observation Dataset: every trajectory, end to end along `time`, with its inputs and its clock."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,9 @@ def read_observations(
         piece = read_source(source, settings, label)
         if piece["time"].isnull().any():
             raise InputError(f"{label}: some of the times are missing.")
-        clock = clock or Clock.starting_at(piece["time"], piece.attrs["time_name"])
+        clock = clock or replace(
+            Clock.starting_at(piece["time"], piece.attrs["time_name"]), date_order=settings.date_order
+        )
         pieces.append(_on_clock(piece, clock, label))
     assert clock is not None
     if not settings.all_required:

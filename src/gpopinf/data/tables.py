@@ -57,6 +57,8 @@ def read_table(path: PathLike, settings: ReadSettings, *, times_only: bool = Fal
                 f"{source}: no column is evidently time. Name it with --time (one of "
                 f"{', '.join(list(columns)[:10])}), or give the step between rows with --dt."
             )
+        if "date" in time_name.casefold() and not dated:
+            _warn(f"{source}: '{time_name}' holds plain numbers, which are used as they are and not as dates.")
         if settings.dt is not None:
             raise InputError(f"{source} has its own times, in '{time_name}', so --dt does not apply.")
         if settings.time is None and time_rank(time_name) is None and not dated and table.header:

@@ -30,7 +30,14 @@ NodeName=localhost NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=8000
 PartitionName=main Nodes=localhost Default=YES State=UP
 EOF
 
-mkdir "$home/state" "$home/spool"
+# Snakemake's executor clears SLURM_* variables, so each client is wrapped to find this cluster.
+mkdir "$home/state" "$home/spool" "$home/bin"
+for client in sacct sacctmgr sbatch scancel scontrol sinfo squeue srun sshare; do
+  printf '#!/bin/sh\nSLURM_CONF=%s exec %s "$@"\n' "$SLURM_CONF" "$(command -v $client)" > "$home/bin/$client"
+  chmod +x "$home/bin/$client"
+done
+export PATH=$home/bin:$PATH
+
 mungekey --keyfile "$home/munge.key"
 munged --foreground --force --key-file "$home/munge.key" --socket "$home/munge.socket" \
   --pid-file "$home/munged.pid" --seed-file "$home/munge.seed" 2> "$home/munged.log" &
@@ -45,7 +52,9 @@ done
 [ "$(sinfo --noheader --format %t)" = idle ] || { tail "$home"/*.log; exit 1; }
 
 for place in local slurm; do gpopinf init "$home/$place"; done
-(cd "$home/local" && gpopinf run --cores 2 --quiet rules sweep)
-(cd "$home/slurm" && gpopinf run --profile slurm --slurm-init-seconds-before-status-checks 5 sweep)
+(cd "$home/local" && gpopinf run --cores 2 sweep --quiet rules)
+# This cluster keeps no accounts, so jobs are followed with squeue.
+(cd "$home/slurm" && gpopinf run sweep --profile slurm --slurm-no-account --slurm-status-command squeue \
+  --slurm-init-seconds-before-status-checks 5)
 cmp "$home"/{local,slurm}/results/sweeps/waves/scores.csv
 echo "Slurm ran $(squeue --noheader --states all | wc -l) jobs, and its scores equal the local run's."
