@@ -25,6 +25,7 @@ _SMALLEST_SD = 1e-5  # of v and w, beside the state's size: what the integrator 
 _LARGEST_UPDATE = 30.0
 _PROBES = 64
 _SETTLED = 0.02  # gain in log evidence, per state, below which an iteration changes nothing that matters
+_USUAL_SAMPLES = 200  # beyond which that gain grows in proportion
 _MOST_ITERATIONS = 40
 _MOST_WORK = 5e12  # multiply-adds; the iterations of a very large fit are cut to this
 
@@ -207,7 +208,7 @@ def fit_trajectories(problem: Problem, start: Guess, to_beat: float = -np.inf) -
         if gain > 0:
             best = Fit(guess, float(evidence), system.unit[:, None] * factor, iteration > 0)
         assert best is not None
-        idle = idle + 1 if gain < _SETTLED * rank else 0
+        idle = idle + 1 if gain < _SETTLED * rank * max(1, problem.samples / _USUAL_SAMPLES) else 0
         if idle >= (2 if gain >= 0 else 3) or (iteration >= 3 and best.evidence + 10 * abs(gain) < to_beat):
             break
 
