@@ -107,7 +107,7 @@ def test_a_failed_fit_exits_with_one(run):
         "--stability-margin",
         1.0001,
         "--gamma-grid",
-        "1e-9,1e-8,2",
+        "1e-19,1e-18,2",
         "--until",
         3000,
         "-o",

@@ -10,7 +10,7 @@ from gpopinf.gp import estimates
 from gpopinf.gp.estimates import exact_estimate
 from gpopinf.gp.kernel import Hyperparameters
 from gpopinf.inference.regression import Smoothed, solve_posterior, weighted_triangles
-from gpopinf.inference.tuning import Objective, Target
+from gpopinf.inference.tuning import Objective, Target, tune_scalar
 
 EULER = {"method": "paper", "scale": "v=100,p=1e5,zeta=0.1", "rank": 6, "operators": "cAH"}
 
@@ -57,6 +57,14 @@ def test_the_three_ways_of_choosing_gamma(wave_data):
     assert len(set(fits["operator"]["gamma"].values)) == 3 and set(fits[3.0]["gamma"].values) == {3.0}
 
 
+def test_a_grid_with_nothing_stable_is_continued():
+    times = np.linspace(0, 1, 20)
+    target = Target(times, np.exp(times)[:, None], Polynomial(1, "A").field(Signal.none()))
+    objective = Objective(np.full((1, 1, 2), 1e8), [target], until=2.0, draws=5, margin=5, integrator="auto", seed=0)
+    gamma, _, errors = tune_scalar(objective, 1, np.array([1.0, 10.0]))
+    assert np.isinf(errors[:2]).all() and 1e7 < gamma < 1e8
+
+
 def test_warns_when_it_misses_its_own_data(wave_data):
     with pytest.warns(gpopinf.ModelWarning, match="misses its own training data"):
         gpopinf.fit(wave_data, method="paper", rank=4, regularization=1e9)
@@ -64,18 +72,19 @@ def test_warns_when_it_misses_its_own_data(wave_data):
 
 @pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 def test_banded_weights_against_dense_ones(monkeypatch):
-    def operators(jitter):
+    def fit(jitter):
         settings = {"method": "paper", "rank": 4, "operators": "cA", "regularization": 1e-3, "points": 600}
-        return gpopinf.fit(waves(uneven(400, 150), 0.1), jitter=jitter, **settings)["posterior_mean"].values
+        return gpopinf.fit(waves(uneven(400, 150), 0.1), jitter=jitter, **settings)
 
-    def frequency_error(matrix):
-        return relative(np.sort(np.linalg.eigvals(matrix[:, 1:]).imag), [-1.7, -1, 1, 1.7])
+    def frequency_error(model):
+        return relative(np.sort(np.linalg.eigvals(model["posterior_mean"].values[:, 1:]).imag), [-1.7, -1, 1, 1.7])
 
-    dense, dense_singular = operators(1e-2), operators(1e-8)
+    dense, dense_singular = fit(1e-2), fit(1e-8)
     monkeypatch.setattr(estimates, "DENSE_POINTS", 100)
-    assert 0 < relative(operators(1e-2), dense) < 0.001
+    change = (fit(1e-2)["posterior_mean"] - dense["posterior_mean"]).values
+    assert 0 < np.abs(change / np.linalg.norm(dense["posterior_factor"], axis=2)).max() < 1  # standard deviations
     # At the paper's τ the weights lie in the covariance's null space, and both forms are biased by it.
-    assert frequency_error(operators(1e-8)) < frequency_error(dense_singular)
+    assert frequency_error(fit(1e-8)) < frequency_error(dense_singular)
 
 
 @pytest.mark.parametrize("method", ["paper", "refined"])

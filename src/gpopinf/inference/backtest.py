@@ -93,7 +93,7 @@ def _fold(
         centre, basis = np.zeros(len(centre)), np.eye(len(centre))  # such a model cannot move its origin
     problem = replace(whole, trajectories=[replace(each, values=(each.values - centre) @ basis) for each in kept])
     start = transferred(fit.guess, kept, problem, structure, basis[: structure.rank])
-    refit = fit_trajectories(problem, within_limits(start, problem.units))
+    refit = fit_trajectories(problem, within_limits(start, problem))
     ends = iter(find_anchors(problem, refit) if refit else [])
     trials = []
     for each, cut in zip(trajectories, cuts, strict=True):

@@ -11,7 +11,7 @@ from gpopinf.forecast.paths import Anchors
 from gpopinf.inference.anchors import find_anchors
 from gpopinf.inference.backtest import Trial, run_backtest, sample_fit
 from gpopinf.inference.selection import grow, transferred
-from gpopinf.inference.statespace import Fit, Guess, Problem, fit_trajectories, within_limits
+from gpopinf.inference.statespace import COARSE, FINE, Fit, Guess, Problem, fit_trajectories, within_limits
 from gpopinf.progress import report
 
 _ROOM = 0.7  # another rank is grown only if its basis alone errs by less than this share of the best error
@@ -72,7 +72,18 @@ class Search:
                 report(f"Trying richer operators than {base.name}")
                 fits = grow(base.problem, base.fit, start.noise[: base.fit.guess.structure.rank])
                 found += [self.assess(base.problem, fit) for fit in fits[1:]]
-        return sorted(found, key=lambda candidate: candidate.score)
+        found.sort(key=lambda candidate: candidate.score)
+        if found and (sharper := self._sharpened(found[0])) and sharper.score < found[0].score:
+            found[0] = sharper
+        return found
+
+    def _sharpened(self, best: Candidate) -> Candidate | None:
+        """The same model at the finest resolution, if the coarse one is all that limits it."""
+        if best.fit.guess.noise.max() > (2 * COARSE * best.problem.units.state) ** 2 or best.floor > COARSE:
+            return None
+        problem = replace(best.problem, resolution=FINE)
+        fit = fit_trajectories(problem, best.fit.guess)
+        return self.assess(problem, fit) if fit else None
 
     def _plain(self, start: Guess, rank: int) -> Candidate | None:
         report(f"Fitting trajectories at rank {rank}")
@@ -85,10 +96,10 @@ class Search:
             problem = replace(problem, trajectories=trajectories, units=units)
             structure, rotation = replace(start.structure, rank=rank), np.eye(start.structure.rank, rank)
             start = transferred(start, self.trajectories, problem, structure, rotation)
-        fit = fit_trajectories(problem, within_limits(start, problem.units))
+        fit = fit_trajectories(problem, within_limits(start, problem))
         if fit is None:  # a model that stands still can always be filtered
             still = replace(start, operators=np.zeros_like(start.operators))
-            fit = fit_trajectories(problem, within_limits(still, problem.units))
+            fit = fit_trajectories(problem, within_limits(still, problem))
         return self.assess(problem, fit) if fit else None
 
     def assess(self, problem: Problem, fit: Fit) -> Candidate:

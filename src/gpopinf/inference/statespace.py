@@ -21,7 +21,9 @@ from gpopinf.inference.units import Units
 from gpopinf.kernels.kalman import Gains, run_filter, run_smoother
 
 _PRECISIONS = (1e-4, 1e10)
-_SMALLEST_SD = 1e-5  # of v and w, beside the state's size: what the integrator can resolve
+# The least sd of v, beside the state's size. With none, the filter would restart from each exact snapshot and
+# never meet the model's instabilities. A model that proves exact goes on to what the integrator can resolve.
+COARSE, FINE = 2e-3, 1e-5
 _LARGEST_UPDATE = 30.0
 _PROBES = 64
 _SETTLED = 0.02  # gain in log evidence, per state, below which an iteration changes nothing that matters
@@ -55,6 +57,7 @@ class Problem:
     units: Units
     integrator: str = "auto"
     prior: str | float = "operator"  # one α per operator, one for all ("scalar"), or a fixed √α
+    resolution: float = COARSE
 
     @property
     def samples(self) -> int:
@@ -230,16 +233,16 @@ def fit_trajectories(problem: Problem, start: Guess, to_beat: float = -np.inf) -
         precisions = dict(zip(system.names[system.index].tolist(), alpha.tolist(), strict=True))
         guess = within_limits(
             Guess(start.structure, operators, precisions, guess.noise * update[0], guess.drift * update[1]),
-            problem.units,
+            problem,
         )
         del filtered, system
     return best
 
 
-def within_limits(guess: Guess, units: Units) -> Guess:
-    low, high = (_SMALLEST_SD * units.state) ** 2, 100 * units.state**2
+def within_limits(guess: Guess, problem: Problem) -> Guess:
+    size, time = problem.units.state**2, problem.units.time
     return replace(
         guess,
-        noise=np.clip(guess.noise, low, high),
-        drift=np.clip(guess.drift, low / units.time, 100 * high / units.time),
+        noise=np.clip(guess.noise, problem.resolution**2 * size, 100 * size),
+        drift=np.clip(guess.drift, FINE**2 * size / time, 1e4 * size / time),
     )

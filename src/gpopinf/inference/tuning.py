@@ -16,6 +16,7 @@ from gpopinf.kernels.tables import Field
 _RTOL = 1e-4  # far below the errors that are compared
 _MOST_STEPS = 20_000
 _SAME_DRAWS = 1e-7
+_FURTHER = np.logspace(0.25, 10, 40)
 # The error often falls right up to the edge of stability, where any other draw or tolerance would cross it.
 # So the search between grid values keeps this factor inside the bound, and forecasts allow it outside.
 CLEARANCE = 1.5
@@ -95,14 +96,20 @@ class Objective:
         return float(total / self._size)
 
 
-def tune_scalar(objective: Objective, width: int, grid: Array) -> tuple[float, Array]:
-    """Search `grid`, then Brent between the best value's neighbours. Returns γ and the grid's errors."""
+def tune_scalar(objective: Objective, width: int, grid: Array) -> tuple[float, Array, Array]:
+    """Search `grid`, then Brent between the best value's neighbours. Returns γ, and the grid with its errors.
+
+    γ has the units of the data, so a grid on which nothing is stable is continued upwards.
+    """
     errors = np.array([objective(np.full(width, gamma)) for gamma in grid])
+    if np.isinf(errors).all():
+        higher = grid[-1] * _FURTHER
+        grid, errors = np.append(grid, higher), np.append(errors, [objective(np.full(width, each)) for each in higher])
     best = int(np.argmin(errors))
     if not np.isfinite(errors[best]):
         raise FitError(
             f"no γ from {grid[0]:g} to {grid[-1]:g} gives draws that stay bounded. Try --method refined, "
-            "a lower --rank, an earlier --until, or a wider --gamma-grid."
+            "a lower --rank, or an earlier --until."
         )
     tighter = objective.with_clearance()
     result = minimize_scalar(
@@ -111,7 +118,7 @@ def tune_scalar(objective: Objective, width: int, grid: Array) -> tuple[float, A
         method="bounded",
         options={"xatol": 1e-3},
     )
-    return float(10**result.x if result.fun < errors[best] else grid[best]), errors
+    return float(10**result.x if result.fun < errors[best] else grid[best]), grid, errors
 
 
 def tune_groups(objective: Objective, groups: Sequence[str], scalar: float) -> Array:

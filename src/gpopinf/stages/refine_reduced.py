@@ -128,7 +128,9 @@ def _explain(model: xr.Dataset, candidates: list[Candidate], asked: dict[str, ob
         )
     if asked["operators"] is None:
         richer = any(
-            each.fit.guess.structure.width > structure.width for each in candidates if each.problem is best.problem
+            each.fit.guess.structure.width > structure.width
+            for each in candidates
+            if each.fit.guess.structure.rank == structure.rank
         )
         reason = (
             "richer ones backtest no better" if richer else "no richer set that the data can support has more evidence"

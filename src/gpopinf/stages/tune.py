@@ -80,8 +80,7 @@ def _search(dataset: xr.Dataset, settings: TuneSettings) -> Array:
     if isinstance(settings.regularization, float):
         gamma = np.full(width, settings.regularization)
     else:
-        grid = np.geomspace(*settings.gamma_grid)
-        scalar, errors = tune_scalar(objective, width, grid)
+        scalar, grid, errors = tune_scalar(objective, width, np.geomspace(*settings.gamma_grid))
         dataset["gamma_grid"], dataset["grid_error"] = ("grid", grid), ("grid", errors)
         per_operator = settings.regularization == "operator"
         gamma = tune_groups(objective, dynamics.groups, scalar) if per_operator else np.full(width, scalar)
