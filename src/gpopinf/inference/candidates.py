@@ -10,7 +10,7 @@ from gpopinf.data.series import Trajectory
 from gpopinf.forecast.paths import Anchors
 from gpopinf.inference.anchors import find_anchors
 from gpopinf.inference.backtest import Trial, run_backtest, sample_fit
-from gpopinf.inference.selection import grow, transferred
+from gpopinf.inference.selection import from_linear, grow, transferred
 from gpopinf.inference.statespace import COARSE, FINE, Fit, Guess, Problem, fit_trajectories, within_limits
 from gpopinf.progress import report
 
@@ -96,7 +96,7 @@ class Search:
             problem = replace(problem, trajectories=trajectories, units=units)
             structure, rotation = replace(start.structure, rank=rank), np.eye(start.structure.rank, rank)
             start = transferred(start, self.trajectories, problem, structure, rotation)
-        fit = fit_trajectories(problem, within_limits(start, problem))
+        fit = fit_trajectories(problem, within_limits(from_linear(problem, start), problem))
         if fit is None:  # a model that stands still can always be filtered
             still = replace(start, operators=np.zeros_like(start.operators))
             fit = fit_trajectories(problem, within_limits(still, problem))

@@ -8,7 +8,7 @@ import numpy as np
 from gpopinf.arrays import Array
 from gpopinf.data.series import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.inference.statespace import Fit, Guess, Problem, fit_trajectories
+from gpopinf.inference.statespace import Fit, Guess, Problem, fit_trajectories, within_limits
 
 _DECISIVE = 5.0  # log evidence
 _MOST_WORK = 3e10  # multiply-adds in one iteration of a fit that nobody asked for
@@ -28,20 +28,32 @@ def grow(problem: Problem, simplest: Fit, gp_noise: Array) -> list[Fit]:
         work = problem.samples * structure.rank * structure.unknowns**2
         if structure.unknowns > min(_MOST_UNKNOWNS, problem.samples * structure.rank * 2) or work > _MOST_WORK:
             continue
-        # A poor model's drift can swallow the noise, and MacKay's updates would not bring that back from zero.
-        start = replace(_extended(current, structure), noise=np.maximum(current.noise, gp_noise))
-        richer = fit_trajectories(problem, start, fits[-1].evidence + _DECISIVE)
+        richer = fit_trajectories(problem, _extended(current, structure, gp_noise), fits[-1].evidence + _DECISIVE)
         if richer and richer.evidence > fits[-1].evidence + _DECISIVE:
             fits.append(richer)
     return fits
 
 
-def _extended(guess: Guess, structure: Polynomial) -> Guess:
-    """The same dynamics, with zeros for the new operators."""
+def from_linear(problem: Problem, start: Guess) -> Guess:
+    """A start for a nonlinear model: its linear part, fitted alone. That is cheap, and cannot blow up."""
+    letters = "".join(letter for letter in start.structure.operators if letter in "cAB")
+    if "A" not in letters or letters == start.structure.operators:
+        return start
+    linear = replace(start.structure, operators=letters)
+    guess = transferred(start, problem.trajectories, problem, linear, np.eye(linear.rank))
+    fit = fit_trajectories(problem, within_limits(guess, problem))
+    return _extended(fit.guess, start.structure, start.noise) if fit else start
+
+
+def _extended(guess: Guess, structure: Polynomial, gp_noise: Array) -> Guess:
+    """The same dynamics, with zeros for the new operators.
+
+    A poor model's drift can swallow the noise, and MacKay's updates would not bring that back from zero.
+    """
     operators = np.zeros((structure.rank, structure.width))
     operators[:, np.isin(structure.groups, list(guess.structure.operators))] = guess.operators
     precisions = dict.fromkeys(set(structure.operators) - set(guess.structure.operators), _NEW_PRECISION)
-    return replace(guess, structure=structure, operators=operators, precisions=precisions | guess.precisions)
+    return Guess(structure, operators, precisions | guess.precisions, np.maximum(guess.noise, gp_noise), guess.drift)
 
 
 def transferred(

@@ -29,7 +29,7 @@ _PROBES = 64
 _SETTLED = 0.02  # gain in log evidence, per state, below which an iteration changes nothing that matters
 _USUAL_SAMPLES = 200  # beyond which that gain grows in proportion
 _MOST_ITERATIONS = 40
-_MOST_WORK = 5e12  # multiply-adds; the iterations of a very large fit are cut to this
+_MOST_WORK = 1.5e12  # multiply-adds; the iterations of a very large fit are cut to this
 
 
 @dataclass(frozen=True)
