@@ -32,14 +32,15 @@ _UNARY: dict[str, Any] = {
 _BINARY: dict[str, Any] = {"^": np.power, "min": np.minimum, "max": np.maximum}
 
 
-def parse(text: str, names: Collection[str], where: str) -> Tree:
-    """The tree of `text`, which may use `names` and `pi`. `where` starts any error message.
+def parse(text: str, names: Collection[str], where: str, hint: str = "") -> Tree:
+    """The tree of `text`, which may use `names` and `pi`. `where` starts any error message,
+    and `hint` ends one about an unknown name.
 
     Sums and products hold any number of operands; a − b is a + (−1·b), and a / b is a · b^−1.
     """
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(f"{where}: the expression is longer than {limits.EXPRESSION_LENGTH} characters.")
-    parser = _Parser(text, names, where)
+    parser = _Parser(text, names, where, hint)
     tree = parser.sum(0)
     if parser.peek():
         raise parser.mistake(f"'{parser.peek()}' is unexpected; is an operator such as * missing before it?")
@@ -64,8 +65,8 @@ def names_in(tree: Tree) -> set[str]:
 
 
 class _Parser:
-    def __init__(self, text: str, names: Collection[str], where: str) -> None:
-        self.text, self.names, self.where = text, names, where
+    def __init__(self, text: str, names: Collection[str], where: str, hint: str) -> None:
+        self.text, self.names, self.where, self.hint = text, names, where, hint
         self.tokens = [(found.lastindex, found[0].strip()) for found in _TOKEN.finditer(text.translate(_SPELLINGS))]
         self.position = 0
 
@@ -132,7 +133,7 @@ class _Parser:
             return token
         if token == "pi":
             return math.pi
-        raise self.mistake(f"the name '{token}' is not defined. {suggestion(token, self.names)}")
+        raise self.mistake(f"the name '{token}' is not defined. {suggestion(token, self.names)}{self.hint}")
 
     def call(self, name: str, depth: int) -> Tree:
         function = _ALIASES.get(name, name)

@@ -103,6 +103,7 @@ def _observations(observations: xr.Dataset) -> dict[str, Any]:
     return {
         "trajectories": trajectory_count(observations),
         "time_name": clock.name,
+        "time_unit": "days" if clock.origin else clock.units,
         "times": _times(clock, observations["time"].values),
         "inputs": input_names(observations),
         "variables": variables,

@@ -109,6 +109,12 @@ def test_a_second_trajectory_must_be_like_the_first(other, message):
         read(waves(TIMES), other)
 
 
+def test_dated_time_starts_at_the_earliest_file():
+    early, late = (pd.DataFrame({"y": [1, 2]}, pd.date_range(day, periods=2)) for day in ("2020-01-01", "2020-01-11"))
+    data = read(late, early)
+    assert data["time"].values.tolist() == [10, 11, 0, 1] and Clock.of(data).label(0) == "2020-01-01"
+
+
 def test_the_window_checks_times_and_inputs():
     with pytest.raises(InputError, match="too few times"):
         training_window(read(waves(TIMES)), 1.0)

@@ -136,6 +136,18 @@ def test_two_solutions_that_fit_alike_are_named():
         gpopinf.estimate({"t": times, "C": noisy(10 * (np.exp(-0.3 * times) - np.exp(-1.5 * times)), 0.05)}, equations)
 
 
+def test_an_initial_state_that_nothing_depends_on_is_named_and_stays_put():
+    equations = {"equations": {"A": "-k*A", "B": "k*A"}, "parameters": "k"}
+    with pytest.warns(gpopinf.ModelWarning, match=r"no measurement depends on B\(0\)"):
+        summary = gpopinf.summary(gpopinf.estimate({"t": TIMES, "A": noisy(5 * np.exp(-TIMES), 0.05)}, equations))
+    assert abs(summary["initial_states"]["B(0)"]["mean"]) < 1e3
+
+
+def test_the_papers_method_notices_a_wrong_initial_state():
+    with pytest.warns(gpopinf.ModelWarning, match="whose y is far from the data's"):
+        gpopinf.estimate({"t": TIMES, "y": 5 * np.exp(-0.3 * TIMES)}, DECAY | {"initial": {"y": 8}}, method="paper")
+
+
 def test_wrong_equations_are_noticed():
     times = np.linspace(0, 5, 60)
     with pytest.warns(gpopinf.ModelWarning, match="residuals are not independent"):

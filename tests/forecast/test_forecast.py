@@ -68,6 +68,11 @@ def test_a_new_start_with_a_gap(wave_model):
     assert relative(gpopinf.predict(wave_model, "100:105:6", start=start)["u"], waves(100 + np.arange(6))["u"]) < 0.1
 
 
+def test_too_few_draws_for_the_level_are_noticed(wave_model):
+    with pytest.warns(gpopinf.ModelWarning, match="use 40 or more"):
+        gpopinf.predict(wave_model, [1.0], draws=10)
+
+
 def test_a_foreign_start_is_noticed(wave_model):
     start = waves([0.0])
     start["u"] += np.cos(7 * start["x"])

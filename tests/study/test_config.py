@@ -50,6 +50,7 @@ def test_a_cell_does_not_depend_on_the_others():
         ({"experiments": {"../up": {"system": "heat"}}}, "cannot name an experiment"),
         ({"sweeps": {"euler": {"experiment": "euler-nosy"}}}, "Did you mean 'euler-noisy'"),
         ({"sweeps": {"euler": {"m": [2]}}}, "sweeps.euler: m: should be greater"),
+        ({"experiments": {"new": {"data": "absent.nc"}}}, "experiments.new: absent.nc: no such file"),
         ({"drwas": 5}, "Did you mean 'draws'"),
     ],
 )

@@ -38,7 +38,8 @@ def _span(summary: dict[str, Any]) -> str:
 
 def _heading(summary: dict[str, Any]) -> list[str]:
     if summary["kind"] == "observations":
-        return [f"Data: {_span(summary)} (time is '{summary['time_name']}')"]
+        unit = f", in {summary['time_unit']}" if summary["time_unit"] else ""
+        return [f"Data: {_span(summary)} (time is '{summary['time_name']}'{unit})"]
     if summary["kind"] == "forecast":
         return [
             f"Forecast ({summary['method']} method): {_span(summary)}",

@@ -1,7 +1,7 @@
 """Time inside the package is a plain number. For dated data it is days since the first observation."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import cftime
@@ -41,6 +41,10 @@ class Clock:
     def of(cls, dataset: xr.Dataset) -> "Clock":
         return cls(**get_json(dataset, "clock"))
 
+    def moved_to(self, number: float) -> "Clock":
+        """This dated clock, with its zero at `number`."""
+        return replace(self, origin=str(self.coordinate(np.array([number])).values[0]).replace(" ", "T"))
+
     def attach(self, dataset: xr.Dataset) -> None:
         set_json(dataset, clock=asdict(self))
 
@@ -48,7 +52,7 @@ class Clock:
         """The times of another file, on this clock."""
         if values.dtype.kind in "fium":
             if units and self.units and units.rstrip("s") != self.units.rstrip("s"):
-                raise InputError(f"{source} counts time in {units}, but the first file counts it in {self.units}.")
+                raise InputError(f"{source} counts time in {units}, but the observations count it in {self.units}.")
             return values / _SECOND if values.dtype.kind == "m" else _without_float32_noise(values)
         if values.dtype.kind != "M" and not isinstance(values[0], cftime.datetime):
             raise InputError(f"{source}: the times are neither real numbers nor dates (one is {values[0]!r}).")

@@ -79,7 +79,10 @@ def find_time(available: Sequence[str], asked: str | None, source: str, *, requi
         elif rank == 1 and names:
             names += [name for name in available if time_rank(name) == 2]
         if len(names) > 1:
-            raise InputError(f"{source}: any of {', '.join(names)} could be time. Choose with --time.")
+            raise InputError(
+                f"{source}: any of {', '.join(names)} could be time. Choose with --time; "
+                "or, if they are parts of one date, join them in one column."
+            )
         if names:
             return names[0]
     return None

@@ -42,6 +42,7 @@ def read_observations(
     if not sources:
         raise InputError("no data was given.")
     labels = [describe_source(source) for source in sources]
+    on_given_clock = clock is not None
     pieces: list[xr.Dataset] = []
     names: list[str] = []
     signals: list[Signal] = []
@@ -63,6 +64,14 @@ def read_observations(
         )
         pieces.append(_on_clock(piece, clock, label))
     assert clock is not None
+    if (
+        clock.origin
+        and not on_given_clock
+        and (earliest := min(float(piece["time"][0]) for piece in pieces))
+        and not names
+    ):
+        pieces = [piece.assign_coords(time=piece["time"] - earliest) for piece in pieces]
+        clock = clock.moved_to(earliest)  # so that the order of the files does not matter
     if not settings.all_required:
         pieces = _with_every_column(pieces)
     if inputs:

@@ -30,6 +30,8 @@ def compress(model: xr.Dataset, snapshot: xr.Dataset) -> tuple[Array, Array]:
     seen = (basis if known.all() else basis[:, known]).astype(float)
     gram = seen @ seen.T
     if np.linalg.eigvalsh(gram)[0] < 0.05:
-        raise InputError("--start has too many missing values in its first snapshot to determine the state.")
+        raise InputError(
+            "--start has too many missing values in its first snapshot. Give a file that begins with a whole one."
+        )
     coordinates = np.linalg.solve(gram, seen @ state[known])
     return coordinates, np.where(known, state - coordinates @ basis, 0)

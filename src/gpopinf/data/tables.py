@@ -71,6 +71,8 @@ def read_table(path: PathLike, settings: ReadSettings, *, times_only: bool = Fal
             _warn(f"{source}: the column '{name}' holds no numbers and is left out.")
         others = [name for name in others if kinds[name] == "number"]
     chosen = select_variables(others, settings, source)
+    for name in (name for name in chosen if settings.variables is None and time_rank(name) in (0, 2)):
+        _warn(f"{source}: '{name}' is read as a variable, not as part of time. Leave it out with --variables.")
     if not chosen:
         raise InputError(f"{source} has no column of numbers beside its times.")
     if encoding == FALLBACK and settings.encoding is None and not "".join(chosen.values()).isascii():

@@ -103,8 +103,10 @@ class ParsedEquations:
         self.spec, self.inputs, self.columns = spec, inputs, columns
         self.states, self.parameters = spec.states, list(spec.parameters)
         self.names = self._checked_names()
+        hint = " Declare a new name under `parameters` or `constants`, or give it as a column of --inputs."
         self.rates = [
-            expressions.parse(text, self.names, f"the equation for {state}") for state, text in spec.equations.items()
+            expressions.parse(text, self.names, f"the equation for {state}", hint)
+            for state, text in spec.equations.items()
         ]
         self.observed = [
             expressions.parse(spec.observe.get(column, column), self.names, f"observe: {column}") for column in columns

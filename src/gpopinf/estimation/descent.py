@@ -42,6 +42,7 @@ def descend(
     first = np.clip(first, box[0] + 1e-8, box[1] - 1e-8)
     if not np.isfinite(evaluate(tuple(first))[0]).all():
         return start, np.inf
+    idle = ~evaluate(tuple(first))[1].any(axis=0)
     with np.errstate(all="ignore"):
         result = least_squares(
             lambda shift: evaluate(tuple(shift))[0].copy(),
@@ -54,7 +55,8 @@ def descend(
             max_nfev=evaluations,
         )
     z = np.clip(origin + result.x, origin - _FURTHEST, origin + _FURTHEST)
-    return np.clip(knee * np.sinh(z), *bounds), 2 * float(result.cost)
+    idle &= ~result.jac.any(axis=0)  # SciPy lets an unknown that changes nothing wander
+    return np.clip(np.where(idle, start, knee * np.sinh(z)), *bounds), 2 * float(result.cost)
 
 
 def fit_measurements(

@@ -19,7 +19,7 @@ _SAME_DRAWS = 1e-7
 _FURTHER = np.logspace(0.25, 10, 40)
 # The error often falls right up to the edge of stability, where any other draw or tolerance would cross it.
 # So the search between grid values keeps this factor inside the bound, and forecasts allow it outside.
-CLEARANCE = 1.5
+CLEARANCE = 1.2
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Target:
 
 
 def stability_bound(states: Array, margin: float) -> tuple[Array, Array]:
-    """The centre and radius of |q − mean| ≤ φ max|ỹ − mean|, per state."""
+    """The centre and radius of |q − mean| ≤ φ max|ỹ − mean|, per state, over the states of all the trajectories."""
     centre = states.mean(axis=0)
     reach = np.abs(states - centre).max(axis=0)
     return centre, margin * np.maximum(reach, 1e-6 * (np.abs(states).max() or 1.0))
@@ -55,19 +55,16 @@ class Objective:
         self._triangles, self._targets, self._until = triangles, targets, until
         self._normal = np.random.default_rng([seed, 1]).standard_normal((draws, len(triangles) * triangles.shape[1]))
         self._size = sum(np.linalg.norm(target.states - target.states.mean(axis=0)) for target in targets) or 1.0
-        self._controls = [
-            make_control(
-                radius / margin,
-                rtol=_RTOL,
-                centre=centre,
-                radius=radius,
-                max_steps=_MOST_STEPS + 10 * len(target.times),
-                method=integrator,
-                stop_at_failure=True,
-            )
-            for target in targets
-            for centre, radius in [stability_bound(target.states, margin)]
-        ]
+        centre, radius = stability_bound(np.vstack([target.states for target in targets]), margin)
+        self._control = make_control(
+            radius / margin,
+            rtol=_RTOL,
+            centre=centre,
+            radius=radius,
+            max_steps=_MOST_STEPS + 10 * len(targets[0].times),
+            method=integrator,
+            stop_at_failure=True,
+        )
         self._last: tuple[Array, float] | None = None
 
     def __call__(self, gamma: Array) -> float:
@@ -79,17 +76,20 @@ class Objective:
         return self._last[1]
 
     def with_clearance(self) -> "Objective":
-        """The same, under a tighter bound."""
+        """The same, under a tighter bound and a finer tolerance."""
         tighter = copy.copy(self)
-        tighter._controls = [control._replace(radius=control.radius / CLEARANCE) for control in self._controls]
+        radius = self._control.radius
+        tighter._control = self._control._replace(
+            rtol=_RTOL / 100, atol=self._control.atol / 100, radius=radius / CLEARANCE
+        )
         tighter._last = None
         return tighter
 
     def _error(self, draws: Array) -> float:
         total = 0.0
-        for target, control in zip(self._targets, self._controls, strict=True):
+        for target in self._targets:
             times = np.append(target.times, max(self._until, target.times[-1]))
-            solutions = solve_ensemble(target.field, control, draws, target.states[0], times[0], times)
+            solutions = solve_ensemble(target.field, self._control, draws, target.states[0], times[0], times)
             if np.isnan(solutions[:, -1]).any():
                 return np.inf
             total += float(np.linalg.norm(solutions[:, :-1].mean(axis=0) - target.states))

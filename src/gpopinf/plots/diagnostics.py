@@ -53,7 +53,8 @@ def reduced_diagnostics(model: xr.Dataset) -> Figure:
         if len(draws) > 1:
             panels.mode_band(axes, panels.time_axis(clock, scenario.times), draws[:, :, mode], _SETTINGS.level)
         panels.training_end(axes, panels.time_axis(clock, first.times[-1])[0])
-        axes.set(ylabel=panels.mode_label(mode), xlabel=panels.time_label(clock) if mode >= count - 2 else "")
+        panels.label_time(axes, clock)
+        axes.set(ylabel=panels.mode_label(mode), xlabel=axes.get_xlabel() if mode >= count - 2 else "")
     return shared_legend(figure)
 
 
@@ -87,7 +88,8 @@ def ode_diagnostics(model: xr.Dataset) -> Figure:
         panels.observed(axes, panels.time_axis(clock, experiments[k].times), experiments[k].values[:, column])
         if (fit := fits[k]) is not None:
             panels.variable_band(axes, fit, netcdf_name(columns[column]))
-        axes.set(ylabel=literal(columns[column]), xlabel=panels.time_label(clock))
+        panels.label_time(axes, clock)
+        axes.set_ylabel(literal(columns[column]))
         axes.set_title(f"file {k + 1}" if len(experiments) > 1 else "")
     _pairs(bottom, parameter_draws(model, 1000, 0), names)
     return shared_legend(figure)

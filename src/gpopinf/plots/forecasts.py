@@ -65,7 +65,8 @@ def _series(axes: Any, dataset: xr.Dataset, name: str, where: dict[str, int], ob
     if observations is not None and match(name, variable_names(observations)):
         values = like(observations, dataset[[name]], "--data", "the forecast")[name].isel(where).values
         panels.observed(axes, panels.time_axis(clock, observations["time"].values), values)
-    axes.set(xlabel=panels.time_label(clock), ylabel=_label(dataset[name]))
+    panels.label_time(axes, clock)
+    axes.set_ylabel(_label(dataset[name]))
 
 
 def _thinned(field: xr.DataArray, most: int) -> xr.DataArray:

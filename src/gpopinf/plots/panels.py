@@ -31,6 +31,12 @@ def time_label(clock: Clock) -> str:
     return literal(clock.name + (f" ({clock.units})" if clock.units else ""))
 
 
+def label_time(axes: Axes, clock: Clock) -> None:
+    axes.set_xlabel(time_label(clock))
+    if time_axis(clock, 0.0).dtype.kind != "M":
+        axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])  # room for labels as long as years
+
+
 def band(axes: Axes, times: Any, mean: Array, lower: Array, upper: Array, level: float) -> None:
     axes.plot(times, mean, **MEAN)
     axes.fill_between(times, lower, upper, label=f"{100 * level:g}% band", **BAND)

@@ -27,6 +27,8 @@ def lift(fields: Mapping[str, xr.DataArray], definitions: Sequence[str]) -> dict
         if value.chunks is None:
             observed = sum(field.variable for field in used)
             if (~np.isfinite(value) & np.isfinite(observed)).any():
-                raise InputError(f"--lift '{definition}' is not finite for some of the data.")
+                raise InputError(
+                    f"--lift '{definition}' is not finite for some of the data, as log(0) is. Change the expression."
+                )
         lifted[name] = xr.DataArray(value.data, dims=value.dims)
     return lifted

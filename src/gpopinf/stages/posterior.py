@@ -6,7 +6,7 @@ import xarray as xr
 from gpopinf.arrays import Array
 from gpopinf.data.layout import grid_names
 from gpopinf.data.series import trajectories_of
-from gpopinf.data.store import set_json, stamp
+from gpopinf.data.store import note, set_json, stamp
 from gpopinf.errors import FitError
 from gpopinf.inference.gaussian import Gaussian
 from gpopinf.inference.regression import solve_posterior
@@ -69,6 +69,10 @@ def _describe_ode(model: xr.Dataset, gaussian: Gaussian) -> None:
         ("state", np.where(np.isnan(given), states[0], given)),
         start,
     )
+    if start == times[0]:
+        spread = np.ptp(states, axis=0) / 4 + 3 * estimates_of(model, 0, "state_sd")[1][0] + 1e-3 * np.abs(states[0])
+        for state in np.array(parsed.states)[np.abs(np.array(given) - states[0]) > spread]:
+            note(model, "warnings", f"forecasts start from `initial`, whose {state} is far from the data's. Check it.")
     model["state_size"] = (
         "state",
         np.abs(model["state_estimate"].values).max(axis=0) + np.finfo(float).tiny ** 0.25,

@@ -45,8 +45,17 @@ def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) ->
     if trusted and unstable > UNSTABLE_SHARE * settings.draws:
         replaced = is_refined(model) and not is_ode(model)
         fate = "give way to the data's own spread" if replaced else "are left out, so the band is too narrow"
-        remedy = "Forecast less far ahead, or fit again with an --until that covers these times."
+        beyond = clock.label(model.attrs["until"]) if scenario.times[-1] > model.attrs["until"] else ""
+        remedy = "Forecast less far ahead, or fit again with "
+        remedy += f"an --until later than {beyond}." if beyond else "more data or a simpler model."
         note(forecast, "warnings", f"{unstable} of {settings.draws} draws are unstable and {fate}. {remedy}")
+    if settings.draws * (1 - settings.level) < 2:
+        needed = round(2 / (1 - settings.level))
+        note(
+            forecast,
+            "warnings",
+            f"{settings.draws} draws give too narrow a {settings.level:g} band; use {needed} or more.",
+        )
     return stamp(forecast, "forecast", settings)
 
 

@@ -25,6 +25,7 @@ from gpopinf.settings import RefineSettings
 from gpopinf.stages.common import UNSTABLE_SHARE, driven_trajectories, gp_gains, polynomial_of
 from gpopinf.stages.posterior import with_posterior
 
+_FEWEST_HELD_OUT = 3
 _FAR_OUTSIDE = 0.5  # of the training range's width
 
 
@@ -173,6 +174,8 @@ def _judge(model: xr.Dataset, best: Candidate, calibration: Calibration) -> None
             f"{best.unstable:.0%} of the draws leave the stability bound before {clock.label(model.attrs['until'])}. "
             "Try a lower --rank, fewer --operators, or an earlier --until.",
         )
+    if (held_out := sum(len(trial.lead) for trial in best.trials)) < _FEWEST_HELD_OUT:
+        note(model, "warnings", f"the backtest had only {held_out} snapshot(s), too few to trust the bands. Add data.")
     if len(silent) and get_json(model, "settings")["rank"] != "auto":
         modes = ", ".join(map(str, silent))
         note(model, "warnings", f"a GP finds no signal in mode {modes}. Lower --rank, or leave it out.")

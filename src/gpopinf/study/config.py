@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -49,6 +50,8 @@ class Experiment(FitSettings, PredictSettings, SimulateSettings, ObserveSettings
             raise ValueError("give either `system` (euler, heat or seird) or `data` (your files)")
         if self.system and self.inputs:
             raise ValueError("a built-in system has its own inputs; `inputs` goes with `data`")
+        if set(self.operators or "") & set("BN") and not (self.inputs or self.period or self.system == "heat"):
+            raise ValueError("`operators` has B or N, which need `inputs` or `period`")
         for name in _REDUCED_ONLY if self.equations else ():
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise ValueError(f"`{name}` is for reduced models, and does not go with `equations`")
@@ -107,6 +110,9 @@ def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study
                 f"{where}: '{name}' cannot name an experiment or a sweep. Use letters, digits, spaces and _ . + -, "
                 "and not the name of a target."
             )
+    for name, each in experiments.items():
+        for path in (path for path in [*each.data, *each.inputs] if not Path(path).exists()):
+            raise InputError(f"{where}: experiments.{name}: {path}: no such file.")
     chosen = str(overrides.get("sweep", ""))
     if chosen and chosen not in file.sweeps:
         raise InputError(f"--config: there is no sweep '{chosen}'. {suggestion(chosen, file.sweeps)}")
