@@ -112,7 +112,7 @@ def _inflation(trials: Sequence[Trial]) -> float:
 
 
 def _spread(trials: Sequence[Trial]) -> float:
-    return float(np.mean([np.sqrt(trial.variance.sum(axis=1).mean()) for trial in trials]))
+    return float(np.sqrt(np.mean([trial.variance.sum(axis=1).mean() for trial in trials])))
 
 
 def _growth(trials: Sequence[Trial], noise: Array) -> float:

@@ -15,6 +15,7 @@ from gpopinf.inference.statespace import COARSE, FINE, Fit, Guess, Problem, fit_
 from gpopinf.progress import report
 
 _ROOM = 0.7  # another rank is grown only if its basis alone errs by less than this share of the best error
+_TIE = 1.05  # one backtest cannot tell scores this close apart
 _PREVIEW_TIMES = 100
 
 
@@ -53,6 +54,12 @@ class Candidate:
         return float(np.hypot(self.error, spread / 2) + self.unstable)
 
 
+def _best_first(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """By score, but among those that tie with the best, the lowest rank leads."""
+    tie = _TIE * min((each.score for each in candidates), default=0)
+    return sorted(candidates, key=lambda each: (max(each.score, tie), each.fit.guess.structure.rank, each.score))
+
+
 @dataclass(frozen=True)
 class Search:
     """`problem` is that of the highest rank. `trajectories` have all the stored modes, and inputs up to `until`."""
@@ -66,13 +73,13 @@ class Search:
     def candidates(self, start: Guess, ranks: Sequence[int], choose_operators: bool) -> list[Candidate]:
         """Best first. Empty if the start cannot be integrated from one observation to the next."""
         plain = [candidate for rank in ranks if (candidate := self._plain(start, rank))]
-        found = sorted(plain, key=lambda candidate: candidate.score)
+        found = _best_first(plain)
         for k, base in enumerate(list(found) if choose_operators else []):
             if k == 0 or base.floor < _ROOM * min(candidate.error for candidate in found):
                 report(f"Trying richer operators than {base.name}")
                 fits = grow(base.problem, base.fit, start.noise[: base.fit.guess.structure.rank])
                 found += [self.assess(base.problem, fit) for fit in fits[1:]]
-        found.sort(key=lambda candidate: candidate.score)
+        found = _best_first(found)
         if found and (sharper := self._sharpened(found[0])) and sharper.score < found[0].score:
             found[0] = sharper
         return found

@@ -25,6 +25,7 @@ _PRECISIONS = (1e-4, 1e10)
 # never meet the model's instabilities. A model that proves exact goes on to what the integrator can resolve.
 COARSE, FINE = 2e-3, 1e-5
 _LARGEST_UPDATE = 30.0
+_LONGEST_STRIDE = 8.0
 _PROBES = 64
 _SETTLED = 0.02  # gain in log evidence, per state, below which an iteration changes nothing that matters
 _USUAL_SAMPLES = 200  # beyond which that gain grows in proportion
@@ -192,6 +193,7 @@ def fit_trajectories(problem: Problem, start: Guess, to_beat: float = -np.inf) -
     """
     guess, best, damping, idle = start, None, 0.0, 0
     rank, unknowns = start.structure.rank, start.structure.unknowns
+    stride, was_falling = np.ones((2, rank)), np.zeros((2, rank), dtype=bool)
     work = unknowns**2 * (problem.samples * rank / 2 + unknowns)
     for iteration in range(int(np.clip(_MOST_WORK / work, 4, _MOST_ITERATIONS))):
         filtered = Filter(problem, guess)
@@ -228,7 +230,10 @@ def fit_trajectories(problem: Problem, start: Guess, to_beat: float = -np.inf) -
         ratios, variances = filtered.smooth(trial * system.unit, system.unit[:, None] * factor)
         seen, expected = np.sum(ratios**2, axis=1), np.sum(variances, axis=1)
         update = np.divide(seen, expected, out=np.ones_like(seen), where=expected > 1e-9 * seen)
-        update = np.clip(update, 1 / _LARGEST_UPDATE, _LARGEST_UPDATE)
+        # A variance on its way to zero creeps, so an update that keeps its direction is raised to a growing power.
+        stride = np.where((update < 1) & was_falling & (gain > 0), np.minimum(2 * stride, _LONGEST_STRIDE), 1.0)
+        was_falling = update < 1
+        update = np.clip(update**stride, 1 / _LARGEST_UPDATE, _LARGEST_UPDATE)
         alpha = system.reweighted(alpha, factor, step)
         precisions = dict(zip(system.names[system.index].tolist(), alpha.tolist(), strict=True))
         guess = within_limits(
