@@ -44,6 +44,10 @@ def stamp(dataset: xr.Dataset, kind: str, *settings: Section) -> xr.Dataset:
     )
     set_json(dataset, settings=dict(sorted(merged.items())))
     note(dataset, "warnings")
+    if kind not in ("observations", "forecast"):
+        for variable in dataset.variables.values():
+            if variable.ndim > 1:  # in the order that a file gives them, so that both round alike
+                variable.values = np.ascontiguousarray(variable.values)
     return dataset
 
 

@@ -16,6 +16,7 @@ from gpopinf.progress import report
 
 _ROOM = 0.7  # another rank is grown only if its basis alone errs by less than this share of the best error
 _TIE = 1.05  # one backtest cannot tell scores this close apart
+_NOISY = 0.1  # of a mode's mean square
 _PREVIEW_TIMES = 100
 
 
@@ -26,6 +27,8 @@ class Candidate:
     trials: list[Trial]
     anchors: Anchors  # of the first trajectory
     preview: Array  # a few draws from the end of its data to the horizon, (draws, times, r)
+    discarded: float  # the share of the training data's RMS in modes with signal that this rank leaves out
+    discards_noisy_modes: bool  # whether noise is a good part of each of those
 
     @property
     def name(self) -> str:
@@ -49,15 +52,17 @@ class Candidate:
 
     @property
     def score(self) -> float:
-        """`error`, with a charge for wide draws. An unstable draw counts as no better than the mean."""
+        """`error`, with charges for wide draws and discarded signal. An unstable draw counts as the mean."""
         spread = self._share(sum(np.sum(trial.variance) for trial in self.trials))
-        return float(np.hypot(self.error, spread / 2) + self.unstable)
+        return float(np.linalg.norm([self.error, spread / 2, self.discarded]) + self.unstable)
 
 
 def _best_first(candidates: Sequence[Candidate]) -> list[Candidate]:
-    """By score, but among those that tie with the best, the lowest rank leads."""
-    tie = _TIE * min((each.score for each in candidates), default=0)
-    return sorted(candidates, key=lambda each: (max(each.score, tie), each.fit.guess.structure.rank, each.score))
+    """By score. But a lower rank that ties with the best leads, if it discards only noisy modes."""
+    ordered = sorted(candidates, key=lambda each: each.score)
+    tied = [each for each in ordered[1:] if each.score < _TIE * ordered[0].score and each.discards_noisy_modes]
+    leaders = sorted([*ordered[:1], *tied], key=lambda each: each.fit.guess.structure.rank)[:1]
+    return [*leaders, *(each for each in ordered if each is not leaders[0])]
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,7 @@ class Search:
 
     problem: Problem
     trajectories: Sequence[Trajectory]
+    gp_noise: Array  # (highest rank,)
     until: float
     margin: float
     seed: int
@@ -77,7 +83,7 @@ class Search:
         for k, base in enumerate(list(found) if choose_operators else []):
             if k == 0 or base.floor < _ROOM * min(candidate.error for candidate in found):
                 report(f"Trying richer operators than {base.name}")
-                fits = grow(base.problem, base.fit, start.noise[: base.fit.guess.structure.rank])
+                fits = grow(base.problem, base.fit, self.gp_noise[: base.fit.guess.structure.rank])
                 found += [self.assess(base.problem, fit) for fit in fits[1:]]
         found = _best_first(found)
         if found and (sharper := self._sharpened(found[0])) and sharper.score < found[0].score:
@@ -113,10 +119,8 @@ class Search:
         trials = run_backtest(problem, fit, self.trajectories, self.margin, self.seed)
         first, anchors = self.trajectories[0], find_anchors(problem, fit)[0]
         times = np.linspace(first.times[-1], max(self.until, first.times[-1]), _PREVIEW_TIMES)
-        return Candidate(
-            problem,
-            fit,
-            trials,
-            anchors,
-            sample_fit(problem, fit, first, anchors, times, self.margin, self.seed),
-        )
+        preview = sample_fit(problem, fit, first, anchors, times, self.margin, self.seed)
+        energy = np.mean(np.vstack([each.values for each in self.problem.trajectories]) ** 2, axis=0)
+        dropped = slice(fit.guess.structure.rank, None)
+        noisy = bool(np.all(self.gp_noise[dropped] > _NOISY * energy[dropped]))
+        return Candidate(problem, fit, trials, anchors, preview, np.sqrt(energy[dropped].sum() / energy.sum()), noisy)

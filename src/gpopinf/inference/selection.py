@@ -53,7 +53,12 @@ def _extended(guess: Guess, structure: Polynomial, gp_noise: Array) -> Guess:
     operators = np.zeros((structure.rank, structure.width))
     operators[:, np.isin(structure.groups, list(guess.structure.operators))] = guess.operators
     precisions = dict.fromkeys(set(structure.operators) - set(guess.structure.operators), _NEW_PRECISION)
-    return Guess(structure, operators, precisions | guess.precisions, np.maximum(guess.noise, gp_noise), guess.drift)
+    return Guess(structure, operators, precisions | _released(guess), np.maximum(guess.noise, gp_noise), guess.drift)
+
+
+def _released(guess: Guess) -> dict[str, float]:
+    """Its precisions, with c and A's diagonal set free: once pinned at zero they would stay so in the next model."""
+    return {name: min(alpha, 1.0) if name in "ca" else alpha for name, alpha in guess.precisions.items()}
 
 
 def transferred(
@@ -75,4 +80,4 @@ def transferred(
     size = np.concatenate([each.values for each in problem.trajectories]).var(axis=0)
     noise = guess.noise @ shares + missing * guess.noise.max()
     drift = guess.drift @ shares + (missing + 1e-4) * size / problem.units.time
-    return Guess(structure, operators, guess.precisions, noise, drift)
+    return Guess(structure, operators, _released(guess), noise, drift)

@@ -52,7 +52,7 @@ def refine_reduced(start: xr.Dataset, basis: xr.Dataset, settings: RefineSetting
 
     energy = np.mean(start["series"].values ** 2, axis=0)
     ranks = ranks_to_try(np.sqrt(energy), structure.rank) if asked["rank"] == "auto" else [structure.rank]
-    search = Search(problem, trajectories, start.attrs["until"], start.attrs["stability_margin"], settings.seed)
+    search = Search(problem, trajectories, noise, start.attrs["until"], start.attrs["stability_margin"], settings.seed)
     candidates = search.candidates(guess, ranks, asked["operators"] is None)
     if not candidates:
         raise FitError("no model could be integrated through the observations. Try a lower --rank.")
