@@ -137,7 +137,7 @@ def workflow(folder: Path) -> None:
     print_row("`all`, from empty results", timed(run, folder)[0])
     print_row("`sweep-euler`, 120 cells", timed([*run, "sweep-euler"], folder)[0])
     seeds = "seed=[" + ",".join(map(str, range(170))) + "]"
-    seconds, output = timed([*run, "--dry-run", "--quiet", "rules", "sweep-euler", "--config", seeds], folder)
+    seconds, output = timed([*run, "sweep-euler", "--dry-run", "--quiet", "rules", "--config", seeds], folder)
     jobs = next(line.split()[1] for line in output.splitlines() if line.startswith("total"))
     print_row(f"A dry run of {int(jobs):,} jobs", seconds)
 
