@@ -9,17 +9,17 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 from benchmarks.cases import Case
-from gpopinf.data.layout import layout_of
-from gpopinf.data.observations import trajectory
-from gpopinf.data.series import trajectories_of
 from gpopinf.forecast.bands import Reconstruction
 from gpopinf.forecast.scores import score
 from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import Bounds
+from gpopinf.io.layout import layout_of
+from gpopinf.io.observations import trajectory
+from gpopinf.io.series import trajectories_of
 from gpopinf.settings import ReduceSettings
 from gpopinf.stages.reduce import reduce
+from gpopinf.study.sampling import resample
 from gpopinf.study.scoring import scored_index, unseen_inputs
-from gpopinf.systems.sampling import resample
 
 DRAWS = 500
 

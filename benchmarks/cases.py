@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 import gpopinf
-from gpopinf.data.observations import trajectory
-from gpopinf.data.projection import scaled_state
+from gpopinf.io.observations import trajectory
+from gpopinf.io.projection import scaled_state
 from gpopinf.settings import EstimateSettings, FitSettings
-from gpopinf.stages.observe import observe
-from gpopinf.stages.simulate import simulate
 from gpopinf.study.config import Experiment, load_study, varied
+from gpopinf.study.observe import observe
+from gpopinf.study.sampling import resample
 from gpopinf.study.scoring import all_scores, scored_index, unseen_inputs
-from gpopinf.systems.sampling import resample
-from gpopinf.systems.settings import ObserveSettings, SimulateSettings
+from gpopinf.study.settings import ObserveSettings, SimulateSettings
+from gpopinf.study.simulate import simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data"

@@ -6,10 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.data import store
-from gpopinf.data.atomic import PathLike
-from gpopinf.data.observations import read_observations
 from gpopinf.errors import InputError, ModelWarning
+from gpopinf.io import store
+from gpopinf.io.atomic import PathLike
+from gpopinf.io.observations import read_observations
 from gpopinf.settings import (
     ColumnSearch,
     EstimateSettings,
@@ -43,11 +43,11 @@ def fit(data: Any, *, inputs: Any = None, **settings: Any) -> xr.Dataset:
 
 def estimate(data: Any, equations: Any, *, inputs: Any = None, **settings: Any) -> xr.Dataset:
     """Estimate the parameters of an ODE. `equations` is a YAML file, or a mapping like one; the rest is as in `fit`."""
-    from gpopinf.dynamics.equations import Equations
+    from gpopinf.io.equations import read_equations
     from gpopinf.stages.chain import model_from_series
     from gpopinf.stages.tabulate import tabulate
 
-    options, spec = EstimateSettings.parse(settings), Equations.read(equations)
+    options, spec = EstimateSettings.parse(settings), read_equations(equations)
     reading = options.section(ReadSettings)
     if reading.variables is None:
         reading = ColumnSearch.of(reading, spec.columns)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.data.clock import Clock
-from gpopinf.data.inputs import input_names
-from gpopinf.data.layout import layout_of
-from gpopinf.data.observations import trajectory_count, variable_names
-from gpopinf.data.store import get_json, kind_of
+from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import input_names
+from gpopinf.io.layout import layout_of
+from gpopinf.io.observations import trajectory_count, variable_names
+from gpopinf.io.store import get_json, kind_of
 
 _GP_FIELDS = ("variance", "length_scale", "noise", "log_likelihood")
 

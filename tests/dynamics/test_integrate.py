@@ -99,7 +99,7 @@ def test_the_thread_count_is_obeyed_and_changes_no_number(monkeypatch):
 def test_the_inner_loop_is_vector_code():
     import numba
 
-    from gpopinf.kernels.vectors import WIDTH, store_sum
+    from gpopinf.compiled.vectors import WIDTH, store_sum
 
     kernel = numba.njit(lambda out, a, b: store_sum(out, out, a, b, 0, 0, len(a), 0))
     out, (a, b) = np.ones((1, WIDTH)), np.random.default_rng(0).random((2, 5, WIDTH))

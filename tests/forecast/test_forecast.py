@@ -4,14 +4,14 @@ import xarray as xr
 from helpers import relative, waves
 
 import gpopinf
-from gpopinf.data.layout import Part
+from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.integrate import make_control
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.forecast.bands import Reconstruction
-from gpopinf.forecast.paths import Anchors, draw_paths
 from gpopinf.forecast.scores import score
-from gpopinf.inference.gaussian import Gaussian
+from gpopinf.io.layout import Part
+from gpopinf.rom.paths import SmoothedStates, draw_paths
 from gpopinf.stages import predict_reduced
 
 
@@ -32,8 +32,8 @@ def test_bands_are_the_quantiles_of_the_fields(exact, tolerance, lazy):
 
 def test_the_drift_is_a_random_walk():
     still, start = (
-        Gaussian(np.zeros((1, 1)), np.zeros((1, 1, 1))),
-        Anchors.start(0, np.zeros(1), np.ones(1), 1),
+        Posterior(np.zeros((1, 1)), np.zeros((1, 1, 1))),
+        SmoothedStates.start(0, np.zeros(1), np.ones(1), 1),
     )
     field, times = Polynomial(1, "A").field(Signal.none()), np.array([0.0, 2, 8])
     paths = draw_paths(field, make_control(np.ones(1)), still, start, np.array([0.5]), 0.25, times, 8000, 0)

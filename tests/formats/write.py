@@ -9,7 +9,7 @@ import numpy as np
 from helpers import SIR, epidemic, uneven, waves
 
 import gpopinf
-from gpopinf.data.store import FORMAT
+from gpopinf.io.store import FORMAT
 
 folder = Path(__file__).parent / str(FORMAT)
 folder.mkdir()

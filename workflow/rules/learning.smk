@@ -10,7 +10,7 @@ rule compile_kernels:
         mem_mb=1000,
         runtime=5,
     params:
-        source=fingerprint("kernels.kalman"),
+        source=fingerprint("compiled.kalman"),
     shell:
         "{PYTHON:q} -m gpopinf.kernels > {log:q} 2>&1"
 

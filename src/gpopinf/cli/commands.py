@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpopinf.cli.text import describe
-from gpopinf.data.atomic import check_output
 from gpopinf.errors import InputError, ModelWarning
+from gpopinf.io.atomic import check_output
 from gpopinf.progress import report
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def predict(model: str, output: str, **options: Any) -> str:
 
 def _saved(result: "xr.Dataset", output: str) -> str:
     from gpopinf import api
-    from gpopinf.data.spreadsheets import write_forecast
+    from gpopinf.io.spreadsheets import write_forecast
 
     report("Writing")
     summary = api.summary(result)
@@ -55,9 +55,9 @@ def _open(file: str, reading: dict[str, Any]) -> "xr.Dataset":
     import xarray as xr
 
     from gpopinf.api import checked_model
-    from gpopinf.data.observations import read_observations
-    from gpopinf.data.reading import open_source
-    from gpopinf.data.store import check_format, kind_of
+    from gpopinf.io.observations import read_observations
+    from gpopinf.io.reading import open_source
+    from gpopinf.io.store import check_format, kind_of
     from gpopinf.settings import ReadSettings
 
     settings, source = ReadSettings.parse(reading), open_source(file)

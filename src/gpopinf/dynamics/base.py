@@ -3,8 +3,8 @@
 from typing import Protocol
 
 from gpopinf.arrays import Array
+from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
-from gpopinf.kernels.tables import Field
 
 
 class Dynamics(Protocol):

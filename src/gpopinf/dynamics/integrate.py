@@ -3,10 +3,10 @@
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.kernels import tables
-from gpopinf.kernels.advance import advance
-from gpopinf.kernels.tables import Control, Field
-from gpopinf.kernels.vectors import WIDTH
+from gpopinf.compiled import tables
+from gpopinf.compiled.advance import advance
+from gpopinf.compiled.tables import Control, Field
+from gpopinf.compiled.vectors import WIDTH
 from gpopinf.threads import map_threads
 
 BLOCK = 32  # draws that share their steps; fixed, so that the numbers do not depend on the thread count

@@ -7,8 +7,8 @@ from math import comb
 import numpy as np
 
 from gpopinf.arrays import Array
+from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
-from gpopinf.kernels.tables import Field
 
 LETTERS = "cAHGBN"
 

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.layout import Part
 from gpopinf.errors import FitError
+from gpopinf.io.layout import Part
 from gpopinf.threads import map_threads
 
 EXACT_VALUES = 1_500_000_000  # times x points x draws, up to which the band is the draws' own quantiles

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.data.observations import variable_names
+from gpopinf.io.observations import variable_names
 
 
 def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:

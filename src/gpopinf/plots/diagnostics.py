@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.data.clock import Clock
-from gpopinf.data.inputs import signal_of
-from gpopinf.data.names import netcdf_name
-from gpopinf.data.series import trajectories_of
-from gpopinf.data.store import get_json
 from gpopinf.errors import FitError
+from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import signal_of
+from gpopinf.io.names import netcdf_name
+from gpopinf.io.series import trajectories_of
+from gpopinf.io.store import get_json
 from gpopinf.plots import panels
 from gpopinf.plots.style import BLUE, SKY, WIDTH, literal, shared_legend
 from gpopinf.settings import PredictSettings

@@ -5,12 +5,12 @@ import math
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.data.clock import Clock
-from gpopinf.data.names import select
-from gpopinf.data.observations import read_observations, trajectory, variable_names
-from gpopinf.data.reading import reading_like
-from gpopinf.data.store import kind_of
 from gpopinf.errors import InputError
+from gpopinf.io.clock import Clock
+from gpopinf.io.names import select
+from gpopinf.io.observations import read_observations, trajectory, variable_names
+from gpopinf.io.reading import reading_like
+from gpopinf.io.store import kind_of
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.study.run import Run

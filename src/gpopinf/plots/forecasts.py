@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.data.clock import Clock
-from gpopinf.data.names import match, netcdf_name
-from gpopinf.data.observations import like, variable_names
+from gpopinf.io.clock import Clock
+from gpopinf.io.names import match, netcdf_name
+from gpopinf.io.observations import like, variable_names
 from gpopinf.plots import panels
 from gpopinf.plots.style import WIDTH, literal, shared_legend
 

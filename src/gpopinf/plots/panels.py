@@ -7,11 +7,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from gpopinf.arrays import Array
-from gpopinf.data.clock import Clock
-from gpopinf.data.series import trajectories_of
 from gpopinf.forecast.bands import quantile_band
 from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
+from gpopinf.io.clock import Clock
+from gpopinf.io.series import trajectories_of
 from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, literal, restyled
 
 

@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.inputs import input_names, signal_of
-from gpopinf.data.series import Trajectory, trajectories_of
-from gpopinf.data.store import get_json
+from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.base import Dynamics
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import HARMONICS, Signal
-from gpopinf.inference.gaussian import Gaussian
+from gpopinf.io.inputs import input_names, signal_of
+from gpopinf.io.series import Trajectory, trajectories_of
+from gpopinf.io.store import get_json
 
 UNSTABLE_SHARE = 0.05  # of the draws, above which the user is warned
 
 if TYPE_CHECKING:
-    from gpopinf.dynamics.ode import Ode
+    from gpopinf.ode.system import Ode
 
 
 def is_ode(dataset: xr.Dataset) -> bool:
@@ -38,8 +38,8 @@ def polynomial_of(dataset: xr.Dataset) -> Polynomial:
 
 
 def ode_of(dataset: xr.Dataset) -> "Ode":
-    from gpopinf.dynamics.equations import Equations, ParsedEquations
-    from gpopinf.dynamics.ode import Ode
+    from gpopinf.ode.equations import Equations, ParsedEquations
+    from gpopinf.ode.system import Ode
 
     spec = Equations.parse(get_json(dataset, "equations"), "the model's equations")
     return Ode(ParsedEquations(spec, input_names(dataset), get_json(dataset, "columns")))
@@ -76,5 +76,5 @@ def gp_gains(dataset: xr.Dataset) -> Array:
     return np.nan_to_num(dataset["gp_log_likelihood"].values - dataset["gp_white_log_likelihood"].values)
 
 
-def posterior_of(model: xr.Dataset) -> Gaussian:
-    return Gaussian(model["posterior_mean"].values, model["posterior_factor"].values)
+def posterior_of(model: xr.Dataset) -> Posterior:
+    return Posterior(model["posterior_mean"].values, model["posterior_factor"].values)

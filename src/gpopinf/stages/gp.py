@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.series import Trajectory, series_only, trajectories_of
-from gpopinf.data.store import note, stamp
 from gpopinf.gp.kernel import Hyperparameters
 from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import EXACT_UP_TO, Bounds, fit_hyperparameters, white_log_likelihood
+from gpopinf.io.series import Trajectory, series_only, trajectories_of
+from gpopinf.io.store import note, stamp
 from gpopinf.progress import report
-from gpopinf.reduction.rank import HIGHEST_AUTOMATIC
+from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.settings import GPSettings
 
 _FEWEST_TIMES = 3

@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.layout import grid_names
-from gpopinf.data.series import trajectories_of
-from gpopinf.data.store import note, set_json, stamp
+from gpopinf.core.posterior import Posterior
 from gpopinf.errors import FitError
-from gpopinf.inference.gaussian import Gaussian
-from gpopinf.inference.regression import solve_posterior
+from gpopinf.io.layout import grid_names
+from gpopinf.io.series import trajectories_of
+from gpopinf.io.store import note, set_json, stamp
+from gpopinf.regression.weighted import solve_posterior
 from gpopinf.settings import PosteriorSettings
 from gpopinf.stages.common import estimates_of, is_ode, is_refined, ode_of
 
@@ -36,7 +36,7 @@ def posterior(tuning: xr.Dataset, series: xr.Dataset, settings: PosteriorSetting
     return stamp(model, "posterior" if is_refined(model) else "model", settings)
 
 
-def with_posterior(model: xr.Dataset, gaussian: Gaussian) -> xr.Dataset:
+def with_posterior(model: xr.Dataset, gaussian: Posterior) -> xr.Dataset:
     return model.drop_vars(["posterior_mean", "posterior_factor"], errors="ignore").assign(
         posterior_mean=(
             ("block", "coefficient"),
@@ -57,7 +57,7 @@ def parameter_table(
     return {name: {"mean": mean[k], "sd": sd[k], "lower": lower[k], "upper": upper[k]} for k, name in enumerate(names)}
 
 
-def _describe_ode(model: xr.Dataset, gaussian: Gaussian) -> None:
+def _describe_ode(model: xr.Dataset, gaussian: Posterior) -> None:
     """Forecasts start from the initial state as far as it is given, and otherwise from the GPs'."""
     parsed = ode_of(model).parsed
     times, states = estimates_of(model, 0)

@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from gpopinf import limits
-from gpopinf.data.clock import Clock
-from gpopinf.data.names import netcdf_name, unused
-from gpopinf.data.store import get_json, note, set_json, stamp
 from gpopinf.errors import InputError
+from gpopinf.io.clock import Clock
+from gpopinf.io.names import netcdf_name, unused
+from gpopinf.io.store import get_json, note, set_json, stamp
 from gpopinf.progress import report
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.common import UNSTABLE_SHARE, is_ode, is_refined

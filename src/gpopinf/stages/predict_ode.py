@@ -4,15 +4,15 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.names import match, netcdf_name
-from gpopinf.data.observations import variable_names
-from gpopinf.data.store import get_json, note
 from gpopinf.dynamics.integrate import solve_ensemble
-from gpopinf.dynamics.ode import Ode
 from gpopinf.errors import InputError
-from gpopinf.estimation.draws import draw_unknowns
-from gpopinf.estimation.problem import initial_states, ode_control
 from gpopinf.forecast.bands import quantile_band, stable_only, with_band
+from gpopinf.io.names import match, netcdf_name
+from gpopinf.io.observations import variable_names
+from gpopinf.io.store import get_json, note
+from gpopinf.ode.draws import draw_unknowns
+from gpopinf.ode.problem import initial_states, ode_control
+from gpopinf.ode.system import Ode
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.common import is_refined, ode_of, posterior_of
 from gpopinf.stages.scenario import Scenario

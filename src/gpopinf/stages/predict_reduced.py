@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.layout import grid_of, layout_of
-from gpopinf.data.projection import compress
-from gpopinf.data.store import get_json, note
+from gpopinf.core.posterior import paired_normal
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.errors import InputError
 from gpopinf.forecast.bands import EXACT_VALUES, IN_MEMORY_VALUES, SUFFIXES, Reconstruction, stable_only
-from gpopinf.forecast.paths import Anchors, draw_paths
-from gpopinf.forecast.widening import Widening
-from gpopinf.inference.gaussian import paired_normal
-from gpopinf.inference.tuning import CLEARANCE, stability_bound
+from gpopinf.io.layout import grid_of, layout_of
+from gpopinf.io.projection import compress
+from gpopinf.io.store import get_json, note
+from gpopinf.regression.tuning import CLEARANCE, stability_bound
+from gpopinf.rom.inflation import Inflation
+from gpopinf.rom.paths import SmoothedStates, draw_paths
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.common import is_refined, polynomial_of, posterior_of
 from gpopinf.stages.scenario import Scenario
@@ -85,12 +85,16 @@ def _paper_draws(model: xr.Dataset, scenario: Scenario, settings: PredictSetting
 def _refined_draws(
     model: xr.Dataset, scenario: Scenario, settings: PredictSettings, start: Array
 ) -> tuple[Array, int, Array]:
-    gaussian, widening, rank = posterior_of(model), Widening(**get_json(model, "widening")), len(start)
-    anchors = Anchors(*(model[name].values for name in ("anchor_time", "anchor_mean", "anchor_sd", "end_factor")))
+    gaussian, widening, rank = posterior_of(model), Inflation(**get_json(model, "widening")), len(start)
+    anchors = SmoothedStates(
+        *(model[name].values for name in ("anchor_time", "anchor_mean", "anchor_sd", "end_factor"))
+    )
     if scenario.snapshot is not None:
-        anchors = Anchors.start(scenario.start_time, start, np.sqrt(model["state_noise"].values), gaussian.mean.size)
+        anchors = SmoothedStates.start(
+            scenario.start_time, start, np.sqrt(model["state_noise"].values), gaussian.mean.size
+        )
     elif not scenario.continues:
-        anchors = Anchors.start(scenario.start_time, anchors.mean[0], anchors.sd[0], gaussian.mean.size)
+        anchors = SmoothedStates.start(scenario.start_time, anchors.mean[0], anchors.sd[0], gaussian.mean.size)
     series = model["series"].values[:, :rank]
     radius = np.full(rank, model.attrs["stability_margin"] * max(np.abs(series).max(), np.abs(start).max()))
     size = np.full(rank, np.sqrt(np.mean(series**2)))
@@ -108,7 +112,7 @@ def _refined_draws(
 
 def _outside_variance(model: xr.Dataset, paths: Array, lead: Array, outside: Array) -> Extra:
     """The variance that the basis leaves out. `outside` is the part of a new start that it misses."""
-    series, widening = model["series"].values[:, : paths.shape[2]], Widening(**get_json(model, "widening"))
+    series, widening = model["series"].values[:, : paths.shape[2]], Inflation(**get_json(model, "widening"))
     leverage = 1 / len(series) + np.sum(paths.mean(axis=0) ** 2 / np.sum(series**2, axis=0), axis=1)
     factor = widening.outside_factor(lead, paths)
     residual, inside, ahead = (model[f"{name}_variance"].values for name in ("residual", "inside", "ahead"))

@@ -4,16 +4,16 @@ import numpy as np
 import xarray as xr
 
 from gpopinf import limits
-from gpopinf.data.layout import attach_layout, parts_of
-from gpopinf.data.names import select
-from gpopinf.data.observations import TRAJECTORY, training_window, variable_names
-from gpopinf.data.series import series_dataset
-from gpopinf.data.store import note, stamp
 from gpopinf.errors import InputError
+from gpopinf.io.layout import attach_layout, parts_of
+from gpopinf.io.names import select
+from gpopinf.io.observations import TRAJECTORY, training_window, variable_names
+from gpopinf.io.series import series_dataset
+from gpopinf.io.store import note, stamp
 from gpopinf.progress import report
-from gpopinf.reduction.lifting import lift
-from gpopinf.reduction.pod import compute_pod, noise_edge
-from gpopinf.reduction.rank import HIGHEST_AUTOMATIC
+from gpopinf.rom.basis.lifting import lift
+from gpopinf.rom.basis.pod import compute_pod, noise_edge
+from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.settings import ReduceSettings
 
 # More modes are kept than a model uses: the bands need to know what it leaves out.

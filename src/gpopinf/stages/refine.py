@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from gpopinf.data.store import stamp
+from gpopinf.io.store import stamp
 from gpopinf.settings import RefineSettings
 from gpopinf.stages.common import is_ode, is_refined
 

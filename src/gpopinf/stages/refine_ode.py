@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.series import trajectories_of
-from gpopinf.data.store import get_json, note, set_json
-from gpopinf.estimation.laplace import Optimum, Uncertainty, assess, fit_with_noise, root
-from gpopinf.estimation.noise import first_weights
-from gpopinf.estimation.problem import OdeProblem
-from gpopinf.estimation.search import Slopes, search
-from gpopinf.inference.gaussian import Gaussian
+from gpopinf.core.posterior import Posterior
+from gpopinf.io.series import trajectories_of
+from gpopinf.io.store import get_json, note, set_json
+from gpopinf.ode.laplace import Optimum, Uncertainty, assess, fit_with_noise, root
+from gpopinf.ode.noise import first_weights
+from gpopinf.ode.problem import OdeProblem
+from gpopinf.ode.search import Slopes, search
 from gpopinf.progress import report
 from gpopinf.settings import RefineSettings
 from gpopinf.stages.common import estimates_of, ode_of
@@ -42,7 +42,7 @@ def refine_ode(start: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
     uncertainty = assess(problem, optimum, settings.seed)
 
     x, covariance, count = optimum.x, uncertainty.covariance, len(problem.ode.groups)
-    model = with_posterior(start.drop_vars("gamma", errors="ignore"), Gaussian(x[None], root(covariance)[None]))
+    model = with_posterior(start.drop_vars("gamma", errors="ignore"), Posterior(x[None], root(covariance)[None]))
     model = model.assign(
         logarithmic=("coefficient", uncertainty.logarithmic.astype(np.int8)),
         lower_bound=("coefficient", problem.lower),

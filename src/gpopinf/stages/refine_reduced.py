@@ -7,20 +7,20 @@ import xarray as xr
 
 from gpopinf import limits
 from gpopinf.arrays import Array
-from gpopinf.data.clock import Clock
-from gpopinf.data.layout import layout_of
-from gpopinf.data.series import Trajectory
-from gpopinf.data.store import get_json, note, set_json
+from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.errors import FitError, InputError
-from gpopinf.inference.backtest import leaves_trajectories_out
-from gpopinf.inference.calibration import LITTLE_SKILL, Calibration, Spectrum, calibrate
-from gpopinf.inference.candidates import Candidate, Search
-from gpopinf.inference.gaussian import Gaussian
-from gpopinf.inference.selection import transferred
-from gpopinf.inference.statespace import Guess, Problem
-from gpopinf.inference.units import training_inputs, units_of
-from gpopinf.reduction.rank import has_signal, ranks_to_try
+from gpopinf.io.clock import Clock
+from gpopinf.io.layout import layout_of
+from gpopinf.io.series import Trajectory
+from gpopinf.io.store import get_json, note, set_json
+from gpopinf.rom.backtest import leaves_trajectories_out
+from gpopinf.rom.basis.rank import has_signal, ranks_to_try
+from gpopinf.rom.calibration import LITTLE_SKILL, Calibration, Spectrum, calibrate
+from gpopinf.rom.candidates import Candidate, Search
+from gpopinf.rom.filtering.fit import Guess, Problem
+from gpopinf.rom.selection import transferred
+from gpopinf.rom.units import training_inputs, units_of
 from gpopinf.settings import RefineSettings
 from gpopinf.stages.common import UNSTABLE_SHARE, driven_trajectories, gp_gains, polynomial_of
 from gpopinf.stages.posterior import with_posterior
@@ -96,7 +96,7 @@ def _store(start: xr.Dataset, best: Candidate, calibration: Calibration, offset:
     factor = best.fit.factor.reshape(structure.rank, structure.width, -1)
     factor = (shift.T @ factor if offset.any() else factor).reshape(1, structure.unknowns, -1)
     model = start.drop_vars("gamma").isel(state=slice(structure.rank))
-    model = with_posterior(model, Gaussian((guess.operators @ shift).reshape(1, -1), factor))
+    model = with_posterior(model, Posterior((guess.operators @ shift).reshape(1, -1), factor))
     model = model.assign(
         drift=("state", guess.drift, {"long_name": "variance that the model's error adds in unit time"}),
         state_noise=("state", guess.noise),

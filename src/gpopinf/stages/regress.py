@@ -5,16 +5,16 @@ import xarray as xr
 
 from gpopinf import limits
 from gpopinf.arrays import Array
-from gpopinf.data.series import Trajectory
-from gpopinf.data.store import note, set_json, stamp
 from gpopinf.dynamics.base import Dynamics
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.errors import FitError, InputError
 from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
-from gpopinf.inference.regression import Smoothed, weighted_triangles
+from gpopinf.io.series import Trajectory
+from gpopinf.io.store import note, set_json, stamp
 from gpopinf.progress import report
-from gpopinf.reduction.rank import choose_rank, has_signal
+from gpopinf.regression.weighted import Smoothed, weighted_triangles
+from gpopinf.rom.basis.rank import choose_rank, has_signal
 from gpopinf.settings import RegressionSettings
 from gpopinf.stages.common import driven_trajectories, gp_gains, input_count, is_ode, ode_of
 

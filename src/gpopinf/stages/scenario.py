@@ -9,16 +9,16 @@ import xarray as xr
 
 from gpopinf import limits
 from gpopinf.arrays import Array
-from gpopinf.data.cells import kind_of_cell
-from gpopinf.data.clock import Clock
-from gpopinf.data.inputs import check_coverage, input_names, read_inputs, signal_of
-from gpopinf.data.layout import template_of
-from gpopinf.data.observations import read_observations, trajectory, variable_names
-from gpopinf.data.reading import open_source, reading_like
-from gpopinf.data.store import get_json
-from gpopinf.data.times import read_times
 from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import InputError
+from gpopinf.io.cells import kind_of_cell
+from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import check_coverage, input_names, read_inputs, signal_of
+from gpopinf.io.layout import template_of
+from gpopinf.io.observations import read_observations, trajectory, variable_names
+from gpopinf.io.reading import open_source, reading_like
+from gpopinf.io.store import get_json
+from gpopinf.io.times import read_times
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.stages.common import is_ode, with_seasons
 

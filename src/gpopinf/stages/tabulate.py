@@ -3,14 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.data.clock import Clock
-from gpopinf.data.inputs import check_coverage, input_names, signal_of
-from gpopinf.data.names import match, netcdf_name
-from gpopinf.data.observations import training_window, trajectory_count, variable_names
-from gpopinf.data.series import series_dataset, trajectories_of
-from gpopinf.data.store import note, set_json, stamp
-from gpopinf.dynamics.equations import Equations, ParsedEquations, Unknown
 from gpopinf.errors import InputError, suggestion
+from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import check_coverage, input_names, signal_of
+from gpopinf.io.names import match, netcdf_name
+from gpopinf.io.observations import training_window, trajectory_count, variable_names
+from gpopinf.io.series import series_dataset, trajectories_of
+from gpopinf.io.store import note, set_json, stamp
+from gpopinf.ode.equations import Equations, ParsedEquations, Unknown
 from gpopinf.settings import WindowSettings
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.clock import Clock
-from gpopinf.data.store import note, stamp
 from gpopinf.errors import InputError
-from gpopinf.inference.tuning import Objective, Target, tune_groups, tune_scalar
-from gpopinf.inference.units import units_of
+from gpopinf.io.clock import Clock
+from gpopinf.io.store import note, stamp
 from gpopinf.progress import report
+from gpopinf.regression.tuning import Objective, Target, tune_groups, tune_scalar
+from gpopinf.rom.units import units_of
 from gpopinf.settings import TuneSettings
 from gpopinf.stages.common import (
     driven_trajectories,

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from gpopinf.data.atomic import PathLike
-from gpopinf.data.yaml_files import read_yaml
 from gpopinf.errors import InputError, suggestion
+from gpopinf.io.atomic import PathLike
+from gpopinf.io.yaml_files import read_yaml
 from gpopinf.settings import FitSettings, PredictSettings, Section, Seed, Texts
-from gpopinf.systems.settings import ObserveSettings, SimulateSettings
+from gpopinf.study.settings import ObserveSettings, SimulateSettings
 
 TARGETS = (
     "all",

@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 from gpopinf import limits
 from gpopinf import settings as sections
 from gpopinf.errors import InputError
-from gpopinf.reduction.rank import HIGHEST_AUTOMATIC
-from gpopinf.study import catalogue
-from gpopinf.study.catalogue import Exhibit
+from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.study.config import Experiment, Study, varied
 from gpopinf.study.fingerprints import fingerprint
-from gpopinf.systems.settings import ObserveSettings, SimulateSettings
+from gpopinf.study.paper import catalogue
+from gpopinf.study.paper.catalogue import Exhibit
+from gpopinf.study.settings import ObserveSettings, SimulateSettings
 
 _AFTER_GPS = (sections.RegressionSettings, sections.TuneSettings, sections.PosteriorSettings)
 
@@ -223,6 +223,6 @@ class Plan:
 
 def _equations(experiment: Experiment) -> Any:
     """Parsed here, so that an edit to the file reruns what it changes and a mistake shows at once."""
-    from gpopinf.dynamics.equations import Equations
+    from gpopinf.io.equations import read_equations
 
-    return Equations.read(experiment.equations)
+    return read_equations(experiment.equations)

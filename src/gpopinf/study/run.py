@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.data import store
+from gpopinf.io import store
 
 
 class Run:

@@ -8,8 +8,8 @@ from importlib import import_module
 
 import xarray as xr
 
-from gpopinf.data import store
 from gpopinf.errors import FitError, ModelWarning
+from gpopinf.io import store
 from gpopinf.study.tasks.request import Request
 from gpopinf.threads import serial_blas
 

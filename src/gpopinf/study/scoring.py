@@ -4,14 +4,14 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.data.clock import Clock
-from gpopinf.data.inputs import signal_of
-from gpopinf.data.observations import trajectory, trajectory_count
-from gpopinf.data.store import get_json
 from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import InputError
 from gpopinf.forecast.scores import parameter_scores, score
-from gpopinf.systems.sampling import resample
+from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import signal_of
+from gpopinf.io.observations import trajectory, trajectory_count
+from gpopinf.io.store import get_json
+from gpopinf.study.sampling import resample
 
 _TIMES = 201
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.data import store
-from gpopinf.data.spreadsheets import write_csv
+from gpopinf.io import store
+from gpopinf.io.spreadsheets import write_csv
 from gpopinf.study.tasks.request import Request
 
 _ALWAYS = ("error", "coverage", "interval", "unstable")

@@ -1,11 +1,11 @@
-"""The rule that runs `stages.observe`."""
+"""The rule that runs `study.observe`."""
 
 import xarray as xr
 
-from gpopinf.data.observations import in_memory_or_chunked
-from gpopinf.stages import observe as stage
+from gpopinf.io.observations import in_memory_or_chunked
+from gpopinf.study import observe as stage
+from gpopinf.study.settings import ObserveSettings
 from gpopinf.study.tasks.request import Request
-from gpopinf.systems.settings import ObserveSettings
 
 
 def observe(request: Request) -> xr.Dataset:

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from gpopinf.data.inputs import signal_of
-from gpopinf.data.store import get_json
+from gpopinf.io.inputs import signal_of
+from gpopinf.io.store import get_json
 from gpopinf.settings import PredictSettings, ReadSettings
 from gpopinf.stages import predict as stage
 from gpopinf.stages.common import estimates_of

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import jinja2
 
-from gpopinf.data import store
-from gpopinf.data.atomic import write_text
-from gpopinf.data.yaml_files import read_yaml
+from gpopinf.io import store
+from gpopinf.io.atomic import write_text
+from gpopinf.io.yaml_files import read_yaml
 from gpopinf.study.location import workflow_root
 from gpopinf.study.tasks.request import Request
 

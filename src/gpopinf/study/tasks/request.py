@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.data import store
+from gpopinf.io import store
 from gpopinf.settings import Chosen
 
 

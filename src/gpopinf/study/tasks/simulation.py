@@ -1,10 +1,10 @@
-"""The rule that runs `stages.simulate`."""
+"""The rule that runs `study.simulate`."""
 
 import xarray as xr
 
-from gpopinf.stages import simulate as stage
+from gpopinf.study import simulate as stage
+from gpopinf.study.settings import SimulateSettings
 from gpopinf.study.tasks.request import Request
-from gpopinf.systems.settings import SimulateSettings
 
 
 def simulate(request: Request) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from gpopinf.dynamics.equations import Equations
+from gpopinf.io.equations import read_equations
 from gpopinf.settings import WindowSettings
 from gpopinf.stages import tabulate as stage
 from gpopinf.study.tasks.request import Request
@@ -10,5 +10,5 @@ from gpopinf.study.tasks.request import Request
 
 def tabulate(request: Request) -> xr.Dataset:
     return stage.tabulate(
-        request.load(0), Equations.read(request.settings["equations"]), request.section(WindowSettings)
+        request.load(0), read_equations(request.settings["equations"]), request.section(WindowSettings)
     )

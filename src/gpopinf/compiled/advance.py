@@ -1,0 +1,155 @@
+"""The adaptive integrator. The lanes of a block share their steps; a lane that fails is dropped."""
+
+import math
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.compiled.compiler import compiled, inner, leaf
+from gpopinf.compiled.rhs import allocate_registers, evaluate
+from gpopinf.compiled.steps import explicit_step, implicit_step, interpolate
+from gpopinf.compiled.tables import AUTO, STIFF, Control, Field
+
+# Hairer's test for stiffness, and how many explicit steps an implicit method must save to be worth it.
+_STABILITY_EDGE = 3.25
+_STEPS_AT_EDGE = 15
+_STEPS_WORTH_SWITCHING = 500
+
+
+@compiled
+def advance(
+    field: Field,
+    control: Control,
+    parameters: Array,
+    forcing: Array,
+    y: Array,
+    t: float,
+    times: Array,
+    out: Array,
+    h: float,
+) -> float:
+    """Integrate dy/dt = f + forcing from `t`, and write y at the sorted `times` to `out`.
+
+    `y` is (r, lanes) and is overwritten; `out` is (times, r, lanes), and NaN from where a lane failed.
+    `h` is the first step, or 0 to choose one. Returns the next step, or 0 if the work was abandoned.
+    """
+    states, lanes = len(y), parameters.shape[1]
+    registers = allocate_registers(field, parameters, states)
+    slopes, new = np.empty((7, states, y.shape[1])), np.empty_like(y)
+    error, jacobian = np.empty((states, lanes)), np.empty((states, states))
+    norms, failed_at = np.empty(lanes), np.full(lanes, len(times))
+    end, stiff = times[-1], control.method == STIFF
+    written = corner = steps = at_edge = 0
+    alive = lanes
+    evaluate(field, parameters, forcing, t, y, slopes[0], registers, jacobian)
+    h = h if h > 0.0 else 1e-3 * min(end - t, control.max_step)
+    while alive > 0:
+        while written < len(times) and times[written] <= t:
+            _copy(y, out[written])
+            written += 1
+        if written == len(times):
+            break
+        while corner < len(field.corners) and field.corners[corner] <= t:
+            corner += 1
+        stop = times[written] if stiff else end
+        if corner < len(field.corners):
+            stop = min(stop, field.corners[corner])
+        h = min(h, control.max_step)
+        lands = t + 1.01 * h >= stop
+        step = stop - t if lands else h
+        stiffness = 0.0
+        if stiff:
+            implicit_step(
+                field, parameters, forcing, t, step, y, slopes, new, error, registers, jacobian,
+                control.atol, control.rtol,
+            )  # fmt: skip
+        else:
+            stiffness = explicit_step(field, parameters, forcing, t, step, y, slopes, new, error, registers, jacobian)
+        worst = _worst_lane(control, y, new, error, failed_at, len(times), norms)
+        accepted = norms[worst] <= 1.0
+        factor = min(5.0, max(0.2, 0.9 * max(norms[worst], 1e-20) ** (-1 / 8 if stiff else -1 / 10)))
+        h = max(h, step * factor) if accepted and lands else step * factor
+        steps += 0 if lands and accepted else 1
+        if accepted:
+            reached = stop if lands else t + step
+            while not stiff and times[written] < reached:
+                interpolate(y, slopes, step, (times[written] - t) / step, out[written])
+                written += 1
+            t = reached
+            _copy(new, y)
+            _copy(slopes[6], slopes[0])
+            at_edge = at_edge + 1 if stiffness > _STABILITY_EDGE else at_edge
+            if control.method == AUTO and at_edge > _STEPS_AT_EDGE and end - t > _STEPS_WORTH_SWITCHING * h:
+                stiff = True
+        stuck = steps > control.max_steps or (not accepted and h < 1e-15 * max(abs(t), 1e-6 * (end - t)))
+        before = alive
+        for lane in range(lanes):
+            if failed_at[lane] == len(times) and ((stuck and lane == worst) or _outside(control, y, lane)):
+                failed_at[lane] = written
+                alive -= 1
+        if alive < before:
+            if control.stop_at_failure or alive == 0:
+                break
+            parameters, forcing = _replace_failed(parameters, forcing, y, failed_at, len(times))
+            registers = allocate_registers(field, parameters, states)
+            evaluate(field, parameters, forcing, t, y, slopes[0], registers, jacobian)
+            steps = min(steps, control.max_steps * 9 // 10)
+    for lane in range(y.shape[1]):
+        for k in range(min(written, failed_at[min(lane, lanes - 1)]), len(times)):
+            for i in range(states):
+                out[k, i, lane] = np.nan
+    return h if written == len(times) else 0.0
+
+
+@leaf
+def _copy(source: Array, target: Array) -> None:
+    for i in range(source.shape[0]):
+        for lane in range(source.shape[1]):
+            target[i, lane] = source[i, lane]
+
+
+@leaf
+def _worst_lane(
+    control: Control, y: Array, new: Array, error: Array, failed_at: Array, never: int, norms: Array
+) -> int:
+    """Fill `norms` with each lane's mean square error over its tolerance, and find the largest."""
+    states, lanes = error.shape
+    for lane in range(lanes):
+        norms[lane] = 0.0
+    for i in range(states):
+        for lane in range(lanes):
+            tolerance = control.atol[i] + control.rtol * max(abs(y[i, lane]), abs(new[i, lane]))
+            norms[lane] += (error[i, lane] / tolerance) ** 2 / states
+    worst = 0
+    for lane in range(lanes):
+        if failed_at[lane] < never:
+            norms[lane] = -1.0
+        elif math.isnan(norms[lane]):
+            norms[lane] = np.inf
+        if norms[lane] > norms[worst]:
+            worst = lane
+    return worst
+
+
+@leaf
+def _outside(control: Control, y: Array, lane: int) -> bool:
+    outside = False
+    for i in range(len(y)):
+        outside |= not abs(y[i, lane] - control.centre[i]) <= control.radius[i]
+    return outside
+
+
+@inner
+def _replace_failed(parameters: Array, forcing: Array, y: Array, failed_at: Array, never: int) -> tuple[Array, Array]:
+    """Make each failed lane a copy of a live one, so that it neither overflows nor shortens the steps."""
+    parameters, forcing = parameters.copy(), forcing.copy()
+    live = 0
+    while failed_at[live] < never:
+        live += 1
+    for lane in range(len(failed_at)):
+        if failed_at[lane] < never:
+            for k in range(len(parameters)):
+                parameters[k, lane] = parameters[k, live]
+            for i in range(len(y)):
+                y[i, lane], forcing[i, lane] = y[i, live], forcing[i, live]
+    return parameters, forcing

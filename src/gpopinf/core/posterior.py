@@ -1,0 +1,26 @@
+"""The form that every posterior takes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpopinf.arrays import Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Independent blocks θ_b ~ N(mean_b, F_b F_bᵀ), with `mean` (blocks, d) and `factor` (blocks, d, d)."""
+
+    mean: Array
+    factor: Array
+
+    def transform(self, normal: Array) -> Array:
+        """Draws, (draws, blocks · d), from standard normal numbers of the same shape."""
+        blocks = normal.reshape(len(normal), *self.mean.shape).transpose(1, 2, 0)
+        return (self.mean[:, :, None] + self.factor @ blocks).reshape(-1, len(normal)).T
+
+
+def paired_normal(generator: np.random.Generator, draws: int, width: int) -> Array:
+    """Standard normal rows in opposite pairs, which takes most of the sampling error out of a mean."""
+    half = generator.standard_normal(((draws + 1) // 2, width))
+    return np.stack([half, -half], axis=1).reshape(-1, width)[:draws]

@@ -1,1 +1,0 @@
-"""Posteriors: the paper's regression, its tuning, and the trajectory fits."""

@@ -1,0 +1,123 @@
+"""Time inside the package is a plain number. For dated data it is days since the first observation."""
+
+import re
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.errors import InputError
+from gpopinf.io.cells import kind_of_cell, parse_dates
+from gpopinf.io.store import get_json, set_json
+
+_GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
+_ISO = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.(\d{1,6})\d*)?)?)?")
+_SECOND = np.timedelta64(1, "s")
+_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class Clock:
+    name: str = "time"
+    units: str | None = None  # of undated times
+    origin: str | None = None  # the date of time zero
+    calendar: str = "proleptic_gregorian"
+    date_order: str | None = None  # for the dates that the user types
+
+    @classmethod
+    def starting_at(cls, times: xr.DataArray, name: str) -> "Clock":
+        values = times.values
+        if values.dtype.kind == "M":
+            return cls(name, origin=str(values.min().astype("datetime64[us]")))
+        if isinstance(values[0], cftime.datetime):
+            return cls(name, origin=values.min().isoformat(), calendar=values[0].calendar)
+        units = "seconds" if values.dtype.kind == "m" else times.attrs.get("units")
+        return cls(name, None if units is None else str(units))
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "Clock":
+        return cls(**get_json(dataset, "clock"))
+
+    def moved_to(self, number: float) -> "Clock":
+        """This dated clock, with its zero at `number`."""
+        return replace(self, origin=str(self.coordinate(np.array([number])).values[0]).replace(" ", "T"))
+
+    def attach(self, dataset: xr.Dataset) -> None:
+        set_json(dataset, clock=asdict(self))
+
+    def numbers(self, values: Array, source: str, units: str | None = None) -> Array:
+        """The times of another file, on this clock."""
+        if values.dtype.kind in "fium":
+            if units and self.units and units.rstrip("s") != self.units.rstrip("s"):
+                raise InputError(f"{source} counts time in {units}, but the observations count it in {self.units}.")
+            return values / _SECOND if values.dtype.kind == "m" else _without_float32_noise(values)
+        if values.dtype.kind != "M" and not isinstance(values[0], cftime.datetime):
+            raise InputError(f"{source}: the times are neither real numbers nor dates (one is {values[0]!r}).")
+        if self.origin is None:
+            raise InputError(f"{source} has dates, but the observations' times are plain numbers.")
+        if values.dtype.kind == "M" and self._uses_numpy:
+            return (values.astype("datetime64[us]") - np.datetime64(self.origin)) / _SECOND / _DAY
+        if values.dtype.kind == "O" and len({self._family(self.calendar), self._family(values[0].calendar)}) > 1:
+            raise InputError(f"{source} has the calendar {values[0].calendar}, not {self.calendar}.")
+        return np.array([self.number(str(value), source) for value in values])
+
+    def number(self, moment: float | str, what: str, date_order: str | None = None) -> float:
+        """A time that the user gave, as a number or as a date."""
+        if not isinstance(moment, str):
+            return float(moment)
+        if kind_of_cell(moment) != "date":
+            raise InputError(f"{what}: '{moment}' is neither a number nor a date such as 2020-01-31.")
+        if self.origin is None:
+            raise InputError(f"{what}: '{moment}' is a date, but the observations' times are plain numbers.")
+        text = (
+            moment.strip()
+            if _ISO.fullmatch(moment.strip())
+            else str(parse_dates([moment], date_order or self.date_order, what)[0])
+        )
+        try:
+            return (self._date(text) - self._date(self.origin)).total_seconds() / _DAY
+        except ValueError:
+            raise InputError(f"{what}: '{moment}' is not a date of the {self.calendar} calendar.") from None
+
+    def coordinate(self, numbers: Array) -> xr.Variable:
+        """Times as the user knows them: dates, to the millisecond, or numbers with their units."""
+        if self.origin is None:
+            return xr.Variable("time", numbers, {"units": self.units} if self.units else {})
+        offsets = np.round(np.asarray(numbers) * _DAY * 1000).astype("timedelta64[ms]")
+        if self._uses_numpy:
+            return xr.Variable("time", np.datetime64(self.origin, "us") + offsets)
+        return xr.Variable("time", np.array([self._date(self.origin) + offset for offset in offsets.tolist()]))
+
+    def label(self, number: float) -> str:
+        if self.origin is None:
+            return f"{number:.10g}"
+        return str(self.coordinate(np.array([number])).values[0])[:19].replace("T", " ").removesuffix(" 00:00:00")
+
+    def duration(self, span: float) -> str:
+        return f"{span:.3g}" + (" days" if self.origin else f" {self.units}" if self.units else "")
+
+    @property
+    def _uses_numpy(self) -> bool:
+        return self.calendar == "proleptic_gregorian"
+
+    @staticmethod
+    def _family(calendar: str) -> str:
+        return "standard" if calendar in _GREGORIAN else calendar
+
+    def _date(self, text: str) -> Any:
+        parts = _ISO.fullmatch(text)
+        if parts is None:
+            raise ValueError(text)
+        *whole, fraction = parts.groups()
+        numbers = [int(part or 0) for part in whole] + [int((fraction or "").ljust(6, "0"))]
+        return cftime.num2date(
+            0, "days since {:04}-{:02}-{:02} {:02}:{:02}:{:02}.{:06}".format(*numbers), self.calendar
+        )
+
+
+def _without_float32_noise(values: Array) -> Array:
+    """float32 0.1 becomes 0.1, not 0.10000000149, so that it compares equal to what the user types."""
+    return values.astype(str).astype(float) if values.dtype == np.float32 else values.astype(float)

@@ -1,0 +1,85 @@
+"""Where each variable lies in the stacked state vector, and the grid to put it back on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.io.store import get_json, set_json
+
+_GRID = "grid."  # keeps the user's names apart from the model's own
+_STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "ancillary_variables", "coordinates")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable. `dims` is in the user's order and includes time; `shape` is that of the rest."""
+
+    name: str
+    dims: list[str]
+    shape: list[int]
+    attrs: dict[str, Any]
+    first: int
+    scale: float = 1.0
+    lifted: bool = False
+
+    @property
+    def points(self) -> slice:
+        return slice(self.first, self.first + prod(self.shape))
+
+    @property
+    def space(self) -> list[str]:
+        return [dim for dim in self.dims if dim != "time"]
+
+    def restore(self, values: Any) -> xr.Variable:
+        """(times, points) values on the variable's own dimensions."""
+        shaped = values.reshape(len(values), *self.shape)
+        return xr.Variable(["time", *self.space], shaped, dict(self.attrs)).transpose(*self.dims)
+
+
+def parts_of(fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], lifted: Sequence[str]) -> list[Part]:
+    parts: list[Part] = []
+    for name, field in fields.items():
+        shape = [size for dim, size in field.sizes.items() if dim != "time"]
+        attrs = {key: value for key, value in field.attrs.items() if key not in _STALE and not key.startswith("_")}
+        attrs = {key: value for key, value in attrs.items() if np.asarray(value).dtype.kind in "Ufiu"}
+        first = parts[-1].points.stop if parts else 0
+        parts.append(Part(name, list(map(str, field.dims)), shape, attrs, first, scales.get(name, 1.0), name in lifted))
+    return parts
+
+
+def attach_layout(dataset: xr.Dataset, parts: Sequence[Part], observations: xr.Dataset) -> None:
+    set_json(dataset, layout=[asdict(part) for part in parts])
+    for name, coordinate in observations.coords.items():
+        if "time" not in coordinate.dims:
+            dims = [f"{_GRID}{dim}" for dim in coordinate.dims]
+            dataset[f"{_GRID}{name}"] = xr.Variable(dims, coordinate.values, coordinate.attrs)
+
+
+def layout_of(dataset: xr.Dataset) -> list[Part]:
+    return [Part(**entry) for entry in get_json(dataset, "layout")]
+
+
+def grid_names(dataset: xr.Dataset) -> list[str]:
+    return [str(name) for name in dataset.variables if str(name).startswith(_GRID)]
+
+
+def grid_of(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The user's coordinates, under their own names."""
+    return {
+        name.removeprefix(_GRID): xr.Variable(
+            [str(dim).removeprefix(_GRID) for dim in dataset[name].dims],
+            dataset[name].values,
+            dataset[name].attrs,
+        )
+        for name in grid_names(dataset)
+    }
+
+
+def template_of(dataset: xr.Dataset) -> xr.Dataset:
+    """The observed variables at no times: a grid to check other data against."""
+    parts = [part for part in layout_of(dataset) if not part.lifted]
+    return xr.Dataset({part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}, grid_of(dataset))

@@ -1,0 +1,40 @@
+"""CSV output in which text stays text when a spreadsheet opens it."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from gpopinf.errors import InputError
+from gpopinf.io.atomic import PathLike, write_text
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in [header, *rows])
+    write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
+    return f"'{value}" if formula else value
+
+
+def write_forecast(forecast: "xr.Dataset", names: Sequence[str], path: PathLike) -> None:
+    """Time, then each variable with its band."""
+    if fields := [name for name in names if forecast[name].dims != ("time",)]:
+        raise InputError(f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file.")
+    columns = [name + suffix for name in names for suffix in ("", "_lower", "_upper")]
+    times = forecast["time"].values
+    moments = times.tolist() if times.dtype.kind == "f" else [str(time)[:23] for time in times]
+    write_csv(
+        path,
+        ["time", *columns],
+        zip(moments, *(forecast[name].values.tolist() for name in columns), strict=True),
+    )

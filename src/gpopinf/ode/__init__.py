@@ -1,0 +1,1 @@
+"""A user's own equations, and the estimate of their parameters."""

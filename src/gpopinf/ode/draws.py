@@ -1,0 +1,38 @@
+"""Draws of an ODE's unknowns."""
+
+from typing import Any
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.core.posterior import paired_normal
+
+_ATTEMPTS = 50
+
+
+def draw_unknowns(
+    x: Array,
+    factor: Array,
+    logarithmic: Array,
+    freedom: float,
+    bounds: tuple[Array, Array],
+    draws: int,
+    seed: int,
+) -> Array:
+    """(draws, unknowns) from a t distribution about x with scale matrix factor @ factor.T, within the bounds.
+
+    A `logarithmic` unknown takes its deviation δ as x·exp(δ / x).
+    """
+    generator = np.random.default_rng([seed, 6])
+    result = np.empty((draws, len(x)))
+    pending: Any = np.ones(draws, dtype=bool)
+    for _ in range(_ATTEMPTS):
+        deviation = paired_normal(generator, draws, len(x)) @ factor.T
+        if np.isfinite(freedom):
+            deviation /= np.sqrt(np.repeat(generator.chisquare(freedom, draws), 2)[:draws, None] / freedom)
+        relative = np.clip(deviation / np.where(logarithmic, x, 1), -20, 20)
+        result[pending] = np.where(logarithmic, x * np.exp(relative), x + deviation)[pending]
+        pending = ((result < bounds[0]) | (result > bounds[1])).any(axis=1)
+        if not pending.any():
+            break
+    return np.clip(result, *bounds)

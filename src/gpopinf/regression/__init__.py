@@ -1,0 +1,1 @@
+"""The paper's weighted regression and its tuning of γ, for both wings."""

@@ -1,0 +1,1 @@
+"""A polynomial model fitted to trajectories through a Kalman filter."""

@@ -1,0 +1,24 @@
+"""What the data say about the state of a fitted trajectory, along it and at its end."""
+
+import numpy as np
+
+from gpopinf.rom.filtering.fit import Filter, Fit, Problem
+from gpopinf.rom.paths import SmoothedStates
+
+
+def smoothed_states(problem: Problem, fit: Fit) -> list[SmoothedStates]:
+    """The smoothed states of each trajectory, at observations about half a natural time apart."""
+    filtered, noise = Filter(problem, fit.guess), fit.guess.noise
+    ratios, variances = filtered.smooth(np.zeros(len(fit.factor)), fit.factor)
+    anchors = []
+    for (times, y), rows, (end, covariance) in zip(filtered.nodes, filtered.rows, filtered.ends, strict=True):
+        observed = np.flatnonzero(~np.isnan(y[:, 0]))
+        slots = np.floor((times[observed] - times[0]) / (problem.units.time / 2))
+        kept = observed[np.unique(slots, return_index=True)[1]]
+        kept = kept[times[kept] < times[-1]]
+        mean = y[kept] - noise * ratios[0, rows][kept]
+        sd = np.sqrt(np.maximum(noise - noise**2 * variances[0, rows][kept], 0))
+        spectrum, vectors = np.linalg.eigh(covariance)
+        end_factor = np.hstack([end[:, 1:] @ fit.factor, vectors * np.sqrt(np.maximum(spectrum, 0))])
+        anchors.append(SmoothedStates(np.append(times[kept], times[-1]), np.vstack([mean, end[:, 0]]), sd, end_factor))
+    return anchors

@@ -1,0 +1,48 @@
+"""The paper's figures and table, and the comparison of methods: what draws each, and from which experiments."""
+
+from typing import NamedTuple
+
+
+class Exhibit(NamedTuple):
+    module: str
+    function: str
+    experiments: tuple[str, ...]
+
+
+_SEIRD_NOISY = ("seird-noisy-60", "seird-noisy-90", "seird-noisy-120")
+_SEIRD_SPARSE = ("seird-sparse-60", "seird-sparse-90", "seird-sparse-120")
+_PAIRS = ("euler-noisy", "euler-sparse", "heat", "seird-sparse-120")
+_COMPARED = tuple(name + suffix for name in _PAIRS for suffix in ("", "-refined"))
+
+FIGURES = {
+    "GP-BayesOpInf-diagram": Exhibit("study.paper.figures.diagram", "flow_diagram", ()),
+    "euler-fomdata": Exhibit("study.paper.figures.euler", "initial_state_and_data", ("euler-sparse",)),
+    "euler-dims": Exhibit("study.paper.figures.euler", "spectrum_and_gps", ("euler-noisy",)),
+    "euler-ddts": Exhibit("study.paper.figures.euler", "derivatives", ("euler-noisy",)),
+    "euler-draws": Exhibit("study.paper.figures.euler", "draws", ("euler-noisy",)),
+    "euler-noisy-reduced": Exhibit("study.paper.figures.euler", "reduced", ("euler-noisy",)),
+    "euler-noisy-full": Exhibit("study.paper.figures.euler", "full", ("euler-noisy",)),
+    "euler-noisy-closeup": Exhibit("study.paper.figures.euler", "closeup", ("euler-noisy",)),
+    "euler-noisy-comparison": Exhibit(
+        "study.paper.figures.euler", "compared", ("euler-noisy-1", "euler-noisy", "euler-noisy-5")
+    ),
+    "euler-sparse-fitandddts": Exhibit("study.paper.figures.euler", "gps_and_derivatives", ("euler-sparse",)),
+    "euler-sparse-reduced": Exhibit("study.paper.figures.euler", "reduced", ("euler-sparse",)),
+    "euler-sparse-full": Exhibit("study.paper.figures.euler", "full", ("euler-sparse",)),
+    "euler-sparse-comparison": Exhibit(
+        "study.paper.figures.euler", "compared", ("euler-sparse-20", "euler-sparse", "euler-sparse-80")
+    ),
+    "heat3-samples": Exhibit("study.paper.figures.heat", "samples", ("heat",)),
+    "heat3-reduced": Exhibit("study.paper.figures.heat", "reduced", ("heat",)),
+    "heat3-full": Exhibit("study.paper.figures.heat", "full", ("heat",)),
+    "heat3-newparams": Exhibit("study.paper.figures.heat", "unseen", ("heat",)),
+    "seird-noisy": Exhibit("study.paper.figures.seird", "compared", _SEIRD_NOISY),
+    "seird-sparse": Exhibit("study.paper.figures.seird", "compared", _SEIRD_SPARSE),
+    "method-comparison": Exhibit("study.paper.figures.comparison", "side_by_side", _COMPARED),
+}
+TABLES = {
+    "seird-results": Exhibit("study.tables", "seird_table", _SEIRD_NOISY + _SEIRD_SPARSE),
+    "method-comparison": Exhibit("study.tables", "score_table", _COMPARED),
+}
+HEAT_SHOWN = (0, 1, 4)  # the training trajectories that the heat figures follow
+NEEDS_TRAINING_FORECASTS = ("heat3-reduced", "heat3-full")

@@ -1,0 +1,22 @@
+"""Settings → truth: one of the paper's systems, solved finely and without noise."""
+
+import xarray as xr
+
+from gpopinf.io.clock import Clock
+from gpopinf.io.observations import assemble
+from gpopinf.io.store import set_json, stamp
+from gpopinf.study.paper.systems import euler, heat, seird
+from gpopinf.study.settings import SimulateSettings
+
+
+def simulate(settings: SimulateSettings) -> xr.Dataset:
+    """The last `unseen` trajectories are for scoring only, and are never observed."""
+    if settings.system == "euler":
+        truth = assemble(euler.simulate(), Clock(units="s"))
+    elif settings.system == "heat":
+        truth = assemble(heat.simulate(settings.diffusion), Clock(), heat.INPUT_NAMES, heat.signals())
+        truth.attrs["unseen"] = 1
+    else:
+        truth = assemble(seird.simulate(), Clock(units="days"))
+        set_json(truth, true_parameters=seird.PARAMETERS)
+    return stamp(truth.assign_attrs(system=settings.system), "observations", settings)
