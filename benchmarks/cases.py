@@ -11,12 +11,11 @@ import xarray as xr
 import gpopinf
 from gpopinf.io.observations import trajectory
 from gpopinf.io.projection import scaled_state
-from gpopinf.settings import EstimateSettings, FitSettings
+from gpopinf.settings import EstimateSettings, FitSettings, ObserveSettings, SimulateSettings
 from gpopinf.study.config import Experiment, load_study, varied
 from gpopinf.study.observe import observe
 from gpopinf.study.sampling import resample
 from gpopinf.study.scoring import all_scores, scored_index, unseen_inputs
-from gpopinf.study.settings import ObserveSettings, SimulateSettings
 from gpopinf.study.simulate import simulate
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -1,32 +1,36 @@
 """`fit` and `estimate` as scikit-learn estimators: settings in the constructor, results in `model_`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
 
 import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from gpopinf import api
+from gpopinf.options.commands import Learning
+from gpopinf.options.ode import OdeEstimation
+from gpopinf.options.option import options_of
+from gpopinf.options.reduced import Reduced
+
+_Class = TypeVar("_Class", bound=type)
 
 
-@dataclass(kw_only=True, repr=False, eq=False)
+def _taking(*groups: type) -> Callable[[_Class], _Class]:
+    """Make a dataclass with a keyword argument for each setting. scikit-learn wants plain, immutable defaults."""
+
+    def decorate(cls: _Class) -> _Class:
+        for name, option in options_of(*groups).items():
+            plain = isinstance(option.default, str | float | int | tuple)
+            cls.__annotations__[name] = Any
+            setattr(cls, name, field(default=option.default if plain else None, kw_only=True))
+        return dataclass(repr=False, eq=False)(cls)  # type: ignore[return-value]
+
+    return decorate
+
+
 class _Estimator(BaseEstimator):
-    method: str = "refined"
-    until: Any = None
-    train_until: Any = None
-    points: int | None = None
-    regularization: str | float | None = None
-    seed: int = 0
-    integrator: str = "auto"
-    gp_search: str = "fast"
-    gp_bounds: Mapping[str, tuple[float, float]] | None = None
-    gamma_grid: tuple[float, float, int] | None = None
-    tuning_draws: int | None = None
-    stability_margin: float | None = None
-    jitter: float | None = None
-
     def _settings(self) -> dict[str, Any]:
         return {name: value for name, value in self.get_params(deep=False).items() if value is not None}
 
@@ -40,29 +44,22 @@ class _Estimator(BaseEstimator):
         return api.predict(self.model_, times, **{"seed": self.seed, "integrator": self.integrator} | options)
 
 
-@dataclass(kw_only=True, repr=False, eq=False)
+@_taking(Reduced, Learning)
 class ReducedModel(_Estimator):
     """A reduced model of snapshots. The settings are those of `gpopinf.fit`; None means the default."""
 
-    rank: int | str = "auto"
-    operators: str | None = None
-    scale: str | Mapping[str, float] = "auto"
-    lift: str | Sequence[str] | None = None
-    period: float | None = None
-    initial_state: str = "snapshot"
-
-    def fit(self, data: Any, *, inputs: Any = None, **reading: Any) -> Self:
-        """`reading` holds the options that say how to read `data`, such as `dt`."""
+    def fit(self, data: Any, y: None = None, *, inputs: Any = None, **reading: Any) -> Self:
+        """`reading` holds the options that say how to read `data`, such as `dt`. `y` is ignored."""
         return self._keep(api.fit(data, inputs=inputs, **self._settings(), **reading))
 
 
-@dataclass(repr=False, eq=False)
+@_taking(OdeEstimation, Learning)
 class ODEModel(_Estimator):
     """The parameters of `equations`. The settings are those of `gpopinf.estimate`; None means the default."""
 
     equations: Any
 
-    def fit(self, data: Any, *, inputs: Any = None, **reading: Any) -> Self:
+    def fit(self, data: Any, y: None = None, *, inputs: Any = None, **reading: Any) -> Self:
         """Also sets `parameters_`, {name: {mean, sd, lower, upper}}."""
         model = api.estimate(data, inputs=inputs, **self._settings(), **reading)
         self.parameters_ = api.summary(model)["parameters"]

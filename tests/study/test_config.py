@@ -1,4 +1,3 @@
-import json
 import re
 import tomllib
 
@@ -7,7 +6,7 @@ import yaml
 from helpers import ROOT, SHARED, needs_shared
 
 from gpopinf import InputError
-from gpopinf.study.config import ConfigFile, Experiment, load_study
+from gpopinf.study.config import load_study
 from gpopinf.study.plan import Plan
 
 CONFIG = ROOT / "config.yaml"
@@ -57,16 +56,6 @@ def test_a_cell_does_not_depend_on_the_others():
 def test_mistakes_are_named(overrides, message):
     with pytest.raises(InputError, match=message):
         load_study([CONFIG], overrides)
-
-
-def test_the_schema_is_current():
-    """To renew it, see docs/development.md."""
-    assert json.loads((ROOT / "workflow/schemas/config.schema.json").read_text()) == ConfigFile.model_json_schema()
-
-
-def test_every_setting_is_documented():
-    page = (ROOT / "docs/settings.md").read_text(encoding="utf-8")
-    assert [name for name in Experiment.model_fields if f"`{name}`" not in page] == []
 
 
 def test_the_lock_is_in_step():

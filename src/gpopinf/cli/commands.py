@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from gpopinf.cli.text import describe
 from gpopinf.errors import InputError, ModelWarning
 from gpopinf.io.atomic import check_output
+from gpopinf.options.commands import arguments_of
+from gpopinf.options.option import named_files
 from gpopinf.progress import report
 
 if TYPE_CHECKING:
@@ -17,24 +19,31 @@ if TYPE_CHECKING:
 
 
 def fit(data: list[str], output: str, **options: Any) -> str:
-    check_output(output, [*data, *options.get("inputs", [])])
+    """Learn a reduced model, and save it."""
+    _check_output("fit", output, data, options)
     from gpopinf import api
 
     return _saved(api.fit(data, **options), output)
 
 
 def estimate(data: list[str], equations: str, output: str, **options: Any) -> str:
-    check_output(output, [*data, equations, *options.get("inputs", [])])
+    """Estimate an ODE's parameters, and save the model."""
+    _check_output("estimate", output, [*data, equations], options)
     from gpopinf import api
 
     return _saved(api.estimate(data, equations, **options), output)
 
 
 def predict(model: str, output: str, **options: Any) -> str:
-    check_output(output, [model, *(options[name] for name in ("times", "start", "inputs") if name in options)])
+    """Forecast from a saved model, and save the forecast."""
+    _check_output("predict", output, [model], options)
     from gpopinf import api
 
     return _saved(api.predict(api.checked_model(api.load(model), model), **options), output)
+
+
+def _check_output(command: str, output: str, arguments: list[str], options: dict[str, Any]) -> None:
+    check_output(output, [*arguments, *named_files(options, arguments_of(command))])
 
 
 def _saved(result: "xr.Dataset", output: str) -> str:
@@ -68,6 +77,7 @@ def _open(file: str, reading: dict[str, Any]) -> "xr.Dataset":
 
 
 def show(file: str, json: bool, **reading: Any) -> str:
+    """Summarise a model, a forecast or data."""
     from gpopinf.summaries import summarise
 
     summary = summarise(_open(file, reading))
@@ -79,6 +89,7 @@ def show(file: str, json: bool, **reading: Any) -> str:
 
 
 def plot(file: str, output: str, data: str | None = None, **reading: Any) -> str:
+    """Draw a model, a forecast or data."""
     check_output(output, [file, *([data] if data else [])])
     from gpopinf.plots.files import draw_file
     from gpopinf.plots.style import check_figure_format, save_figure, styled
@@ -92,6 +103,7 @@ def plot(file: str, output: str, data: str | None = None, **reading: Any) -> str
 
 
 def init(folder: str, paper: bool) -> str:
+    """Start a study in `folder`."""
     from gpopinf.study.starter import write_study
 
     written = write_study(Path(folder), paper)

@@ -10,8 +10,14 @@ from pydantic import model_validator
 from gpopinf.errors import InputError, suggestion
 from gpopinf.io.atomic import PathLike
 from gpopinf.io.yaml_files import read_yaml
-from gpopinf.settings import FitSettings, PredictSettings, Section, Seed, Texts
-from gpopinf.study.settings import ObserveSettings, SimulateSettings
+from gpopinf.options.forecasting import Drawing, Scenario
+from gpopinf.options.kinds import Seed
+from gpopinf.options.ode import OdeEstimation
+from gpopinf.options.option import Option, options_of
+from gpopinf.options.reading import Driven
+from gpopinf.options.reduced import Reduced
+from gpopinf.options.simulation import Observing, Simulating, Sources
+from gpopinf.settings import FitSettings, Section
 
 TARGETS = (
     "all",
@@ -30,19 +36,11 @@ TARGETS = (
     "sweep",
 )
 _NAME = re.compile(r"\w[\w .+-]{0,99}")
-_NATURALLY_LISTS = ("data", "inputs", "lift", "variables", "split", "gamma_grid")
-_REDUCED_ONLY = ("rank", "operators", "scale", "lift", "period", "initial_state")
+_REDUCED_ONLY, _ODE_ONLY = options_of(Reduced), options_of(OdeEstimation)
 
 
-class Experiment(FitSettings, PredictSettings, SimulateSettings, ObserveSettings):
+class Experiment(FitSettings, OdeEstimation, Drawing, Scenario, Driven, Sources, Simulating, Observing):
     """One run of the pipeline, on a built-in `system` or on the files in `data`."""
-
-    data: Texts = []
-    inputs: Texts = []
-    equations: str | dict[str, Any] | None = None
-    times: str | None = None
-    start: str | None = None
-    forecast_inputs: str | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -52,10 +50,18 @@ class Experiment(FitSettings, PredictSettings, SimulateSettings, ObserveSettings
             raise ValueError("a built-in system has its own inputs; `inputs` goes with `data`")
         if set(self.operators or "") & set("BN") and not (self.inputs or self.period or self.system == "heat"):
             raise ValueError("`operators` has B or N, which need `inputs` or `period`")
-        for name in _REDUCED_ONLY if self.equations else ():
-            if getattr(self, name) != type(self).model_fields[name].default:
-                raise ValueError(f"`{name}` is for reduced models, and does not go with `equations`")
+        for name, option in self.foreign_options().items():
+            if getattr(self, name) != option.default:
+                reason = "is for reduced models, and does not go with" if self.equations else "goes only with"
+                raise ValueError(f"`{name}` {reason} `equations`")
         return self
+
+    def foreign_options(self) -> Mapping[str, Option]:
+        """The settings of the other kind of model."""
+        return _REDUCED_ONLY if self.equations else _ODE_ONLY
+
+
+OPTIONS = options_of(Experiment)
 
 
 class ConfigFile(Section):
@@ -68,11 +74,15 @@ class ConfigFile(Section):
 
 
 class Sweep(Section):
+    """An experiment, and the values that each swept setting takes."""
+
     experiment: str
     axes: dict[str, list[Any]]  # method and seed come first
 
 
 class Study(Section):
+    """A checked config."""
+
     experiments: dict[str, Experiment]
     sweeps: dict[str, Sweep]
 
@@ -129,11 +139,12 @@ def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study
 
 
 def varied(experiment: Experiment, changes: Mapping[str, Any], where: str) -> Experiment:
+    """`experiment` with other values for some settings, checked again."""
     return Experiment.parse(experiment.model_dump(exclude_unset=True) | dict(changes), where)
 
 
 def _applicable(experiment: Experiment, settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in settings.items() if not (experiment.equations and key in _REDUCED_ONLY)}
+    return {key: value for key, value in settings.items() if key not in experiment.foreign_options()}
 
 
 def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -145,9 +156,10 @@ def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 
 
 def _as_axis(key: str, value: Any) -> list[Any] | None:
-    if key in _NATURALLY_LISTS:
+    option = OPTIONS[key]
+    if option.is_list:
         return None
-    if isinstance(value, str) and "," in value and key not in ("scale", "times", "start", "equations"):
+    if isinstance(value, str) and "," in value and not option.file and "," not in (option.placeholder or ""):
         return value.split(",")
     return value if isinstance(value, list) else None
 

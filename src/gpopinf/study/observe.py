@@ -8,9 +8,9 @@ from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import input_names, signal_of
 from gpopinf.io.observations import assemble, trajectory, trajectory_count
 from gpopinf.io.store import stamp
+from gpopinf.settings import ObserveSettings
 from gpopinf.study import sampling
 from gpopinf.study.paper.systems import euler, heat, seird
-from gpopinf.study.settings import ObserveSettings
 
 
 def observe(truth: xr.Dataset, settings: ObserveSettings) -> xr.Dataset:

@@ -17,29 +17,39 @@ from typing import Any, NamedTuple
 from gpopinf import limits
 from gpopinf import settings as sections
 from gpopinf.errors import InputError
+from gpopinf.options.forecasting import Scenario
+from gpopinf.options.option import named_files, options_of
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
-from gpopinf.study.config import Experiment, Study, varied
+from gpopinf.study.config import OPTIONS, Experiment, Study, varied
 from gpopinf.study.fingerprints import fingerprint
 from gpopinf.study.paper import catalogue
 from gpopinf.study.paper.catalogue import Exhibit
-from gpopinf.study.settings import ObserveSettings, SimulateSettings
 
-_AFTER_GPS = (sections.RegressionSettings, sections.TuneSettings, sections.PosteriorSettings)
+_AFTER_GPS = (sections.RegressionSettings, sections.TuneSettings, sections.PosteriorSettings, sections.RefineSettings)
 
 
 class Job(NamedTuple):
+    """What makes one file."""
+
     inputs: list[str]
     request: str  # sorted JSON, as Snakemake compares params reliably only as one string
 
 
 def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: str) -> Job:
-    """`task` is a function in `study.tasks`. `sources` are modules that it imports by name."""
+    """`task` is a function in `study.tasks`. `sources` are modules that it imports by name.
+
+    The files that `settings` name follow `inputs`.
+    """
     request = {
         "task": task,
         "settings": settings,
         "source": fingerprint(f"study.tasks.{task.partition(':')[0]}", *sources),
     }
-    return Job(list(inputs), json.dumps(request, sort_keys=True))
+    files = [*inputs, *named_files(settings, OPTIONS)]
+    # Snakemake takes braces for a wildcard, with no escape. So such a file is watched through the request.
+    if braced := {path: Path(path).stat().st_mtime_ns for path in files if "{" in path}:
+        request["modified"] = json.dumps(braced)
+    return Job([path for path in files if path not in braced], json.dumps(request, sort_keys=True))
 
 
 def _own(experiment: Experiment, *kinds: type[sections.Section], extra: Iterable[str] = ()) -> dict[str, Any]:
@@ -65,6 +75,8 @@ def pattern(names: Iterable[str]) -> str:
 
 
 class Plan:
+    """The job of every file of a study."""
+
     def __init__(self, study: Study) -> None:
         self.study = study
         self._jobs: dict[str, Job] = {}
@@ -80,6 +92,7 @@ class Plan:
         self._plan_exhibits(illustrated)
 
     def job(self, output: str) -> Job:
+        """The job that makes this file."""
         if output not in self._jobs:
             _ = self.cells  # sweeps are expanded only when one of their files is asked for
         if output not in self._jobs:
@@ -91,6 +104,7 @@ class Plan:
         return list(dict.fromkeys(files[name] for files in self.files.values() if name in files))
 
     def using(self, method: str) -> list[str]:
+        """The experiments that have this method."""
         return [name for name, experiment in self.study.experiments.items() if experiment.method == method]
 
     def _add(self, folder: str | None, name: str, job: Job) -> str:
@@ -101,16 +115,16 @@ class Plan:
 
     def _up_to_gps(self, folder: str | None, each: Experiment) -> dict[str, str]:
         if each.system:
-            source = _job("simulation:simulate", [], _own(each, SimulateSettings))
+            source = _job("simulation:simulate", [], _own(each, sections.SimulateSettings))
         else:
             settings = _own(each, sections.ReadSettings, extra=["data", "inputs"])
             if each.equations and not each.variables:
                 settings["columns"] = _equations(each).columns
-            source = _job("reading:read", [*each.data, *each.inputs], settings)
+            source = _job("reading:read", [], settings)
         files = {"truth": self._add(f"results/sources/{each.system or 'data'}-{_key(source)[:8]}", "truth", source)}
         files["observations"] = files["truth"]
         if each.system or each.noise or each.m:
-            job = _job("observation:observe", [files["truth"]], _own(each, ObserveSettings))
+            job = _job("observation:observe", [files["truth"]], _own(each, sections.ObserveSettings))
             files["observations"] = self._add(folder, "observations", job)
         if each.equations:
             settings = _own(each, sections.WindowSettings) | {"equations": _equations(each).model_dump()}
@@ -142,9 +156,8 @@ class Plan:
         for stage, name, task, inputs, kind in steps[: 3 + refined]:
             files[stage] = self._add(folder, name, _job(task, [files[key] for key in inputs], _own(each, kind)))
         files.setdefault("model", files["posterior"])
-        settings = _own(each, sections.ForecastSettings, extra=["times", "start", "forecast_inputs"])
-        named = [path for path in (each.times, each.start, each.forecast_inputs) if path and Path(path).is_file()]
-        inputs = [files["model"], files["truth"], *named]
+        settings = _own(each, sections.ForecastSettings, extra=options_of(Scenario))
+        inputs = [files["model"], files["truth"]]
         files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))
         for k in catalogue.HEAT_SHOWN if each.system == "heat" else ():
             self._add(folder, f"forecast-{k}", _job("prediction:predict", inputs, settings | {"trajectory": k}))
@@ -184,13 +197,16 @@ class Plan:
         return _job(task, inputs, {"module": exhibit.module, "function": exhibit.function, "runs": runs}, *sources)
 
     def figure_files(self, labels: Iterable[str] | None = None) -> list[str]:
+        """The PDF and the PNG of these figures, or of all."""
         labels = self.figures if labels is None else labels
         return [f"results/figures/{label}.{extension}" for label in labels for extension in ("pdf", "png")]
 
     def table_files(self) -> list[str]:
+        """The CSV of every table."""
         return [f"results/tables/{label}.csv" for label in self.tables]
 
     def report(self) -> Job:
+        """The job of results/report.html."""
         inputs = [*self.figure_files(), *self.table_files(), *self.stage("forecast")]
         forecasts = [(name, files["forecast"]) for name, files in self.files.items()]
         settings = {"figures": list(self.figures), "tables": list(self.tables), "forecasts": forecasts}
@@ -213,11 +229,13 @@ class Plan:
         return cells
 
     def collection(self, name: str) -> Job:
+        """The job that gathers a sweep's scores."""
         sweep = self.study.sweeps[name]
         settings = {"name": name, "experiment": sweep.experiment, "axes": list(sweep.axes.items())}
         return _job("collection:collect", self.cells[name], settings)
 
     def heat_maps(self, name: str) -> Job:
+        """The job that draws a sweep's scores."""
         return _job("exhibits:draw_sweep", [f"results/sweeps/{name}/scores.nc"], {}, "plots.sweeps")
 
 

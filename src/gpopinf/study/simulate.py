@@ -5,8 +5,8 @@ import xarray as xr
 from gpopinf.io.clock import Clock
 from gpopinf.io.observations import assemble
 from gpopinf.io.store import set_json, stamp
+from gpopinf.settings import SimulateSettings
 from gpopinf.study.paper.systems import euler, heat, seird
-from gpopinf.study.settings import SimulateSettings
 
 
 def simulate(settings: SimulateSettings) -> xr.Dataset:

@@ -4,10 +4,10 @@ from helpers import SHARED, needs_shared, relative
 from scipy import stats
 from xarray import load_dataset
 
+from gpopinf.settings import ObserveSettings, SimulateSettings
 from gpopinf.study.observe import observe
 from gpopinf.study.paper.systems import euler, heat, seird
 from gpopinf.study.sampling import resample
-from gpopinf.study.settings import ObserveSettings, SimulateSettings
 from gpopinf.study.simulate import simulate
 
 

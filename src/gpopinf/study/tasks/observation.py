@@ -3,8 +3,8 @@
 import xarray as xr
 
 from gpopinf.io.observations import in_memory_or_chunked
+from gpopinf.settings import ObserveSettings
 from gpopinf.study import observe as stage
-from gpopinf.study.settings import ObserveSettings
 from gpopinf.study.tasks.request import Request
 
 

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
+from gpopinf.settings import SimulateSettings
 from gpopinf.study import simulate as stage
-from gpopinf.study.settings import SimulateSettings
 from gpopinf.study.tasks.request import Request
 
 

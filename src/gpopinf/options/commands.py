@@ -1,0 +1,29 @@
+"""Which groups of settings each command takes, under the titles of its help."""
+
+from gpopinf.options.forecasting import Drawing, Scenario
+from gpopinf.options.learning import Integrated, Methodical, Seeded, Smoothing, Tuning, Weighing, Window
+from gpopinf.options.ode import OdeEstimation
+from gpopinf.options.option import Option, options_of
+from gpopinf.options.reading import Driven, Reading
+from gpopinf.options.reduced import Reduced
+
+
+class Learning(Methodical, Window, Tuning, Weighing, Smoothing, Seeded, Integrated):
+    """What `fit` and `estimate` share."""
+
+
+_READING = {"reading data": options_of(Reading)}
+_LEARNING = {"the fit": options_of(Driven, Learning)}
+GROUPS = {
+    "fit": {"the reduced model": options_of(Reduced), **_LEARNING, **_READING},
+    "estimate": {"the equations": options_of(OdeEstimation), **_LEARNING, **_READING},
+    "predict": {"the forecast": options_of(Scenario, Drawing, Seeded, Integrated), **_READING},
+    "show": _READING,
+    "plot": _READING,
+}
+
+
+def arguments_of(command: str) -> dict[str, Option]:
+    """A command's settings, by the names of its function's arguments."""
+    groups = GROUPS.get(command, {}).values()
+    return {option.flag[2:].replace("-", "_"): option for group in groups for option in group.values()}

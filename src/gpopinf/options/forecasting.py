@@ -1,0 +1,39 @@
+"""The settings of `predict`."""
+
+from typing import Annotated
+
+from annotated_types import Interval
+
+from gpopinf import limits
+from gpopinf.options.kinds import File, Whole
+from gpopinf.options.option import Group, Option
+
+
+class Scenario(Group):
+    """What is forecast. In Python these are arguments, named as their flags are, and need not be files."""
+
+    times: Annotated[
+        File | None,
+        Option(
+            "START:STOP:COUNT|FILE",
+            "even steps with both ends, or the times of a data file",
+            "They are sorted, and none may precede the start.",
+            unset="from the start to the horizon",
+            file=True,
+        ),
+    ] = None
+    start: Annotated[
+        File | None,
+        Option("FILE", "start from this file's first snapshot, at its time", unset="the first trajectory", file=True),
+    ] = None
+    forecast_inputs: Annotated[
+        File | None,
+        Option("FILE", "a table of time and u(t)", unset="the first trajectory's", file=True, flag="--inputs"),
+    ] = None
+
+
+class Drawing(Group):
+    """How the band is made."""
+
+    draws: Annotated[Whole, Interval(ge=2, le=limits.DRAWS), Option("N", "the number of random trajectories")] = 500
+    level: Annotated[float, Interval(gt=0, lt=1), Option("P", "the probability of the band")] = 0.95

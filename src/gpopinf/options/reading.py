@@ -1,0 +1,37 @@
+"""The settings that say how to read data."""
+
+from typing import Annotated, Literal
+
+from gpopinf.options.kinds import Names, Positive, Texts
+from gpopinf.options.option import Group, Option
+
+
+class Reading(Group):
+    """How to read a file, where it does not say so itself."""
+
+    variables: Annotated[
+        Names | None, Option("A,B", "the arrays or columns to use", unset="all that are numeric and have a time axis")
+    ] = None
+    time: Annotated[str | None, Option("NAME", "the column, array or dimension that is time")] = None
+    dt: Annotated[Positive | None, Option("STEP", "the step, for data without times; time starts at 0")] = None
+    time_axis: Annotated[
+        Literal["first", "last"] | None, Option("first|last", "the axis that is time, where the shape leaves it open")
+    ] = None
+    split: Annotated[Names | None, Option("v,p,zeta", "names for equal variables stacked in one array")] = None
+    date_order: Annotated[
+        Literal["day-first", "month-first"] | None,
+        Option("day-first|month-first", "how to read a date such as 01/02/2020"),
+    ] = None
+    decimal: Annotated[
+        Literal["point", "comma"] | None, Option("point|comma", "the decimal mark, where a table leaves it open")
+    ] = None
+    encoding: Annotated[str | None, Option("NAME", "that of a text file that is not Unicode, such as `cp1251`")] = None
+
+
+class Driven(Group):
+    """The inputs of the training data. In Python they are an argument, and need not be files."""
+
+    inputs: Annotated[
+        Texts,
+        Option("FILE", "a table of time and u(t) for each trajectory, linear between its rows", file=True, repeat=True),
+    ] = []

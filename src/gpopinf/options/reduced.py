@@ -1,0 +1,85 @@
+"""The settings of `fit` alone, in one group for each stage that sees them."""
+
+from typing import Annotated, Any, Literal
+
+from annotated_types import Interval
+
+from gpopinf import limits
+from gpopinf.options.kinds import Positive, Texts, Whole
+from gpopinf.options.option import Check, Group, Option
+
+
+def _scales(value: Any) -> Any:
+    if not isinstance(value, str) or "=" not in value:
+        return "none" if value is None else value
+    return {name.strip(): size for name, _, size in (pair.rpartition("=") for pair in value.split(","))}
+
+
+def _letters(value: str) -> str:
+    if not value or set(value) - set("cAHGBN"):
+        raise ValueError("must be made of the letters c, A, H, G, B and N, such as cAH")
+    return value
+
+
+class Ranked(Group):
+    """For the basis, the GPs and the regression."""
+
+    rank: Annotated[
+        Annotated[Whole, Interval(ge=1, le=limits.RANK)] | Literal["auto"],
+        Option("N|auto", "the number of POD modes", "`auto` goes up to 12."),
+    ] = "auto"
+
+
+class Reducing(Group):
+    """For the basis."""
+
+    scale: Annotated[
+        Literal["auto", "none"] | dict[str, Positive],
+        Check(_scales),
+        Option(
+            "auto|none|v=100,p=1e5",
+            "what each variable is divided by",
+            "`auto` is its RMS about its time mean. Use `none` for columns in one unit whose sizes matter, such as POD "
+            "coefficients. A variable that a list does not name is divided by 1. An empty `scale:` in the config and "
+            "`fit(scale=None)` mean `none`, but to `ReducedModel` None means the default, `auto`.",
+        ),
+    ] = "auto"
+    lift: Annotated[Texts, Option('"w=q**2"', "an added variable, which is not forecast", repeat=True)] = []
+
+
+class Structure(Group):
+    """For the regression."""
+
+    operators: Annotated[
+        Annotated[str, Check(_letters, after=True)] | None,
+        Option(
+            "LETTERS",
+            "any of `c` (constant), `A` (linear), `H` (quadratic), `G` (cubic), `B` (input), `N` (input times state)",
+            unset="chosen from the data; for `paper`, `cAH`, with `BN` if there are inputs",
+        ),
+    ] = None
+    period: Annotated[
+        Positive | None,
+        Option(
+            "P",
+            "add seasonal inputs of this period, in the data's unit of time, or in days for dates",
+            "They are the sine and cosine of the period and of its half.",
+        ),
+    ] = None
+
+
+class Starting(Group):
+    """For the posterior."""
+
+    initial_state: Annotated[
+        Literal["snapshot", "gp"],
+        Option("snapshot|gp", "a `paper` forecast starts at the first snapshot, or at the GPs' estimate of it"),
+    ] = "snapshot"
+
+
+class Refining(Group):
+    """For the refined fit."""
+
+
+class Reduced(Ranked, Reducing, Structure, Starting, Refining):
+    """All of the above."""
