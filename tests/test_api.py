@@ -1,10 +1,13 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import SIR, epidemic, relative, uneven, waves
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import gpopinf
 from gpopinf.settings import EstimateSettings, FitSettings, ReadSettings
@@ -30,6 +33,12 @@ def test_estimators_follow_scikit_learn(wave_data, wave_model):
 def test_estimators_have_every_setting(estimator, settings):
     names = {field.name for field in dataclasses.fields(estimator)} - {"equations"}
     assert names == settings.model_fields.keys() - ReadSettings.model_fields.keys()
+
+
+def test_an_estimator_ends_a_pipeline():
+    pipeline = make_pipeline(FunctionTransformer(pd.DataFrame.dropna), gpopinf.ODEModel(SIR))
+    pipeline.fit(pd.DataFrame(epidemic(np.arange(20.0), 0.01)))
+    assert pipeline[-1].parameters_["gamma"]["mean"] == pytest.approx(0.25, rel=0.02)
 
 
 def test_a_misspelt_setting_gets_a_suggestion(wave_data):

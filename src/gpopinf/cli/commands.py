@@ -1,14 +1,12 @@
 """The commands. Each takes its options by name, and returns what to print."""
 
 import json as json_module
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpopinf.cli.text import describe
-from gpopinf.errors import InputError, ModelWarning
+from gpopinf.errors import ModelWarning
 from gpopinf.io.atomic import check_output
 from gpopinf.options.commands import arguments_of
 from gpopinf.options.option import named_files
@@ -108,24 +106,3 @@ def init(folder: str, paper: bool) -> str:
 
     written = write_study(Path(folder), paper)
     return "\n".join([*(f"Wrote {path}" for path in written), "Next, in that folder: gpopinf run --cores 2"])
-
-
-def run(arguments: list[str]) -> int:
-    """Snakemake, on the packaged workflow. A profile may be named without its path, as in `--profile slurm`."""
-    from gpopinf.study.config import load_study
-    from gpopinf.study.location import workflow_root
-
-    flags = {argument.partition("=")[0] for argument in arguments}
-    if not flags & {"--configfile", "--configfiles", "--directory", "-d"}:
-        if not Path("config.yaml").exists():
-            raise InputError("there is no config.yaml in this folder. Make one with `gpopinf init`.")
-        if not flags & {"--config", "-C"}:
-            load_study(["config.yaml"], {})
-    profiles = workflow_root() / "workflow" / "profiles"
-    for k, name in enumerate(arguments[1:], 1):
-        if arguments[k - 1] == "--profile" and not Path(name).exists() and (profiles / name).is_dir():
-            arguments[k] = str(profiles / name)
-    snakefile = ["--snakefile", str(workflow_root() / "Snakefile")]
-    if not flags & {"--cores", "--jobs", "--profile"} and not any(flag[:2] in ("-c", "-j") for flag in flags):
-        snakefile += ["--cores", "all"]
-    return subprocess.run([sys.executable, "-m", "snakemake", *arguments, *snakefile], check=False).returncode

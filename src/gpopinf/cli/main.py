@@ -21,11 +21,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that lack a name's characters
     try:
         options = parse_arguments(list(sys.argv[1:] if arguments is None else arguments))
-        from gpopinf.cli import commands
-
         command = options.pop("command")
         if command == "run":
-            return commands.run(options["arguments"])
+            from gpopinf.cli.workflow import run
+
+            return run(options["arguments"])
+        from gpopinf.cli import commands
+
         with _reported_warnings(), _progress(), _exit_on_termination():
             result = getattr(commands, command)(**options)
         print(result, flush=True)

@@ -14,7 +14,7 @@ from gpopinf.io.names import find_time, match, select_variables
 from gpopinf.settings import ReadSettings
 
 BARE_NAME = "q"
-_LAZY_ABOVE = 10_000_000  # values
+_LAZY_ABOVE = 10_000_000  # values; smaller arrays cost less to hold than to read twice
 
 
 def read_arrays(path: PathLike, kind: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Time inside the package is a plain number. For dated data it is days since the first observation."""
 
 import re
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import cftime
@@ -12,15 +12,19 @@ from gpopinf.arrays import Array
 from gpopinf.errors import InputError
 from gpopinf.io.cells import kind_of_cell, parse_dates
 from gpopinf.io.store import get_json, set_json
+from gpopinf.io.time_units import same_units
 
 _GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
 _ISO = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.(\d{1,6})\d*)?)?)?")
 _SECOND = np.timedelta64(1, "s")
 _DAY = 86_400
+ROUNDING = 1e-9  # of a span: times this close differ only by how they were computed
 
 
 @dataclass(frozen=True)
 class Clock:
+    """How the user's times map to the package's numbers."""
+
     name: str = "time"
     units: str | None = None  # of undated times
     origin: str | None = None  # the date of time zero
@@ -29,6 +33,7 @@ class Clock:
 
     @classmethod
     def starting_at(cls, times: xr.DataArray, name: str) -> "Clock":
+        """The clock of these times, (m,). If they are dates, the earliest is zero."""
         values = times.values
         if values.dtype.kind == "M":
             return cls(name, origin=str(values.min().astype("datetime64[us]")))
@@ -39,20 +44,19 @@ class Clock:
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "Clock":
+        """The clock that a Dataset of the package carries."""
         return cls(**get_json(dataset, "clock"))
 
-    def moved_to(self, number: float) -> "Clock":
-        """This dated clock, with its zero at `number`."""
-        return replace(self, origin=str(self.coordinate(np.array([number])).values[0]).replace(" ", "T"))
-
     def attach(self, dataset: xr.Dataset) -> None:
+        """Store this clock in a Dataset."""
         set_json(dataset, clock=asdict(self))
 
     def numbers(self, values: Array, source: str, units: str | None = None) -> Array:
         """The times of another file, on this clock."""
         if values.dtype.kind in "fium":
-            if units and self.units and units.rstrip("s") != self.units.rstrip("s"):
-                raise InputError(f"{source} counts time in {units}, but the observations count it in {self.units}.")
+            mine, theirs = "days" if self.origin else self.units, "seconds" if values.dtype.kind == "m" else units
+            if mine and theirs and not same_units(mine, str(theirs)):
+                raise InputError(f"{source} counts time in {theirs}, but the observations count it in {mine}.")
             return values / _SECOND if values.dtype.kind == "m" else _without_float32_noise(values)
         if values.dtype.kind != "M" and not isinstance(values[0], cftime.datetime):
             raise InputError(f"{source}: the times are neither real numbers nor dates (one is {values[0]!r}).")
@@ -92,11 +96,13 @@ class Clock:
         return xr.Variable("time", np.array([self._date(self.origin) + offset for offset in offsets.tolist()]))
 
     def label(self, number: float) -> str:
+        """A time, as a message shows it."""
         if self.origin is None:
             return f"{number:.10g}"
         return str(self.coordinate(np.array([number])).values[0])[:19].replace("T", " ").removesuffix(" 00:00:00")
 
     def duration(self, span: float) -> str:
+        """A span of time with its unit, as a message shows it."""
         return f"{span:.3g}" + (" days" if self.origin else f" {self.units}" if self.units else "")
 
     @property

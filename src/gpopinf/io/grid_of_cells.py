@@ -11,13 +11,15 @@ from gpopinf.io.names import match, tidy, time_rank
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+")
-_SAMPLE = 200
+_SAMPLE = 200  # rows, spread over the file, from which its shape is judged
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
 @dataclass(frozen=True)
 class Cells:
+    """A table's names and rows, as text."""
+
     header: list[str] | None
     rows: list[Row]  # all of one width
     delimiter: str

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpopinf.arrays import Array
 from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
+from gpopinf.io.clock import ROUNDING, Clock
 from gpopinf.io.names import select
 from gpopinf.io.reading import describe_source, read_source
 from gpopinf.io.store import get_json, set_json
 from gpopinf.settings import ReadSettings
 
 INPUT_VARIABLES = ["gpopinf_input", "gpopinf_input_time", "gpopinf_input_trajectory"]
+_STEP_SPACINGS = 4096  # floats within a step (1 ms in Unix seconds), or rounding in time stalls the integrator
 
 
 def read_inputs(
@@ -40,10 +42,7 @@ def read_inputs(
     )
     if not np.isfinite(times).all() or np.ptp(times) == 0:
         raise InputError(f"{label}: inputs need at least two different, finite times.")
-    repeated = np.append(np.diff(times) == 0, False)
-    times = np.where(repeated, times - 1e-9 * np.ptp(times), times)
-    times, first = np.unique(times, return_index=True)
-    values = values[first]
+    times, values = _with_steps(times, values)
     for name, column in zip(chosen, values.T, strict=True):
         known = ~np.isnan(column)
         if not (known[0] and known[-1]):
@@ -52,8 +51,18 @@ def read_inputs(
     return list(chosen.values()), Signal(times, values)
 
 
+def _with_steps(times: Array, values: Array) -> tuple[Array, Array]:
+    """Of sorted rows at one time, the first moves back by an instant, and the last stays."""
+    rising = np.diff(times) > 0
+    first, last = np.append(True, rising), np.append(rising, True)
+    instant = max(ROUNDING * np.ptp(times), _STEP_SPACINGS * np.spacing(np.abs(times).max()))
+    moved = times - np.minimum(instant, np.diff(times, prepend=-np.inf) / 2)
+    return np.where(last, times, moved)[first | last], values[first | last]
+
+
 def check_coverage(signal: Signal, first: float, last: float, clock: Clock, what: str) -> None:
-    slack = 1e-8 * max(last - first, np.ptp(signal.times))
+    """Refuse inputs that do not reach from `first` to `last`."""
+    slack = 10 * ROUNDING * max(last - first, np.ptp(signal.times))
     if signal.width and (signal.times[0] > first + slack or signal.times[-1] < last - slack):
         raise InputError(
             f"the inputs cover {clock.label(signal.times[0])} to {clock.label(signal.times[-1])}, but {what} "
@@ -73,11 +82,13 @@ def attach_inputs(dataset: xr.Dataset, names: Sequence[str], signals: Sequence[S
 
 
 def input_names(dataset: xr.Dataset) -> list[str]:
+    """The names of the user's inputs, in the order of a Signal's columns."""
     names: list[str] = get_json(dataset, "input_names", [])
     return names
 
 
 def signal_of(dataset: xr.Dataset, trajectory: int) -> Signal:
+    """One trajectory's inputs, from a Dataset that `attach_inputs` filled."""
     if not input_names(dataset):
         return Signal.none()
     values, times, owner = (dataset[name].values for name in INPUT_VARIABLES)

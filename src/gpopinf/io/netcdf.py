@@ -78,6 +78,7 @@ def from_dataset(dataset: xr.Dataset, settings: ReadSettings, source: str) -> xr
 
 
 def time_variable(dataset: xr.Dataset, settings: ReadSettings, source: str) -> str:
+    """The name of the vector or dimension that is time."""
     vectors = [str(key) for key, value in dataset.variables.items() if value.ndim == 1]
     name = find_time(vectors, settings.time, source, required=False)
     name = name or find_time([*vectors, *map(str, dataset.dims)], settings.time, source)

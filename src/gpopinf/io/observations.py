@@ -10,7 +10,7 @@ import xarray as xr
 from gpopinf import limits
 from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
+from gpopinf.io.clock import ROUNDING, Clock
 from gpopinf.io.inputs import (
     INPUT_VARIABLES,
     attach_inputs,
@@ -25,13 +25,16 @@ from gpopinf.io.store import check_format, kind_of, stamp
 from gpopinf.settings import Moment, ReadSettings
 
 TRAJECTORY = "gpopinf_trajectory"
+_GRID_SLACK = 1e-4  # of a cell: coordinates that were printed with few digits still agree
 
 
 def variable_names(observations: xr.Dataset) -> list[str]:
+    """The observed variables, without the inputs."""
     return [str(name) for name in observations.data_vars if name not in INPUT_VARIABLES]
 
 
 def trajectory_count(observations: xr.Dataset) -> int:
+    """The number of trajectories."""
     return int(observations[TRAJECTORY].values.max()) + 1
 
 
@@ -42,36 +45,22 @@ def read_observations(
     if not sources:
         raise InputError("no data was given.")
     labels = [describe_source(source) for source in sources]
-    on_given_clock = clock is not None
+    opened = [_opened(source, settings, label) for source, label in zip(sources, labels, strict=True)]
+    clock = clock or _earliest([own for _, own in opened])
     pieces: list[xr.Dataset] = []
     names: list[str] = []
     signals: list[Signal] = []
-    for source, label in zip(map(open_source, sources), labels, strict=True):
-        if isinstance(source, xr.Dataset) and "gpopinf_format" in source.attrs:
-            check_format(source, label)
-            if kind_of(source) == "observations":
-                clock, names = clock or Clock.of(source), input_names(source)
-                pieces += _stored_trajectories(source, settings, clock, label)
-                signals += [signal_of(source, k) for k in range(trajectory_count(source))]
-                continue
-            if kind_of(source) != "forecast":
-                raise InputError(f"{label} is a gpopinf {kind_of(source)} file, not data.")
-        piece = read_source(source, settings, label)
-        if piece["time"].isnull().any():
-            raise InputError(f"{label}: some of the times are missing.")
-        clock = clock or replace(
-            Clock.starting_at(piece["time"], piece.attrs["time_name"]), date_order=settings.date_order
-        )
-        pieces.append(_on_clock(piece, clock, label))
-    assert clock is not None
-    if (
-        clock.origin
-        and not on_given_clock
-        and (earliest := min(float(piece["time"][0]) for piece in pieces))
-        and not names
-    ):
-        pieces = [piece.assign_coords(time=piece["time"] - earliest) for piece in pieces]
-        clock = clock.moved_to(earliest)  # so that the order of the files does not matter
+    for (dataset, own), label in zip(opened, labels, strict=True):
+        if kind_of(dataset) != "observations":
+            pieces.append(_on_clock(dataset, clock, label))
+            continue
+        zero = own.coordinate(np.zeros(1))
+        shift = clock.numbers(zero.values, label, own.units)[0]
+        chosen, names = select_variables(variable_names(dataset), settings, label), input_names(dataset)
+        fields = in_memory_or_chunked(dataset[list(chosen)].rename(chosen)).assign_coords(time=dataset["time"] + shift)
+        for k in range(trajectory_count(dataset)):
+            pieces.append(trajectory(fields, k))
+            signals.append(replace(signal := signal_of(dataset, k), times=signal.times + shift))
     if not settings.all_required:
         pieces = _with_every_column(pieces)
     if inputs:
@@ -82,6 +71,28 @@ def read_observations(
     if names and len(signals) != len(pieces):
         raise InputError("only some of the trajectories have inputs; give --inputs once for each.")
     return stamp(assemble(pieces, clock, names, signals), "observations", settings)
+
+
+def _opened(source: Any, settings: ReadSettings, label: str) -> tuple[xr.Dataset, Clock]:
+    """A source with its times as they come, and the clock that it would have alone."""
+    source = open_source(source)
+    if isinstance(source, xr.Dataset) and "gpopinf_format" in source.attrs:
+        check_format(source, label)
+        if kind_of(source) == "observations":
+            return source, Clock.of(source)
+        if kind_of(source) != "forecast":
+            raise InputError(f"{label} is a gpopinf {kind_of(source)} file, not data.")
+    piece = read_source(source, settings, label)
+    if piece["time"].isnull().any():
+        raise InputError(f"{label}: some of the times are missing.")
+    return piece, replace(Clock.starting_at(piece["time"], piece.attrs["time_name"]), date_order=settings.date_order)
+
+
+def _earliest(clocks: list[Clock]) -> Clock:
+    """The first clock, with the earliest origin and any stated unit, so that the order of the files does not matter."""
+    if clocks[0].origin:
+        return replace(clocks[0], origin=min(each.origin for each in clocks if each.origin))
+    return replace(clocks[0], units=next((each.units for each in clocks if each.units), None))
 
 
 def _with_every_column(pieces: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -139,7 +150,7 @@ def like(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.
 
 def _same_values(first: Any, second: Any) -> bool:
     if first.dtype.kind in "fiu" and second.dtype.kind in "fiu":
-        tolerance = 1e-4 * np.ptp(second) / len(second) + 2e-7 * np.abs(second).max()
+        tolerance = _GRID_SLACK * np.ptp(second) / len(second) + 2 * np.finfo(np.float32).eps * np.abs(second).max()
         return bool(np.allclose(first, second, rtol=0, atol=tolerance))
     return bool(np.array_equal(first, second))
 
@@ -150,16 +161,6 @@ def _on_clock(piece: xr.Dataset, clock: Clock, label: str) -> xr.Dataset:
         raise InputError(f"{label}: some of the times are infinite.")
     piece = piece.assign_coords(time=times)
     return piece.isel(time=np.argsort(times, kind="stable")) if (np.diff(times) < 0).any() else piece
-
-
-def _stored_trajectories(stored: xr.Dataset, settings: ReadSettings, clock: Clock, label: str) -> list[xr.Dataset]:
-    chosen = select_variables(variable_names(stored), settings, label)
-    fields = in_memory_or_chunked(stored[list(chosen)].rename(chosen))
-    if Clock.of(stored).origin != clock.origin:
-        fields = fields.assign_coords(
-            time=clock.numbers(Clock.of(stored).coordinate(stored["time"].values).values, label)
-        )
-    return [trajectory(fields, k) for k in range(trajectory_count(stored))]
 
 
 def in_memory_or_chunked(observations: xr.Dataset) -> xr.Dataset:
@@ -182,7 +183,7 @@ def training_window(observations: xr.Dataset, train_until: Moment | None, fewest
     clock, times, owner = Clock.of(observations), observations["time"].values, observations[TRAJECTORY].values
     keep = np.ones(len(times), dtype=bool)
     if train_until is not None:
-        keep = times <= clock.number(train_until, "--train-until") + 1e-9 * np.ptp(times)
+        keep = times <= clock.number(train_until, "--train-until") + ROUNDING * np.ptp(times)
     fields = [observations[name] for name in variable_names(observations)]
     if all(field.chunks is None for field in fields):
         blank = [np.isnan(field.transpose("time", ...).values).reshape(len(times), -1).all(axis=1) for field in fields]
@@ -198,4 +199,4 @@ def training_window(observations: xr.Dataset, train_until: Moment | None, fewest
         check_coverage(signal_of(observations, k), own[0], own[-1], clock, f"trajectory {k + 1}")
     rows = np.flatnonzero(keep)
     window = observations.isel(time=slice(0, len(rows)) if rows[-1] == len(rows) - 1 else rows)
-    return window.assign_attrs(data_end=float(times.max()))
+    return window.assign_attrs(data_end=float(observations.attrs.get("data_end", times.max())))

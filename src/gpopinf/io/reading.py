@@ -13,6 +13,7 @@ import xarray as xr
 from gpopinf.arrays import check_finite
 from gpopinf.errors import InputError
 from gpopinf.io import array_files, netcdf
+from gpopinf.io.frames import frame_arrays
 from gpopinf.io.names import netcdf_name, unused
 from gpopinf.io.store import get_json
 from gpopinf.io.tables import read_table
@@ -20,12 +21,13 @@ from gpopinf.io.text import first_bytes
 from gpopinf.settings import ReadSettings
 
 IN_MEMORY_VALUES = 20_000_000  # larger data is read in chunks, through dask
-CHUNK_VALUES = 4_000_000
-_NEGLIGIBLE_IMAGINARY = 1e-6
+CHUNK_VALUES = 4_000_000  # 32 MB, so that each thread can hold a few
+_NEGLIGIBLE_IMAGINARY = 1e-6  # of the real part: what an inverse FFT in single precision leaves
 _HDF5 = b"\x89HDF"
 
 
 def describe_source(source: Any) -> str:
+    """What messages call a source."""
     return str(source) if isinstance(source, str | os.PathLike) else "the data"
 
 
@@ -66,9 +68,7 @@ def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
     """From a path, Dataset, DataArray, DataFrame, array or mapping of arrays. Times are left as they come."""
     source = open_source(source)
     if isinstance(source, pd.DataFrame):
-        frame = source.reset_index(drop=isinstance(source.index, pd.RangeIndex) and source.index.name is None)
-        source = {("time" if name == "index" else str(name)): frame[name].to_numpy() for name in frame}
-        source = {name: values for name, values in source.items() if values.dtype.kind != "O"}
+        source = frame_arrays(source, settings)
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or array_files.BARE_NAME)
     if isinstance(source, xr.Dataset):
@@ -92,7 +92,7 @@ def _as_arrays(source: Any) -> dict[str, Any]:
         str(name): np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.atleast_1d(value)
         for name, value in named.items()
     }
-    if any(array.dtype.kind not in "fiubcM" for array in arrays.values()):
+    if any(array.dtype.kind not in "fiubcMm" for array in arrays.values()):
         raise InputError("the data must be a path, a Dataset, a DataFrame, or arrays of numbers.")
     return arrays
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table atomically. NaN is an empty cell."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in [header, *rows])
     write_text(path, text.getvalue())

@@ -21,6 +21,7 @@ def get_json(dataset: xr.Dataset, name: str, default: Any = None) -> Any:
 
 
 def set_json(dataset: xr.Dataset, **values: Any) -> None:
+    """Store structured attributes, for `get_json`."""
     for name, value in values.items():
         dataset.attrs[name] = json.dumps(value, default=_plain)
 
@@ -52,11 +53,13 @@ def stamp(dataset: xr.Dataset, kind: str, *settings: Section) -> xr.Dataset:
 
 
 def kind_of(dataset: xr.Dataset) -> str | None:
+    """What `stamp` recorded, such as `model`; None for a user's own Dataset."""
     kind: str | None = dataset.attrs.get("gpopinf_kind")
     return kind
 
 
 def check_format(dataset: xr.Dataset, source: object) -> None:
+    """Refuse a Dataset that the package did not write, or that a later version wrote."""
     version = dataset.attrs.get("gpopinf_format")
     if not isinstance(version, int | np.integer):
         raise InputError(f"{source} was not written by gpopinf: it has no gpopinf_format attribute.")

@@ -15,10 +15,11 @@ from gpopinf.io.names import find_time, select_variables, time_rank, unused
 from gpopinf.io.text import FALLBACK, read_text
 from gpopinf.settings import ReadSettings
 
-_SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99)
+_SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99)  # what loggers write for a missing value
 
 
 def read_table(path: PathLike, settings: ReadSettings, *, times_only: bool = False) -> xr.Dataset:
+    """One variable, (rows,), for each column of numbers. With `times_only`, the times and no variables."""
     source = str(path)
     text, encoding = read_text(path, settings.encoding)
     table = split_table(text, settings.time, source)

@@ -17,6 +17,7 @@ from gpopinf.settings import ReadSettings
 
 
 def read_times(source: Any, clock: Clock, settings: ReadSettings) -> Array:
+    """The times, (m,), as numbers on `clock` and in the file's order."""
     label, source = describe_source(source), open_source(source)
     if isinstance(source, xr.Dataset) and kind_of(source) == "observations":
         times = xr.DataArray(Clock.of(source).coordinate(source["time"].values))

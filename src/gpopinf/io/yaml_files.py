@@ -38,9 +38,14 @@ for _name, _pattern in {
     _Loader.add_implicit_resolver(_TAG + _name, re.compile(f"^(?:{_pattern})$"), None)
 
 
+def yaml_text(path: PathLike) -> str:
+    """The text of a file, with the plain spaces that YAML asks for."""
+    return read_text(path)[0].replace("\u00a0", " ").expandtabs(4)
+
+
 def read_yaml(path: PathLike) -> dict[str, Any]:
     """The mapping in a YAML file."""
-    text = read_text(path)[0].replace("\u00a0", " ").expandtabs(4)
+    text = yaml_text(path)
     try:
         loader = _Loader(text)
         node = loader.get_single_node()

@@ -17,6 +17,7 @@ _MAY_GROW = ("reading:read", "prediction:predict")
 
 
 def main(arguments: list[str]) -> int:
+    """Run the job, and return the exit code that a command would."""
     split = arguments.index("--")
     description, inputs, outputs = arguments[0], arguments[1:split], arguments[split + 1 :]
     if json.loads(description)["task"] not in _MAY_GROW and sum(Path(path).stat().st_size for path in inputs) < _SMALL:
@@ -28,9 +29,9 @@ def main(arguments: list[str]) -> int:
 
     try:
         run_job(description, inputs, outputs)
-    except (InputError, FitError) as error:
+    except (InputError, FitError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return 1 if isinstance(error, FitError) else 2
     return 0
 
 

@@ -5,6 +5,7 @@ import xarray as xr
 
 from gpopinf.arrays import Array
 from gpopinf.errors import InputError
+from gpopinf.io.clock import ROUNDING
 
 
 def resample(whole: xr.Dataset, times: Array) -> xr.Dataset:
@@ -20,6 +21,7 @@ def resample(whole: xr.Dataset, times: Array) -> xr.Dataset:
 
 
 def at_random_times(whole: xr.Dataset, end: float, m: int | None, generator: np.random.Generator) -> xr.Dataset:
+    """m times up to `end`: both ends, and uniformly random ones between."""
     if m is None:
         return thinned(whole, end, m, generator)
     first = float(whole["time"][0])
@@ -27,8 +29,9 @@ def at_random_times(whole: xr.Dataset, end: float, m: int | None, generator: np.
 
 
 def thinned(whole: xr.Dataset, end: float, m: int | None, generator: np.random.Generator) -> xr.Dataset:
+    """m of the stored times up to `end`, with the first and the last; all of them if m is None."""
     times = whole["time"].values
-    available = int(np.sum(times <= end + 1e-9 * np.ptp(times)))
+    available = int(np.sum(times <= end + ROUNDING * np.ptp(times)))
     if m is None:
         return whole.isel(time=slice(available))
     if m > available:
@@ -37,6 +40,7 @@ def thinned(whole: xr.Dataset, end: float, m: int | None, generator: np.random.G
 
 
 def each_variable_thinned(whole: xr.Dataset, end: float, m: int | None, generator: np.random.Generator) -> xr.Dataset:
+    """As `thinned`, with other times for each variable."""
     columns = [thinned(whole[[name]], end, m, generator) for name in whole.data_vars]
     return xr.merge(columns, join="outer", compat="no_conflicts")
 

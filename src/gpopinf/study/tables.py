@@ -41,6 +41,7 @@ def seird_table(*runs: Run) -> list[dict[str, Any]]:
 
 
 def score_table(*runs: Run) -> list[dict[str, Any]]:
+    """A row of scores for each experiment."""
     rows = []
     for run in runs:
         row = {"experiment": run.name, "method": run.model.attrs["method"]}

@@ -14,12 +14,14 @@ def _build(request: Request) -> Any:
 
 
 def draw(request: Request) -> None:
+    """Save one figure."""
     style = import_module("gpopinf.plots.style")
     with style.styled():
         style.save_figure(_build(request), *request.outputs)
 
 
 def draw_sweep(request: Request) -> None:
+    """Save the heat maps of a sweep's error and coverage."""
     style, sweeps = import_module("gpopinf.plots.style"), import_module("gpopinf.plots.sweeps")
     with style.styled():
         for k, name in enumerate(("error", "coverage")):
@@ -27,6 +29,7 @@ def draw_sweep(request: Request) -> None:
 
 
 def tabulate(request: Request) -> None:
+    """Save one table."""
     rows = _build(request)
     header = list(dict.fromkeys(key for row in rows for key in row))
     write_csv(request.outputs[0], header, ([row.get(key, "") for key in header] for row in rows))

@@ -8,4 +8,5 @@ from gpopinf.study.tasks.request import Request
 
 
 def fit_gps(request: Request) -> xr.Dataset:
+    """Series → GPs."""
     return stage.fit_gps(request.open(0), request.section(GPSettings))

@@ -9,4 +9,5 @@ from gpopinf.study.tasks.request import Request
 
 
 def observe(request: Request) -> xr.Dataset:
+    """Truth → observations."""
     return stage.observe(in_memory_or_chunked(request.open(0)), request.section(ObserveSettings))

@@ -8,4 +8,5 @@ from gpopinf.study.tasks.request import Request
 
 
 def solve(request: Request) -> xr.Dataset:
+    """Tuning and series → posterior."""
     return stage.posterior(request.load(0), request.open(1), request.section(PosteriorSettings))

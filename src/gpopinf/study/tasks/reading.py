@@ -8,6 +8,7 @@ from gpopinf.study.tasks.request import Request
 
 
 def read(request: Request) -> xr.Dataset:
+    """The files that the settings name → observations."""
     reading = request.section(ReadSettings)
     if "columns" in request.settings:
         reading = ColumnSearch.of(reading, request.settings["columns"])

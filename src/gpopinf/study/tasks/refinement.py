@@ -8,4 +8,5 @@ from gpopinf.study.tasks.request import Request
 
 
 def refine(request: Request) -> xr.Dataset:
+    """Posterior and series → model."""
     return stage.refine(request.load(0), request.open(1), request.section(RefineSettings))

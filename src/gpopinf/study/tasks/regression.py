@@ -8,4 +8,5 @@ from gpopinf.study.tasks.request import Request
 
 
 def regress(request: Request) -> xr.Dataset:
+    """GPs → regression."""
     return stage.regress(request.load(0), request.section(RegressionSettings))

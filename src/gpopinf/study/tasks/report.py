@@ -29,6 +29,7 @@ _PACKAGES = (
 
 
 def write(request: Request) -> None:
+    """Figures, tables and forecasts → the page."""
     folder, settings = workflow_root() / "workflow" / "report", request.settings
     captions = read_yaml(folder / "captions.yaml")
     figures = [

@@ -11,14 +11,18 @@ from gpopinf.settings import Chosen
 
 @dataclass(frozen=True)
 class Request:
+    """A job's settings and files."""
+
     settings: dict[str, Any]
     inputs: list[str]
     outputs: list[str]
 
     def section(self, kind: type[Chosen]) -> Chosen:
+        """The settings that `kind` has, checked."""
         return kind.parse({name: value for name, value in self.settings.items() if name in kind.model_fields})
 
     def load(self, index: int) -> xr.Dataset:
+        """An input, in memory."""
         return store.load(self.inputs[index])
 
     def open(self, index: int) -> xr.Dataset:

@@ -8,4 +8,5 @@ from gpopinf.study.tasks.request import Request
 
 
 def simulate(request: Request) -> xr.Dataset:
+    """Settings → truth."""
     return stage.simulate(request.section(SimulateSettings))

@@ -9,6 +9,7 @@ from gpopinf.study.tasks.request import Request
 
 
 def tabulate(request: Request) -> xr.Dataset:
+    """Observations → series."""
     return stage.tabulate(
         request.load(0), read_equations(request.settings["equations"]), request.section(WindowSettings)
     )

@@ -8,4 +8,5 @@ from gpopinf.study.tasks.request import Request
 
 
 def tune(request: Request) -> xr.Dataset:
+    """Regression → tuning."""
     return stage.tune(request.load(0), request.section(TuneSettings))
