@@ -26,6 +26,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --config .ci/imports.toml --no-cache
 	$(BIN)/snakefmt --check Snakefile workflow
 
 sweep: $(READY)

@@ -61,7 +61,7 @@ def plain(case: Case) -> tuple[xr.Dataset, np.ndarray]:
 
     fits = [[_gp_fit(each.times, y, points, case) for y in each.values.T[:rank]] for each in trajectories]
     states = [np.column_stack([fit[0] for fit in modes]) for modes in fits]
-    data = [np.array(list(map(features, q, each.signal(points)))) for q, each in zip(states, trajectories, strict=True)]
+    data = [np.array(list(map(features, q, each.inputs(points)))) for q, each in zip(states, trajectories, strict=True)]
     left = [np.vstack([modes[i][2] @ d for modes, d in zip(fits, data, strict=True)]) for i in range(rank)]
     right = [np.concatenate([modes[i][2] @ modes[i][1] for modes in fits]) for i in range(rank)]
 
@@ -79,7 +79,7 @@ def plain(case: Case) -> tuple[xr.Dataset, np.ndarray]:
         for q, each in zip(states, trajectories, strict=True):
             solutions, bound = [], settings.stability_margin * np.abs(q - q.mean(axis=0)).max(axis=0)
             for operators in draws:
-                solution = solve(operators, q[0], each.signal, times)
+                solution = solve(operators, q[0], each.inputs, times)
                 if solution is None or (np.abs(solution - q.mean(axis=0)) > bound).any():
                     return 1e12
                 solutions.append(solution[: len(points)])
@@ -107,7 +107,9 @@ def bayesian_rom(case: Case) -> tuple[xr.Dataset, np.ndarray]:
     basis = reduce(case.observations, settings.section(ReduceSettings))
     trajectories, signal = trajectories_of(basis), unseen_inputs(case.truth)
     states = [each.values[:, : settings.rank].T for each in trajectories]
-    slopes = [np.gradient(q, each.times, axis=1, edge_order=2) for q, each in zip(states, trajectories, strict=True)]
+    derivatives = [
+        np.gradient(q, each.times, axis=1, edge_order=2) for q, each in zip(states, trajectories, strict=True)
+    ]
 
     def function(signal: Any) -> Any:
         return lambda t: signal(np.atleast_1d(t)).T if np.ndim(t) else signal(np.array([t]))[0]
@@ -122,8 +124,8 @@ def bayesian_rom(case: Case) -> tuple[xr.Dataset, np.ndarray]:
             np.logspace(-16, 4, 81),
             [each.times for each in trajectories],
             states,
-            slopes,
-            [function(each.signal) for each in trajectories] if signal else None,
+            derivatives,
+            [function(each.inputs) for each in trajectories] if signal else None,
             test_time_length=settings.until - settings.train_until,
         )
         draws = [rom.predict(states[0][:, 0], case.times, function(signal) if signal else None).T for _ in range(DRAWS)]

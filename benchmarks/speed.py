@@ -22,8 +22,7 @@ from gpopinf import ModelWarning, save
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.settings import PredictSettings
-from gpopinf.stages.predict_reduced import reduced_draws
+from gpopinf.io.models.reading import read_model
 from gpopinf.stages.scenario import build_scenario
 from gpopinf.study.scoring import unseen_inputs
 from gpopinf.threads import serial_blas, thread_count
@@ -42,7 +41,7 @@ def _seconds(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tup
 def _fit_and_draw(case: Case) -> Any:
     model = case.fit()
     scenario = build_scenario(model, case.times, inputs=unseen_inputs(case.truth))
-    reduced_draws(model, scenario, PredictSettings(), model["initial_state"].values)
+    read_model(model).draw(scenario, 500, 0, "auto")
     return model
 
 
@@ -166,7 +165,7 @@ def kernel(_: Path) -> None:
             np.ones(rank),
             0.0,
         )
-        # Each step: six evaluations of the features and their product with O, and 27 multiply-adds of slopes.
+        # Each step: six evaluations of the features and their product with O, and 27 multiply-adds of derivatives.
         operations = len(theta) * steps * (6 * (2 * model.width + 2 * model.unknowns) + 2 * 27 * rank)
         for threads in (1, 2):
             os.environ["NUMBA_NUM_THREADS"] = str(threads)

@@ -10,8 +10,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import gpopinf
+from gpopinf.io.series import polynomial_of
 from gpopinf.settings import EstimateSettings, FitSettings, ReadSettings
-from gpopinf.stages.common import polynomial_of
 
 
 def test_the_public_names_exist():

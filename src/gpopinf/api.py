@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.errors import InputError, ModelWarning
+from gpopinf.errors import ModelWarning
 from gpopinf.io import store
 from gpopinf.io.atomic import PathLike
 from gpopinf.io.observations import read_observations
@@ -79,7 +79,7 @@ def summary(dataset: xr.Dataset) -> dict[str, Any]:
     from gpopinf.summaries import summarise
 
     store.check_format(dataset, "this Dataset")
-    return summarise(dataset)
+    return summarise(checked_model(dataset) if store.kind_of(dataset) == "model" else dataset)
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
@@ -95,15 +95,10 @@ def load(path: PathLike) -> xr.Dataset:
 
 
 def checked_model(model: Any, label: object = "this") -> xr.Dataset:
-    if not isinstance(model, xr.Dataset):
-        raise InputError("a model is the Dataset that fit, estimate or load returns.")
-    store.check_format(model, label)
-    if store.kind_of(model) != "model":
-        raise InputError(f"{label} is a gpopinf {store.kind_of(model)} file, not a model from `fit` or `estimate`.")
-    needed = ["posterior_mean", "posterior_factor", "series", "sample_time", "sample_trajectory"]
-    for name in needed if model.attrs.get("dynamics") == "ode" else [*needed, "basis", "mean", "initial_state"]:
-        if name not in model:
-            raise InputError(f"{label} is a damaged model: it has no '{name}'.")
+    """`model`, once it is found to be one and whole."""
+    from gpopinf.io.models.reading import read_model
+
+    read_model(model, label)
     return model
 
 

@@ -7,7 +7,8 @@ import xarray as xr
 
 from gpopinf.api import checked_model
 from gpopinf.errors import InputError
-from gpopinf.stages.common import is_ode, polynomial_of, posterior_of
+from gpopinf.io.models.stored import posterior_of
+from gpopinf.io.series import polynomial_of
 
 _CLASSES = {
     "c": "ConstantOperator",
@@ -25,7 +26,7 @@ def to_opinf(model: xr.Dataset, *, seed: int | None = None) -> Any:
     It acts on POD coordinates: `model["initial_state"]` is a start, and the scaled, stacked variables are
     `model["mean"] + coordinates @ model["basis"]`. It needs the extra `gpopinf[opinf]`.
     """
-    if is_ode(checked_model(model)):
+    if "basis" not in checked_model(model):
         raise InputError("only a reduced model, from `fit`, has operators to convert.")
     try:
         import opinf

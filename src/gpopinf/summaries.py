@@ -7,9 +7,9 @@ import xarray as xr
 
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import input_names
-from gpopinf.io.layout import layout_of
 from gpopinf.io.observations import trajectory_count, variable_names
 from gpopinf.io.store import get_json, kind_of
+from gpopinf.stages.variants import variant_of
 
 _GP_FIELDS = ("variance", "length_scale", "noise", "log_likelihood")
 
@@ -31,6 +31,7 @@ def summarise(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def forecast_variables(forecast: xr.Dataset) -> list[str]:
+    """The names that have a band."""
     return [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
 
 
@@ -49,8 +50,8 @@ def _times(clock: Clock, times: Any) -> dict[str, Any]:
 
 
 def _model(model: xr.Dataset) -> dict[str, Any]:
-    clock, ode = Clock.of(model), model.attrs["dynamics"] == "ode"
-    labels = get_json(model, "columns") if ode else range(model.attrs["rank"])
+    clock, columns = Clock.of(model), get_json(model, "columns")  # modes have no names
+    labels = [{"column": name} for name in columns] if columns else [{}] * model.attrs["rank"]
     table = np.stack([model[f"gp_{name}"].values for name in _GP_FIELDS], axis=-1)
     summary = {
         "method": model.attrs["method"],
@@ -61,8 +62,7 @@ def _model(model: xr.Dataset) -> dict[str, Any]:
         "inputs": input_names(model),
         "choices": get_json(model, "choices", []),
         "gp": [
-            {"trajectory": k, "mode": mode, **({"column": label} if ode else {})}
-            | dict(zip(_GP_FIELDS, rows[mode], strict=True))
+            {"trajectory": k, "mode": mode, **label} | dict(zip(_GP_FIELDS, rows[mode], strict=True))
             for k, rows in enumerate(table)
             for mode, label in enumerate(labels)
         ],
@@ -71,13 +71,7 @@ def _model(model: xr.Dataset) -> dict[str, Any]:
     if "gamma" in model:
         gamma = model["gamma"].values
         summary["gamma"] = gamma[0] if np.ptp(gamma) == 0 else list(dict.fromkeys(gamma.tolist()))
-    structured = ("verdict", "parameters", "initial_states", "correlations", "noise_sd")
-    summary |= {name: get_json(model, name) for name in structured if name in model.attrs}
-    if not ode:
-        summary |= {"rank": model.attrs["rank"], "operators": model.attrs["operators"]}
-        summary["scales"] = {part.name: part.scale for part in layout_of(model)}
-        summary["operator_mean"] = model["posterior_mean"].values.reshape(model.attrs["rank"], -1)
-    return summary
+    return summary | variant_of(model).summarise(model)
 
 
 def _variable(field: xr.DataArray) -> dict[str, Any]:
@@ -88,6 +82,7 @@ def _forecast(forecast: xr.Dataset) -> dict[str, Any]:
     clock = Clock.of(forecast)
     return {
         **{name: forecast.attrs[name] for name in ("method", "level", "unstable_draws", "bands")},
+        "model_settings": get_json(forecast, "model_settings"),
         "draws": get_json(forecast, "settings")["draws"],
         "times": _times(clock, clock.numbers(forecast["time"].values, "the forecast")),
         "variables": {name: _variable(forecast[name]) for name in forecast_variables(forecast)},

@@ -4,15 +4,16 @@ import xarray as xr
 from helpers import relative, waves
 
 import gpopinf
+from gpopinf.core.basis import Part
 from gpopinf.core.posterior import Posterior
+from gpopinf.core.state_space import SmoothedStates
 from gpopinf.dynamics.integrate import make_control
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.forecast.bands import Reconstruction
 from gpopinf.forecast.scores import score
-from gpopinf.io.layout import Part
-from gpopinf.rom.paths import SmoothedStates, draw_paths
-from gpopinf.stages import predict_reduced
+from gpopinf.rom.paths import draw_paths
+from gpopinf.stages.rom import forecast as rom_forecast
 
 
 @pytest.mark.parametrize(("exact", "tolerance"), [(True, 1e-6), (False, 0.03)])
@@ -82,8 +83,8 @@ def test_a_foreign_start_is_noticed(wave_model):
 
 def test_a_large_forecast_is_lazy_and_says_how_its_bands_were_made(wave_model, monkeypatch, tmp_path):
     expected = gpopinf.predict(wave_model, "0:30:7")
-    monkeypatch.setattr(predict_reduced, "EXACT_VALUES", 0)
-    monkeypatch.setattr(predict_reduced, "IN_MEMORY_VALUES", 0)
+    monkeypatch.setattr(rom_forecast, "EXACT_VALUES", 0)
+    monkeypatch.setattr(rom_forecast, "IN_MEMORY_VALUES", 0)
     lazy = gpopinf.predict(wave_model, "0:30:7")
     assert lazy["u"].chunks is not None
     gpopinf.save(lazy, tmp_path / "forecast.nc")

@@ -23,20 +23,20 @@ def test_states_and_slopes_match_scikit_learn_and_its_differences():
     difference = np.hstack([-np.eye(21), np.eye(21)]) / (2 * h)
     found = exact_estimate(times, values, GP, points)
     assert relative([found.states, found.state_sd], oracle.predict(points[:, None], return_std=True)) < 1e-9
-    assert relative(found.slopes, difference @ mean) < 1e-5
-    assert relative(found.slope_covariances[0], difference @ covariance @ difference.T) < 1e-4
+    assert relative(found.derivatives, difference @ mean) < 1e-5
+    assert relative(found.derivative_covariances[0], difference @ covariance @ difference.T) < 1e-4
 
 
 def test_whitening_applies_the_weight_matrix():
     found = exact_estimate(*observed(30, 10), GP, np.linspace(0, 10, 25))
     root = found.whiten(np.eye(25), 1e-4)
-    assert relative(root.T @ root, np.linalg.inv(found.slope_covariances[0] + 1e-4 * np.eye(25))) < 1e-8
+    assert relative(root.T @ root, np.linalg.inv(found.derivative_covariances[0] + 1e-4 * np.eye(25))) < 1e-8
 
 
 @pytest.mark.parametrize("count", [250, 1500])  # sparse windows are solved exactly, dense ones at low rank
 def test_windows_agree_with_the_exact_estimate(count):
     data, points = observed(count, 150), np.linspace(0, 150, 500)
     exact, windowed = (solver(*data, GP, points) for solver in (exact_estimate, windowed_estimate))
-    assert len(windowed.slope_covariances) > 1
+    assert len(windowed.derivative_covariances) > 1
     for name in ("states", "slopes", "state_sd", "slope_sd"):
         assert relative(getattr(windowed, name), getattr(exact, name)) < 2e-3

@@ -27,10 +27,10 @@ def test_the_posterior_is_the_papers_closed_form():
         precision, projected = np.diag(gamma**2), 0
         for each in trajectories:
             data = model.features(each.states, np.zeros((15, 0)))
-            weights = np.linalg.inv(each.estimates[i].slope_covariances[0] + 1e-4 * np.eye(15))
+            weights = np.linalg.inv(each.estimates[i].derivative_covariances[0] + 1e-4 * np.eye(15))
             precision, projected = (
                 precision + data.T @ weights @ data,
-                projected + data.T @ weights @ each.estimates[i].slopes,
+                projected + data.T @ weights @ each.estimates[i].derivatives,
             )
         assert relative(found.mean[i], np.linalg.solve(precision, projected)) < 1e-8
         assert relative(found.factor[i] @ found.factor[i].T, np.linalg.inv(precision)) < 1e-8

@@ -1,7 +1,7 @@
 """The extended Kalman filter along one trajectory, and its disturbance smoother.
 
 The model is dq/dt = f(q; θ) + w and y = q + v. Between two nodes w is constant, with variance
-drift / Δt; v has variance `noise`. Both are diagonal. A node whose row of y is NaN is not observed.
+process_noise / Δt; v has variance `noise`. Both are diagonal. A node whose row of y is NaN is not observed.
 The smoother follows Durbin and Koopman, Time Series Analysis by State Space Methods, chapters 4 and 7.
 """
 
@@ -78,7 +78,7 @@ def run_filter(
     times: Array,
     y: Array,
     noise: Array,
-    drift: Array,
+    process_noise: Array,
     gains: Gains,
     columns: Array,
 ) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ def run_filter(
             for i in range(states):
                 for j in range(states):
                     for k in range(states):
-                        covariance[i, j] += response[i, k] * drift[k] * response[j, k]
+                        covariance[i, j] += response[i, k] * process_noise[k] * response[j, k]
         if math.isnan(y[n, 0]):
             continue
         whitener, gain = gains.whitener[n], gains.gain[n]

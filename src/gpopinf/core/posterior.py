@@ -19,6 +19,10 @@ class Posterior:
         blocks = normal.reshape(len(normal), *self.mean.shape).transpose(1, 2, 0)
         return (self.mean[:, :, None] + self.factor @ blocks).reshape(-1, len(normal)).T
 
+    def sample(self, draws: int, seed: int) -> Array:
+        """Independent draws, (draws, blocks · d)."""
+        return self.transform(np.random.default_rng([seed, 3]).standard_normal((draws, self.mean.size)))
+
 
 def paired_normal(generator: np.random.Generator, draws: int, width: int) -> Array:
     """Standard normal rows in opposite pairs, which takes most of the sampling error out of a mean."""

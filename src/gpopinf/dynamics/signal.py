@@ -7,7 +7,7 @@ import numpy as np
 from gpopinf.arrays import Array
 
 _CORNER = 0.01  # a knot this far from its neighbours' chord, as a share of the range, ends a step
-_KNOTS_PER_PERIOD = 256
+KNOTS_PER_PERIOD = 256  # the chords of the second harmonic then miss it by 0.03%
 HARMONICS = 2
 
 
@@ -52,7 +52,7 @@ class Signal:
         """These inputs, then the sine and cosine of each harmonic of `period`, from `first` to `last`."""
         if period is None:
             return self
-        step = period / _KNOTS_PER_PERIOD
+        step = period / KNOTS_PER_PERIOD
         knots = origin + step * np.arange(np.floor((first - origin) / step), np.ceil((last - origin) / step) + 2)
         if self.width:
             knots = np.union1d(knots, self.times)

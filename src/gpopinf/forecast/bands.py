@@ -1,6 +1,5 @@
 """From draws to a mean and a band, on the user's own variables."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 from statistics import NormalDist
@@ -10,25 +9,20 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.errors import FitError
-from gpopinf.io.layout import Part
+from gpopinf.core.basis import Part
+from gpopinf.core.model import Unresolved
 from gpopinf.threads import map_threads
 
 EXACT_VALUES = 1_500_000_000  # times x points x draws, up to which the band is the draws' own quantiles
 IN_MEMORY_VALUES = 10_000_000  # times x points; a larger forecast is a dask array, computed as it is written
 _CHUNK = 1_000_000
+UNSTABLE_SHARE = 0.05  # of the draws; more would move the edge of a 95% band, so the user is warned
 SUFFIXES = ("", "_lower", "_upper")
 
 
-def stable_only(paths: Array) -> Array:
-    """Which of (draws, times, r) stayed within the bound. There must be two."""
-    stable = ~np.isnan(paths[:, -1, 0])
-    if stable.sum() < 2:
-        raise FitError(
-            "all the draws are unstable before the last of these times. Forecast less far ahead, or fit again "
-            "with an --until that covers them."
-        )
-    return stable
+def is_stable(paths: Array) -> Array:
+    """Which of (draws, times, r) paths stayed within the bound to their end, (draws,)."""
+    return np.asarray(~np.isnan(paths).any(axis=(1, 2)))
 
 
 def quantile_band(draws: Array, level: float) -> tuple[Array, Array]:
@@ -36,9 +30,8 @@ def quantile_band(draws: Array, level: float) -> tuple[Array, Array]:
     draws.sort(axis=-1)
     position = (draws.shape[-1] - 1) * (1 - level) / 2
     k, share = int(position), position % 1
-    return draws[..., k] * (1 - share) + draws[..., k + 1] * share, draws[..., -1 - k] * (1 - share) + draws[
-        ..., -2 - k
-    ] * share
+    lower = draws[..., k] * (1 - share) + draws[..., k + 1] * share
+    return lower, draws[..., -1 - k] * (1 - share) + draws[..., -2 - k] * share
 
 
 def with_band(name: str, arrays: list[xr.Variable], level: float) -> dict[str, xr.Variable]:
@@ -51,14 +44,14 @@ def with_band(name: str, arrays: list[xr.Variable], level: float) -> dict[str, x
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """scale · (mean + draws @ basis), plus independent Gaussian errors of variance `extra(times, points)`."""
+    """scale · (mean + draws @ basis), plus independent Gaussian errors of variance `unresolved(times, points)`."""
 
     draws: Array  # (draws, times, r)
     basis: Array  # (r, n)
     mean: Array  # (n,)
     level: float
     exact: bool
-    extra: Callable[[slice, slice], Array] | None = None
+    unresolved: Unresolved | None = None
 
     def variables(self, part: Part, lazy: bool) -> dict[str, xr.Variable]:
         times, points = self.draws.shape[1], prod(part.shape)
@@ -98,11 +91,11 @@ class Reconstruction:
             else:
                 above = z * np.sqrt(np.maximum(np.einsum("tkp,kp->tp", covariance @ basis, basis), 0))
                 below = -above
-            if self.extra is not None:
-                extra = z**2 * self.extra(rows, points)
+            if self.unresolved is not None:
+                unresolved = z**2 * self.unresolved(rows, points)
                 below, above = (
-                    -np.sqrt(np.minimum(below, 0) ** 2 + extra),
-                    np.sqrt(np.maximum(above, 0) ** 2 + extra),
+                    -np.sqrt(np.minimum(below, 0) ** 2 + unresolved),
+                    np.sqrt(np.maximum(above, 0) ** 2 + unresolved),
                 )
             mean = self.mean[points] + centre @ basis
             result[:, :, first : first + step] = part.scale * np.array([mean, mean + below, mean + above])

@@ -3,8 +3,6 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.observations import variable_names
-
 
 def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
     """error, coverage and interval, over the variables of `truth`, which has the forecast's times.
@@ -13,7 +11,7 @@ def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
     The interval score is the band's width plus 2 / (1 − level) times the distance outside it.
     """
     rows, penalty = [], 2 / (1 - forecast.attrs["level"])
-    for name in variable_names(truth):
+    for name in map(str, truth.data_vars):
         if name not in forecast or not (size := float(np.sqrt(truth[name].var("time").mean()))) > 0:
             continue
         true = truth[name].transpose(*forecast[name].dims).values

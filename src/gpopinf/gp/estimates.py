@@ -21,21 +21,21 @@ class Estimate:
     """ỹ and z̃ at m' times. The covariance of z̃, (W^zz)⁻¹, is block diagonal: one block unless m or m' is large."""
 
     states: Array
-    slopes: Array
+    derivatives: Array
     state_sd: Array
-    slope_covariances: list[Array]
+    derivative_covariances: list[Array]
 
     @property
-    def slope_sd(self) -> Array:
-        return np.sqrt(np.maximum(np.concatenate([block.diagonal() for block in self.slope_covariances]), 0))
+    def derivative_sd(self) -> Array:
+        return np.sqrt(np.maximum(np.concatenate([block.diagonal() for block in self.derivative_covariances]), 0))
 
     def whiten(self, matrix: Array, jitter: float) -> Array:
         """L⁻¹ matrix, where L Lᵀ = (W^zz)⁻¹ + τI. Any square root of W gives the same posterior."""
-        edges = np.cumsum([len(block) for block in self.slope_covariances])[:-1]
+        edges = np.cumsum([len(block) for block in self.derivative_covariances])[:-1]
         return np.vstack(
             [
                 solve_triangular(cholesky(block, jitter), rows, lower=True, check_finite=False)
-                for block, rows in zip(self.slope_covariances, np.split(matrix, edges), strict=True)
+                for block, rows in zip(self.derivative_covariances, np.split(matrix, edges), strict=True)
             ]
         )
 
@@ -63,19 +63,24 @@ def estimate(times: Array, values: Array, gp: Hyperparameters, points: Array) ->
 def exact_estimate(times: Array, values: Array, gp: Hyperparameters, points: Array) -> Estimate:
     """ỹ = κ(t', t) (K^yy)⁻¹ y, z̃ = K^zy (K^yy)⁻¹ y and (W^zz)⁻¹ = K^zz − K^zy (K^yy)⁻¹ K^yz."""
     length, lags = gp.length_scale, lags_between(points, points)
-    slope_prior = gp.variance * (1 - (lags / length) ** 2) / length**2 * correlation(lags, length)
+    derivative_prior = gp.variance * (1 - (lags / length) ** 2) / length**2 * correlation(lags, length)
     if not len(times):
         nothing = np.zeros(len(points))
-        return Estimate(nothing, nothing, nothing + np.sqrt(gp.variance), [slope_prior])
+        return Estimate(nothing, nothing, nothing + np.sqrt(gp.variance), [derivative_prior])
     factor = cholesky(gp.variance * correlation(lags_between(times, times), length), gp.noise)
     weights = cho_solve((factor, True), values, check_finite=False)
     lags = lags_between(points, times)
     state_cross = gp.variance * correlation(lags, length)
-    slope_cross = -lags / length**2 * state_cross
+    derivative_cross = -lags / length**2 * state_cross
     state_root = solve_triangular(factor, state_cross.T, lower=True, check_finite=False)
-    slope_root = solve_triangular(factor, slope_cross.T, lower=True, check_finite=False)
+    derivative_root = solve_triangular(factor, derivative_cross.T, lower=True, check_finite=False)
     state_sd = np.sqrt(np.maximum(gp.variance - (state_root**2).sum(axis=0), 0))
-    return Estimate(state_cross @ weights, slope_cross @ weights, state_sd, [slope_prior - slope_root.T @ slope_root])
+    return Estimate(
+        state_cross @ weights,
+        derivative_cross @ weights,
+        state_sd,
+        [derivative_prior - derivative_root.T @ derivative_root],
+    )
 
 
 def windowed_estimate(times: Array, values: Array, gp: Hyperparameters, points: Array) -> Estimate:
@@ -91,9 +96,9 @@ def windowed_estimate(times: Array, values: Array, gp: Hyperparameters, points: 
         parts.append(solver(times[near], values[near], gp, window))
     return Estimate(
         np.concatenate([part.states for part in parts]),
-        np.concatenate([part.slopes for part in parts]),
+        np.concatenate([part.derivatives for part in parts]),
         np.concatenate([part.state_sd for part in parts]),
-        [part.slope_covariances[0] for part in parts],
+        [part.derivative_covariances[0] for part in parts],
     )
 
 
@@ -111,11 +116,11 @@ def _low_rank_estimate(times: Array, values: Array, gp: Hyperparameters, points:
     stacked = np.vstack([weighted, np.eye(len(centres), len(centres) + 1)])
     triangle = qr(stacked, mode="r", check_finite=False)[0][: len(centres)]
     states = bumps(points)
-    slopes = -2 * lags_between(points, centres) / length**2 * states
-    state_root, slope_root = (solve_triangular(triangle[:, :-1], a.T, trans="T") for a in (states, slopes))
+    derivatives = -2 * lags_between(points, centres) / length**2 * states
+    state_root, derivative_root = (solve_triangular(triangle[:, :-1], a.T, trans="T") for a in (states, derivatives))
     return Estimate(
         triangle[:, -1] @ state_root,
-        triangle[:, -1] @ slope_root,
+        triangle[:, -1] @ derivative_root,
         np.linalg.norm(state_root, axis=0),
-        [slope_root.T @ slope_root],
+        [derivative_root.T @ derivative_root],
     )

@@ -1,43 +1,17 @@
 """Where each variable lies in the stacked state vector, and the grid to put it back on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from math import prod
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.core.basis import Part
 from gpopinf.io.store import get_json, set_json
 
 _GRID = "grid."  # keeps the user's names apart from the model's own
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "ancillary_variables", "coordinates")
-
-
-@dataclass(frozen=True)
-class Part:
-    """One variable. `dims` is in the user's order and includes time; `shape` is that of the rest."""
-
-    name: str
-    dims: list[str]
-    shape: list[int]
-    attrs: dict[str, Any]
-    first: int
-    scale: float = 1.0
-    lifted: bool = False
-
-    @property
-    def points(self) -> slice:
-        return slice(self.first, self.first + prod(self.shape))
-
-    @property
-    def space(self) -> list[str]:
-        return [dim for dim in self.dims if dim != "time"]
-
-    def restore(self, values: Any) -> xr.Variable:
-        """(times, points) values on the variable's own dimensions."""
-        shaped = values.reshape(len(values), *self.shape)
-        return xr.Variable(["time", *self.space], shaped, dict(self.attrs)).transpose(*self.dims)
 
 
 def parts_of(fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], lifted: Sequence[str]) -> list[Part]:

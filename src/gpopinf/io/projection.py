@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.errors import InputError
 from gpopinf.io.layout import layout_of, template_of
 from gpopinf.io.observations import like
 from gpopinf.io.store import get_json
@@ -21,17 +20,3 @@ def scaled_state(model: xr.Dataset, snapshots: xr.Dataset, what: str) -> Array:
         for part in layout_of(model)
     ]
     return np.hstack(blocks) - model["mean"].values
-
-
-def compress(model: xr.Dataset, snapshot: xr.Dataset) -> tuple[Array, Array]:
-    """One snapshot's coordinates, (r,), by least squares on the points that it has; and what is left, (n,)."""
-    state, basis = scaled_state(model, snapshot, "--start")[0], model["basis"].values
-    known = np.isfinite(state)
-    seen = (basis if known.all() else basis[:, known]).astype(float)
-    gram = seen @ seen.T
-    if np.linalg.eigvalsh(gram)[0] < 0.05:
-        raise InputError(
-            "--start has too many missing values in its first snapshot. Give a file that begins with a whole one."
-        )
-    coordinates = np.linalg.solve(gram, seen @ state[known])
-    return coordinates, np.where(known, state - coordinates @ basis, 0)

@@ -14,7 +14,7 @@ def draw_unknowns(
     x: Array,
     factor: Array,
     logarithmic: Array,
-    freedom: float,
+    degrees_of_freedom: float,
     bounds: tuple[Array, Array],
     draws: int,
     seed: int,
@@ -28,8 +28,10 @@ def draw_unknowns(
     pending: Any = np.ones(draws, dtype=bool)
     for _ in range(_ATTEMPTS):
         deviation = paired_normal(generator, draws, len(x)) @ factor.T
-        if np.isfinite(freedom):
-            deviation /= np.sqrt(np.repeat(generator.chisquare(freedom, draws), 2)[:draws, None] / freedom)
+        if np.isfinite(degrees_of_freedom):
+            deviation /= np.sqrt(
+                np.repeat(generator.chisquare(degrees_of_freedom, draws), 2)[:draws, None] / degrees_of_freedom
+            )
         relative = np.clip(deviation / np.where(logarithmic, x, 1), -20, 20)
         result[pending] = np.where(logarithmic, x * np.exp(relative), x + deviation)[pending]
         pending = ((result < bounds[0]) | (result > bounds[1])).any(axis=1)

@@ -34,14 +34,14 @@ class Optimum:
 @dataclass(frozen=True)
 class Uncertainty:
     covariance: Array
-    freedom: Array  # of each unknown's t distribution
+    degrees_of_freedom: Array  # of each unknown's t distribution
     logarithmic: Array  # whether each is Gaussian in its logarithm
     undetermined: Array
     persistence: float  # the residuals' autocorrelation, if it is beyond chance; else 0
 
     def interval(self, problem: OdeProblem, x: Array) -> tuple[Array, Array]:
         """The 95% limits."""
-        reach = stdtrit(self.freedom, 0.975) * np.sqrt(self.covariance.diagonal()) * [[-1], [1]]
+        reach = stdtrit(self.degrees_of_freedom, 0.975) * np.sqrt(self.covariance.diagonal()) * [[-1], [1]]
         relative = np.clip(reach / np.where(self.logarithmic, x, 1), -50, 50)
         lower, upper = np.clip(
             np.where(self.logarithmic, x * np.exp(relative), x + reach), problem.lower, problem.upper
@@ -107,11 +107,11 @@ def assess(problem: OdeProblem, optimum: Optimum, seed: int) -> Uncertainty:
 
     # Satterthwaite's degrees of freedom, and Meier's allowance for weights that were themselves estimated.
     shares = np.array(
-        [np.sum((jacobian[noise.group == k] @ covariance) ** 2, axis=0) for k in range(len(noise.freedom))]
+        [np.sum((jacobian[noise.group == k] @ covariance) ** 2, axis=0) for k in range(len(noise.degrees_of_freedom))]
     )
     shares /= covariance.diagonal()
-    freedom = np.clip(1 / np.maximum((shares**2).T @ (1 / noise.freedom), 1e-6), 1, None)
-    allowance = np.sqrt(1 + 4 * (shares * (1 - shares)).T @ (1 / np.maximum(noise.freedom, 2)))
+    degrees_of_freedom = np.clip(1 / np.maximum((shares**2).T @ (1 / noise.degrees_of_freedom), 1e-6), 1, None)
+    allowance = np.sqrt(1 + 4 * (shares * (1 - shares)).T @ (1 / np.maximum(noise.degrees_of_freedom, 2)))
     covariance *= np.outer(allowance, allowance)
 
     # Use logarithms if draws made that way fit the data better: then the posterior is nearer Gaussian in them.
@@ -122,7 +122,7 @@ def assess(problem: OdeProblem, optimum: Optimum, seed: int) -> Uncertainty:
         draws = draw_unknowns(x, root(covariance), option, np.inf, (problem.lower, problem.upper), _TEST_DRAWS, seed)
         with np.errstate(all="ignore"):
             costs.append(np.mean(np.log1p(np.nan_to_num(optimum.cost(problem, problem.predict(draws)), nan=1e12))))
-    return Uncertainty(covariance, freedom, options[int(np.argmin(costs))], undetermined, persistence)
+    return Uncertainty(covariance, degrees_of_freedom, options[int(np.argmin(costs))], undetermined, persistence)
 
 
 def root(covariance: Array) -> Array:

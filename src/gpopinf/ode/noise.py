@@ -23,7 +23,7 @@ _RESOLUTION = 1e-7  # of the integrator, beside a column's size
 class Noise:
     sd: Array  # (measurements,)
     group: Array  # (measurements,), the index of the variance that each shares
-    freedom: Array  # (groups,)
+    degrees_of_freedom: Array  # (groups,)
 
 
 def first_weights(problem: OdeProblem) -> Array:
@@ -44,18 +44,18 @@ def estimate_noise(problem: OdeProblem, predictions: Array, leverage: Array, inf
     squares, free = (problem.values - predictions) ** 2 * informative, (1 - leverage) * informative
     size = np.full(len(group), problem.column_size.max()) if kind == "equal" else problem.column_size[group]
     pooled = np.sum(squares / size**2) / max(free.sum(), 0.5)
-    variance, freedom = np.empty(len(group)), np.empty(group.max() + 1)
-    for k in range(len(freedom)):
+    variance, degrees_of_freedom = np.empty(len(group)), np.empty(group.max() + 1)
+    for k in range(len(degrees_of_freedom)):
         rows = group == k
         largest = max(np.abs(predictions[rows]).max(), np.abs(problem.values[rows]).max()) or 1.0
         shapes = _KNEES[:, None] ** 2 + (predictions[rows] / largest) ** 2 * (_KNEES[:, None] < 1)
         own = free[rows].sum()
-        borrowed = max(_LEAST_FREEDOM - own, 0) * (len(freedom) > 1)
-        freedom[k] = max(own + borrowed, 0.5)
+        borrowed = max(_LEAST_FREEDOM - own, 0) * (len(degrees_of_freedom) > 1)
+        degrees_of_freedom[k] = max(own + borrowed, 0.5)
         sums = (squares[rows] / shapes).sum(axis=1) + borrowed * pooled * size[rows][0] ** 2 / shapes.mean(axis=1)
         sums = np.maximum(sums, np.finfo(float).tiny)
         likelihood = -0.5 * (np.log(shapes) @ free[rows] + own * np.log(sums))
         likelihood[_PRIORS[kind] == 0] = -np.inf
         weights = _PRIORS[kind] * np.exp(likelihood - likelihood.max())
-        variance[rows] = (weights * sums / freedom[k]) @ shapes / weights.sum()
-    return Noise(np.maximum(np.sqrt(variance), _RESOLUTION * size), group, freedom)
+        variance[rows] = (weights * sums / degrees_of_freedom[k]) @ shapes / weights.sum()
+    return Noise(np.maximum(np.sqrt(variance), _RESOLUTION * size), group, degrees_of_freedom)

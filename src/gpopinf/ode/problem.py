@@ -6,8 +6,8 @@ import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.compiled.tables import Control
+from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control, solve_ensemble, solve_sensitivities
-from gpopinf.io.series import Trajectory
 from gpopinf.ode.equations import Unknown
 from gpopinf.ode.scales import guess_scales
 from gpopinf.ode.system import Ode
@@ -66,7 +66,7 @@ class OdeProblem:
         size = np.sqrt(np.nanmean(table**2, axis=0))
         self.column_size = np.where(size > 0, size, 1.0)
         self.column_spread = np.maximum(np.nanstd(table, axis=0), 0.05 * self.column_size)
-        self._fields = [ode.field(each.signal) for each in experiments]
+        self._fields = [ode.field(each.inputs) for each in experiments]
 
         scales = guess_scales(parsed, self._known_sizes(), self.column_size.tolist(), self.span)
         self.state_size = np.array([scales[state] for state in parsed.states])
@@ -79,7 +79,7 @@ class OdeProblem:
 
     def _known_sizes(self) -> dict[str, float]:
         parsed = self.ode.parsed
-        inputs = np.abs(np.vstack([each.signal.values for each in self.experiments])).max(axis=0)
+        inputs = np.abs(np.vstack([each.inputs.values for each in self.experiments])).max(axis=0)
         sizes = dict(zip(parsed.inputs, inputs.tolist(), strict=True))
         sizes |= {name: abs(unknown.guess) for name, unknown in parsed.spec.parameters.items() if unknown.guess}
         for state, value in parsed.initial_of(0).items():
@@ -99,7 +99,7 @@ class OdeProblem:
         for k, each in enumerate(self.experiments):
             start = initial_states(self.ode, k, x)
             states = solve_ensemble(self._fields[k], control, theta, start, self.starts[k], each.times, block=1)
-            tables.append(self.ode.observe_draws(each.times, states, each.signal(each.times), theta))
+            tables.append(self.ode.observe_draws(each.times, states, each.inputs(each.times), theta))
         return np.concatenate(tables, axis=1)[:, self._seen]
 
     def linearise(self, x: Array, *, fine: bool = False, reach: float = np.inf) -> tuple[Array, Array]:
@@ -113,7 +113,7 @@ class OdeProblem:
             states, by_start, by_theta = solve_sensitivities(
                 self._fields[k], control, theta, start, self.starts[k], times
             )
-            observed, by_state, direct = self.ode.observe(times, states, each.signal(times), theta)
+            observed, by_state, direct = self.ode.observe(times, states, each.inputs(times), theta)
             jacobian = np.zeros((*observed.shape, len(x)))
             jacobian[:, :, :count] = direct + by_state @ (by_theta + by_start @ self.ode.initial(k, theta[None])[1][0])
             for column, (owner, state, _) in enumerate(self.initials, count):

@@ -20,12 +20,12 @@ _WINDOWS = (0.15, 0.35, 0.65)
 
 
 @dataclass(frozen=True)
-class Slopes:
+class GpEstimates:
     """One experiment's GP estimates of all the states and their derivatives, each (m', r)."""
 
     times: Array
     states: Array
-    slopes: Array
+    derivatives: Array
     sd: Array
 
 
@@ -33,7 +33,7 @@ def search(
     problem: OdeProblem,
     sd: Array,
     regression: Array | None,
-    estimates: Sequence[Slopes],
+    estimates: Sequence[GpEstimates],
     noise_cost: float,
     seed: int,
 ) -> list[Array]:
@@ -90,7 +90,7 @@ def _default(problem: OdeProblem) -> tuple[Array, Array]:
 
 
 def _informed_starts(
-    problem: OdeProblem, regression: Array | None, estimates: Sequence[Slopes], generator: np.random.Generator
+    problem: OdeProblem, regression: Array | None, estimates: Sequence[GpEstimates], generator: np.random.Generator
 ) -> Iterator[Array]:
     default, count = _default(problem)[0], len(problem.ode.groups)
     if any(unknown.guess is not None for unknown in problem.unknowns):
@@ -101,21 +101,21 @@ def _informed_starts(
     smoothed[count:] = [estimates[k].states[0, state] for k, state, _ in problem.initials]
     smoothed[count:] = np.where(smoothed[count:] * default[count:] > 0, smoothed[count:], default[count:])
     starts = _sample(problem, generator, 12)[:, :count] if regression is None else regression[None]
-    matched = sorted((_match_slopes(problem, estimates, start) for start in starts), key=lambda pair: pair[1])
+    matched = sorted((_match_derivatives(problem, estimates, start) for start in starts), key=lambda pair: pair[1])
     for theta in [matched[0][0], *([] if regression is None else [regression])]:
         yield np.clip(np.concatenate([theta, smoothed[count:]]), problem.lower, problem.upper)
 
 
-def _match_slopes(problem: OdeProblem, estimates: Sequence[Slopes], start: Array) -> tuple[Array, float]:
+def _match_derivatives(problem: OdeProblem, estimates: Sequence[GpEstimates], start: Array) -> tuple[Array, float]:
     """The paper's regression for parameters that may be bounded or nonlinear, with diagonal weights."""
 
     def residuals(theta: Array) -> tuple[Array, Array]:
         values, jacobians = [], []
         for each, experiment in zip(estimates, problem.experiments, strict=True):
-            rates, _, by_theta = problem.ode.rates(each.times, each.states, experiment.signal(each.times), theta)
-            sd = each.sd + 0.03 * np.abs(each.slopes).max(axis=0) + 1e-6 * problem.state_size / problem.span
+            rates, _, by_theta = problem.ode.rates(each.times, each.states, experiment.inputs(each.times), theta)
+            sd = each.sd + 0.03 * np.abs(each.derivatives).max(axis=0) + 1e-6 * problem.state_size / problem.span
             usable = np.isfinite(rates) & np.isfinite(by_theta).all(axis=2)  # a GP may stray below zero
-            values.append(np.where(usable, rates, 0).ravel() / sd.ravel() - (each.slopes / sd).ravel())
+            values.append(np.where(usable, rates, 0).ravel() / sd.ravel() - (each.derivatives / sd).ravel())
             jacobians.append((np.where(usable[:, :, None], by_theta, 0) / sd[:, :, None]).reshape(-1, len(theta)))
         return np.concatenate(values), np.vstack(jacobians)
 

@@ -36,8 +36,8 @@ class Ode:
 
     def _with_jacobians(self, trees: Sequence[Tree]) -> Program:
         values = [to_sympy(tree, self._symbols) for tree in trees]
-        slopes = [value.diff(x) for by in (self._states, self._parameters) for value in values for x in by]
-        return Program(self._arguments, [*values, *slopes], early=len(values))
+        derivatives = [value.diff(x) for by in (self._states, self._parameters) for value in values for x in by]
+        return Program(self._arguments, [*values, *derivatives], early=len(values))
 
     def nonlinear_parameters(self) -> list[str]:
         """Those in which f is not linear."""

@@ -1,7 +1,5 @@
 """The figure for a file of any kind, and for an experiment."""
 
-import math
-
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -13,7 +11,6 @@ from gpopinf.io.reading import reading_like
 from gpopinf.io.store import kind_of
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.settings import ColumnSearch, ReadSettings
-from gpopinf.study.run import Run
 from gpopinf.summaries import forecast_variables
 
 
@@ -21,7 +18,7 @@ def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> F
     """`data` is drawn over a forecast. A model's figure shows its own training data."""
     kind = kind_of(dataset)
     if kind == "model":
-        return _diagnostics(dataset)
+        return diagnostics(dataset)
     if kind == "observations":
         return draw_variables(trajectory(dataset, 0), variable_names(dataset))
     if kind == "scores":
@@ -37,18 +34,12 @@ def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> F
     return draw_variables(dataset, list(select(names, reading.variables, "the forecast")), observations)
 
 
-def _diagnostics(model: xr.Dataset) -> Figure:
-    from gpopinf.plots.diagnostics import ode_diagnostics, reduced_diagnostics
+def diagnostics(model: xr.Dataset) -> Figure:
+    """The figure of a model of either wing."""
+    if "equations" in model.attrs:
+        from gpopinf.plots.ode_diagnostics import ode_diagnostics
 
-    return ode_diagnostics(model) if model.attrs["dynamics"] == "ode" else reduced_diagnostics(model)
+        return ode_diagnostics(model)
+    from gpopinf.plots.rom_diagnostics import reduced_diagnostics
 
-
-def experiment_diagnostics(run: Run) -> Figure:
-    return _diagnostics(run.model)
-
-
-def experiment_forecast(run: Run) -> Figure:
-    continues = math.isfinite(run.forecast.attrs["training_end"])
-    return draw_variables(
-        run.forecast, forecast_variables(run.forecast), trajectory(run.observations, 0) if continues else None
-    )
+    return reduced_diagnostics(model)

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from gpopinf.arrays import Array
-from gpopinf.forecast.bands import quantile_band
+from gpopinf.forecast.bands import is_stable, quantile_band
 from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
 from gpopinf.io.clock import Clock
 from gpopinf.io.series import trajectories_of
-from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, literal, restyled
+from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, WIDTH, literal, restyled
 
 
 def mode_label(mode: int) -> str:
@@ -53,7 +54,7 @@ def variable_band(axes: Axes, forecast: xr.Dataset, name: str, **where: int) -> 
 def stable_draws(forecast: xr.Dataset) -> Array:
     name = next(name for name in reversed(list(forecast.data_vars)) if str(name).startswith("reduced_draws"))
     draws = forecast[name].values
-    return draws[~np.isnan(draws).any(axis=(1, 2))]
+    return draws[is_stable(draws)]
 
 
 def mode_band(axes: Axes, times: Any, draws: Array, level: float) -> None:
@@ -103,3 +104,17 @@ def gp_fit(axes: Axes, model: xr.Dataset, mode: int, trajectory: int = 0) -> Non
     observed(axes, time_axis(clock, series.times), series.values[:, mode])
     gp_band(axes, time_axis(clock, times), fitted.states, fitted.state_sd)
     axes.set_ylabel(mode_label(mode))
+
+
+def two_parts(top: float, bottom: float) -> tuple[Figure, Any, Any]:
+    """A figure and its upper and lower slots, of these heights in inches."""
+    figure = Figure(figsize=(WIDTH, top + bottom + 0.4), layout="constrained")
+    parts = figure.add_gridspec(2, 1, height_ratios=[top, bottom])
+    return figure, parts[0], parts[1]
+
+
+def two_columns(slot: Any, count: int) -> list[Any]:
+    """`count` axes in a slot, by rows."""
+    columns = min(count, 2)
+    cells = slot.subgridspec(-(-count // columns), columns)
+    return [cells.figure.add_subplot(cells[k // columns, k % columns]) for k in range(count)]

@@ -11,15 +11,13 @@ from gpopinf.arrays import Array
 from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.errors import FitError
+from gpopinf.regression.stability import CLEARANCE, stability_bound
 from gpopinf.regression.weighted import solve_posterior
 
 _RTOL = 1e-4  # far below the errors that are compared
 _MOST_STEPS = 20_000
 _SAME_DRAWS = 1e-7
 _FURTHER = np.logspace(0.25, 10, 40)
-# The error often falls right up to the edge of stability, where any other draw or tolerance would cross it.
-# So the search between grid values keeps this factor inside the bound, and forecasts allow it outside.
-CLEARANCE = 1.2
 
 
 @dataclass(frozen=True)
@@ -29,13 +27,6 @@ class Target:
     times: Array
     states: Array
     field: Field
-
-
-def stability_bound(states: Array, margin: float) -> tuple[Array, Array]:
-    """The centre and radius of |q − mean| ≤ φ max|ỹ − mean|, per state, over the states of all the trajectories."""
-    centre = states.mean(axis=0)
-    reach = np.abs(states - centre).max(axis=0)
-    return centre, margin * np.maximum(reach, 1e-6 * (np.abs(states).max() or 1.0))
 
 
 class Objective:

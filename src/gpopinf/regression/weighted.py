@@ -19,7 +19,7 @@ class Smoothed:
 
     times: Array
     estimates: Sequence[Estimate]
-    signal: Signal
+    inputs: Signal
 
     @property
     def states(self) -> Array:
@@ -34,10 +34,10 @@ def weighted_triangles(dynamics: Dynamics, trajectories: Sequence[Smoothed], jit
     width = len(dynamics.groups)
     triangles = np.zeros((dynamics.block_of(len(jitters) - 1) + 1, width + 1, width + 1))
     for trajectory in trajectories:
-        states, inputs = trajectory.states, trajectory.signal(trajectory.times)
+        states, inputs = trajectory.states, trajectory.inputs(trajectory.times)
         for state, estimate in enumerate(trajectory.estimates):
             design, offset = dynamics.design(state, trajectory.times, states, inputs)
-            rows = estimate.whiten(np.column_stack([design, estimate.slopes - offset]), jitters[state])
+            rows = estimate.whiten(np.column_stack([design, estimate.derivatives - offset]), jitters[state])
             block = dynamics.block_of(state)
             triangles[block] = np.linalg.qr(np.vstack([triangles[block], rows]), mode="r")
     return triangles[:, :width]

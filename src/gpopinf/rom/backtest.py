@@ -7,12 +7,15 @@ import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.core.posterior import Posterior
+from gpopinf.core.state_space import SmoothedStates
+from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control
-from gpopinf.io.series import Trajectory
-from gpopinf.rom.filtering.fit import Fit, Problem, fit_trajectories, within_limits
+from gpopinf.forecast.bands import is_stable
+from gpopinf.rom.filtering.fit import Fit, fit_trajectories
+from gpopinf.rom.filtering.problem import Problem, within_limits
 from gpopinf.rom.filtering.smoothing import smoothed_states
-from gpopinf.rom.paths import SmoothedStates, draw_paths
-from gpopinf.rom.selection import transferred
+from gpopinf.rom.paths import draw_paths
+from gpopinf.rom.selection import released, transferred
 
 DRAWS = 64
 _TRAINING_SHARE = 0.75
@@ -52,7 +55,7 @@ def run_backtest(
 ) -> list[Fold]:
     """Hold out whole trajectories in turn if there are three, and otherwise the last quarter of each.
 
-    `trajectories` has all K stored modes. `fit` gives the structure, and the optimiser's start.
+    `trajectories` has all K stored modes. `fit` gives the dynamics, and the optimiser's start.
     """
     count = len(trajectories)
     if leaves_trajectories_out(trajectories):
@@ -60,7 +63,7 @@ def run_backtest(
         cuts = [[0 if k in fold else len(each.times) for k, each in enumerate(trajectories)] for fold in folds]
     else:
         cuts = [[_cut(each.times) for each in trajectories]]
-    return [trial for cut in cuts for trial in _fold(problem, fit, trajectories, cut, margin, seed)]
+    return [fold for cut in cuts for fold in _fold(problem, fit, trajectories, cut, margin, seed)]
 
 
 def _cut(times: Array) -> int:
@@ -86,53 +89,53 @@ def _fold(
         if cut
     ]
     snapshots = np.vstack([each.values for each in kept])
-    centre, structure = snapshots.mean(axis=0), fit.guess.structure
-    basis = np.linalg.eigh((snapshots - centre).T @ (snapshots - centre))[1][:, ::-1][:, : structure.rank]
-    basis = basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(structure.rank)])
-    if "c" not in structure.operators and structure.rank == len(centre):
+    centre, dynamics = snapshots.mean(axis=0), fit.model.dynamics
+    basis = np.linalg.eigh((snapshots - centre).T @ (snapshots - centre))[1][:, ::-1][:, : dynamics.rank]
+    basis = basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(dynamics.rank)])
+    if "c" not in dynamics.operators and dynamics.rank == len(centre):
         centre, basis = np.zeros(len(centre)), np.eye(len(centre))  # such a model cannot move its origin
     problem = replace(whole, trajectories=[replace(each, values=(each.values - centre) @ basis) for each in kept])
-    start = transferred(fit.guess, kept, problem, structure, basis[: structure.rank])
-    refit = fit_trajectories(problem, within_limits(start, problem))
+    start = transferred(fit.model, kept, problem, dynamics, basis[: dynamics.rank])
+    refit = fit_trajectories(problem, within_limits(start, problem), released(fit.precisions))
     ends = iter(smoothed_states(problem, refit) if refit else [])
-    trials = []
+    folds = []
     for each, cut in zip(trajectories, cuts, strict=True):
-        anchors = next(ends, None) if cut else None
+        smoothed = next(ends, None) if cut else None
         if cut == len(each.times):
             continue
         first = max(cut, 1)
         rows = np.unique(np.linspace(first, len(each.times) - 1, _MOST_TIMES).round().astype(int))
-        paths = np.full((DRAWS, len(rows), structure.rank), np.nan)
+        paths = np.full((DRAWS, len(rows), dynamics.rank), np.nan)
         if refit:
             initial = (each.values[0] - centre) @ basis
-            anchors = anchors or SmoothedStates.start(
-                each.times[0], initial, np.sqrt(refit.guess.noise), structure.unknowns
+            smoothed = smoothed or SmoothedStates.start(
+                each.times[0], initial, np.sqrt(refit.model.measurement_noise), dynamics.unknowns
             )
-            paths = sample_fit(problem, refit, each, anchors, each.times[rows], margin, seed)
-        unstable = np.isnan(paths).any(axis=(1, 2)).mean()
+            paths = sample_fit(problem, refit, each, smoothed, each.times[rows], margin, seed)
+        unstable = float(np.mean(~is_stable(paths)))
         spread = ((snapshots - centre) @ basis).std(axis=0)
         paths = np.where(np.isnan(paths), spread * np.resize([1.0, -1.0], DRAWS)[:, None, None], paths)
-        noise = (refit or fit).guess.noise
+        noise = (refit or fit).model.measurement_noise
         lead = each.times[rows] - each.times[first - 1]
-        trials.append(Fold(lead, each.values[rows] - centre, basis, paths.mean(0), paths.var(0), noise, unstable))
-    return trials
+        folds.append(Fold(lead, each.values[rows] - centre, basis, paths.mean(0), paths.var(0), noise, unstable))
+    return folds
 
 
 def sample_fit(
     problem: Problem,
     fit: Fit,
     trajectory: Trajectory,
-    anchors: SmoothedStates,
+    smoothed: SmoothedStates,
     times: Array,
     margin: float,
     seed: int,
 ) -> Array:
     """A few draws, (DRAWS, times, r), under the inputs of `trajectory`."""
-    guess = fit.guess
-    reach = max(np.abs(anchors.mean).max(), *(np.abs(each.values).max() for each in problem.trajectories))
-    size = np.full(guess.structure.rank, problem.units.state)
+    model = fit.model
+    reach = max(np.abs(smoothed.mean).max(), *(np.abs(each.values).max() for each in problem.trajectories))
+    size = np.full(model.dynamics.rank, problem.units.state)
     radius = np.full(len(size), margin * reach)
     control = make_control(size, rtol=1e-4, radius=radius, max_steps=2000, method=problem.integrator)
-    operators = Posterior(guess.operators.reshape(1, -1), fit.factor[None])
-    field = guess.structure.field(trajectory.signal)
-    return draw_paths(field, control, operators, anchors, guess.drift, problem.step, times, DRAWS, seed)
+    operators = Posterior(model.operators.reshape(1, -1), fit.factor[None])
+    field = model.dynamics.field(trajectory.inputs)
+    return draw_paths(field, control, operators, smoothed, model.process_noise, problem.step, times, DRAWS, seed)

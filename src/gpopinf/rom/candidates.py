@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.io.series import Trajectory
+from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
+from gpopinf.core.trajectory import Trajectory
+from gpopinf.forecast.bands import is_stable
 from gpopinf.progress import report
 from gpopinf.rom.backtest import Fold, run_backtest, sample_fit
-from gpopinf.rom.filtering.fit import COARSE, FINE, Fit, Guess, Problem, fit_trajectories, within_limits
+from gpopinf.rom.filtering.fit import Fit, fit_trajectories
+from gpopinf.rom.filtering.problem import COARSE, FINE, Problem, within_limits
 from gpopinf.rom.filtering.smoothing import smoothed_states
-from gpopinf.rom.paths import SmoothedStates
 from gpopinf.rom.selection import from_linear, grow, transferred
 
 _ROOM = 0.7  # another rank is grown only if its basis alone errs by less than this share of the best error
@@ -24,36 +26,36 @@ _PREVIEW_TIMES = 100
 class Candidate:
     problem: Problem
     fit: Fit
-    trials: list[Fold]
-    anchors: SmoothedStates  # of the first trajectory
+    folds: list[Fold]
+    smoothed: SmoothedStates  # of the first trajectory
     preview: Array  # a few draws from the end of its data to the horizon, (draws, times, r)
     discarded: float  # the share of the training data's RMS in modes with signal that this rank leaves out
     discards_noisy_modes: bool  # whether noise is a good part of each of those
 
     @property
     def name(self) -> str:
-        return f"rank {self.fit.guess.structure.rank} {self.fit.guess.structure.operators}"
+        return f"rank {self.fit.model.dynamics.rank} {self.fit.model.dynamics.operators}"
 
     @property
     def unstable(self) -> float:
-        return float(np.isnan(self.preview).any(axis=(1, 2)).mean())
+        return float(np.mean(~is_stable(self.preview)))
 
     def _share(self, energy: float) -> float:
-        return float(np.sqrt(energy / max(sum(np.sum(trial.observed**2) for trial in self.trials), 1e-300)))
+        return float(np.sqrt(energy / max(sum(np.sum(fold.observed**2) for fold in self.folds), 1e-300)))
 
     @property
     def error(self) -> float:
         """The backtest's miss, beside that of the training mean. Both include the noise."""
-        return self._share(sum(np.sum(trial.miss**2) for trial in self.trials))
+        return self._share(sum(np.sum(fold.miss**2) for fold in self.folds))
 
     @property
     def floor(self) -> float:
-        return self._share(sum(np.sum(trial.outside**2) for trial in self.trials))
+        return self._share(sum(np.sum(fold.outside**2) for fold in self.folds))
 
     @property
     def score(self) -> float:
         """`error`, with charges for wide draws and discarded signal. An unstable draw counts as the mean."""
-        spread = self._share(sum(np.sum(trial.variance) for trial in self.trials))
+        spread = self._share(sum(np.sum(fold.variance) for fold in self.folds))
         return float(np.linalg.norm([self.error, spread / 2, self.discarded]) + self.unstable)
 
 
@@ -61,7 +63,7 @@ def _best_first(candidates: Sequence[Candidate]) -> list[Candidate]:
     """By score. But a lower rank that ties with the best leads, if it discards only noisy modes."""
     ordered = sorted(candidates, key=lambda each: each.score)
     tied = [each for each in ordered[1:] if each.score < _TIE * ordered[0].score and each.discards_noisy_modes]
-    leaders = sorted([*ordered[:1], *tied], key=lambda each: each.fit.guess.structure.rank)[:1]
+    leaders = sorted([*ordered[:1], *tied], key=lambda each: each.fit.model.dynamics.rank)[:1]
     return [*leaders, *(each for each in ordered if each is not leaders[0])]
 
 
@@ -76,14 +78,14 @@ class Search:
     margin: float
     seed: int
 
-    def candidates(self, start: Guess, ranks: Sequence[int], choose_operators: bool) -> list[Candidate]:
+    def candidates(self, start: StateSpaceModel, ranks: Sequence[int], choose_operators: bool) -> list[Candidate]:
         """Best first. Empty if the start cannot be integrated from one observation to the next."""
         plain = [candidate for rank in ranks if (candidate := self._plain(start, rank))]
         found = _best_first(plain)
         for k, base in enumerate(list(found) if choose_operators else []):
             if k == 0 or base.floor < _ROOM * min(candidate.error for candidate in found):
                 report(f"Trying richer operators than {base.name}")
-                fits = grow(base.problem, base.fit, self.gp_noise[: base.fit.guess.structure.rank])
+                fits = grow(base.problem, base.fit, self.gp_noise[: base.fit.model.dynamics.rank])
                 found += [self.assess(base.problem, fit) for fit in fits[1:]]
         found = _best_first(found)
         if found and (sharper := self._sharpened(found[0])) and sharper.score < found[0].score:
@@ -92,35 +94,36 @@ class Search:
 
     def _sharpened(self, best: Candidate) -> Candidate | None:
         """The same model at the finest resolution, if the coarse one is all that limits it."""
-        if best.fit.guess.noise.max() > (2 * COARSE * best.problem.units.state) ** 2 or best.floor > COARSE:
+        if best.fit.model.measurement_noise.max() > (2 * COARSE * best.problem.units.state) ** 2 or best.floor > COARSE:
             return None
         problem = replace(best.problem, resolution=FINE)
-        fit = fit_trajectories(problem, best.fit.guess)
+        fit = fit_trajectories(problem, best.fit.model, best.fit.precisions)
         return self.assess(problem, fit) if fit else None
 
-    def _plain(self, start: Guess, rank: int) -> Candidate | None:
+    def _plain(self, start: StateSpaceModel, rank: int) -> Candidate | None:
         report(f"Fitting trajectories at rank {rank}")
         problem = self.problem
-        if rank < start.structure.rank:
+        if rank < start.dynamics.rank:
             trajectories = [replace(each, values=each.values[:, :rank]) for each in self.trajectories]
             units = replace(
                 problem.units, state=float(np.sqrt(np.mean(np.vstack([t.values for t in trajectories]) ** 2)))
             )
             problem = replace(problem, trajectories=trajectories, units=units)
-            structure, rotation = replace(start.structure, rank=rank), np.eye(start.structure.rank, rank)
-            start = transferred(start, self.trajectories, problem, structure, rotation)
-        fit = fit_trajectories(problem, within_limits(from_linear(problem, start), problem))
+            dynamics, rotation = replace(start.dynamics, rank=rank), np.eye(start.dynamics.rank, rank)
+            start = transferred(start, self.trajectories, problem, dynamics, rotation)
+        extended, precisions = from_linear(problem, start)
+        fit = fit_trajectories(problem, within_limits(extended, problem), precisions)
         if fit is None:  # a model that stands still can always be filtered
             still = replace(start, operators=np.zeros_like(start.operators))
-            fit = fit_trajectories(problem, within_limits(still, problem))
+            fit = fit_trajectories(problem, within_limits(still, problem), {})
         return self.assess(problem, fit) if fit else None
 
     def assess(self, problem: Problem, fit: Fit) -> Candidate:
-        trials = run_backtest(problem, fit, self.trajectories, self.margin, self.seed)
-        first, anchors = self.trajectories[0], smoothed_states(problem, fit)[0]
+        folds = run_backtest(problem, fit, self.trajectories, self.margin, self.seed)
+        first, smoothed = self.trajectories[0], smoothed_states(problem, fit)[0]
         times = np.linspace(first.times[-1], max(self.until, first.times[-1]), _PREVIEW_TIMES)
-        preview = sample_fit(problem, fit, first, anchors, times, self.margin, self.seed)
+        preview = sample_fit(problem, fit, first, smoothed, times, self.margin, self.seed)
         energy = np.mean(np.vstack([each.values for each in self.problem.trajectories]) ** 2, axis=0)
-        dropped = slice(fit.guess.structure.rank, None)
+        dropped = slice(fit.model.dynamics.rank, None)
         noisy = bool(np.all(self.gp_noise[dropped] > _NOISY * energy[dropped]))
-        return Candidate(problem, fit, trials, anchors, preview, np.sqrt(energy[dropped].sum() / energy.sum()), noisy)
+        return Candidate(problem, fit, folds, smoothed, preview, np.sqrt(energy[dropped].sum() / energy.sum()), noisy)

@@ -1,12 +1,21 @@
 """What a refined forecast adds to its model's draws, as the backtest measured it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gpopinf.arrays import Array
 
-_LEAST_NOVELTY = 0.25
+_LEAST_NOVELTY = 0.25  # a forecast like the training runs still gets this share of a left-out run's miss
+
+
+class PointVariances(NamedTuple):
+    """What the basis leaves out at each point, each (n,)."""
+
+    residual: Array  # the noise that the point's entries of the basis were fitted through
+    inside: Array  # the signal outside the basis, in the training window
+    ahead: Array  # the same past it, at the reference lead
 
 
 def spread_of(paths: Array) -> Array:
@@ -18,7 +27,7 @@ def spread_of(paths: Array) -> Array:
 class Inflation:
     """Lead is the time since the forecast was last tied to data. Variances are in scaled variables."""
 
-    inflation: float  # of the draws about their mean, at a lead of `ramp` or more
+    factor: float  # of the draws about their mean, at a lead of `ramp` or more
     ramp: float
     reference_lead: float
     growth: float  # the variance outside the basis goes as (lead / reference_lead)^growth
@@ -60,7 +69,7 @@ class Inflation:
         paths = np.where(np.isnan(paths), climate, paths)
         mean, spread = paths.mean(axis=0), spread_of(paths)
         room = np.maximum(1, np.sqrt(2) * np.linalg.norm(climate_sd) / np.maximum(spread, 1e-300))
-        inflation = np.minimum(1 + (self.inflation - 1) * np.minimum(lead / self.ramp, 1), room)
+        inflation = np.minimum(1 + (self.factor - 1) * np.minimum(lead / self.ramp, 1), room)
         weight = self.weight(lead)[:, None]
         # The data say nothing of the dynamics outside their range: let the band reach back to its edge.
         unknown = np.where(lead[:, None] > 0, self.overshoot(mean, start) / 2, 0)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpopinf.arrays import Array
+from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.io.series import Trajectory
 
 
 @dataclass(frozen=True)
@@ -16,10 +16,10 @@ class Units:
     state: float  # one size for all the modes, as a Galerkin model's entries are alike across them
     inputs: Array  # (p,)
 
-    def of_operators(self, structure: Polynomial) -> Array:
+    def of_operators(self, dynamics: Polynomial) -> Array:
         """For each feature, (d,), the coefficient that would change the state at its natural rate."""
-        sizes = np.concatenate([[1.0], np.full(structure.rank, self.state), self.inputs])
-        return self.state / self.time / sizes[structure.factors].prod(axis=1)
+        sizes = np.concatenate([[1.0], np.full(dynamics.rank, self.state), self.inputs])
+        return self.state / self.time / sizes[dynamics.factors].prod(axis=1)
 
 
 def units_of(trajectories: Sequence[Trajectory], rank: int, slopes: Array) -> Units:
@@ -36,5 +36,5 @@ def units_of(trajectories: Sequence[Trajectory], rank: int, slopes: Array) -> Un
 def training_inputs(trajectories: Sequence[Trajectory]) -> Array:
     """The inputs at even times over each trajectory, (times, p)."""
     return np.vstack(
-        [each.signal(np.linspace(each.times[0], each.times[-1], 10 * len(each.times))) for each in trajectories]
+        [each.inputs(np.linspace(each.times[0], each.times[-1], 10 * len(each.times))) for each in trajectories]
     )

@@ -18,10 +18,12 @@ from gpopinf.stages.tune import tune
 
 
 def model_from_series(series: xr.Dataset, settings: Section) -> xr.Dataset:
+    """From a basis, or an ODE's columns, to the model."""
     return model_from_gps(fit_gps(series, settings.section(GPSettings)), series, settings)
 
 
 def model_from_gps(gps: xr.Dataset, series: xr.Dataset, settings: Section) -> xr.Dataset:
+    """The stages after the GPs."""
     tuning = tune(regress(gps, settings.section(RegressionSettings)), settings.section(TuneSettings))
     start = posterior(tuning, series, settings.section(PosteriorSettings))
     return refine(start, series, settings.section(RefineSettings))

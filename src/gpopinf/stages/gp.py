@@ -4,14 +4,16 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
+from gpopinf.core.findings import Finding
+from gpopinf.core.trajectory import Trajectory
 from gpopinf.gp.kernel import Hyperparameters
 from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import EXACT_UP_TO, Bounds, fit_hyperparameters, white_log_likelihood
-from gpopinf.io.series import Trajectory, series_only, trajectories_of
-from gpopinf.io.store import note, stamp
+from gpopinf.io.series import series_only, trajectories_of
+from gpopinf.io.store import stamp
 from gpopinf.progress import report
-from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.settings import GPSettings
+from gpopinf.stages.messages import record
 
 _FEWEST_TIMES = 3
 
@@ -21,14 +23,12 @@ def fit_gps(series: xr.Dataset, settings: GPSettings) -> xr.Dataset:
     report("Fitting the GPs")
     dataset = series_only(series)
     trajectories = trajectories_of(dataset)
-    polished = dataset.sizes["column"]
-    if dataset.attrs["dynamics"] == "polynomial":
-        polished = max(HIGHEST_AUTOMATIC, 0 if settings.rank == "auto" else settings.rank)
+    polished = dataset.attrs.get("usable_modes", dataset.sizes["column"])
     table = np.array([_fit_trajectory(trajectory, polished, settings) for trajectory in trajectories])
     for k, name in enumerate([*Hyperparameters._fields, "white_log_likelihood"]):
         dataset[f"gp_{name}"] = (("trajectory", "column"), table[:, :, k])
     if max(len(trajectory.times) for trajectory in trajectories) > EXACT_UP_TO:
-        note(dataset, "choices", f"approximate GPs, by blocks and windows: there are over {EXACT_UP_TO} times")
+        record(dataset, Finding("approximate_gps", {"count": EXACT_UP_TO}))
     return stamp(dataset, "gps", settings)
 
 

@@ -4,63 +4,52 @@ import numpy as np
 import xarray as xr
 
 from gpopinf import limits
+from gpopinf.core.findings import Finding
+from gpopinf.core.model import Scenario
 from gpopinf.errors import InputError
 from gpopinf.io.clock import Clock
+from gpopinf.io.models.reading import read_model
 from gpopinf.io.names import netcdf_name, unused
-from gpopinf.io.store import get_json, note, set_json, stamp
+from gpopinf.io.series import first_times
+from gpopinf.io.store import stamp
 from gpopinf.progress import report
 from gpopinf.settings import PredictSettings
-from gpopinf.stages.common import UNSTABLE_SHARE, is_ode, is_refined
-from gpopinf.stages.scenario import Scenario
+from gpopinf.stages.messages import record
+from gpopinf.stages.variants import variant_of
 
 
 def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) -> xr.Dataset:
+    """The user's variables with their bands, and the draws of the model's own state."""
     report("Drawing forecasts")
-    _check_size(model, len(scenario.times), settings.draws)
-    if is_ode(model):
-        from gpopinf.stages.predict_ode import predict_ode as draw
-    else:
-        from gpopinf.stages.predict_reduced import predict_reduced as draw  # type: ignore[assignment]
-    forecast, paths, unstable = draw(model, scenario, settings)
+    fitted, variant, clock = read_model(model), variant_of(model), Clock.of(model)
+    _check_size(model, fitted.states, len(scenario.times), settings.draws)
+    draws = fitted.draw(scenario, settings.draws, settings.seed, settings.integrator)
+    notes = xr.Dataset(attrs={name: model.attrs[name] for name in ("method", "settings", "clock", "warnings")})
+    record(notes, *draws.findings)
+    if settings.draws * (1 - settings.level) < 2:
+        needed = round(2 / (1 - settings.level))
+        record(notes, Finding("few_draws", {"draws": settings.draws, "level": settings.level, "needed": needed}))
 
-    clock, taken = Clock.of(model), [*forecast.variables, *forecast.dims]
+    forecast = variant.bands(model, fitted, scenario, draws, settings)
+    taken = [*forecast.variables, *forecast.dims]
     forecast.coords["time"] = clock.coordinate(scenario.times)
     if (name := netcdf_name(clock.name)) not in [*taken, "time"] and not name.startswith("column_"):
         forecast.coords[name] = forecast["time"].variable.to_base_variable()
-    dims = unused("draw", taken), "time", unused("state" if is_ode(model) else "mode", taken)
-    forecast[unused("reduced_draws", taken)] = (dims, paths, {"long_name": "draws of the model's own state"})
-    if is_ode(model):
-        forecast.coords[dims[2]] = list(get_json(model, "equations")["equations"])
-    times = model["sample_time"].values[model["sample_trajectory"].values == 0]
+    dims = unused("draw", taken), "time", unused(variant.state_name, taken)
+    forecast[unused("reduced_draws", taken)] = (dims, draws.paths, {"long_name": "draws of the model's own state"})
+    if labels := variant.state_labels(model):
+        forecast.coords[dims[2]] = labels
     forecast.attrs.update(
-        method=model.attrs["method"],
+        notes.attrs,
         level=settings.level,
-        unstable_draws=unstable,
-        settings=model.attrs["settings"],
-        training_end=float(times[-1]) if scenario.continues else np.nan,
+        unstable_draws=draws.unstable,
+        model_settings=model.attrs["settings"],
+        training_end=float(first_times(model)[-1]) if scenario.continues else np.nan,
     )
-    clock.attach(forecast)
-    set_json(forecast, warnings=[*get_json(model, "warnings"), *get_json(forecast, "warnings", [])])
-    trusted = get_json(model, "widening", {}).get("trust", 1) > 0  # else the draws have no weight, as it has said
-    if trusted and unstable > UNSTABLE_SHARE * settings.draws:
-        replaced = is_refined(model) and not is_ode(model)
-        fate = "give way to the data's own spread" if replaced else "are left out, so the band is too narrow"
-        beyond = clock.label(model.attrs["until"]) if scenario.times[-1] > model.attrs["until"] else ""
-        remedy = "Forecast less far ahead, or fit again with "
-        remedy += f"an --until later than {beyond}." if beyond else "more data or a simpler model."
-        note(forecast, "warnings", f"{unstable} of {settings.draws} draws are unstable and {fate}. {remedy}")
-    if settings.draws * (1 - settings.level) < 2:
-        needed = round(2 / (1 - settings.level))
-        note(
-            forecast,
-            "warnings",
-            f"{settings.draws} draws give too narrow a {settings.level:g} band; use {needed} or more.",
-        )
     return stamp(forecast, "forecast", settings)
 
 
-def _check_size(model: xr.Dataset, times: int, draws: int) -> None:
-    states = len(get_json(model, "equations")["equations"]) if is_ode(model) else model.attrs["rank"]
+def _check_size(model: xr.Dataset, states: int, times: int, draws: int) -> None:
     if draws * max(times * states, model["posterior_mean"].size) > limits.DRAWN_VALUES:
         raise InputError(
             f"{draws:,} draws at {times:,} times exceed the limit of {limits.DRAWN_VALUES:,} values. "

@@ -4,17 +4,19 @@ import numpy as np
 import xarray as xr
 
 from gpopinf import limits
+from gpopinf.core.findings import Finding
 from gpopinf.errors import InputError
 from gpopinf.io.layout import attach_layout, parts_of
 from gpopinf.io.names import select
 from gpopinf.io.observations import TRAJECTORY, training_window, variable_names
 from gpopinf.io.series import series_dataset
-from gpopinf.io.store import note, stamp
+from gpopinf.io.store import stamp
 from gpopinf.progress import report
 from gpopinf.rom.basis.lifting import lift
 from gpopinf.rom.basis.pod import compute_pod, noise_edge
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.settings import ReduceSettings
+from gpopinf.stages.messages import record
 
 # More modes are kept than a model uses: the bands need to know what it leaves out.
 _STORED_MODES = 40
@@ -23,6 +25,7 @@ _SPARE_MODES = 4
 
 
 def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
+    """The stored modes, and the training window's coordinates in them."""
     report("Computing the POD basis")
     window = training_window(observations, settings.train_until)
     observed = variable_names(window)
@@ -54,14 +57,13 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
     dataset.attrs.update(
         dynamics="polynomial",
         varying_points=varying,
+        usable_modes=rank,
         noise_edge=noise_edge(basis.singular_values, len(times), varying),
     )
     attach_layout(dataset, parts_of(fields, basis.scales, list(fields)[len(observed) :]), window)
     if scales is None:
-        shown = ", ".join(f"{name}={size:.3g}" for name, size in list(basis.scales.items())[:12])
-        note(
-            dataset,
-            "choices",
-            f"scale {shown}: each variable's RMS about its time mean, so units do not matter",
-        )
+        shown = [f"{name}={size:.3g}" for name, size in list(basis.scales.items())[:12]]
+        record(dataset, Finding("scale", {"scales": shown}))
+    elif not scales:
+        record(dataset, Finding("not_scaled"))
     return stamp(dataset, "basis", settings)

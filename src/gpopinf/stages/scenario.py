@@ -1,7 +1,6 @@
 """What to forecast: from which state, under which inputs, and at which times."""
 
 import os
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,31 +8,22 @@ import xarray as xr
 
 from gpopinf import limits
 from gpopinf.arrays import Array
+from gpopinf.core.model import Scenario
+from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import InputError
 from gpopinf.io.cells import kind_of_cell
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import check_coverage, input_names, read_inputs, signal_of
-from gpopinf.io.layout import template_of
-from gpopinf.io.observations import read_observations, trajectory, variable_names
+from gpopinf.io.observations import read_observations, trajectory
 from gpopinf.io.reading import open_source, reading_like
-from gpopinf.io.store import get_json
+from gpopinf.io.series import first_times, with_seasons
 from gpopinf.io.times import read_times
-from gpopinf.settings import ColumnSearch, ReadSettings
-from gpopinf.stages.common import is_ode, with_seasons
+from gpopinf.settings import ReadSettings
+from gpopinf.stages.variants import variant_of
 
 _DEFAULT_TIMES = 201
 _MOST_DEFAULT_TIMES = 2001
-_FURTHEST = 1e4  # training spans
-
-
-@dataclass(frozen=True)
-class Scenario:
-    times: Array  # sorted
-    start_time: float
-    signal: Signal
-    snapshot: xr.Dataset | None  # the state to start from, if it is not the first trajectory's
-    continues: bool  # whether this is the first trajectory itself, under its own inputs
 
 
 def build_scenario(
@@ -43,10 +33,11 @@ def build_scenario(
     inputs: Any = None,
     reading: ReadSettings | None = None,
 ) -> Scenario:
+    """Read `times`, `start` and `inputs`, which are as `gpopinf.predict` takes them, and check them against `model`."""
     reading, clock = reading or ReadSettings(), Clock.of(model)
     snapshot = None if start is None else _read_start(model, start, reading)
     begin = float(model.attrs["initial_time"] if snapshot is None else snapshot["time"][0])
-    own = model["sample_time"].values[model["sample_trajectory"].values == 0]
+    own = first_times(model)
     signal = training = signal_of(model, 0)
     if inputs is not None:
         if not input_names(model):
@@ -56,6 +47,7 @@ def build_scenario(
         wanted = _default_times(model, own, begin, signal.times[-1] if signal.width else np.inf)
     else:
         wanted = np.unique(_parse_times(model, times, reading))
+    _check_count(len(wanted))
     if not len(wanted) or not np.isfinite(wanted).all():
         raise InputError("--times must be one or more finite times.")
     span = own[-1] - model.attrs["initial_time"]
@@ -64,11 +56,22 @@ def build_scenario(
             f"--times begins at {clock.label(wanted[0])}, before the forecast's start at {clock.label(begin)}. "
             "Ask for later times, or give an earlier --start."
         )
-    if wanted[-1] > begin + _FURTHEST * span:
-        raise InputError(f"--times ends over {_FURTHEST:g} training spans past the start. Check the unit of time.")
+    if wanted[-1] > begin + limits.FURTHEST * span:
+        raise InputError(
+            f"--times ends over {limits.FURTHEST:g} training spans past the start. Check the unit of time."
+        )
     check_coverage(signal, begin, wanted[-1], clock, "the forecast")
     continues = snapshot is None and _same_inputs(signal, training, own[0], min(own[-1], signal.times[-1]))
-    return Scenario(wanted, begin, with_seasons(model, signal, begin, max(begin, wanted[-1])), snapshot, continues)
+    signal = with_seasons(model, signal, begin, max(begin, wanted[-1]))
+    if snapshot is None:
+        return Scenario(wanted, begin, signal, None, continues)
+    given = Trajectory(np.array([begin]), variant_of(model).start_values(model, snapshot), signal)
+    return Scenario(wanted, begin, signal, given, continues)
+
+
+def _check_count(times: int) -> None:
+    if times > limits.TIMES:
+        raise InputError(f"--times has {times:,} times; the limit is {limits.TIMES:,}.")
 
 
 def _same_inputs(signal: Signal, training: Signal, first: float, last: float) -> bool:
@@ -82,7 +85,7 @@ def _default_times(model: xr.Dataset, own: Array, begin: float, inputs_end: floa
     steps = np.diff(np.unique(own))
     if len(steps) and np.ptp(steps) < 1e-6 * steps.mean():
         count = int((end - begin) / steps.mean() + 1e-6) + 1
-        if 2 <= count <= _MOST_DEFAULT_TIMES and not is_ode(model):
+        if 2 <= count <= _MOST_DEFAULT_TIMES and variant_of(model).follows_data_step:
             return begin + steps.mean() * np.arange(count)
     return np.unique(np.linspace(begin, end, _DEFAULT_TIMES))
 
@@ -94,8 +97,7 @@ def _parse_times(model: xr.Dataset, times: Any, reading: ReadSettings) -> Array:
     if isinstance(times, str | os.PathLike | xr.Dataset):
         return read_times(times, clock, reading_like(model, times, reading))
     values = np.atleast_1d(np.asarray(times)).ravel()
-    if len(values) > limits.TIMES:
-        raise InputError(f"--times has {len(values):,} times; the limit is {limits.TIMES:,}.")
+    _check_count(len(values))
     if values.dtype.kind in "OU" or not len(values):
         return np.array(
             [clock.number(value if isinstance(value, float | int) else str(value), "--times") for value in values]
@@ -128,10 +130,6 @@ def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Data
     if isinstance(source, xr.Dataset) and not {"time", Clock.of(model).name, options.time} & set(source.dims):
         time = source["time"].values.reshape(1) if "time" in source.variables else [model.attrs["initial_time"]]
         source = source.drop_vars("time", errors="ignore").expand_dims(time=time)
-    if is_ode(model):
-        names = [*get_json(model, "equations")["equations"], *get_json(model, "columns")]
-        options = ColumnSearch.of(options, names)
-    elif options.variables is None:
-        options = ColumnSearch.of(options, variable_names(template_of(model)))
+    options = variant_of(model).start_reading(model, options)
     first = trajectory(read_observations([source], options, clock=Clock.of(model)), 0)
     return first.isel(time=[0]).compute()

@@ -3,18 +3,21 @@
 import numpy as np
 import xarray as xr
 
+from gpopinf.core.findings import Finding
 from gpopinf.errors import InputError, suggestion
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import check_coverage, input_names, signal_of
 from gpopinf.io.names import match, netcdf_name
 from gpopinf.io.observations import training_window, trajectory_count, variable_names
 from gpopinf.io.series import series_dataset, trajectories_of
-from gpopinf.io.store import note, set_json, stamp
+from gpopinf.io.store import set_json, stamp
 from gpopinf.ode.equations import Equations, ParsedEquations, Unknown
 from gpopinf.settings import WindowSettings
+from gpopinf.stages.messages import record
 
 
 def tabulate(observations: xr.Dataset, equations: Equations, settings: WindowSettings) -> xr.Dataset:
+    """The columns that the equations observe, in the training window, and each experiment's start."""
     window = training_window(observations, settings.train_until, fewest=1)
     available = [name for name in variable_names(window) if window[name].notnull().any()]
     found = {name: match(netcdf_name(name), available) for name in equations.columns}
@@ -48,8 +51,7 @@ def _start_times(dataset: xr.Dataset, parsed: ParsedEquations) -> list[float]:
             raise InputError(f"initial: time is after the first observation, at {clock.label(first)}.")
         known = any(not isinstance(value, Unknown) for value in parsed.initial_of(k).values())
         if given is None and known and 0 < first < np.ptp(each.times):
-            message = f"`initial` has no time, so it is taken to hold at the first observation, {clock.label(first)}."
-            note(dataset, "warnings", message + " If it holds at zero, add `time: 0`.")
+            record(dataset, Finding("undated_initial", {"first": first}))
         check_coverage(signal_of(dataset, k), start, each.times[-1], clock, f"trajectory {k + 1}")
         starts.append(start)
     return starts

@@ -174,7 +174,7 @@ class Plan:
 
     def _plan_exhibits(self, illustrated: set[str]) -> None:
         own = {
-            f"{name}-{function}": Exhibit("plots.files", f"experiment_{function}", (name,))
+            f"{name}-{function}": Exhibit("study.figures", f"experiment_{function}", (name,))
             for name in self.files
             for function in ("diagnostics", "forecast")
         }

@@ -10,6 +10,7 @@ from gpopinf.forecast.scores import parameter_scores, score
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import signal_of
 from gpopinf.io.observations import trajectory, trajectory_count
+from gpopinf.io.series import first_times
 from gpopinf.io.store import get_json
 from gpopinf.study.sampling import resample
 
@@ -30,14 +31,10 @@ def scoring_times(model: xr.Dataset, truth: xr.Dataset) -> Array:
     times = trajectory(truth, scored_index(truth))["time"].values
     if "system" in truth.attrs:
         return np.linspace(times[0], min(model.attrs["until"], times[-1]), _TIMES)
-    held_out = np.unique(times[times > _training_end(model)])
+    held_out = np.unique(times[times > first_times(model)[-1]])
     if len(held_out) < 2:
         raise InputError("fewer than two times are left after train_until to score on.")
     return held_out
-
-
-def _training_end(model: xr.Dataset) -> float:
-    return float(model["sample_time"].values[model["sample_trajectory"].values == 0].max())
 
 
 def all_scores(model: xr.Dataset, forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
@@ -49,7 +46,9 @@ def all_scores(model: xr.Dataset, forecast: xr.Dataset, truth: xr.Dataset) -> di
         reference = resample(whole, times[rows])
     else:
         nearest = np.round(np.interp(times, known, np.arange(len(known)))).astype(int)
-        rows = np.flatnonzero((np.abs(known[nearest] - times) <= 1e-7 * np.ptp(known)) & (times > _training_end(model)))
+        rows = np.flatnonzero(
+            (np.abs(known[nearest] - times) <= 1e-7 * np.ptp(known)) & (times > first_times(model)[-1])
+        )
         reference = whole.isel(time=nearest[rows])
     comparable = len(rows) > 1 and not forecast.attrs.get("own_scenario")
     scores = score(forecast.isel(time=rows), reference) if comparable else {}

@@ -19,7 +19,7 @@ _DIRECT_SIDE = 1500  # past this on both sides, the SVD is randomised
 
 
 @dataclass(frozen=True)
-class Basis:
+class Pod:
     """snapshots / scale ≈ mean + coordinates @ modes. A point that was never observed has a NaN mean."""
 
     scales: dict[str, float]
@@ -33,7 +33,7 @@ class Basis:
 
 def compute_pod(
     fields: Mapping[str, Any], times: Array, owner: Array, scales: Mapping[str, float] | None, count: int
-) -> Basis:
+) -> Pod:
     """At most `count` modes of (time, ...) arrays. Without `scales`, each is divided by its RMS about its mean."""
     chunked = any(not isinstance(field, np.ndarray) for field in fields.values())
     if chunked and len(times) <= _GRAM_TIMES:
@@ -58,7 +58,7 @@ def compute_pod(
     variance = np.mean(matrix**2, axis=0)
     modes[:, variance == 0] = 0
     mean = np.concatenate([mean / sizes[name] for name, (_, mean) in centred.items()])
-    return Basis(sizes, mean, modes, coordinates, values, variance, _leftover(variance, modes, coordinates))
+    return Pod(sizes, mean, modes, coordinates, values, variance, _leftover(variance, modes, coordinates))
 
 
 def _centre(block: Array, times: Array, owner: Array, name: str) -> tuple[Array, Array]:
@@ -109,7 +109,7 @@ def _leftover(variance: Array, modes: Array, coordinates: Array) -> Array:
 
 def _by_snapshots(
     fields: Mapping[str, Any], times: Array, owner: Array, scales: Mapping[str, float] | None, count: int
-) -> Basis:
+) -> Pod:
     """Sirovich's method in two passes over dask chunks: the m × m Gram matrix, then the modes."""
     import dask.array
 
@@ -136,7 +136,7 @@ def _by_snapshots(
         modes[:, first : first + piece.shape[1]] = piece / sizes[name]
         first += piece.shape[1]
     mean, coordinates = np.concatenate([joined[name] / sizes[name] for name in fields]), left * values[:count]
-    return Basis(sizes, mean, modes, coordinates, values, variance, _leftover(variance, modes, coordinates))
+    return Pod(sizes, mean, modes, coordinates, values, variance, _leftover(variance, modes, coordinates))
 
 
 def _each(function: Callable[..., Any], chunks: Sequence[tuple[str, Any]], *arguments: Any) -> Any:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from gpopinf.arrays import Array
+from gpopinf.core.findings import Finding
 
-HIGHEST_AUTOMATIC = 12
+HIGHEST_AUTOMATIC = 12  # the cost of a polynomial fit grows as the fifth power of the rank
 _ENOUGH = 2e-3  # the share of the signal's RMS that may be left out
-_SAMPLES_PER_MODE = 3
+_SAMPLES_PER_MODE = 3  # a row of a linear model has r + 1 unknowns, and needs data to spare
 
 
 def has_signal(gains: Array, samples: int) -> Array:
@@ -18,26 +19,22 @@ def has_signal(gains: Array, samples: int) -> Array:
     return gains.sum(axis=0) > np.log(samples) + 1.5 * (len(gains) - 1)
 
 
-def choose_rank(singular_values: Array, signal: Array, samples: int) -> tuple[int, str]:
-    """The number of leading modes worth modelling, and why."""
+def choose_rank(singular_values: Array, signal: Array, samples: int) -> tuple[int, Finding]:
+    """The number of leading modes worth modelling, and why. `signal`, (modes,), is from `has_signal`."""
     with_signal = int(np.argmin(np.append(signal, False)))
     if with_signal == 0:
-        return min(2, len(signal)), "no leading mode varies smoothly in time"
+        return min(2, len(signal)), Finding("no_smooth_mode")
     energy = singular_values[:with_signal] ** 2
     left_out = np.sqrt(np.append(np.cumsum(energy[::-1])[::-1], 0) / energy.sum())
     enough = int(np.argmax(left_out <= _ENOUGH))
     affordable = min(HIGHEST_AUTOMATIC, max(2, samples // _SAMPLES_PER_MODE))
     if enough > affordable:
-        rank = gap_below(singular_values, affordable + 1)
-        return (
-            rank,
-            f"the widest spectral gap among the {affordable} modes that {samples} snapshots can support",
-        )
+        return gap_below(singular_values, affordable + 1), Finding("widest_gap", {"modes": affordable, "m": samples})
     if enough < with_signal:
-        return enough, f"further modes hold under {_ENOUGH:.1%} of the signal"
+        return enough, Finding("rest_negligible", {"share": _ENOUGH})
     if with_signal == len(signal):
-        return with_signal, "every mode of the data has signal"
-    return with_signal, f"a GP finds no signal in mode {with_signal + 1}"
+        return with_signal, Finding("all_modes")
+    return with_signal, Finding("next_mode_silent", {"mode": with_signal + 1})
 
 
 def ranks_to_try(singular_values: Array, highest: int) -> list[int]:

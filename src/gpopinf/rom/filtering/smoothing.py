@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from gpopinf.rom.filtering.fit import Filter, Fit, Problem
-from gpopinf.rom.paths import SmoothedStates
+from gpopinf.core.state_space import SmoothedStates
+from gpopinf.rom.filtering.filter import Filter
+from gpopinf.rom.filtering.fit import Fit
+from gpopinf.rom.filtering.problem import Problem
 
 
 def smoothed_states(problem: Problem, fit: Fit) -> list[SmoothedStates]:
     """The smoothed states of each trajectory, at observations about half a natural time apart."""
-    filtered, noise = Filter(problem, fit.guess), fit.guess.noise
+    filtered, noise = Filter(problem, fit.model), fit.model.measurement_noise
     ratios, variances = filtered.smooth(np.zeros(len(fit.factor)), fit.factor)
-    anchors = []
+    smoothed = []
     for (times, y), rows, (end, covariance) in zip(filtered.nodes, filtered.rows, filtered.ends, strict=True):
         observed = np.flatnonzero(~np.isnan(y[:, 0]))
         slots = np.floor((times[observed] - times[0]) / (problem.units.time / 2))
@@ -20,5 +22,5 @@ def smoothed_states(problem: Problem, fit: Fit) -> list[SmoothedStates]:
         sd = np.sqrt(np.maximum(noise - noise**2 * variances[0, rows][kept], 0))
         spectrum, vectors = np.linalg.eigh(covariance)
         end_factor = np.hstack([end[:, 1:] @ fit.factor, vectors * np.sqrt(np.maximum(spectrum, 0))])
-        anchors.append(SmoothedStates(np.append(times[kept], times[-1]), np.vstack([mean, end[:, 0]]), sd, end_factor))
-    return anchors
+        smoothed.append(SmoothedStates(np.append(times[kept], times[-1]), np.vstack([mean, end[:, 0]]), sd, end_factor))
+    return smoothed

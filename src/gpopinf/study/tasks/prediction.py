@@ -3,10 +3,10 @@
 import xarray as xr
 
 from gpopinf.io.inputs import signal_of
+from gpopinf.io.series import estimates_of
 from gpopinf.io.store import get_json
 from gpopinf.settings import PredictSettings, ReadSettings
 from gpopinf.stages import predict as stage
-from gpopinf.stages.common import estimates_of
 from gpopinf.stages.scenario import build_scenario
 from gpopinf.study.scoring import unseen_inputs
 from gpopinf.study.tasks.request import Request

@@ -9,10 +9,9 @@ from matplotlib.ticker import FuncFormatter
 from scipy.interpolate import CubicSpline
 
 from gpopinf.io.layout import layout_of
-from gpopinf.io.series import trajectories_of
+from gpopinf.io.series import estimates_of, trajectories_of
 from gpopinf.plots import panels
 from gpopinf.plots.style import BLUE, DATA, ORANGE, PALETTE, PURPLE, TRUTH, grid, restyled, shared_legend
-from gpopinf.stages.common import estimates_of
 from gpopinf.study.paper.figures.truth import point_panel, reduced_panels, true_coordinates, true_trajectory
 from gpopinf.study.paper.systems import euler
 from gpopinf.study.run import Run

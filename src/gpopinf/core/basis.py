@@ -1,0 +1,62 @@
+"""The modes of a reduced model, and where each variable lies in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.errors import InputError
+
+_LEAST_SEEN = 0.05  # of any combination of modes, in square norm, for a snapshot with gaps to determine it
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable. `dims` is in the user's order and includes time; `shape` is that of the rest."""
+
+    name: str
+    dims: list[str]
+    shape: list[int]
+    attrs: dict[str, Any]
+    first: int
+    scale: float = 1.0
+    lifted: bool = False
+
+    @property
+    def points(self) -> slice:
+        return slice(self.first, self.first + prod(self.shape))
+
+    @property
+    def space(self) -> list[str]:
+        return [dim for dim in self.dims if dim != "time"]
+
+    def restore(self, values: Any) -> xr.Variable:
+        """(times, points) values on the variable's own dimensions."""
+        shaped = values.reshape(len(values), *self.shape)
+        return xr.Variable(["time", *self.space], shaped, dict(self.attrs)).transpose(*self.dims)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The scaled variables, stacked, are about mean + coordinates @ modes."""
+
+    modes: Array  # (r, n), orthonormal rows
+    mean: Array  # (n,), NaN at points that were never observed
+    singular_values: Array  # of the training snapshots
+    parts: Sequence[Part]
+
+    def project(self, state: Array) -> tuple[Array, Array]:
+        """A centred snapshot's coordinates, (r,), by least squares on the points that it has; and the rest, (n,)."""
+        known = np.isfinite(state)
+        seen = (self.modes if known.all() else self.modes[:, known]).astype(float)
+        gram = seen @ seen.T
+        if np.linalg.eigvalsh(gram)[0] < _LEAST_SEEN:
+            raise InputError(
+                "--start has too many missing values in its first snapshot. Give a file that begins with a whole one."
+            )
+        coordinates = np.linalg.solve(gram, seen @ state[known])
+        return coordinates, np.where(known, state - coordinates @ self.modes, 0)

@@ -1,0 +1,12 @@
+"""What a fit or a forecast has to tell the user, before it is put into words."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A choice, a warning or a failure. `stages.messages` has a sentence for each `code`, to hold the `values`."""
+
+    code: str
+    values: dict[str, Any] = field(default_factory=dict)

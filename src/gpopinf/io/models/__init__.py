@@ -1,0 +1,1 @@
+"""Stored Datasets as models, and back."""

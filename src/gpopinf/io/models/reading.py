@@ -1,0 +1,45 @@
+"""The one way from a stored Dataset to a model."""
+
+from typing import Any
+
+import xarray as xr
+
+from gpopinf.core.model import Model
+from gpopinf.errors import InputError
+from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import signal_of
+from gpopinf.io.models.stored import Damage, require
+from gpopinf.io.store import check_format, get_json, kind_of
+
+_EVERY_MODEL = ("dynamics", "method", "clock", "settings", "warnings", "input_names", "until", "initial_time")
+
+_DATA = (
+    "series",
+    "sample_time",
+    "sample_trajectory",
+    "gp_variance",
+    "gp_length_scale",
+    "gp_noise",
+    "gp_log_likelihood",
+)
+
+
+def read_model(dataset: Any, label: object = "this") -> Model:
+    """The model in `dataset`. An InputError, starting with `label`, says if it is none or is damaged."""
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError("a model is the Dataset that fit, estimate or load returns.")
+    check_format(dataset, label)
+    if kind_of(dataset) != "model":
+        raise InputError(f"{label} is a gpopinf {kind_of(dataset)} file, not a model from `fit` or `estimate`.")
+    try:
+        require(dataset, [*_EVERY_MODEL, *_DATA])
+        Clock.of(dataset), signal_of(dataset, 0), dict(get_json(dataset, "settings")), get_json(dataset, "warnings")
+        if dataset.attrs["dynamics"] == "ode":
+            from gpopinf.io.models.ode import READERS
+        else:
+            from gpopinf.io.models.rom import READERS
+        return READERS[dataset.attrs["method"]](dataset)
+    except Damage as damage:
+        raise InputError(f"{label} is a damaged model: {damage}.") from None
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{label} is a damaged model: a part of it cannot be read ({error}).") from None

@@ -1,0 +1,78 @@
+"""An ODE's diagnostics: its fit to the measurements, and its parameters."""
+
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from gpopinf.core.model import Scenario
+from gpopinf.errors import FitError
+from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import signal_of
+from gpopinf.io.models.reading import read_model
+from gpopinf.io.names import netcdf_name
+from gpopinf.io.series import trajectories_of
+from gpopinf.io.store import get_json
+from gpopinf.ode.model import FittedOde, OdeModel
+from gpopinf.plots import panels
+from gpopinf.plots.style import BLUE, SKY, literal, shared_legend
+from gpopinf.settings import PredictSettings
+from gpopinf.stages.predict import predict
+
+_SETTINGS = PredictSettings(draws=200)
+_MOST_PANELS, _MOST_PARAMETERS = 8, 6
+
+
+def ode_diagnostics(model: xr.Dataset) -> Figure:
+    """Each measured column under the fit's band; then the parameters, singly and in pairs."""
+    clock, columns, names = Clock.of(model), get_json(model, "columns"), list(get_json(model, "parameters"))
+    fitted = cast(OdeModel, read_model(model))
+    experiments = trajectories_of(model)[: None if isinstance(fitted, FittedOde) else 1]  # the paper's has one start
+    shown = [
+        (k, c)
+        for k, each in enumerate(experiments)
+        for c in range(len(columns))
+        if np.isfinite(each.values[:, c]).any()
+    ]
+    shown, names = shown[:_MOST_PANELS], names[:_MOST_PARAMETERS]
+    figure, top, bottom = panels.two_parts(0.4 + 1.45 * -(-len(shown) // 2), 0.6 + 0.95 * len(names))
+    fits = {k: _ode_fit(model, k, experiments[k].times[-1]) for k in dict(shown)}
+    for (k, column), axes in zip(shown, panels.two_columns(top, len(shown)), strict=True):
+        panels.observed(axes, panels.time_axis(clock, experiments[k].times), experiments[k].values[:, column])
+        if (fit := fits[k]) is not None:
+            panels.variable_band(axes, fit, netcdf_name(columns[column]))
+        panels.label_time(axes, clock)
+        axes.set_ylabel(literal(columns[column]))
+        axes.set_title(f"file {k + 1}" if len(experiments) > 1 else "")
+    _pairs(bottom, fitted.unknowns(1000, 0), names)
+    return shared_legend(figure)
+
+
+def _ode_fit(model: xr.Dataset, experiment: int, end: float) -> xr.Dataset | None:
+    start = float(model["start_time"][experiment] if experiment else model.attrs["initial_time"])
+    scenario = Scenario(np.linspace(start, end, 300), start, signal_of(model, experiment), trajectory=experiment)
+    try:
+        return predict(model, scenario, _SETTINGS)
+    except FitError:
+        return None
+
+
+def _pairs(slot: Any, draws: Any, names: list[str]) -> None:
+    cells = slot.subgridspec(len(names), len(names))
+    limits = np.quantile(draws, [0.002, 0.998], axis=0).T
+    for row, column in zip(*np.tril_indices(len(names)), strict=True):
+        axes = cells.figure.add_subplot(cells[row, column])
+        if row == column:
+            axes.hist(draws[:, row], 25, range=limits[row], color=SKY)
+            axes.set_yticks([])
+            axes.spines["left"].set_visible(False)
+        else:
+            axes.plot(draws[:, column], draws[:, row], ".", color=BLUE, markersize=1.5, alpha=0.4, rasterized=True)
+            axes.set(ylim=limits[row], ylabel=literal(names[row]) if column == 0 else "")
+            axes.tick_params(labelleft=column == 0)
+            axes.yaxis.offsetText.set_visible(column == 0)
+        axes.set(xlim=limits[column], xlabel=literal(names[column]) if row == len(names) - 1 else "")
+        axes.tick_params(labelbottom=row == len(names) - 1)
+        axes.xaxis.offsetText.set_visible(row == len(names) - 1)
+        axes.locator_params(nbins=3)

@@ -1,0 +1,92 @@
+"""The extended Kalman filter of `compiled.kalman`, over all the trajectories of a problem."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.compiled.kalman import Gains, run_filter, run_smoother
+from gpopinf.core.state_space import StateSpaceModel
+from gpopinf.core.trajectory import Trajectory
+from gpopinf.dynamics.integrate import make_control
+from gpopinf.rom.filtering.problem import Problem
+
+_PROBES = 64  # random directions, which estimate a trace to about a tenth
+_MOST_NODES = 200  # in one gap
+
+
+class Filter:
+    """The filter along every trajectory, linearised at one model."""
+
+    def __init__(self, problem: Problem, model: StateSpaceModel) -> None:
+        rank = model.dynamics.rank
+        self.problem, self.model = problem, model
+        self.nodes = [_nodes(trajectory, problem.step) for trajectory in problem.trajectories]
+        self._fields = [model.dynamics.field(trajectory.inputs) for trajectory in problem.trajectories]
+        size = np.full(rank, problem.units.state)
+        rtol = float(np.clip(0.03 * np.sqrt(model.measurement_noise.min()) / problem.units.state, 1e-7, 1e-4))
+        self._control = make_control(size, rtol=rtol, radius=1e3 * size, max_steps=2000, method=problem.integrator)
+        edges = np.cumsum([0] + [len(times) for times, _ in self.nodes])
+        self.rows = [slice(first, last) for first, last in zip(edges[:-1], edges[1:], strict=True)]
+        self._gains = np.zeros((4, edges[-1], rank, rank))
+        self.observed = np.concatenate([~np.isnan(y[:, 0]) for _, y in self.nodes])
+        self.columns = np.zeros((edges[-1], rank, 1 + model.operators.size))
+        self.ends = self._run(model.operators, self.columns)
+        diagonal = np.einsum("nii->ni", self._gains[0])
+        self.log_determinant = float(np.log(diagonal[diagonal > 0]).sum())  # of the whitening
+
+    def _run(self, operators: Array, columns: Array) -> list[tuple[Array, Array]]:
+        theta, model = np.array(operators, dtype=float).reshape(-1, 1), self.model
+        return [
+            run_filter(
+                field,
+                self._control,
+                theta,
+                times,
+                y,
+                model.measurement_noise,
+                model.process_noise,
+                self.gains(k),
+                columns[rows],
+            )
+            for k, (field, (times, y), rows) in enumerate(zip(self._fields, self.nodes, self.rows, strict=True))
+        ]
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether every trajectory could be integrated to its end."""
+        return _finite(self.ends)
+
+    def gains(self, trajectory: int) -> Gains:
+        return Gains(*self._gains[:, self.rows[trajectory]])
+
+    def misfit(self, operators: Array) -> float:
+        """The sum of squared whitened innovations of other operators, at these gains."""
+        innovations = np.zeros((*self.columns.shape[:2], 1))
+        ends = self._run(operators, innovations)
+        return float(np.sum(innovations**2)) if _finite(ends) else np.inf
+
+    def smooth(self, step: Array, factor: Array) -> tuple[Array, Array]:
+        """`run_smoother` over all the nodes, after O has moved by `step`, with covariance factor @ factor.T."""
+        if len(factor) > _PROBES:  # a few random directions estimate the variance that O explains
+            factor = factor @ np.random.default_rng(0).choice([-1.0, 1.0], (len(factor), _PROBES)) / np.sqrt(_PROBES)
+        directions = np.zeros((1 + len(step), 1 + factor.shape[1]))
+        directions[0, 0], directions[1:, 0], directions[1:, 1:] = 1.0, step, factor
+        columns = (self.columns.reshape(-1, 1 + len(step)) @ directions).reshape(*self.columns.shape[:2], -1)
+        parts = [run_smoother(self.gains(k), columns[rows]) for k, rows in enumerate(self.rows)]
+        ratios, variances = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
+        return ratios, variances
+
+
+def _finite(ends: Sequence[tuple[Array, Array]]) -> bool:
+    return all(np.isfinite(state).all() for state, _ in ends)
+
+
+def _nodes(trajectory: Trajectory, step: float) -> tuple[Array, Array]:
+    """The observations, with unobserved nodes in any gap longer than `step`."""
+    gaps = np.diff(trajectory.times)
+    pieces = np.clip(np.ceil(gaps / step), 1, _MOST_NODES).astype(int)
+    position = np.append(0, np.cumsum(pieces))
+    y = np.full((position[-1] + 1, trajectory.values.shape[1]), np.nan)
+    y[position] = trajectory.values
+    return np.interp(np.arange(len(y)), position, trajectory.times), y

@@ -1,0 +1,56 @@
+"""The data and the priors of a fit to trajectories."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.core.state_space import StateSpaceModel
+from gpopinf.core.trajectory import Trajectory
+from gpopinf.dynamics.polynomial import Polynomial
+from gpopinf.rom.units import Units
+
+# The least sd of v, beside the state's size. With none, the filter would restart from each exact snapshot and
+# never meet the model's instabilities. A model that proves exact goes on to what the integrator can resolve.
+COARSE, FINE = 2e-3, 1e-5
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Trajectories in the model's r coordinates, and the units in which its priors are stated."""
+
+    trajectories: Sequence[Trajectory]
+    units: Units
+    integrator: str = "auto"
+    prior: str | float = "operator"  # one α per operator, one for all ("scalar"), or a fixed √α
+    resolution: float = COARSE
+
+    @property
+    def samples(self) -> int:
+        return sum(len(trajectory.times) for trajectory in self.trajectories)
+
+    @property
+    def step(self) -> float:
+        """The longest time for which w is held constant."""
+        spacing = np.median(np.concatenate([np.diff(np.unique(each.times)) for each in self.trajectories]))
+        return float(max(self.units.time, 1.1 * spacing))
+
+    def groups(self, dynamics: Polynomial) -> Array:
+        """(r·d,): the name of each entry's α. A's diagonal, each mode's own decay, has its own."""
+        names = np.tile(np.array(dynamics.groups), (dynamics.rank, 1))
+        if self.prior != "operator":
+            return np.full(names.size, "*")
+        if "A" in dynamics.operators:
+            np.fill_diagonal(names[:, dynamics.groups.index("A") :], "a")
+        return names.ravel()
+
+
+def within_limits(model: StateSpaceModel, problem: Problem) -> StateSpaceModel:
+    """`model`, with noises that the filter can resolve and that are not absurd beside the state's size."""
+    size, time = problem.units.state**2, problem.units.time
+    return replace(
+        model,
+        measurement_noise=np.clip(model.measurement_noise, problem.resolution**2 * size, 100 * size),
+        process_noise=np.clip(model.process_noise, FINE**2 * size / time, 1e4 * size / time),
+    )

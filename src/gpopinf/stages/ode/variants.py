@@ -1,0 +1,89 @@
+"""An ODE under each method."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.core.model import Draws, Scenario
+from gpopinf.io.models.ode import ode_of
+from gpopinf.io.store import get_json, stamp
+from gpopinf.settings import (
+    ColumnSearch,
+    PosteriorSettings,
+    PredictSettings,
+    ReadSettings,
+    RefineSettings,
+    RegressionSettings,
+    TuneSettings,
+)
+from gpopinf.stages.ode.forecast import given_states, series_bands
+from gpopinf.stages.ode.paper import check_regressible, complete_paper
+from gpopinf.stages.variant import PAPER, REFINED, Setup, Variant
+
+_START_GAMMA = 1e-6  # beside each column of the regression: only enough to make it regular
+
+
+class _Equations(Variant):
+    state_name, follows_data_step = "state", False
+
+    def set_up(self, gps: xr.Dataset, settings: RegressionSettings) -> Setup | None:
+        ode = ode_of(gps)
+        columns = [column for state in ode.parsed.states if (column := ode.parsed.column_of(state)) is not None]
+        if len(columns) < len(ode.parsed.states) or np.isnan(gps["gp_variance"].values[:, columns]).any():
+            return None
+        return Setup(ode, columns, linear=not ode.nonlinear_parameters())
+
+    def start_reading(self, model: xr.Dataset, reading: ReadSettings) -> ReadSettings:
+        return ColumnSearch.of(reading, [*self.state_labels(model), *get_json(model, "columns")])
+
+    def start_values(self, model: xr.Dataset, snapshots: xr.Dataset) -> Array:
+        return given_states(ode_of(model).parsed, snapshots.isel(time=[0]))[None]
+
+    def bands(
+        self, model: xr.Dataset, fitted: Any, scenario: Scenario, draws: Draws, settings: PredictSettings
+    ) -> xr.Dataset:
+        return series_bands(model, fitted, scenario, draws, settings)
+
+    def state_labels(self, model: xr.Dataset) -> list[str]:
+        return list(get_json(model, "equations")["equations"])
+
+    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
+        tables = ("parameters", "initial_states", "correlations", "noise_sd")
+        return {name: get_json(model, name) for name in tables if name in model.attrs}
+
+
+class _Paper(_Equations):
+    method = PAPER
+
+    def set_up(self, gps: xr.Dataset, settings: RegressionSettings) -> Setup | None:
+        check_regressible(gps)
+        return super().set_up(gps, settings)
+
+    def choose_gamma(self, regression: xr.Dataset, settings: TuneSettings) -> Array:
+        from gpopinf.stages.gamma import search_gamma
+
+        return search_gamma(regression, ode_of(regression), settings, "ode_misses_data")
+
+    def complete(self, posterior: xr.Dataset, series: xr.Dataset, settings: PosteriorSettings) -> xr.Dataset:
+        return complete_paper(posterior)
+
+
+class _Refined(_Equations):
+    method, needs_regression = REFINED, False
+
+    def choose_gamma(self, regression: xr.Dataset, settings: TuneSettings) -> Array:
+        columns = np.linalg.norm(regression["triangle"].values[0, :, :-1], axis=0)
+        return np.where(columns > 0, _START_GAMMA * columns, 1.0)
+
+    def complete(self, posterior: xr.Dataset, series: xr.Dataset, settings: PosteriorSettings) -> xr.Dataset:
+        return posterior
+
+    def refine(self, start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
+        from gpopinf.stages.ode.refine import refine_ode
+
+        return stamp(refine_ode(start, settings), "model", settings)
+
+
+VARIANTS: dict[str, Variant] = {"paper": _Paper(), "refined": _Refined()}

@@ -1,0 +1,64 @@
+"""The refined fit of a reduced model, from Datasets and back."""
+
+from dataclasses import asdict
+
+import numpy as np
+import xarray as xr
+
+from gpopinf import limits
+from gpopinf.arrays import Array
+from gpopinf.core.basis import Basis
+from gpopinf.errors import InputError
+from gpopinf.io.layout import layout_of
+from gpopinf.io.models.rom import with_rom
+from gpopinf.io.series import driven_trajectories, gp_gains, polynomial_of
+from gpopinf.io.store import get_json, set_json
+from gpopinf.rom.basis.rank import has_signal
+from gpopinf.rom.calibration import Spectrum
+from gpopinf.rom.fit import Task, fit_rom
+from gpopinf.rom.verdict import GpSummary
+from gpopinf.settings import RefineSettings
+from gpopinf.stages.messages import record
+
+
+def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
+    """`start` is the regression's posterior, and `pod` has all the stored modes."""
+    asked, dynamics, samples = get_json(start, "settings"), polynomial_of(start), start.sizes["sample"]
+    if samples * dynamics.rank * dynamics.unknowns > limits.ARRAY_VALUES:
+        raise InputError(
+            f"refining {dynamics.unknowns:,} unknowns on {samples:,} snapshots would exceed the "
+            f"limit of {limits.ARRAY_VALUES:,} values. Lower --rank, or use --method paper."
+        )
+    signal = has_signal(gp_gains(start), samples)
+    basis = Basis(pod["basis"].values, start["mean"].values, start["singular_values"].values, layout_of(start))
+    task = Task(
+        trajectories=driven_trajectories(start, start.attrs["until"]),
+        basis=basis,
+        spectrum=_spectrum(start, pod, basis, signal),
+        gps=GpSummary(signal, *(start[name].values for name in ("gp_noise", "gp_length_scale", "slope_estimate"))),
+        dynamics=dynamics,
+        operators=start["posterior_mean"].values,
+        choose_rank=asked["rank"] == "auto",
+        choose_operators=asked["operators"] is None,
+        prior="operator" if asked["regularization"] is None else asked["regularization"],
+        until=start.attrs["until"],
+        margin=start.attrs["stability_margin"],
+        integrator=settings.integrator,
+        seed=settings.seed,
+    )
+    fitted, verdict, findings = fit_rom(task)
+    model = with_rom(start, fitted)
+    set_json(model, verdict=asdict(verdict))
+    record(model, *findings)
+    return model
+
+
+def _spectrum(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array) -> Spectrum:
+    """A mode's noise is what its GPs cannot follow, but no more than white noise in space could give it."""
+    samples, energy = start.sizes["sample"], np.mean(start["series"].values ** 2, axis=0)
+    rough = np.where(
+        signal, np.bincount(start["sample_trajectory"].values) @ start["gp_noise"].values / samples, energy
+    )
+    noise = np.minimum(np.minimum(rough, energy), start.attrs["noise_edge"] ** 2 / samples)
+    variance, leftover = pod["point_variance"].values, pod["leftover_variance"].values
+    return Spectrum(basis.modes, energy, noise, variance, leftover, [part.points for part in basis.parts])

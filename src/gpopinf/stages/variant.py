@@ -1,0 +1,89 @@
+"""What differs between the kinds of model. The stages ask a Variant, and never which one it is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.core.model import Draws, Scenario
+from gpopinf.dynamics.base import Dynamics
+from gpopinf.settings import (
+    PosteriorSettings,
+    PredictSettings,
+    ReadSettings,
+    RefineSettings,
+    RegressionSettings,
+    TuneSettings,
+)
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a method sets up the regression."""
+
+    points_per_length: int  # estimation times in the shortest length scale
+    points: tuple[int, int]  # their least and their greatest usual number
+    relative_jitter: float | None  # τ beside a derivative's prior variance, in place of the setting
+    posterior_kind: str  # what the posterior's file is
+
+
+PAPER = Method(24, (80, 400), None, "model")
+REFINED = Method(4, (40, 200), 1e-3, "posterior")  # τ stands for the model's own error, which the paper omits
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What to regress."""
+
+    dynamics: Dynamics
+    columns: list[int]  # of the series, one for each state
+    linear: bool = True  # in its unknowns; if not, there are estimates but no regression
+
+
+class Variant(ABC):
+    """One wing under one method. Its methods come in the order of the stages."""
+
+    method: ClassVar[Method]
+    needs_regression: ClassVar[bool] = True  # or it can search for a start
+    state_name: ClassVar[str]  # the last dimension of a forecast's draws
+    follows_data_step: ClassVar[bool]  # whether the default forecast times do
+
+    @abstractmethod
+    def set_up(self, gps: xr.Dataset, settings: RegressionSettings) -> Setup | None:
+        """Choose the dynamics, and note them in `gps`. None if the GPs cannot estimate every state."""
+
+    @abstractmethod
+    def choose_gamma(self, regression: xr.Dataset, settings: TuneSettings) -> Array:
+        """γ for each column of the regression, (d,)."""
+
+    @abstractmethod
+    def complete(self, posterior: xr.Dataset, series: xr.Dataset, settings: PosteriorSettings) -> xr.Dataset:
+        """Add what a forecast needs beside the posterior. `series` is the basis, for a reduced model."""
+
+    def refine(self, start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
+        """The model. For the paper's method that is `start` itself."""
+        return start
+
+    @abstractmethod
+    def start_reading(self, model: xr.Dataset, reading: ReadSettings) -> ReadSettings:
+        """`reading`, with the variables to look for in --start."""
+
+    @abstractmethod
+    def start_values(self, model: xr.Dataset, snapshots: xr.Dataset) -> Array:
+        """The values of `Scenario.start`, one row per snapshot."""
+
+    @abstractmethod
+    def bands(
+        self, model: xr.Dataset, fitted: Any, scenario: Scenario, draws: Draws, settings: PredictSettings
+    ) -> xr.Dataset:
+        """The user's variables with their bands, from the `draws` of `fitted`, which is `model` as read."""
+
+    def state_labels(self, model: xr.Dataset) -> list[str]:
+        """The names of the model's states, if they have any."""
+        return []
+
+    @abstractmethod
+    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
+        """This kind of model's own keys of the summary."""

@@ -1,0 +1,14 @@
+"""The table from which the wing and the method are chosen."""
+
+import xarray as xr
+
+from gpopinf.stages.variant import Variant
+
+
+def variant_of(dataset: xr.Dataset) -> Variant:
+    """Of a Dataset from the regression on. Only its own wing is imported: an ODE's needs SymPy."""
+    if dataset.attrs["dynamics"] == "ode":
+        from gpopinf.stages.ode.variants import VARIANTS
+    else:
+        from gpopinf.stages.rom.variants import VARIANTS
+    return VARIANTS[dataset.attrs["method"]]

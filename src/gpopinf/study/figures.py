@@ -1,0 +1,24 @@
+"""The two figures of any experiment."""
+
+import math
+
+from matplotlib.figure import Figure
+
+from gpopinf.io.observations import trajectory
+from gpopinf.plots.files import diagnostics
+from gpopinf.plots.forecasts import draw_variables
+from gpopinf.study.run import Run
+from gpopinf.summaries import forecast_variables
+
+
+def experiment_diagnostics(run: Run) -> Figure:
+    """The model's fit to its data."""
+    return diagnostics(run.model)
+
+
+def experiment_forecast(run: Run) -> Figure:
+    """The forecast, over the observations if it continues them."""
+    continues = math.isfinite(run.forecast.attrs["training_end"])
+    return draw_variables(
+        run.forecast, forecast_variables(run.forecast), trajectory(run.observations, 0) if continues else None
+    )
