@@ -59,6 +59,7 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
 
 
 def names_in(tree: Tree) -> set[str]:
+    """The names that a tree uses."""
     if isinstance(tree, tuple):
         return set().union(*map(names_in, tree[1:]))
     return {tree} if isinstance(tree, str) else set()

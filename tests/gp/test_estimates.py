@@ -38,5 +38,5 @@ def test_windows_agree_with_the_exact_estimate(count):
     data, points = observed(count, 150), np.linspace(0, 150, 500)
     exact, windowed = (solver(*data, GP, points) for solver in (exact_estimate, windowed_estimate))
     assert len(windowed.derivative_covariances) > 1
-    for name in ("states", "slopes", "state_sd", "slope_sd"):
+    for name in ("states", "derivatives", "state_sd", "derivative_sd"):
         assert relative(getattr(windowed, name), getattr(exact, name)) < 2e-3

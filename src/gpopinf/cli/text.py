@@ -61,10 +61,7 @@ def _variables(variables: dict[str, Any]) -> list[str]:
 
 def _model(summary: dict[str, Any], brief: bool) -> list[str]:
     title = f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "rank" in summary else "ODE"
-    lines = [
-        f"{title} ({summary['method']} method)",
-        f"  learned from {_span(summary)}; horizon {summary['until']}",
-    ]
+    lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}; horizon {summary['until']}"]
     if summary["inputs"]:
         lines.append(f"  inputs: {', '.join(summary['inputs'])}")
     if "gamma" in summary:
@@ -79,13 +76,7 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
     if "parameters" in summary:
         lines += _parameters(summary)
     if not brief:
-        keys = [
-            "trajectory",
-            "column" if "parameters" in summary else "mode",
-            "variance",
-            "length_scale",
-            "noise",
-        ]
+        keys = ["trajectory", "column" if "parameters" in summary else "mode", "variance", "length_scale", "noise"]
         keys.append("log_likelihood")
         rows = [[gp[key] + 1 if key in ("trajectory", "mode") else gp[key] for key in keys] for gp in summary["gp"]]
         lines += ["Gaussian processes", *_table(keys, rows)]

@@ -171,10 +171,7 @@ def run_smoother(gains: Gains, columns: Array) -> tuple[Array, Array]:
         spread = _product(back, _product(precision, gains.response[n]))
         _record(_product(back, adjoint), spread, ratios[1, n], variances[1, n])
         back = _transposed(gains.transition[n])
-        adjoint, information = (
-            _product(back, adjoint),
-            _product(back, _product(precision, gains.transition[n])),
-        )
+        adjoint, information = (_product(back, adjoint), _product(back, _product(precision, gains.transition[n])))
     return ratios, variances
 
 

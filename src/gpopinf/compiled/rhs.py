@@ -34,14 +34,7 @@ def allocate_registers(field: Field, parameters: Array, states: int) -> Array:
 
 @leaf
 def evaluate(
-    field: Field,
-    parameters: Array,
-    forcing: Array,
-    t: float,
-    y: Array,
-    out: Array,
-    registers: Array,
-    jacobian: Array,
+    field: Field, parameters: Array, forcing: Array, t: float, y: Array, out: Array, registers: Array, jacobian: Array
 ) -> None:
     """Write dy/dt to `out`. `y` holds sensitivities if it has more lanes than `parameters`."""
     states, lanes = y.shape[0], parameters.shape[1]
@@ -103,6 +96,7 @@ def _polynomial(factors: Array, operators: Array, forcing: Array, z: Array, out:
 
 @compiled
 def run_program(code: Array, count: int, z: Array) -> None:
+    """Run the first `count` instructions of `code`, (instructions, 3), on the registers `z`, (registers, lanes)."""
     first, lanes = len(z) - len(code), z.shape[1]
     for k in range(count):
         instruction, a, b, target = code[k, 0], code[k, 1], code[k, 2], first + k

@@ -50,8 +50,7 @@ def store_sum(_: Any, out: Any, start: Any, a: Any, b: Any, row: Any, b_first: A
             left = builder.load(address(2, builder.add(builder.mul(row, count), loop.index)), align=8)
             right = builder.load(address(3, builder.add(b_first, loop.index)), align=8)
             builder.store(
-                builder.fadd(builder.load(total), builder.fmul(left, right, flags=_FUSED), flags=_FUSED),
-                total,
+                builder.fadd(builder.load(total), builder.fmul(left, right, flags=_FUSED), flags=_FUSED), total
             )
         builder.store(builder.load(total), address(0, row), align=8)
 

@@ -28,10 +28,12 @@ class Part:
 
     @property
     def points(self) -> slice:
+        """Its place among the n stacked points."""
         return slice(self.first, self.first + prod(self.shape))
 
     @property
     def space(self) -> list[str]:
+        """Its dimensions other than time."""
         return [dim for dim in self.dims if dim != "time"]
 
     def restore(self, values: Any) -> xr.Variable:

@@ -31,10 +31,12 @@ class Polynomial:
 
     @property
     def unknowns(self) -> int:
+        """r · d, the number of entries of O."""
         return self.rank * self.width
 
     @property
     def groups(self) -> list[str]:
+        """Each feature's operator letter, (d,)."""
         return [letter for letter in self.operators for _ in range(self._count(letter))]
 
     def _count(self, letter: str) -> int:
@@ -63,10 +65,13 @@ class Polynomial:
         return entries[:, first] * entries[:, second] * entries[:, third]
 
     def block_of(self, state: int) -> int:
+        """Each state has its own row of O."""
         return state
 
     def design(self, state: int, times: Array, states: Array, inputs: Array) -> tuple[Array, Array]:
+        """The features, (times, d), and no offset."""
         return self.features(states, inputs), np.zeros(len(times))
 
     def field(self, signal: Signal) -> Field:
+        """The right-hand side under these inputs, for the kernels."""
         return Field(True, self.factors, 0, np.zeros(0), np.zeros(0, dtype=np.int64), *signal.tables())

@@ -20,10 +20,12 @@ class Signal:
 
     @classmethod
     def none(cls) -> "Signal":
+        """No inputs: p = 0."""
         return cls(np.array([0.0, 1.0]), np.zeros((2, 0)))
 
     @property
     def width(self) -> int:
+        """p."""
         return self.values.shape[1]
 
     def __call__(self, times: Array) -> Array:
@@ -33,11 +35,7 @@ class Signal:
 
     def tables(self) -> tuple[Array, Array, Array]:
         """The last three entries of a `Field`."""
-        return (
-            np.array(self.times, dtype=float),
-            np.array(self.values, dtype=float, order="C"),
-            self.corners(),
-        )
+        return (np.array(self.times, dtype=float), np.array(self.values, dtype=float, order="C"), self.corners())
 
     def corners(self) -> Array:
         """The knots at which u turns so sharply that an integrator might step over the change."""

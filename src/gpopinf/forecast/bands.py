@@ -54,6 +54,7 @@ class Reconstruction:
     unresolved: Unresolved | None = None
 
     def variables(self, part: Part, lazy: bool) -> dict[str, xr.Variable]:
+        """One variable's mean and band, as dask arrays if `lazy`."""
         times, points = self.draws.shape[1], prod(part.shape)
         dtype = self.basis.dtype if lazy else np.dtype(float)
         step = max(1, _CHUNK // (points * (len(self.draws) // 4 + 1 if self.exact and not lazy else 1)))

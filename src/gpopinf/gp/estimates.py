@@ -27,6 +27,7 @@ class Estimate:
 
     @property
     def derivative_sd(self) -> Array:
+        """The standard deviation of z̃, (m',)."""
         return np.sqrt(np.maximum(np.concatenate([block.diagonal() for block in self.derivative_covariances]), 0))
 
     def whiten(self, matrix: Array, jitter: float) -> Array:

@@ -11,6 +11,8 @@ _LOWEST_EXPONENT = -70.0  # keeps subnormal numbers, which slow LAPACK severalfo
 
 
 class Hyperparameters(NamedTuple):
+    """σ², ℓ and the noise variance χ, with the marginal likelihood that they reach."""
+
     variance: float
     length_scale: float
     noise: float
@@ -23,4 +25,5 @@ def correlation(lags: Array, length_scale: float) -> Array:
 
 
 def lags_between(first: Array, second: Array) -> Array:
+    """t − t', (len(first), len(second))."""
     return first[:, None] - second[None, :]

@@ -114,9 +114,7 @@ def _basins(profile: Array) -> list[int]:
 
 
 def _polish(lags: list[Array], values: list[Array], start: Hyperparameters, limits: Array) -> Hyperparameters:
-    from scipy.optimize import (
-        minimize,
-    )  # slow to import, and the stages after this one need only its constants
+    from scipy.optimize import minimize  # slow to import, and the stages after this one need only its constants
 
     def objective(logs: Array) -> tuple[float, Array]:
         terms = [_negative_log_likelihood(lag, y, *np.exp(logs)) for lag, y in zip(lags, values, strict=True)]

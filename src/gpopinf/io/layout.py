@@ -15,6 +15,7 @@ _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "ancillary_va
 
 
 def parts_of(fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], lifted: Sequence[str]) -> list[Part]:
+    """The variables, stacked in their order."""
     parts: list[Part] = []
     for name, field in fields.items():
         shape = [size for dim, size in field.sizes.items() if dim != "time"]
@@ -26,6 +27,7 @@ def parts_of(fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], li
 
 
 def attach_layout(dataset: xr.Dataset, parts: Sequence[Part], observations: xr.Dataset) -> None:
+    """Store the parts, and the coordinates of `observations` other than time."""
     set_json(dataset, layout=[asdict(part) for part in parts])
     for name, coordinate in observations.coords.items():
         if "time" not in coordinate.dims:
@@ -34,10 +36,12 @@ def attach_layout(dataset: xr.Dataset, parts: Sequence[Part], observations: xr.D
 
 
 def layout_of(dataset: xr.Dataset) -> list[Part]:
+    """The parts that `attach_layout` stored."""
     return [Part(**entry) for entry in get_json(dataset, "layout")]
 
 
 def grid_names(dataset: xr.Dataset) -> list[str]:
+    """The stored names of the user's coordinates."""
     return [str(name) for name in dataset.variables if str(name).startswith(_GRID)]
 
 

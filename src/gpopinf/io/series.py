@@ -37,6 +37,7 @@ def series_only(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def trajectories_of(dataset: xr.Dataset) -> list[Trajectory]:
+    """The trajectories, with the user's own inputs."""
     values, times, owner = (dataset[name].values for name in _SERIES_VARIABLES)
     return [Trajectory(times[owner == k], values[owner == k], signal_of(dataset, k)) for k in np.unique(owner)]
 

@@ -43,12 +43,15 @@ def _per_experiment(value: Any) -> Any:
 
 
 class Unknown(Section):
+    """A parameter or an initial state to estimate."""
+
     guess: float | None = None
     min: float | None = Field(default=None, allow_inf_nan=True)
     max: float | None = Field(default=None, allow_inf_nan=True)
 
     @property
     def bounds(self) -> tuple[float, float]:
+        """The lower and upper bound, infinite where not given."""
         return -np.inf if self.min is None else self.min, np.inf if self.max is None else self.max
 
     @model_validator(mode="after")
@@ -76,6 +79,7 @@ class Equations(Section):
 
     @property
     def states(self) -> list[str]:
+        """The states' names, in the order of their equations."""
         return list(self.equations)
 
     @property
@@ -84,6 +88,7 @@ class Equations(Section):
         return list(self.observe or self.equations)
 
     def initial_of(self, experiment: int) -> dict[str, Any]:
+        """An experiment's entry of `initial`. A single entry serves them all."""
         return self.initial[experiment if len(self.initial) > 1 else 0]
 
 
@@ -139,6 +144,7 @@ class ParsedEquations:
         return result  # type: ignore[return-value]
 
     def initial_of(self, experiment: int) -> dict[str, Tree | Unknown]:
+        """An experiment's entry of `initial_states`."""
         return self.initial_states[experiment if len(self.initial_states) > 1 else 0]
 
     def column_of(self, state: str) -> int | None:

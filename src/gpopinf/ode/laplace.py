@@ -21,6 +21,8 @@ _TEST_DRAWS = 64
 
 @dataclass(frozen=True)
 class Optimum:
+    """The best x, (unknowns,), with its predictions, (measurements,), and their Jacobian."""
+
     x: Array
     predictions: Array
     jacobian: Array  # divided by the noise's sd; zero for measurements that no unknown affects
@@ -33,6 +35,8 @@ class Optimum:
 
 @dataclass(frozen=True)
 class Uncertainty:
+    """The covariance, (unknowns, unknowns), about an optimum; the other arrays are (unknowns,)."""
+
     covariance: Array
     degrees_of_freedom: Array  # of each unknown's t distribution
     logarithmic: Array  # whether each is Gaussian in its logarithm

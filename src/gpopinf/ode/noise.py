@@ -21,6 +21,8 @@ _RESOLUTION = 1e-7  # of the integrator, beside a column's size
 
 @dataclass(frozen=True)
 class Noise:
+    """The noise of each measurement, and how well each shared variance is known."""
+
     sd: Array  # (measurements,)
     group: Array  # (measurements,), the index of the variance that each shares
     degrees_of_freedom: Array  # (groups,)

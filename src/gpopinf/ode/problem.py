@@ -17,6 +17,7 @@ _ROUGH, _FINE = (1e-5, 1500), (1e-8, 50_000)  # tolerance, and the most steps
 
 
 def ode_control(size: Array, span: float, integrator: str, fine: bool = True) -> Control:
+    """Tolerances for states of this `size`, (r,): fine for a result, or rough for a search."""
     rtol, steps = _FINE if fine else _ROUGH
     return make_control(size, rtol=rtol, floor=_FLOOR, max_step=span / 20, max_steps=steps, method=integrator)
 
@@ -50,10 +51,7 @@ class OdeProblem:
         self.initials = unknown_initials(ode, len(experiments))
         self.unknowns = [*parsed.spec.parameters.values(), *(unknown for *_, unknown in self.initials)]
         label = "{}(0)" if len(experiments) == 1 else "{}(0) in file {}"
-        self.names = [
-            *parsed.parameters,
-            *(label.format(parsed.states[s], k + 1) for k, s, _ in self.initials),
-        ]
+        self.names = [*parsed.parameters, *(label.format(parsed.states[s], k + 1) for k, s, _ in self.initials)]
         self.lower, self.upper = np.array([unknown.bounds for unknown in self.unknowns]).T
 
         table = np.vstack([each.values for each in experiments])
@@ -71,10 +69,7 @@ class OdeProblem:
         scales = guess_scales(parsed, self._known_sizes(), self.column_size.tolist(), self.span)
         self.state_size = np.array([scales[state] for state in parsed.states])
         self.scale = np.array(
-            [
-                *(scales[name] for name in parsed.parameters),
-                *(self.state_size[s] for _, s, _ in self.initials),
-            ]
+            [*(scales[name] for name in parsed.parameters), *(self.state_size[s] for _, s, _ in self.initials)]
         )
 
     def _known_sizes(self) -> dict[str, float]:
@@ -91,10 +86,7 @@ class OdeProblem:
 
     def predict(self, x: Array, *, fine: bool = False) -> Array:
         """(draws, measurements) for x, (draws, unknowns). NaN where the integration failed."""
-        theta, control = (
-            x[:, : len(self.ode.groups)],
-            ode_control(self.state_size, self.span, self.integrator, fine),
-        )
+        theta, control = (x[:, : len(self.ode.groups)], ode_control(self.state_size, self.span, self.integrator, fine))
         tables = []
         for k, each in enumerate(self.experiments):
             start = initial_states(self.ode, k, x)

@@ -21,10 +21,7 @@ def guess_scales(
     parsed: ParsedEquations, known: Mapping[str, float], columns: Sequence[float], span: float
 ) -> dict[str, float]:
     """A size for every name, given the sizes of some and of the observed `columns`."""
-    sizes = {
-        TIME: span / _TIMES_PER_SPAN,
-        **{name: abs(value) or 1.0 for name, value in parsed.spec.constants.items()},
-    }
+    sizes = {TIME: span / _TIMES_PER_SPAN, **{name: abs(value) or 1.0 for name, value in parsed.spec.constants.items()}}
     sizes |= {name: size for name, size in known.items() if size > 0}
     unknown = [name for name in parsed.names if name not in sizes]
     balance = _Balance(sizes, unknown)

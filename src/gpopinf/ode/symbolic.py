@@ -50,6 +50,7 @@ _define("max", op.MAXIMUM, lambda a, b: _step(a - b), lambda a, b: 1 - _step(a -
 
 
 def to_sympy(tree: Tree, symbols: Mapping[str, Any]) -> Any:
+    """The tree as an expression in `symbols`."""
     if not isinstance(tree, tuple):
         return symbols[tree] if isinstance(tree, str) else sympy.Float(tree)
     operation, operands = tree[0], [to_sympy(operand, symbols) for operand in tree[1:]]

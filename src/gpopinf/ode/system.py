@@ -65,11 +65,7 @@ class Ode:
     def observe_draws(self, times: Array, states: Array, inputs: Array, theta: Array) -> Array:
         """h alone, (draws, times, columns), for `states`, (draws, times, r), and θ, (draws, P)."""
         draws, count = states.shape[:2]
-        arguments = [
-            np.tile(times, draws),
-            *states.reshape(draws * count, -1).T,
-            *np.tile(inputs, (draws, 1)).T,
-        ]
+        arguments = [np.tile(times, draws), *states.reshape(draws * count, -1).T, *np.tile(inputs, (draws, 1)).T]
         table = self._observed_only([*arguments, *np.repeat(theta, count, axis=0).T], draws * count)
         return table.T.reshape(draws, count, -1)
 
@@ -82,16 +78,20 @@ class Ode:
 
     @property
     def groups(self) -> list[str]:
+        """The parameters' names: each may have its own γ."""
         return self.parsed.parameters
 
     def block_of(self, state: int) -> int:
+        """All the states share one block."""
         return 0
 
     def design(self, state: int, times: Array, states: Array, inputs: Array) -> tuple[Array, Array]:
+        """∂f/∂θ, (times, P), and f at θ = 0, (times,), of one state."""
         offset, _, design = self.rates(times, states, inputs, np.zeros(len(self._parameters)))
         return design[:, state], offset[:, state]
 
     def field(self, signal: Signal) -> Field:
+        """The right-hand side under these inputs, for the kernels."""
         program = self._rates
         return Field(False, program.code, program.early_code, program.constants, program.outputs, *signal.tables())
 

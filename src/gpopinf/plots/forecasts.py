@@ -107,9 +107,4 @@ def _maps(figure: Figure, slot: Any, dataset: xr.Dataset, name: str) -> None:
     ):
         image = axes.pcolormesh(*axis_values, values, cmap=colours, shading="nearest", rasterized=True)
         figure.colorbar(image, ax=axes, pad=0.02)
-        axes.set(
-            title=f"{_label(dataset[name])}\n{title}{when}",
-            xlabel=labels[0],
-            ylabel=labels[1],
-            facecolor="0.85",
-        )
+        axes.set(title=f"{_label(dataset[name])}\n{title}{when}", xlabel=labels[0], ylabel=labels[1], facecolor="0.85")

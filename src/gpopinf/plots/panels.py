@@ -17,6 +17,7 @@ from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, WIDTH, lite
 
 
 def mode_label(mode: int) -> str:
+    """The symbol of a coordinate, counted from 0."""
     return rf"$\hat q_{{{mode + 1}}}$"
 
 
@@ -27,18 +28,21 @@ def time_axis(clock: Clock, numbers: Any) -> Any:
 
 
 def time_label(clock: Clock) -> str:
+    """The name and unit of time. Dates need none."""
     if clock.origin:
         return "" if time_axis(clock, 0.0).dtype.kind == "M" else f"days since {clock.label(0)}"
     return literal(clock.name + (f" ({clock.units})" if clock.units else ""))
 
 
 def label_time(axes: Axes, clock: Clock) -> None:
+    """Label and space the time axis."""
     axes.set_xlabel(time_label(clock))
     if time_axis(clock, 0.0).dtype.kind != "M":
         axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])  # room for labels as long as years
 
 
 def band(axes: Axes, times: Any, mean: Array, lower: Array, upper: Array, level: float) -> None:
+    """A mean and its band, each (times,)."""
     axes.plot(times, mean, **MEAN)
     axes.fill_between(times, lower, upper, label=f"{100 * level:g}% band", **BAND)
 
@@ -52,6 +56,7 @@ def variable_band(axes: Axes, forecast: xr.Dataset, name: str, **where: int) -> 
 
 
 def stable_draws(forecast: xr.Dataset) -> Array:
+    """A forecast's stable draws, (draws, times, r)."""
     name = next(name for name in reversed(list(forecast.data_vars)) if str(name).startswith("reduced_draws"))
     draws = forecast[name].values
     return draws[is_stable(draws)]
@@ -63,33 +68,31 @@ def mode_band(axes: Axes, times: Any, draws: Array, level: float) -> None:
 
 
 def observed(axes: Axes, times: Any, values: Array) -> None:
+    """Observations as dots, smaller as there are more."""
     count = int(np.isfinite(values).sum())
     axes.plot(times, values, **restyled(DATA, markersize=3.2 if count <= 30 else 2.4 if count <= 100 else 1.7))
 
 
 def training_end(axes: Axes, time: Any) -> None:
+    """A line where the training data end."""
     axes.axvline(time, color=GREY, linewidth=0.6, linestyle=":", zorder=0, label="end of training")
 
 
 def spectrum(axes: Axes, model: xr.Dataset, shown: int = 30) -> None:
+    """The leading singular values, with those of the model filled in."""
     values, rank = model["singular_values"].values[:shown], model.attrs["rank"]
     values = values[values > 1e-14 * values[0]] / values[0]
     index = np.arange(1, len(values) + 1)
     axes.semilogy(index[:rank], values[:rank], "o", color=BLUE, markersize=3.5, label="modes kept")
     axes.semilogy(
-        index[rank:],
-        values[rank:],
-        "o",
-        color=GREY,
-        markersize=3,
-        markerfacecolor="none",
-        markeredgewidth=0.6,
+        index[rank:], values[rank:], "o", color=GREY, markersize=3, markerfacecolor="none", markeredgewidth=0.6
     )
     axes.set(xlabel="mode", ylabel="singular value, relative", xlim=(0, len(values) + 1))
     axes.locator_params(axis="x", integer=True)
 
 
 def gp_band(axes: Axes, times: Any, mean: Array, sd: Array) -> None:
+    """A GP's mean ± 3 sd, each (times,)."""
     axes.plot(times, mean, **restyled(MEAN, color=GREEN, label="GP mean"))
     axes.fill_between(times, mean - 3 * sd, mean + 3 * sd, **restyled(BAND, color=GREEN, alpha=0.25, label="GP ± 3 sd"))
 

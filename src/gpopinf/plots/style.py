@@ -16,13 +16,7 @@ PALETTE = [BLUE, ORANGE, GREEN, PURPLE, VERMILION, SKY]
 WIDTH = 7.2  # inches: a page's text width
 
 TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.7, "zorder": 3, "label": "truth"}
-MEAN: dict[str, Any] = {
-    "color": BLUE,
-    "linewidth": 1.1,
-    "linestyle": (0, (4, 1.2)),
-    "zorder": 4,
-    "label": "mean",
-}
+MEAN: dict[str, Any] = {"color": BLUE, "linewidth": 1.1, "linestyle": (0, (4, 1.2)), "zorder": 4, "label": "mean"}
 BAND: dict[str, Any] = {"color": SKY, "alpha": 0.45, "linewidth": 0, "zorder": 1}
 DATA: dict[str, Any] = {
     "color": VERMILION, "linestyle": "", "marker": "o", "markersize": 2.2, "markeredgewidth": 0, "zorder": 2,
@@ -58,6 +52,7 @@ def styled() -> Any:
 
 
 def restyled(style: dict[str, Any], **changes: Any) -> dict[str, Any]:
+    """`style`, with changes."""
     return style | changes
 
 
@@ -78,17 +73,13 @@ def shared_legend(figure: Figure) -> Figure:
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(
-        entries.values(),
-        entries,
-        loc="outside lower center",
-        ncols=len(entries),
-        columnspacing=1.2,
-        markerscale=1.5,
+        entries.values(), entries, loc="outside lower center", ncols=len(entries), columnspacing=1.2, markerscale=1.5
     )
     return figure
 
 
 def check_figure_format(path: PathLike) -> str:
+    """The format that the name asks for, if it can be drawn."""
     extension = Path(path).suffix.lower().removeprefix(".")
     if extension not in _FORMATS:
         raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg.")
@@ -96,6 +87,7 @@ def check_figure_format(path: PathLike) -> str:
 
 
 def save_figure(figure: Figure, *paths: PathLike) -> None:
+    """Write the figure to each path, atomically."""
     for path in paths:
         extension = check_figure_format(path)
         with replacing(path) as partial:

@@ -14,8 +14,7 @@ _ANNOTATED = 120  # cells
 def heat_maps(scores: xr.Dataset, name: str) -> Figure:
     """One map per method, over the first two swept settings. Each cell is a median over the seeds and the rest."""
     swept = sorted(
-        (str(dim) for dim in scores[name].dims if dim not in ("method", "seed")),
-        key=lambda dim: scores.sizes[dim] == 1,
+        (str(dim) for dim in scores[name].dims if dim not in ("method", "seed")), key=lambda dim: scores.sizes[dim] == 1
     )
     field = scores[name]
     shown = [*swept, "seed"][:2]
@@ -29,12 +28,7 @@ def heat_maps(scores: xr.Dataset, name: str) -> Figure:
     figure, (row,) = grid(1, scores.sizes["method"], 3.0, sharey=True)
     for axes, method, values, failed in zip(row, scores["method"].values, medians.values, failures, strict=True):
         image = axes.imshow(
-            values,
-            origin="lower",
-            aspect="auto",
-            vmin=0,
-            vmax=1,
-            cmap="cividis_r" if name == "error" else "cividis",
+            values, origin="lower", aspect="auto", vmin=0, vmax=1, cmap="cividis_r" if name == "error" else "cividis"
         )
         for (y, x), value in np.ndenumerate(values if values.size <= _ANNOTATED else np.empty((0, 0))):
             dark = value > 0.5 if name == "error" else value < 0.5

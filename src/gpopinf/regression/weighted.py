@@ -23,6 +23,7 @@ class Smoothed:
 
     @property
     def states(self) -> Array:
+        """ỹ, (m', r)."""
         return np.column_stack([estimate.states for estimate in self.estimates])
 
 

@@ -38,6 +38,7 @@ class Fold:
 
     @property
     def miss(self) -> Array:
+        """What was observed less the forecast, (h, K)."""
         return self.observed - self.mean @ self.basis.T
 
     @property
@@ -47,6 +48,7 @@ class Fold:
 
 
 def leaves_trajectories_out(trajectories: Sequence[Trajectory]) -> bool:
+    """Whether there are enough to learn from two while one is held out."""
     return len(trajectories) >= 3
 
 
@@ -76,12 +78,7 @@ def _cut(times: Array) -> int:
 
 
 def _fold(
-    whole: Problem,
-    fit: Fit,
-    trajectories: Sequence[Trajectory],
-    cuts: Sequence[int],
-    margin: float,
-    seed: int,
+    whole: Problem, fit: Fit, trajectories: Sequence[Trajectory], cuts: Sequence[int], margin: float, seed: int
 ) -> list[Fold]:
     kept = [
         replace(each, times=each.times[:cut], values=each.values[:cut])
@@ -122,13 +119,7 @@ def _fold(
 
 
 def sample_fit(
-    problem: Problem,
-    fit: Fit,
-    trajectory: Trajectory,
-    smoothed: SmoothedStates,
-    times: Array,
-    margin: float,
-    seed: int,
+    problem: Problem, fit: Fit, trajectory: Trajectory, smoothed: SmoothedStates, times: Array, margin: float, seed: int
 ) -> Array:
     """A few draws, (DRAWS, times, r), under the inputs of `trajectory`."""
     model = fit.model

@@ -47,6 +47,8 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Calibration:
+    """What the backtest says of the bands."""
+
     inflation: Inflation
     variances: PointVariances
     error: float  # of the backtest, where predicting the mean scores 1
@@ -54,6 +56,7 @@ class Calibration:
 
 
 def calibrate(candidate: Candidate, spectrum: Spectrum) -> Calibration:
+    """Compare the candidate's held-out misses with the spread of its draws."""
     folds, model, problem = candidate.folds, candidate.fit.model, candidate.problem
     rank, samples = model.dynamics.rank, problem.samples
     discarded = np.arange(len(spectrum.noise)) >= rank
@@ -95,10 +98,7 @@ def _outside_scatter(fold: Fold, noise: Array) -> Array:
 
 def _error(folds: Sequence[Fold], noise: Array) -> float:
     """The miss over that of the training mean, with the noise taken out of both as far as that is safe."""
-    miss, baseline = (
-        sum(np.sum(fold.miss**2) for fold in folds),
-        sum(np.sum(fold.observed**2) for fold in folds),
-    )
+    miss, baseline = (sum(np.sum(fold.miss**2) for fold in folds), sum(np.sum(fold.observed**2) for fold in folds))
     floor = min(noise.sum() * sum(len(fold.lead) for fold in folds), 0.8 * baseline)
     return float(np.sqrt(max(miss - floor, 0.01 * miss) / max(baseline - floor, 1e-300)))
 
@@ -124,10 +124,7 @@ def _growth(folds: Sequence[Fold], noise: Array) -> float:
         late = fold.lead > fold.lead.max() / 3
         if len(np.unique(fold.lead[late])) < 4:
             continue
-        energy, floor = (
-            np.sum(fold.outside[late] ** 2, axis=1),
-            noise.sum() - np.sum(fold.basis.T**2 * noise),
-        )
+        energy, floor = (np.sum(fold.outside[late] ** 2, axis=1), noise.sum() - np.sum(fold.basis.T**2 * noise))
         x, y = np.log(fold.lead[late]), np.log(np.maximum(energy - floor, 0.2 * floor + 1e-300))
         x, y = x - x.mean(), y - y.mean()
         slope = x @ y / (x @ x)

@@ -24,6 +24,8 @@ _PREVIEW_TIMES = 100
 
 @dataclass(frozen=True)
 class Candidate:
+    """A fitted model, with its backtest."""
+
     problem: Problem
     fit: Fit
     folds: list[Fold]
@@ -34,10 +36,12 @@ class Candidate:
 
     @property
     def name(self) -> str:
+        """Its rank and operators."""
         return f"rank {self.fit.model.dynamics.rank} {self.fit.model.dynamics.operators}"
 
     @property
     def unstable(self) -> float:
+        """The share of its draws that leave the bound before the horizon."""
         return float(np.mean(~is_stable(self.preview)))
 
     def _share(self, energy: float) -> float:
@@ -50,6 +54,7 @@ class Candidate:
 
     @property
     def floor(self) -> float:
+        """The part of `error` that lies outside its basis."""
         return self._share(sum(np.sum(fold.outside**2) for fold in self.folds))
 
     @property
@@ -119,6 +124,7 @@ class Search:
         return self.assess(problem, fit) if fit else None
 
     def assess(self, problem: Problem, fit: Fit) -> Candidate:
+        """Backtest a fit, and preview its forecast."""
         folds = run_backtest(problem, fit, self.trajectories, self.margin, self.seed)
         first, smoothed = self.trajectories[0], smoothed_states(problem, fit)[0]
         times = np.linspace(first.times[-1], max(self.until, first.times[-1]), _PREVIEW_TIMES)

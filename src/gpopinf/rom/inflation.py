@@ -51,6 +51,7 @@ class Inflation:
         return np.minimum(lead / self.ramp, 1) * np.minimum(factor, self.ceiling)
 
     def weight(self, lead: Array) -> Array:
+        """The model's weight against the mean at each lead."""
         return self.trust + (1 - self.trust) * np.exp(-lead / self.trust_time)
 
     def overshoot(self, states: Array, start: Array) -> Array:

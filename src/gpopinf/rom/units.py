@@ -12,6 +12,8 @@ from gpopinf.dynamics.polynomial import Polynomial
 
 @dataclass(frozen=True)
 class Units:
+    """The sizes by which time, states and inputs are divided before a prior is put on the operators."""
+
     time: float  # in which the state changes by its own size
     state: float  # one size for all the modes, as a Galerkin model's entries are alike across them
     inputs: Array  # (p,)

@@ -2,14 +2,7 @@
 
 import xarray as xr
 
-from gpopinf.settings import (
-    GPSettings,
-    PosteriorSettings,
-    RefineSettings,
-    RegressionSettings,
-    Section,
-    TuneSettings,
-)
+from gpopinf.settings import GPSettings, PosteriorSettings, RefineSettings, RegressionSettings, Section, TuneSettings
 from gpopinf.stages.gp import fit_gps
 from gpopinf.stages.posterior import posterior
 from gpopinf.stages.refine import refine

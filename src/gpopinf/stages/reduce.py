@@ -47,11 +47,7 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
     dataset["basis"] = (("column", "point"), basis.modes, {"long_name": "POD modes of the scaled variables"})
     dataset["mean"] = ("point", basis.mean, {"long_name": "time mean of the scaled variables"})
     dataset["point_variance"] = ("point", basis.variance, {"long_name": "variance in time"})
-    dataset["leftover_variance"] = (
-        "point",
-        basis.leftover,
-        {"long_name": "variance outside the stored modes"},
-    )
+    dataset["leftover_variance"] = ("point", basis.leftover, {"long_name": "variance outside the stored modes"})
     dataset["singular_values"] = ("singular", basis.singular_values)
     varying = int(np.count_nonzero(basis.variance))
     dataset.attrs.update(

@@ -27,11 +27,7 @@ _MOST_DEFAULT_TIMES = 2001
 
 
 def build_scenario(
-    model: xr.Dataset,
-    times: Any = None,
-    start: Any = None,
-    inputs: Any = None,
-    reading: ReadSettings | None = None,
+    model: xr.Dataset, times: Any = None, start: Any = None, inputs: Any = None, reading: ReadSettings | None = None
 ) -> Scenario:
     """Read `times`, `start` and `inputs`, which are as `gpopinf.predict` takes them, and check them against `model`."""
     reading, clock = reading or ReadSettings(), Clock.of(model)

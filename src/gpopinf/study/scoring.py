@@ -23,6 +23,7 @@ def scored_index(truth: xr.Dataset) -> int:
 
 
 def unseen_inputs(truth: xr.Dataset) -> Signal | None:
+    """The inputs of the unseen trajectory, if there is one."""
     return signal_of(truth, scored_index(truth)) if truth.attrs.get("unseen") else None
 
 

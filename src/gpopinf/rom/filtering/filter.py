@@ -58,6 +58,7 @@ class Filter:
         return _finite(self.ends)
 
     def gains(self, trajectory: int) -> Gains:
+        """Views of what the filter keeps at one trajectory's nodes."""
         return Gains(*self._gains[:, self.rows[trajectory]])
 
     def misfit(self, operators: Array) -> float:

@@ -28,6 +28,7 @@ class Problem:
 
     @property
     def samples(self) -> int:
+        """m, over all the trajectories."""
         return sum(len(trajectory.times) for trajectory in self.trajectories)
 
     @property

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Exhibit(NamedTuple):
+    """The function that makes a figure or a table, from one `Run` of each experiment."""
+
     module: str
     function: str
     experiments: tuple[str, ...]

@@ -13,6 +13,7 @@ from gpopinf.study.tasks.request import Request
 
 
 def score(request: Request) -> xr.Dataset:
+    """The inputs are the GPs, the basis or series, and the truth."""
     model, truth = (
         model_from_gps(request.load(0), request.open(1), request.section(FitSettings)),
         request.open(2),

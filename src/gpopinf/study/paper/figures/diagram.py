@@ -47,6 +47,7 @@ _BOXES = [
 
 
 def flow_diagram() -> Figure:
+    """From snapshots to a forecast, in eight boxes."""
     figure = Figure(figsize=(WIDTH, 2.8))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, 3.5), ylim=(-0.72, 1.4))
     axes.set_axis_off()

@@ -22,6 +22,7 @@ _TIME = "time (s)"
 
 
 def label_variable(axes: Axes, name: str) -> None:
+    """Label the vertical axis, with pressure in kPa."""
     axes.set_ylabel(LABELS[name])
     if name == "p":
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value / 1000:g}"))
@@ -35,6 +36,7 @@ def _finish(figure: Figure, bottom: Any) -> Figure:
 
 
 def initial_state_and_data(run: Run) -> Figure:
+    """The initial state, and the observations at four places."""
     figure, axes = grid(3, 2, 4.2, sharex="col", width_ratios=[1, 2])
     data = run.observations
     truth = true_trajectory(run).sel(time=slice(None, float(data["time"].max())))
@@ -56,6 +58,7 @@ def initial_state_and_data(run: Run) -> Figure:
 
 
 def spectrum_and_gps(run: Run) -> Figure:
+    """The singular values, and the GPs of the modes about the cut."""
     figure, axes = grid(3, 2, 3.6, sharex="col", width_ratios=[1, 2])
     for unused in axes[:, 0]:
         unused.remove()
@@ -78,12 +81,7 @@ def _derivative_panel(run: Run, axes: Axes, mode: int, gp: bool, differences: bo
         reach = (1.6 if gp else 10) * np.abs(slopes[:, mode]).max()
         axes.plot(series.times, np.where(np.abs(rough) <= reach, rough, np.nan), **style)
         if (beyond := np.abs(rough) > reach).any():
-            style |= {
-                "marker": "x",
-                "markersize": 4,
-                "markeredgewidth": 0.9,
-                "label": "the same, off the scale",
-            }
+            style |= {"marker": "x", "markersize": 4, "markeredgewidth": 0.9, "label": "the same, off the scale"}
             axes.plot(series.times[beyond], reach * np.sign(rough[beyond]), **style)
     axes.set_ylabel(rf"$\mathrm{{d}}\hat q_{{{mode + 1}}}/\mathrm{{d}}t$")
 
@@ -93,6 +91,7 @@ def _odd_modes(run: Run) -> range:
 
 
 def derivatives(run: Run) -> Figure:
+    """The GPs' derivatives beside finite differences."""
     figure, axes = grid(len(_odd_modes(run)), 2, 3.8, sharex=True)
     for (left, right), mode in zip(axes, _odd_modes(run), strict=True):
         _derivative_panel(run, left, mode, gp=True, differences=False)
@@ -103,6 +102,7 @@ def derivatives(run: Run) -> Figure:
 
 
 def gps_and_derivatives(run: Run) -> Figure:
+    """The odd modes' GPs and their derivatives."""
     figure, axes = grid(len(_odd_modes(run)), 2, 3.8, sharex=True)
     times, truth = true_coordinates(run)
     within = times <= float(run.model["sample_time"].max())
@@ -116,6 +116,7 @@ def gps_and_derivatives(run: Run) -> Figure:
 
 
 def draws(run: Run) -> Figure:
+    """Single draws of the first mode, and their band."""
     figure, axes = grid(1, 2, 2.3, sharex=True, sharey=True)
     times, paths = run.forecast["time"].values, panels.stable_draws(run.forecast)[:, :, 0]
     lines = axes[0, 0].plot(times, paths[:50].T, color=BLUE, linewidth=0.4, alpha=0.35)
@@ -129,12 +130,14 @@ def draws(run: Run) -> Figure:
 
 
 def reduced(run: Run) -> Figure:
+    """The forecast of each mode."""
     figure, axes = grid(3, 2, 4.2, sharex=True)
     reduced_panels(run, list(axes.ravel()), run.forecast)
     return _finish(figure, axes[-1])
 
 
 def full(run: Run) -> Figure:
+    """The forecast of each variable at four places."""
     figure, axes = grid(len(_PLACES), 3, 5.2, sharex=True, sharey="col")
     for row, x in zip(axes, _PLACES, strict=True):
         _row(run, row, x, f"$x$ = {x:g} m")
@@ -149,6 +152,7 @@ def _row(run: Run, row: Any, x: float, title: str) -> None:
 
 
 def closeup(run: Run) -> Figure:
+    """The forecast at x = 0, beside the truth's projection."""
     figure, axes = grid(3, 1, 4.6, sharex=True)
     (times, coordinates), model = true_coordinates(run), run.model
     for (panel,), part in zip(axes, layout_of(model), strict=False):
@@ -167,6 +171,7 @@ def _setting(run: Run) -> str:
 
 
 def compared(*runs: Run) -> Figure:
+    """The forecast at x = 0, with a row for each run."""
     figure, axes = grid(len(runs), 3, 4.4, sharex=True, sharey="col")
     for row, run in zip(axes, runs, strict=True):
         _row(run, row, 0.0, _setting(run))

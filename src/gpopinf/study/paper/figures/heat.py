@@ -21,6 +21,7 @@ def _title(pair: tuple[float, float]) -> str:
 
 
 def samples(run: Run) -> Figure:
+    """The inputs' amplitudes, and one noisy snapshot."""
     figure, ((left, right),) = grid(1, 2, 2.7, width_ratios=[1, 2])
     left.plot(*np.transpose(TRAINING), "o", color=BLUE, markersize=5, label="training inputs")
     left.plot(*UNSEEN, "D", color=ORANGE, markersize=5, label="unseen input")
@@ -36,6 +37,7 @@ def samples(run: Run) -> Figure:
 
 
 def reduced(run: Run) -> Figure:
+    """The modes of three training trajectories."""
     figure, axes = grid(min(run.model.attrs["rank"], 6), len(HEAT_SHOWN), 5.4, sharex=True, sharey="row")
     for column, index in zip(axes.T, HEAT_SHOWN, strict=True):
         reduced_panels(run, list(column), run.training_forecast(index), index)
@@ -48,6 +50,7 @@ def reduced(run: Run) -> Figure:
 
 
 def full(run: Run) -> Figure:
+    """Those trajectories at three places."""
     figure, axes = grid(len(_PLACES), len(HEAT_SHOWN), 4.2, sharex=True, sharey="row")
     for column, index in zip(axes.T, HEAT_SHOWN, strict=True):
         forecast = run.training_forecast(index)
@@ -61,6 +64,7 @@ def full(run: Run) -> Figure:
 
 
 def unseen(run: Run) -> Figure:
+    """The forecast under the unseen input."""
     figure = Figure(figsize=(WIDTH, 4.6), layout="constrained")
     halves = figure.add_gridspec(1, 2)
     modes = halves[0].subgridspec(min(run.model.attrs["rank"], 6), 1).subplots(sharex=True, squeeze=False)[:, 0]

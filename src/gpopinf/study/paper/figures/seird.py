@@ -10,6 +10,7 @@ STATES = {"S": "susceptible", "E": "exposed", "I": "infected", "R": "recovered",
 
 
 def compared(*runs: Run) -> Figure:
+    """The five states, with a column for each run."""
     figure, axes = grid(len(STATES), len(runs), 5.6, sharex=True, sharey="row")
     for column, run in zip(axes.T, runs, strict=True):
         for panel, (state, word) in zip(column, STATES.items(), strict=True):

@@ -14,6 +14,7 @@ from gpopinf.study.run import Run
 
 
 def true_trajectory(run: Run, index: int = 0) -> xr.Dataset:
+    """The truth up to the horizon."""
     whole = trajectory(run.truth, index)
     return whole.isel(time=whole["time"].values <= run.model.attrs["until"] * (1 + 1e-9)).compute()
 

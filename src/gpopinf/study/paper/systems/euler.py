@@ -26,6 +26,7 @@ def from_conserved(conserved: Array) -> Array:
 
 
 def rate(_: float, state: Array) -> Array:
+    """−∂F/∂x of the conserved variables, (3 · points,)."""
     conserved = state.reshape(3, -1)
     v, p, _zeta = from_conserved(conserved)
     flux = np.array([conserved[1], conserved[1] * v + p, (conserved[2] + p) * v])
@@ -33,6 +34,7 @@ def rate(_: float, state: Array) -> Array:
 
 
 def simulate() -> list[xr.Dataset]:
+    """The one trajectory, in v, p and ζ."""
     x, times = np.linspace(0, LENGTH, POINTS, endpoint=False), np.linspace(0, HORIZON, 1201)
     density, velocity = (
         CubicSpline([*NODES, LENGTH], [*values, values[0]], bc_type="periodic")(x)

@@ -15,6 +15,7 @@ INPUT_NAMES = ["u1", "u2"]
 
 
 def forcing(a: float, b: float, t: Array | float) -> Array:
+    """u(t) = (a sin 2πt, b sin 4πt), (2, times)."""
     return np.array([a * np.sin(2 * np.pi * t), b * np.sin(4 * np.pi * t)])
 
 
@@ -25,6 +26,7 @@ def signals() -> list[Signal]:
 
 
 def solve(a: float, b: float, diffusion: float, times: Array, points: int = POINTS) -> xr.Dataset:
+    """q, (times, points), by central differences."""
     x = np.linspace(0, 1, points)
     inside = np.ones(points)
     inside[[0, -1]] = 0  # the ends do not move
@@ -46,6 +48,7 @@ def solve(a: float, b: float, diffusion: float, times: Array, points: int = POIN
 
 
 def simulate(diffusion: float) -> list[xr.Dataset]:
+    """The training trajectories, then the unseen one."""
     return [solve(a, b, diffusion, np.linspace(0, HORIZON, 401)) for a, b in [*TRAINING, UNSEEN]]
 
 

@@ -15,6 +15,7 @@ HORIZON = 199
 
 
 def rate(_: float, state: Array) -> list[float]:
+    """d(S, E, I, R, D)/dt."""
     susceptible, exposed, infected = state[:3]
     beta, delta, recovery, mortality = PARAMETERS.values()
     infection, onset = beta * susceptible * infected, delta * exposed
@@ -28,6 +29,7 @@ def rate(_: float, state: Array) -> list[float]:
 
 
 def simulate() -> list[xr.Dataset]:
+    """The one trajectory, day by day."""
     days = np.arange(HORIZON + 1.0)
     solution = solve_ivp(rate, (0, HORIZON), INITIAL, t_eval=days, rtol=1e-10, atol=1e-13)
     return [xr.Dataset({name: ("time", row) for name, row in zip(STATES, solution.y, strict=True)}, {"time": days})]
