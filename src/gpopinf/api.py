@@ -11,7 +11,6 @@ from gpopinf.io import store
 from gpopinf.io.atomic import PathLike
 from gpopinf.io.observations import read_observations
 from gpopinf.settings import (
-    ColumnSearch,
     EstimateSettings,
     FitSettings,
     ForecastSettings,
@@ -41,19 +40,23 @@ def fit(data: Any, *, inputs: Any = None, **settings: Any) -> xr.Dataset:
         return _announced(model_from_series(reduce(observations, options.section(ReduceSettings)), options))
 
 
-def estimate(data: Any, equations: Any, *, inputs: Any = None, **settings: Any) -> xr.Dataset:
-    """Estimate the parameters of an ODE. `equations` is a YAML file, or a mapping like one; the rest is as in `fit`."""
+def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None, **settings: Any) -> xr.Dataset:
+    """Estimate the parameters of an ODE. `equations` is a YAML file, or a mapping like one; the rest is as in `fit`.
+
+    `doses` is a table of the times and sizes of the equations' doses, or a list with one for each experiment.
+    """
     from gpopinf.io.equations import read_equations
+    from gpopinf.io.experiments import read_experiments
     from gpopinf.stages.chain import model_from_series
     from gpopinf.stages.tabulate import tabulate
 
     options, spec = EstimateSettings.parse(settings), read_equations(equations)
-    reading = options.section(ReadSettings)
-    if reading.variables is None:
-        reading = ColumnSearch.of(reading, spec.columns)
-    observations = read_observations(_several(data), reading, _several(inputs))
+    observations = read_experiments(
+        _several(data), spec, options.section(ReadSettings), _several(inputs), options.group
+    )
+    series = tabulate(observations, spec, options.section(WindowSettings), _several(doses))
     with serial_blas():
-        return _announced(model_from_series(tabulate(observations, spec, options.section(WindowSettings)), options))
+        return _announced(model_from_series(series, options))
 
 
 def predict(

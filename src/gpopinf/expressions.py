@@ -32,15 +32,15 @@ _UNARY: dict[str, Any] = {
 _BINARY: dict[str, Any] = {"^": np.power, "min": np.minimum, "max": np.maximum}
 
 
-def parse(text: str, names: Collection[str], where: str, hint: str = "") -> Tree:
+def parse(text: str, names: Collection[str], where: str, hint: str = "", operators: Collection[str] = ()) -> Tree:
     """The tree of `text`, which may use `names` and `pi`. `where` starts any error message,
-    and `hint` ends one about an unknown name.
+    and `hint` ends one about an unknown name. `operators` are further functions of one argument, left to the caller.
 
     Sums and products hold any number of operands; a − b is a + (−1·b), and a / b is a · b^−1.
     """
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(f"{where}: the expression is longer than {limits.EXPRESSION_LENGTH} characters.")
-    parser = _Parser(text, names, where, hint)
+    parser = _Parser(text, names, where, hint, operators)
     tree = parser.sum(0)
     if parser.peek():
         raise parser.mistake(f"'{parser.peek()}' is unexpected; is an operator such as * missing before it?")
@@ -65,9 +65,16 @@ def names_in(tree: Tree) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
+def names_in_text(text: str) -> list[str]:
+    """The names in an expression that is not parsed yet, without those of functions."""
+    tokens = list(_TOKEN.finditer(text.translate(_SPELLINGS)))
+    following = [*(token[3] for token in tokens[1:]), None]
+    return [token[2] for token, after in zip(tokens, following, strict=False) if token[2] and after != "("]
+
+
 class _Parser:
-    def __init__(self, text: str, names: Collection[str], where: str, hint: str) -> None:
-        self.text, self.names, self.where, self.hint = text, names, where, hint
+    def __init__(self, text: str, names: Collection[str], where: str, hint: str, operators: Collection[str]) -> None:
+        self.text, self.names, self.where, self.hint, self.operators = text, names, where, hint, operators
         self.tokens = [(found.lastindex, found[0].strip()) for found in _TOKEN.finditer(text.translate(_SPELLINGS))]
         self.position = 0
 
@@ -137,6 +144,8 @@ class _Parser:
         raise self.mistake(f"the name '{token}' is not defined. {suggestion(token, self.names)}{self.hint}")
 
     def call(self, name: str, depth: int) -> Tree:
+        if name in self.operators:
+            return self.closed((name, self.sum(depth)))
         function = _ALIASES.get(name, name)
         if function not in _UNARY | _BINARY:
             hint = "Is a * missing?" if name in self.names else suggestion(name, [*_UNARY, "min", "max", "pow"])

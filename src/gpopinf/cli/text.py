@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from gpopinf.cli.columns import number as _number
+from gpopinf.cli.columns import table as _table
+from gpopinf.cli.ode_text import estimates
+
 
 def printable(text: str) -> str:
     """Without the control characters by which a name in a file could drive the terminal."""
@@ -13,20 +17,6 @@ def describe(summary: dict[str, Any], *, brief: bool = False) -> str:
     kind = summary["kind"]
     lines = _model(summary, brief) if kind == "model" else [*_heading(summary), *_variables(summary["variables"])]
     return printable("\n".join(lines))
-
-
-def _number(value: Any, digits: int = 4) -> str:
-    return "-" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-
-
-def _table(header: list[str], rows: list[list[Any]]) -> list[str]:
-    cells = [header, *([_number(value) for value in row] for row in rows)]
-    widths = [max(len(row[k]) for row in cells) for k in range(len(header))]
-    return [
-        "  "
-        + "  ".join([row[0].ljust(widths[0]), *(cell.rjust(w) for cell, w in zip(row[1:], widths[1:], strict=True))])
-        for row in cells
-    ]
 
 
 def _span(summary: dict[str, Any]) -> str:
@@ -74,7 +64,7 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
     if "verdict" in summary:
         lines += _verdict(summary["verdict"])
     if "parameters" in summary:
-        lines += _parameters(summary)
+        lines += estimates(summary)
     if not brief:
         keys = ["trajectory", "column" if "parameters" in summary else "mode", "variance", "length_scale", "noise"]
         keys.append("log_likelihood")
@@ -92,18 +82,3 @@ def _verdict(verdict: dict[str, Any]) -> list[str]:
         f"  modes without signal  {', '.join(map(str, verdict['modes_without_signal'])) or 'none'}",
         f"  long gaps             {verdict['long_gaps']} longer than the length scale, {verdict['length_scale']:.3g}",
     ]
-
-
-def _parameters(summary: dict[str, Any]) -> list[str]:
-    estimates = summary["parameters"] | summary.get("initial_states", {})
-    rows = [[name, *(entry[key] for key in ("mean", "sd", "lower", "upper"))] for name, entry in estimates.items()]
-    unit = f" (time in {summary['time_unit']})" if summary["time_unit"] else ""
-    lines = [f"Parameters{unit}", *_table(["name", "mean", "sd", "2.5%", "97.5%"], rows)]
-    if len(names := list(summary["parameters"])) > 1:
-        rows = [
-            [name, *(f"{value:.2f}" for value in row)] for name, row in zip(names, summary["correlations"], strict=True)
-        ]
-        lines += ["Correlations", *_table(["", *names], rows)]
-    if "noise_sd" in summary:
-        lines.append("Noise (RMS): " + ", ".join(f"{name} {sd:.3g}" for name, sd in summary["noise_sd"].items()))
-    return lines

@@ -8,12 +8,14 @@ from gpopinf.arrays import Array
 from gpopinf.compiled.compiler import compiled, inner, leaf
 from gpopinf.compiled.rhs import allocate_registers, evaluate
 from gpopinf.compiled.steps import explicit_step, implicit_step, interpolate
+from gpopinf.compiled.switches import cross_switch, read_switches
 from gpopinf.compiled.tables import AUTO, STIFF, Control, Field
 
 # Hairer's test for stiffness, and how many explicit steps an implicit method must save to be worth it.
 _STABILITY_EDGE = 3.25
 _STEPS_AT_EDGE = 15
 _STEPS_WORTH_SWITCHING = 500
+_SWITCH_PRECISION = 1e-10  # of the time to integrate: the longest step that may pass a switch
 
 
 @compiled
@@ -42,6 +44,9 @@ def advance(
     written = corner = steps = at_edge = 0
     alive = lanes
     evaluate(field, parameters, forcing, t, y, slopes[0], registers, jacobian)
+    sides, new_sides = np.zeros((field.switches, lanes)), np.zeros((field.switches, lanes))
+    read_switches(field, registers, states, sides, sides)
+    instant, past_switch = max(_SWITCH_PRECISION * (end - t), 1e-14 * abs(end)), -np.inf
     h = h if h > 0.0 else 1e-3 * min(end - t, control.max_step)
     while alive > 0:
         while written < len(times) and times[written] <= t:
@@ -54,6 +59,8 @@ def advance(
         stop = times[written] if stiff else end
         if corner < len(field.corners):
             stop = min(stop, field.corners[corner])
+        if past_switch > t:  # bisect, up to a switch that an earlier step passed
+            stop = min(stop, past_switch if past_switch - t <= instant else (t + past_switch) / 2)
         h = min(h, control.max_step)
         lands = t + 1.01 * h >= stop
         step = stop - t if lands else h
@@ -69,12 +76,25 @@ def advance(
         accepted = norms[worst] <= 1.0
         factor = min(5.0, max(0.2, 0.9 * max(norms[worst], 1e-20) ** (-1 / 8 if stiff else -1 / 10)))
         h = max(h, step * factor) if accepted and lands else step * factor
-        steps += 0 if lands and accepted else 1
+        switched = -1
+        if accepted and field.switches:
+            evaluate(field, parameters, forcing, t + step, new, slopes[6], registers, jacobian)
+            switched = read_switches(field, registers, states, sides, new_sides)
+            if switched >= 0 and step > 2 * instant:
+                past_switch, h = t + step, max(h, step)
+                continue
+        steps += 0 if lands and accepted and switched < 0 else 1
         if accepted:
             reached = stop if lands else t + step
             while not stiff and times[written] < reached:
                 interpolate(y, slopes, step, (times[written] - t) / step, out[written])
                 written += 1
+            if switched >= 0:
+                if y.shape[1] > lanes:
+                    cross_switch(field, parameters, forcing, switched, t, 1e3 * instant, y, new, slopes, registers)
+                    evaluate(field, parameters, forcing, reached, new, slopes[6], registers, jacobian)
+                _copy(new_sides, sides)
+                past_switch = -np.inf
             t = reached
             _copy(new, y)
             _copy(slopes[6], slopes[0])
@@ -93,6 +113,7 @@ def advance(
             parameters, forcing = _replace_failed(parameters, forcing, y, failed_at, len(times))
             registers = allocate_registers(field, parameters, states)
             evaluate(field, parameters, forcing, t, y, slopes[0], registers, jacobian)
+            read_switches(field, registers, states, sides, sides)
             steps = min(steps, control.max_steps * 9 // 10)
     for lane in range(y.shape[1]):
         for k in range(min(written, failed_at[min(lane, lanes - 1)]), len(times)):

@@ -129,6 +129,10 @@ def _apply(instruction: int, a: float, b: float) -> float:
         return math.log(a) if a > 0.0 else 0.0
     if instruction == op.SQRT:
         return math.sqrt(a)
+    if instruction == op.GUARDED_SQRT:
+        return 0.0 if a < 0.0 else math.sqrt(a)
+    if instruction == op.GUARDED_POWER:
+        return 0.0 if a <= 0.0 and b != np.floor(b) else a**b
     if instruction == op.SIN:
         return math.sin(a)
     if instruction == op.COS:

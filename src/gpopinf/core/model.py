@@ -28,6 +28,7 @@ class Scenario:
     start: Trajectory | None = None
     continues: bool = True  # whether this is the training run itself, under its own inputs
     trajectory: int = 0
+    doses: Array | None = None  # for an ODE, in place of the run's own: rows of a time, then the dose's columns
 
     @property
     def solved_times(self) -> Array:

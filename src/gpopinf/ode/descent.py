@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from gpopinf.arrays import Array
-from gpopinf.ode.problem import OdeProblem
+from gpopinf.ode.likelihood import Likelihood
 
 _KNEE = 0.01  # of an unknown's scale
 _FURTHEST = 25.0  # from the knee, in natural logarithms
@@ -21,8 +21,12 @@ def descend(
     bounds: tuple[Array, Array],
     tolerance: float,
     evaluations: int,
+    step_tolerance: float = 1.0,
 ) -> tuple[Array, float]:
-    """Minimise ‖r(x)‖², where `residuals` gives r and ∂r/∂x. The sum is ∞ if r(start) is not finite."""
+    """Minimise ‖r(x)‖², where `residuals` gives r and ∂r/∂x. The sum is ∞ if r(start) is not finite.
+
+    It stops when the sum or the step changes by less than `tolerance`; a narrow valley needs a finer `step_tolerance`.
+    """
     knee = _KNEE * np.where(start != 0, np.minimum(scale, 10 * np.abs(start)), scale)
     low, high = (np.arcsinh(bound / knee) for bound in bounds)
     origin = np.clip(np.arcsinh(start / knee), low, high)
@@ -50,7 +54,7 @@ def descend(
             lambda shift: evaluate(tuple(shift))[1].copy(),
             bounds=box,
             ftol=tolerance,
-            xtol=tolerance,
+            xtol=min(tolerance, step_tolerance),
             gtol=1e-14,
             max_nfev=evaluations,
         )
@@ -60,15 +64,16 @@ def descend(
 
 
 def fit_measurements(
-    problem: OdeProblem, start: Array, sd: Array, *, fine: bool = False, share: float = 1.0
+    likelihood: Likelihood, start: Array, *, fine: bool = False, share: float = 1.0
 ) -> tuple[Array, float]:
-    """Weighted least squares on the measurements in the first `share` of the span."""
+    """The best x near `start`, and its χ², for the measurements in the first `share` of the span."""
+    problem = likelihood.problem
     reach = np.inf if share == 1 else share * problem.span
     used = problem.elapsed <= reach * (1 - 1e-12)
 
     def residuals(x: Array) -> tuple[Array, Array]:
-        predictions, jacobian = problem.linearise(x, fine=fine, reach=reach)
-        return ((predictions - problem.values) / sd)[used], (jacobian / sd[:, None])[used]
+        values, jacobian = likelihood.linearise(x, fine=fine, reach=reach)
+        return values[used], jacobian[used]
 
     tolerance, evaluations = (1e-9, 100) if fine else (1e-4, 60 if share == 1 else 15)
     return descend(residuals, start, problem.scale, (problem.lower, problem.upper), tolerance, evaluations)

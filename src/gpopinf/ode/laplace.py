@@ -1,4 +1,4 @@
-"""The fit of an ODE to its measurements, and the uncertainty about it."""
+"""The fit of an ODE to its measurements, and the Gaussian approximation about it."""
 
 from dataclasses import dataclass
 
@@ -9,28 +9,39 @@ from gpopinf.arrays import Array
 from gpopinf.errors import FitError
 from gpopinf.ode.descent import fit_measurements
 from gpopinf.ode.draws import draw_unknowns
+from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.noise import Noise, estimate_noise
-from gpopinf.ode.problem import OdeProblem
 
 _ROUNDS = 25
 _SETTLED = 0.01  # relative change in the noise
 _WIDEST = 2.0  # the standard deviation, beside its size, of an unknown that the data do not determine
 _CORRELATED = 3.3  # standard errors: chance passes this once in two thousand fits
 _TEST_DRAWS = 64
+_FAITHFUL = 1.5  # the most by which Gaussian draws may raise χ², on average, beside what they should
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best x, (unknowns,), with its predictions, (measurements,), and their Jacobian."""
+    """A locally best x, (unknowns,), with its predictions and residuals, (measurements,), under `noise`."""
 
     x: Array
     predictions: Array
-    jacobian: Array  # divided by the noise's sd; zero for measurements that no unknown affects
+    residuals: Array
+    jacobian: Array  # of the residuals
+    informative: Array  # whether any unknown affects each measurement
     noise: Noise
 
-    def cost(self, problem: OdeProblem, predictions: Array) -> Array:
-        """χ² of other predictions, (..., measurements)."""
-        return np.sum(((predictions - problem.values) / self.noise.sd)[..., _informative(self.jacobian)] ** 2, axis=-1)
+    @classmethod
+    def at(cls, x: Array, noise: Noise) -> "Optimum":
+        """The fit at x, which is not improved."""
+        predictions, jacobian = noise.likelihood.problem.linearise(x, fine=True)
+        residuals, slopes = noise.likelihood.residuals(predictions)
+        return cls(x, predictions, residuals, slopes[:, None] * jacobian, _informative(jacobian), noise)
+
+    @property
+    def cost(self) -> float:
+        """χ²."""
+        return float(self.residuals @ self.residuals)
 
 
 @dataclass(frozen=True)
@@ -40,33 +51,35 @@ class Uncertainty:
     covariance: Array
     degrees_of_freedom: Array  # of each unknown's t distribution
     logarithmic: Array  # whether each is Gaussian in its logarithm
-    undetermined: Array
+    faithful: bool  # whether draws from this approximation fit the data as well as they should
     persistence: float  # the residuals' autocorrelation, if it is beyond chance; else 0
+    curvature: Array  # (JᵀJ)⁻¹: the covariance before any allowance
 
-    def interval(self, problem: OdeProblem, x: Array) -> tuple[Array, Array]:
-        """The 95% limits."""
+    def interval(self, x: Array) -> Array:
+        """The 95% limits, (2, unknowns), whatever the bounds."""
         reach = stdtrit(self.degrees_of_freedom, 0.975) * np.sqrt(self.covariance.diagonal()) * [[-1], [1]]
         relative = np.clip(reach / np.where(self.logarithmic, x, 1), -50, 50)
-        lower, upper = np.clip(
-            np.where(self.logarithmic, x * np.exp(relative), x + reach), problem.lower, problem.upper
-        )
-        return lower, upper
+        return np.where(self.logarithmic, x * np.exp(relative), x + reach)
 
 
-def fit_with_noise(problem: OdeProblem, start: Array, sd: Array) -> Optimum:
-    """Alternate between weighted least squares and the noise that its residuals imply."""
-    x = start
-    for _ in range(_ROUNDS):
-        x = fit_measurements(problem, x, sd, fine=True)[0]
+def fit_with_noise(weights: Likelihood, start: Array) -> Optimum:
+    """Alternate between the fit and the noise that its residuals imply."""
+    x, problem = start, weights.problem
+    for turn in range(_ROUNDS):
+        x = fit_measurements(weights, x, fine=True)[0]
         predictions, jacobian = problem.linearise(x, fine=True)
         if not (np.isfinite(predictions).all() and np.isfinite(jacobian).all()):
             raise FitError("the best fit found cannot be integrated accurately. Give the parameters guesses or bounds.")
-        noise = estimate_noise(problem, predictions, _leverage(jacobian / sd[:, None]), _informative(jacobian))
-        change = np.log(noise.sd / sd)
-        if np.ptp(change) < _SETTLED:
+        leverage = _leverage(weights.residuals(predictions)[1][:, None] * jacobian)
+        noise = estimate_noise(weights, predictions, leverage, _informative(jacobian))
+        new = noise.likelihood
+        change = np.log(new.variance(predictions).clip(1e-300) / weights.variance(predictions).clip(1e-300)) / 2
+        # One factor on all the noise changes no fit, unless a value is censored.
+        if (np.abs(change).max() if len(new.censored) else np.ptp(change)) < _SETTLED:
             break
-        sd = sd * np.exp(0.7 * change)  # damped, as weights and fit can chase each other
-    return Optimum(x, predictions, jacobian / noise.sd[:, None], noise)
+        damping = 0.3 if turn else 0.0  # weights and fit can chase each other
+        weights = Likelihood(problem, new.sd * (weights.sd / new.sd) ** damping, new.size)
+    return Optimum.at(x, noise)
 
 
 def _informative(jacobian: Array) -> Array:
@@ -91,42 +104,49 @@ def _covariance(jacobian: Array, prior_sd: Array) -> Array:
     return (right.T / values**2) @ right / np.outer(norms, norms)
 
 
-def assess(problem: OdeProblem, optimum: Optimum, seed: int) -> Uncertainty:
+def allowances(optimum: Optimum, curvature: Array, persistence: float, gradients: Array) -> tuple[Array, Array]:
+    """For quantities with these `gradients`, (n, unknowns): a factor on each one's sd, and its degrees of freedom.
+
+    The first is Meier's, for weights that were themselves estimated, times that for correlated residuals.
+    The second is Satterthwaite's.
+    """
+    noise, directions = optimum.noise, curvature @ gradients.T
+    pulls = (optimum.jacobian @ directions) ** 2
+    shares = np.array([pulls[noise.group == k].sum(axis=0) for k in range(len(noise.degrees_of_freedom))])
+    totals = shares.sum(axis=0)
+    # A quantity that the data do not touch has no shares, and takes those of the measurements.
+    shares = np.where(
+        totals > 0, shares / np.where(totals > 0, totals, 1), np.bincount(noise.group)[:, None] / len(pulls)
+    )
+    degrees_of_freedom = np.clip(1 / ((shares**2).T @ (1 / noise.degrees_of_freedom)), 1, 1e6)
+    meier = 1 + 4 * (shares * (1 - shares)).T @ (1 / np.maximum(noise.degrees_of_freedom, 2))
+    return np.sqrt(meier * (1 + persistence) / (1 - persistence)), degrees_of_freedom
+
+
+def assess(optimum: Optimum, seed: int) -> Uncertainty:
     """Laplace's approximation, widened for small samples and for residuals that are not independent."""
-    x, noise = optimum.x, optimum.noise
-    persistence = _persistence(problem, optimum)
-    jacobian = optimum.jacobian * np.sqrt((1 - persistence) / (1 + persistence))
+    x, jacobian, likelihood = optimum.x, optimum.jacobian, optimum.noise.likelihood
+    problem, persistence = likelihood.problem, _persistence(optimum)
     size = np.maximum(np.abs(x), problem.scale)
-    covariance = _covariance(jacobian, 1e4 * size)
-    sd = np.sqrt(covariance.diagonal())
-    partners = np.abs(covariance / np.outer(sd, sd) - np.eye(len(x))).max(axis=1)
+    curvature = _covariance(jacobian, 1e4 * size)
     _, values, right = np.linalg.svd(
         np.vstack([_normalised(jacobian), np.zeros((len(x), len(x)))]), full_matrices=False
     )
     flat = np.linalg.norm(right[values < 1e-6], axis=0) > 0.02
-    loose = flat | (sd > _WIDEST * size)
-    undetermined = loose | ((sd > 0.5 * np.abs(x)) & (partners > 0.98))
-    widest = _WIDEST * np.where(np.abs(x) > 1e-3 * problem.scale, np.abs(x), size)
-    covariance = _covariance(jacobian, np.where(loose, np.where(flat, widest, _WIDEST * size), 1e4 * size))
-
-    # Satterthwaite's degrees of freedom, and Meier's allowance for weights that were themselves estimated.
-    shares = np.array(
-        [np.sum((jacobian[noise.group == k] @ covariance) ** 2, axis=0) for k in range(len(noise.degrees_of_freedom))]
-    )
-    shares /= covariance.diagonal()
-    degrees_of_freedom = np.clip(1 / np.maximum((shares**2).T @ (1 / noise.degrees_of_freedom), 1e-6), 1, None)
-    allowance = np.sqrt(1 + 4 * (shares * (1 - shares)).T @ (1 / np.maximum(noise.degrees_of_freedom, 2)))
-    covariance *= np.outer(allowance, allowance)
+    if (loose := flat | (np.sqrt(curvature.diagonal()) > _WIDEST * size)).any():
+        widest = _WIDEST * np.where(np.abs(x) > 1e-3 * problem.scale, np.abs(x), size)
+        curvature = _covariance(jacobian, np.where(loose, np.where(flat, widest, _WIDEST * size), 1e4 * size))
+    factors, degrees_of_freedom = allowances(optimum, curvature, persistence, np.eye(len(x)))
+    covariance = curvature * np.outer(factors, factors)
 
     # Use logarithms if draws made that way fit the data better: then the posterior is nearer Gaussian in them.
     eligible = (x != 0) & (flat | (np.sqrt(covariance.diagonal()) < np.abs(x)))
-    options = [np.zeros(len(x), dtype=bool), eligible]
-    costs = []
+    options, factor, rises = [np.zeros(len(x), dtype=bool), eligible], root(covariance), []
     for option in options:
-        draws = draw_unknowns(x, root(covariance), option, np.inf, (problem.lower, problem.upper), _TEST_DRAWS, seed)
-        with np.errstate(all="ignore"):
-            costs.append(np.mean(np.log1p(np.nan_to_num(optimum.cost(problem, problem.predict(draws)), nan=1e12))))
-    return Uncertainty(covariance, degrees_of_freedom, options[int(np.argmin(costs))], undetermined, persistence)
+        draws = draw_unknowns(x, factor, option, np.inf, (problem.lower, problem.upper), _TEST_DRAWS, seed)
+        rises.append(np.mean(np.clip(likelihood.cost(draws) - optimum.cost, 0, 1e12)) / np.sum(factors**2))
+    best = int(np.argmin(rises))
+    return Uncertainty(covariance, degrees_of_freedom, options[best], rises[best] < _FAITHFUL, persistence, curvature)
 
 
 def root(covariance: Array) -> Array:
@@ -136,13 +156,11 @@ def root(covariance: Array) -> Array:
     return sd[:, None] * (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
 
 
-def _persistence(problem: OdeProblem, optimum: Optimum) -> float:
-    misses = problem.values - optimum.predictions
-    if np.sqrt(np.mean((misses / problem.column_size[problem.column]) ** 2)) < 1e-4:
+def _persistence(optimum: Optimum) -> float:
+    problem = optimum.noise.likelihood.problem
+    if np.sqrt(np.mean(((problem.values - optimum.predictions) / problem.column_size[problem.column]) ** 2)) < 1e-4:
         return 0.0  # exact data: what is left is rounding
-    order = np.lexsort((problem.elapsed, problem.column, problem.experiment))
-    order = order[_informative(optimum.jacobian)[order]]
-    residuals = (misses / optimum.noise.sd)[order]
-    pairs = (np.diff(problem.column[order]) == 0) & (np.diff(problem.experiment[order]) == 0)
-    correlation = np.sum((residuals[1:] * residuals[:-1])[pairs]) / np.sum(residuals**2)
-    return float(min(correlation, 0.98)) if correlation * np.sqrt(len(residuals)) > _CORRELATED else 0.0
+    used = optimum.informative & (problem.sides == 0)
+    residuals, (before, after) = optimum.residuals * used, problem.neighbours
+    correlation = residuals[before] @ residuals[after] / (residuals @ residuals or 1.0)
+    return float(min(correlation, 0.98)) if correlation * np.sqrt(used.sum()) > _CORRELATED else 0.0

@@ -1,7 +1,7 @@
 """An ODE with uncertain parameters, as either method leaves it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,19 +9,20 @@ from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.posterior import Posterior
-from gpopinf.dynamics.integrate import solve_ensemble
 from gpopinf.forecast.bands import UNSTABLE_SHARE, is_stable
+from gpopinf.ode.course import Course, ode_control
+from gpopinf.ode.design import Layout
 from gpopinf.ode.draws import draw_unknowns
-from gpopinf.ode.problem import initial_states, ode_control
 from gpopinf.ode.system import Ode
 from gpopinf.regression.stability import dropped_draws
 
 
 @dataclass(frozen=True)
 class OdeModel(ABC):
-    """dq/dt = f(t, q, u; θ). The unknowns x are θ, and then any initial states that were estimated."""
+    """dq/dt = f(t, q, u; θ). `layout` says what the unknowns x are."""
 
     ode: Ode
+    layout: Layout
     posterior: Posterior  # of x, as one block
     state_size: Array  # (r,), for the integrator's tolerance
     span: float  # of the data
@@ -36,7 +37,7 @@ class OdeModel(ABC):
         """Draws of x, (draws, unknowns)."""
 
     @abstractmethod
-    def _start(self, x: Array, experiment: int) -> Array:
+    def _start(self, x: Array, course: Course) -> Array:
         """(draws, r)."""
 
     @abstractmethod
@@ -44,16 +45,25 @@ class OdeModel(ABC):
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
         """The states under `unknowns(draws, seed)`. A draw is NaN from where it could not be integrated."""
-        x, parsed, times, findings = self.unknowns(draws, seed), self.ode.parsed, scenario.solved_times, []
-        start = self._start(x, scenario.trajectory)
-        if scenario.start is not None:
-            absent = np.isnan(scenario.start.values[0])
-            start = np.where(absent, start, scenario.start.values[0])
-            findings += [Finding("partial_start", {"states": np.array(parsed.states)[absent]})] * int(absent.any())
-        control = ode_control(self.state_size, max(self.span, (times[-1] - scenario.start_time) / 100), integrator)
-        field, theta = self.ode.field(scenario.inputs), x[:, : len(parsed.parameters)]
-        paths = solve_ensemble(field, control, theta, start, scenario.start_time, times)
+        times, findings = scenario.solved_times, []
+        if scenario.start is not None and (absent := np.isnan(scenario.start.values[0])).any():
+            findings.append(Finding("partial_start", {"states": np.array(self.ode.parsed.states)[absent]}))
+        paths = self.solve(scenario, self.unknowns(draws, seed), times, integrator)
         return Draws(paths, int(np.sum(~is_stable(paths))), findings + self._instability(paths, times))
+
+    def solve(self, scenario: Scenario, x: Array, times: Array, integrator: str) -> Array:
+        """The states, (draws, times, r), for x, (draws, unknowns)."""
+        design = replace(self.layout.designs[scenario.trajectory], start=scenario.start_time)
+        if scenario.doses is not None:
+            design = replace(design, doses=scenario.doses)
+        if not scenario.continues:
+            design = replace(design, restarts=np.zeros(0))
+        course = Course(self.ode, self.layout, scenario.trajectory, design, self.ode.field(scenario.inputs))
+        start = self._start(x, course)
+        if scenario.start is not None:
+            start = np.where(np.isnan(scenario.start.values[0]), start, scenario.start.values[0])
+        control = ode_control(self.state_size, max(self.span, (times[-1] - scenario.start_time) / 100), integrator)
+        return course.solve(x, start, times, control)
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,7 @@ class PaperOde(OdeModel):
         """Draws of θ, (draws, P)."""
         return self.posterior.sample(draws, seed)
 
-    def _start(self, x: Array, experiment: int) -> Array:
+    def _start(self, x: Array, course: Course) -> Array:
         return np.tile(self.initial_state, (len(x), 1))
 
     def _instability(self, paths: Array, times: Array) -> list[Finding]:
@@ -76,19 +86,23 @@ class PaperOde(OdeModel):
 
 @dataclass(frozen=True)
 class FittedOde(OdeModel):
-    """x has a t distribution within its bounds, in the logarithms of some of its entries."""
+    """x has a t distribution within its bounds, in the logarithms of some of its entries; or else a `sample`."""
 
     degrees_of_freedom: float
     bounds: tuple[Array, Array]  # each (unknowns,)
     logarithmic: Array  # (unknowns,)
+    sample: Array | None = None  # (many, unknowns), where the likelihood is far from Gaussian
 
     def unknowns(self, draws: int, seed: int) -> Array:
         """Draws of x, (draws, unknowns)."""
+        if self.sample is not None:
+            order = np.random.default_rng([seed, 7]).permutation(len(self.sample))
+            return self.sample[np.resize(order, draws)]
         mean, factor = self.posterior.mean[0], self.posterior.factor[0]
         return draw_unknowns(mean, factor, self.logarithmic, self.degrees_of_freedom, self.bounds, draws, seed)
 
-    def _start(self, x: Array, experiment: int) -> Array:
-        return initial_states(self.ode, experiment, x)
+    def _start(self, x: Array, course: Course) -> Array:
+        return course.initial_states(x)
 
     def _instability(self, paths: Array, times: Array) -> list[Finding]:
         lost = ~is_stable(paths)

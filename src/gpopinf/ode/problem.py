@@ -1,117 +1,138 @@
-"""An ODE and its measurements, as a function of one vector x: the parameters, then the unknown initial states."""
+"""An ODE and its measurements, as a function of one vector x. `design.Layout` says what x holds."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.compiled.tables import Control
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.dynamics.integrate import make_control, solve_ensemble, solve_sensitivities
-from gpopinf.ode.equations import Unknown
+from gpopinf.ode.course import FLOOR, Course, ode_control
+from gpopinf.ode.design import Design, Layout
 from gpopinf.ode.scales import guess_scales
 from gpopinf.ode.system import Ode
 
-_FLOOR = 1e-3  # errors are relative down to this share of a state's size
-_ROUGH, _FINE = (1e-5, 1500), (1e-8, 50_000)  # tolerance, and the most steps
+
+@dataclass(frozen=True)
+class Experiment:
+    """One experiment's measurements. `errors` and `sides` have the shape of its values, (m, columns)."""
+
+    data: Trajectory
+    design: Design
+    errors: Array  # the known standard deviations, or NaN
+    sides: Array  # −1 where the value is a limit that the measurement was below, 1 if above, and otherwise 0
 
 
-def ode_control(size: Array, span: float, integrator: str, fine: bool = True) -> Control:
-    """Tolerances for states of this `size`, (r,): fine for a result, or rough for a search."""
-    rtol, steps = _FINE if fine else _ROUGH
-    return make_control(size, rtol=rtol, floor=_FLOOR, max_step=span / 20, max_steps=steps, method=integrator)
-
-
-def unknown_initials(ode: Ode, experiments: int) -> list[tuple[int, int, Unknown]]:
-    """(experiment, state, its guess and bounds), in their order in x."""
-    return [
-        (k, state, value)
-        for k in range(experiments)
-        for state, value in enumerate(ode.parsed.initial_of(k).values())
-        if isinstance(value, Unknown)
-    ]
-
-
-def initial_states(ode: Ode, experiment: int, x: Array) -> Array:
-    """(draws, r), for x, (draws, unknowns)."""
-    count = len(ode.parsed.parameters)
-    states = ode.initial(experiment, x[:, :count])[0].copy()
-    for column, (k, state, _) in enumerate(unknown_initials(ode, experiment + 1), count):
-        if k == experiment:
-            states[:, state] = x[:, column]
-    return states
+def previous_rows(times: Array, seen: Array) -> Array:
+    """For each of the sorted `times`, the last row at an earlier time that is `seen`; or else row 0."""
+    rows = np.append(0, np.flatnonzero(seen))
+    return rows[np.maximum(np.searchsorted(times[rows], times) - 1, 0)]
 
 
 class OdeProblem:
-    """The measurements are flat: by experiment, then time, then column."""
+    """The measurements are flat: by experiment, then time, then column. A cumulated column gives its increments."""
 
-    def __init__(self, ode: Ode, experiments: Sequence[Trajectory], starts: Array, integrator: str) -> None:
-        self.ode, self.experiments, self.starts, self.integrator = ode, experiments, starts, integrator
-        parsed = ode.parsed
-        self.initials = unknown_initials(ode, len(experiments))
-        self.unknowns = [*parsed.spec.parameters.values(), *(unknown for *_, unknown in self.initials)]
-        label = "{}(0)" if len(experiments) == 1 else "{}(0) in file {}"
-        self.names = [*parsed.parameters, *(label.format(parsed.states[s], k + 1) for k, s, _ in self.initials)]
+    def __init__(self, ode: Ode, experiments: Sequence[Experiment], integrator: str) -> None:
+        self.ode, self.experiments, self.integrator, parsed = ode, experiments, integrator, ode.parsed
+        self.layout = layout = Layout(parsed, [each.design for each in experiments])
+        self.names, self.unknowns = layout.names, layout.unknowns
         self.lower, self.upper = np.array([unknown.bounds for unknown in self.unknowns]).T
+        self.courses = [
+            Course(ode, layout, k, each.design, ode.field(each.data.inputs)) for k, each in enumerate(experiments)
+        ]
+        # Each experiment is solved at its start too, from which the first increase is counted.
+        self._times = [np.append(each.design.start, each.data.times) for each in experiments]
+        self._inputs = [each.data.inputs(times) for each, times in zip(experiments, self._times, strict=True)]
+        self._previous = []
+        for each, times in zip(experiments, self._times, strict=True):
+            seen = np.vstack([np.zeros(len(parsed.columns), dtype=bool), ~np.isnan(each.data.values)])
+            self._previous.append([previous_rows(times, seen[:, one.column]) for one in parsed.increases])
 
-        table = np.vstack([each.values for each in experiments])
+        table = np.vstack([each.data.values for each in experiments])
         self._seen = ~np.isnan(table)
         rows, self.column = np.nonzero(self._seen)
-        self.values = table[self._seen]
-        self.experiment = np.repeat(np.arange(len(experiments)), [len(each.times) for each in experiments])[rows]
-        self.elapsed = np.concatenate([each.times for each in experiments])[rows] - starts[self.experiment]
+        self.experiment = np.repeat(np.arange(len(experiments)), [len(each.data.times) for each in experiments])[rows]
+        self.elapsed = np.concatenate([times[1:] - times[0] for times in self._times])[rows]
         self.span = float(self.elapsed.max())
-        size = np.sqrt(np.nanmean(table**2, axis=0))
-        self.column_size = np.where(size > 0, size, 1.0)
+        self.errors = np.vstack([each.errors for each in experiments])[self._seen]
+        self.sides = np.vstack([each.sides for each in experiments])[self._seen]
+        self.kinds = np.array([parsed.spec.noise_of(name) for name in parsed.columns])
+
+        order = np.lexsort((self.elapsed, self.column, self.experiment))
+        follows = (np.diff(self.column[order]) == 0) & (np.diff(self.experiment[order]) == 0)
+        self.neighbours = order[:-1][follows], order[1:][follows]  # successive measurements of one series
+        cumulated = np.isin(parsed.columns, parsed.spec.cumulated)[self.column[self.neighbours[0]]]
+        self._increments = self.neighbours[0][cumulated], self.neighbours[1][cumulated]
+        self.values = self._differenced(table[self._seen])
+
+        scales = self._scales(_sizes(table))
+        table[self._seen] = self.values
+        self.column_size = _sizes(table)
         self.column_spread = np.maximum(np.nanstd(table, axis=0), 0.05 * self.column_size)
-        self._fields = [ode.field(each.inputs) for each in experiments]
-
-        scales = guess_scales(parsed, self._known_sizes(), self.column_size.tolist(), self.span)
         self.state_size = np.array([scales[state] for state in parsed.states])
-        self.scale = np.array(
-            [*(scales[name] for name in parsed.parameters), *(self.state_size[s] for _, s, _ in self.initials)]
-        )
+        self.scale = np.array([scales[source] for source in layout.sources])
+        smallest = (self.values / self.column_size[self.column])[self.kinds[self.column] == "log-normal"]
+        self._controls = [
+            ode_control(self.state_size, self.span, integrator, fine, smallest.min(initial=FLOOR))
+            for fine in (False, True)
+        ]
 
-    def _known_sizes(self) -> dict[str, float]:
-        parsed = self.ode.parsed
-        inputs = np.abs(np.vstack([each.inputs.values for each in self.experiments])).max(axis=0)
-        sizes = dict(zip(parsed.inputs, inputs.tolist(), strict=True))
+    def _scales(self, column_size: Array) -> dict[str, float]:
+        parsed, designs = self.ode.parsed, self.layout.designs
+        tables = [
+            (parsed.inputs, [each.data.inputs.values for each in self.experiments]),
+            (parsed.conditions, [each.conditions for each in designs]),
+            (parsed.spec.dose_columns, [each.doses[:, 1:] for each in designs]),
+        ]
+        sizes: dict[str, float] = {}
+        for names, arrays in tables:
+            sizes |= dict(zip(names, np.abs(np.vstack(arrays)).max(axis=0, initial=0).tolist(), strict=True))
         sizes |= {name: abs(unknown.guess) for name, unknown in parsed.spec.parameters.items() if unknown.guess}
         for state, value in parsed.initial_of(0).items():
             if (column := parsed.column_of(state)) is not None:
-                sizes[state] = float(self.column_size[column])
+                sizes[state] = float(column_size[column])
             elif isinstance(value, float):
                 sizes[state] = abs(value)
-        return sizes
+        return guess_scales(parsed, sizes, column_size.tolist(), self.span)
+
+    def _differenced(self, flat: Array) -> Array:
+        """Along the first axis, in place. A series' first value stays as it is."""
+        flat[self._increments[1]] -= flat[self._increments[0]]
+        return flat
 
     def predict(self, x: Array, *, fine: bool = False) -> Array:
         """(draws, measurements) for x, (draws, unknowns). NaN where the integration failed."""
-        theta, control = (x[:, : len(self.ode.groups)], ode_control(self.state_size, self.span, self.integrator, fine))
         tables = []
-        for k, each in enumerate(self.experiments):
-            start = initial_states(self.ode, k, x)
-            states = solve_ensemble(self._fields[k], control, theta, start, self.starts[k], each.times, block=1)
-            tables.append(self.ode.observe_draws(each.times, states, each.inputs(each.times), theta))
-        return np.concatenate(tables, axis=1)[:, self._seen]
+        for k, course in enumerate(self.courses):
+            times, inputs, theta = self._times[k], self._inputs[k], self.layout.theta(k, x)
+            states = course.solve(x, course.initial_states(x), times, self._controls[fine], block=1)
+            if self._previous[k]:
+                totals = self.ode.totals.of_draws(times, states, inputs, theta)
+                rises = [totals[:, :, j] - totals[:, rows, j] for j, rows in enumerate(self._previous[k])]
+                states = np.dstack([states, *rises])
+            tables.append(self.ode.observe.of_draws(times, states, inputs, theta)[:, 1:])
+        return self._differenced(np.concatenate(tables, axis=1)[:, self._seen].T).T
 
     def linearise(self, x: Array, *, fine: bool = False, reach: float = np.inf) -> tuple[Array, Array]:
         """The predictions at x, and their Jacobian, (measurements, unknowns). NaN past `reach` from each start."""
-        count = len(self.ode.groups)
-        theta, control = x[:count], ode_control(self.state_size, self.span, self.integrator, fine)
         predictions, jacobians = [], []
-        for k, each in enumerate(self.experiments):
-            start = initial_states(self.ode, k, x[None])[0]
-            times = np.minimum(each.times, self.starts[k] + reach)
-            states, by_start, by_theta = solve_sensitivities(
-                self._fields[k], control, theta, start, self.starts[k], times
-            )
-            observed, by_state, direct = self.ode.observe(times, states, each.inputs(times), theta)
-            jacobian = np.zeros((*observed.shape, len(x)))
-            jacobian[:, :, :count] = direct + by_state @ (by_theta + by_start @ self.ode.initial(k, theta[None])[1][0])
-            for column, (owner, state, _) in enumerate(self.initials, count):
-                if owner == k:
-                    jacobian[:, :, column] = (by_state @ by_start[:, :, state, None])[:, :, 0]
-            observed[times < each.times] = np.nan
-            predictions.append(observed)
-            jacobians.append(jacobian)
-        return np.vstack(predictions)[self._seen], np.concatenate(jacobians)[self._seen]
+        for k, course in enumerate(self.courses):
+            times, inputs = np.minimum(self._times[k], course.design.start + reach), self._inputs[k]
+            theta = self.layout.theta(k, x[None])[0]
+            states, by_x = course.linearise(x, times, self._controls[fine])
+            if self._previous[k]:
+                totals, by_state, direct = self.ode.totals(times, states, inputs, theta)
+                slopes, rows = by_state @ by_x + self.layout.by_unknowns(k, direct), np.transpose(self._previous[k])
+                states = np.hstack([states, totals - totals[rows, range(rows.shape[1])]])
+                by_x = np.hstack([by_x, slopes - slopes[rows, range(rows.shape[1])]])
+            observed, by_state, direct = self.ode.observe(times, states, inputs, theta)
+            observed[times < self._times[k]] = np.nan
+            predictions.append(observed[1:])
+            jacobians.append((by_state @ by_x + self.layout.by_unknowns(k, direct))[1:])
+        flat = np.concatenate(predictions)[self._seen], np.concatenate(jacobians)[self._seen]
+        return self._differenced(flat[0]), self._differenced(flat[1])
+
+
+def _sizes(table: Array) -> Array:
+    size = np.sqrt(np.nansum(table**2, axis=0) / np.maximum(np.sum(~np.isnan(table), axis=0), 1))
+    return np.where(size > 0, size, 1.0)

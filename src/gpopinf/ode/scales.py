@@ -23,12 +23,17 @@ def guess_scales(
     """A size for every name, given the sizes of some and of the observed `columns`."""
     sizes = {TIME: span / _TIMES_PER_SPAN, **{name: abs(value) or 1.0 for name, value in parsed.spec.constants.items()}}
     sizes |= {name: size for name, size in known.items() if size > 0}
-    unknown = [name for name in parsed.names if name not in sizes]
+    names = [*parsed.names, *parsed.spec.dose_columns, *(each.name for each in parsed.increases)]
+    unknown = [name for name in names if name not in sizes]
     balance = _Balance(sizes, unknown)
     for state, rate in zip(parsed.states, parsed.rates, strict=True):
         balance.require(rate, balance.log_size(state) - balance.log_size(TIME))
     for tree, size in zip(parsed.observed, columns, strict=True):
         balance.require(tree, balance.log_size(size))
+    for each in parsed.increases:
+        balance.require(each.total, balance.log_size(each.name) + balance.log_size(_TIMES_PER_SPAN))
+    for state, jump in zip(parsed.states, parsed.jumps, strict=True):
+        balance.require(jump, balance.log_size(state))
     for state, value in parsed.initial_of(0).items():
         if isinstance(value, str | tuple):
             balance.require(value, balance.log_size(state))

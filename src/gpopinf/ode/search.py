@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.errors import FitError
 from gpopinf.ode.descent import descend, fit_measurements
+from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.progress import report
 
@@ -15,6 +17,8 @@ _POPULATION = 1024
 _SPREAD = 2.0  # of a sampled value's natural logarithm about its scale
 _NEGATIVE = 0.1  # the share of sampled values that are negative, where the bounds allow it
 _LEAST_STARTS, _MOST_STARTS = 8, 48
+_FEW_POPULATION, _FEW_STARTS = 128, 2  # for a rival to a fit that is already good
+_MOST_EXCHANGES, _LIKE_SCALES = 6, 10.0
 _SAME_COST = 1.01
 _WINDOWS = (0.15, 0.35, 0.65)
 
@@ -30,57 +34,71 @@ class GpEstimates:
 
 
 def search(
-    problem: OdeProblem,
-    sd: Array,
-    regression: Array | None,
-    estimates: Sequence[GpEstimates],
-    noise_cost: float,
-    seed: int,
+    weights: Likelihood, regression: Array | None, estimates: Sequence[GpEstimates], noise_cost: float, seed: int
 ) -> list[Array]:
-    """The local optima found, best first, for measurement errors in proportion to `sd`.
+    """The local optima found, best first, under `weights`.
 
-    `noise_cost` is what the GPs' noise alone would cost, or NaN: a fit that costs no more needs no rival.
+    `noise_cost` is what the GPs' noise alone would cost: a fit that costs about as much ends the search for a better.
     """
-    generator = np.random.default_rng([seed, 5])
+    generator, problem, count = np.random.default_rng([seed, 5]), weights.problem, len(weights.sd)
     found: list[tuple[Array, float]] = []
+
+    def is_good() -> bool:
+        return bool(found) and min(cost for _, cost in found) <= 2 * noise_cost
+
     for start in _informed_starts(problem, regression, estimates, generator):
-        found += [fit_measurements(problem, start, sd), _fit_growing(problem, start, sd)]
-    if not (estimates and found and min(cost for _, cost in found) <= 2 * noise_cost):
+        found.append(fit_measurements(weights, start))
+        if not is_good():
+            found.append(_fit_growing(weights, start))
+    if not (estimates and is_good()):
         report("Searching for a start")
-        for k, start in enumerate(_promising(problem, sd, generator), 1):
-            found.append(_fit_growing(problem, start, sd) if k % 2 else fit_measurements(problem, start, sd))
+        for k, start in enumerate(_promising(weights, generator, _POPULATION)[:_MOST_STARTS], 1):
+            found.append(_fit_growing(weights, start) if k % 2 else fit_measurements(weights, start))
             costs = np.array([cost for _, cost in found])
-            repeats = np.sum(costs <= _SAME_COST * costs.min() + 1e-8 * len(sd))
-            if (
-                k >= _LEAST_STARTS
-                and repeats >= (2 if costs.min() <= 2 * noise_cost else 8)
-                and np.isfinite(costs.min())
-            ):
+            repeats = np.sum(costs <= _SAME_COST * costs.min() + 1e-8 * count)
+            if k >= _LEAST_STARTS and repeats >= (2 if is_good() else 8) and np.isfinite(costs.min()):
                 break
+    elif regression is None:  # with a regression, the states' paths fix θ and there is no rival
+        found += [fit_measurements(weights, x) for x in _promising(weights, generator, _FEW_POPULATION)[:_FEW_STARTS]]
     found = sorted((pair for pair in found if np.isfinite(pair[1])), key=lambda pair: pair[1])
     if not found:
         raise FitError(
             "the equations could not be integrated for any parameters tried. Check them and the initial state, "
             "or give each parameter a guess."
         )
+    if regression is None:
+        found += [fit_measurements(weights, start) for start in _exchanged(problem, found[0][0])]
     # Of optima that fit equally well, as ω and −ω do, the one with the fewest negative values comes first.
-    tie = 1.001 * found[0][1] + 1e-8 * len(sd)
-    return [x for x, _ in sorted(found, key=lambda pair: (max(pair[1], tie), np.sum(pair[0] < 0)))]
+    tie = 1.001 * min(cost for _, cost in found) + 1e-8 * count
+    found.sort(key=lambda pair: (max(pair[1], tie), np.sum(pair[0] < 0)))
+    return [x for x, cost in found if np.isfinite(cost)]
 
 
-def _fit_growing(problem: OdeProblem, start: Array, sd: Array) -> tuple[Array, float]:
+def _exchanged(problem: OdeProblem, x: Array) -> Iterator[Array]:
+    """x with two parameters of like scale exchanged, as two rates in a chain can be without changing its output."""
+    index = dict(zip(problem.ode.groups, problem.layout.theta_index.T, strict=True))
+    logs = {name: np.log(problem.scale[places[0]]) for name, places in index.items()}
+    pairs = sorted((abs(logs[a] - logs[b]), a, b) for a, b in combinations(index, 2))
+    for apart, a, b in pairs[:_MOST_EXCHANGES]:
+        if apart < np.log(_LIKE_SCALES):
+            start = x.copy()
+            start[index[a]], start[index[b]] = x[index[b]], x[index[a]]
+            yield np.clip(start, problem.lower, problem.upper)
+
+
+def _fit_growing(weights: Likelihood, start: Array) -> tuple[Array, float]:
     """Fit ever longer windows, so that an oscillation cannot slip a cycle."""
     for share in _WINDOWS:
-        if np.sum(problem.elapsed < share * problem.span) >= 2 * len(start):
-            start = fit_measurements(problem, start, sd, share=share)[0]
-    return fit_measurements(problem, start, sd)
+        if np.sum(weights.problem.elapsed < share * weights.problem.span) >= 2 * len(start):
+            start = fit_measurements(weights, start, share=share)[0]
+    return fit_measurements(weights, start)
 
 
 def _default(problem: OdeProblem) -> tuple[Array, Array]:
     """Each unknown's guess, first measurement or scale, and whether it is one of the first two."""
     x = np.array([np.nan if unknown.guess is None else unknown.guess for unknown in problem.unknowns])
     parsed = problem.ode.parsed
-    for index, (k, state, _) in enumerate(problem.initials, len(parsed.parameters)):
+    for k, state, index in problem.layout.initials:
         own = (problem.experiment == k) & (problem.column == parsed.column_of(parsed.states[state]))
         if np.isnan(x[index]) and own.any():
             x[index] = problem.values[own][0]
@@ -92,13 +110,13 @@ def _default(problem: OdeProblem) -> tuple[Array, Array]:
 def _informed_starts(
     problem: OdeProblem, regression: Array | None, estimates: Sequence[GpEstimates], generator: np.random.Generator
 ) -> Iterator[Array]:
-    default, count = _default(problem)[0], len(problem.ode.groups)
+    default, count = _default(problem)[0], problem.layout.parameter_count
     if any(unknown.guess is not None for unknown in problem.unknowns):
         yield default
     if not estimates:
         return
     smoothed = default.copy()
-    smoothed[count:] = [estimates[k].states[0, state] for k, state, _ in problem.initials]
+    smoothed[count:] = [estimates[k].states[0, state] for k, state, _ in problem.layout.initials]
     smoothed[count:] = np.where(smoothed[count:] * default[count:] > 0, smoothed[count:], default[count:])
     starts = _sample(problem, generator, 12)[:, :count] if regression is None else regression[None]
     matched = sorted((_match_derivatives(problem, estimates, start) for start in starts), key=lambda pair: pair[1])
@@ -111,8 +129,10 @@ def _match_derivatives(problem: OdeProblem, estimates: Sequence[GpEstimates], st
 
     def residuals(theta: Array) -> tuple[Array, Array]:
         values, jacobians = [], []
-        for each, experiment in zip(estimates, problem.experiments, strict=True):
-            rates, _, by_theta = problem.ode.rates(each.times, each.states, experiment.inputs(each.times), theta)
+        for k, (each, experiment) in enumerate(zip(estimates, problem.experiments, strict=True)):
+            own, inputs = problem.layout.theta(k, theta[None])[0], experiment.data.inputs(each.times)
+            rates, _, by_theta = problem.ode.rates(each.times, each.states, inputs, own)
+            by_theta = problem.layout.by_unknowns(k, by_theta)[:, :, : len(theta)]
             sd = each.sd + 0.03 * np.abs(each.derivatives).max(axis=0) + 1e-6 * problem.state_size / problem.span
             usable = np.isfinite(rates) & np.isfinite(by_theta).all(axis=2)  # a GP may stray below zero
             values.append(np.where(usable, rates, 0).ravel() / sd.ravel() - (each.derivatives / sd).ravel())
@@ -127,7 +147,7 @@ def _match_derivatives(problem: OdeProblem, estimates: Sequence[GpEstimates], st
 def _sample(problem: OdeProblem, generator: np.random.Generator, count: int) -> Array:
     """Log-normal about the defaults, with some rows much closer to them than others; uniform if out of bounds."""
     default, informed = _default(problem)
-    measured = informed & (np.arange(len(default)) >= len(problem.ode.groups))
+    measured = informed & (np.arange(len(default)) >= problem.layout.parameter_count)
     spread = _SPREAD * generator.uniform(0.3, 1.5, (count, 1)) * np.where(measured, 0.03, 1)
     x = np.where(measured | (default != 0), default, problem.scale) * np.exp(
         spread * generator.standard_normal(spread.shape)
@@ -139,12 +159,11 @@ def _sample(problem: OdeProblem, generator: np.random.Generator, count: int) -> 
     return np.where((x < problem.lower) | (x > problem.upper), generator.uniform(low, high), x)
 
 
-def _promising(problem: OdeProblem, sd: Array, generator: np.random.Generator) -> Array:
-    """The best of a random population, in turn by the fit to all the data and to their first third."""
-    population = _sample(problem, generator, int(np.clip(1e7 // len(sd), 64, _POPULATION)))
-    with np.errstate(all="ignore"):
-        misses = np.log1p(((problem.predict(population) - problem.values) / sd) ** 2)
-    misses = np.where(np.isnan(misses), 1e3, misses)
+def _promising(weights: Likelihood, generator: np.random.Generator, count: int) -> Array:
+    """A random population, best first: in turn by the fit to all the data and to their first third."""
+    problem = weights.problem
+    population = _sample(problem, generator, int(np.clip(1e7 // len(weights.sd), 64, count)))
+    misses = np.minimum(np.log1p(weights.at(population, fine=False) ** 2), 1e3)
     early = problem.elapsed <= np.quantile(problem.elapsed, 1 / 3)
     order = np.column_stack([np.argsort(misses[:, early].sum(axis=1)), np.argsort(misses.sum(axis=1))]).ravel()
-    return population[list(dict.fromkeys(order.tolist()))[:_MOST_STARTS]]
+    return population[list(dict.fromkeys(order.tolist()))]

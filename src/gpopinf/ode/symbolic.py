@@ -35,6 +35,13 @@ _power: Any = _define("^", op.POWER, lambda a, b: b * _power(a, b - 1), lambda a
 _exp: Any = _define("exp", op.EXP, lambda a: _exp(a))
 _log = _define("log", op.LOG, lambda a: 1 / a)
 _sqrt: Any = _define("sqrt", op.SQRT, lambda a: 0.5 / _sqrt(a))
+_guarded_power: Any = _define(
+    "guarded ^",
+    op.GUARDED_POWER,
+    lambda a, b: b * _guarded_power(a, b - 1),
+    lambda a, b: _guarded_power(a, b) * _guarded_log(a),
+)
+_guarded_sqrt = _define("guarded sqrt", op.GUARDED_SQRT, lambda a: 0.5 * _guarded_power(a, sympy.Float(-0.5)))
 _sin: Any = _define("sin", op.SIN, lambda a: _cos(a))
 _cos: Any = _define("cos", op.COS, lambda a: -_sin(a))
 _sinh: Any = _define("sinh", op.SINH, lambda a: _cosh(a))
@@ -49,11 +56,14 @@ _define("min", op.MINIMUM, lambda a, b: _step(b - a), lambda a, b: 1 - _step(b -
 _define("max", op.MAXIMUM, lambda a, b: _step(a - b), lambda a, b: 1 - _step(a - b))
 
 
-def to_sympy(tree: Tree, symbols: Mapping[str, Any]) -> Any:
-    """The tree as an expression in `symbols`."""
+def to_sympy(tree: Tree, symbols: Mapping[str, Any], states: Sequence[Any] = ()) -> Any:
+    """The tree as an expression in `symbols`.
+
+    A root of an expression in `states` is zero below zero, where an integrator overshoots as a tank runs dry.
+    """
     if not isinstance(tree, tuple):
         return symbols[tree] if isinstance(tree, str) else sympy.Float(tree)
-    operation, operands = tree[0], [to_sympy(operand, symbols) for operand in tree[1:]]
+    operation, operands = tree[0], [to_sympy(operand, symbols, states) for operand in tree[1:]]
     if operation in "+*":
         return (sympy.Add if operation == "+" else sympy.Mul)(*operands)
     if operation in ("log10", "log2"):
@@ -62,7 +72,15 @@ def to_sympy(tree: Tree, symbols: Mapping[str, Any]) -> Any:
         base, exponent = operands[0], int(tree[2])
         if not base.is_number and (exponent == -1 or base.is_Symbol):
             return base**exponent
+    if operation in ("sqrt", "^") and operands[0].has(*states) and not operands[-1].is_negative:
+        operation = f"guarded {operation}"
     return _FUNCTIONS[operation](*operands)
+
+
+def switches_in(expressions: Sequence[Any]) -> list[Any]:
+    """The arguments of each `step` and `sign`: the expressions jump where one of them passes zero."""
+    found = {function.args[0] for expression in expressions for function in expression.atoms(_step, _sign)}
+    return sorted(found, key=sympy.default_sort_key)
 
 
 class Program:

@@ -1,6 +1,7 @@
 """A user's ODE, compiled: its right-hand side, what is observed of it, and their Jacobians."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,70 +12,88 @@ from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
 from gpopinf.expressions import Tree
 from gpopinf.ode.equations import TIME, ParsedEquations, Unknown
-from gpopinf.ode.symbolic import Program, to_sympy
+from gpopinf.ode.symbolic import Program, switches_in, to_sympy
+
+
+class Function:
+    """Some expressions in (t, q, u, θ), with their Jacobians. q has r entries, and θ has P."""
+
+    def __init__(self, trees: Sequence[Tree], parsed: ParsedEquations, states: Sequence[str]) -> None:
+        """`states` names the entries of q. θ is the parameters, and then the experiment's conditions."""
+        theta = [*parsed.parameters, *parsed.conditions]
+        names = [TIME, *states, *parsed.inputs, *theta]
+        self._arguments = sympy.symbols(f"x:{len(names)}", seq=True)  # users' names never reach SymPy
+        symbols = {name: sympy.Float(value) for name, value in parsed.spec.constants.items()}
+        symbols |= dict(zip(names, self._arguments, strict=True))
+        self.q, self.theta = self._arguments[1 : 1 + len(states)], self._arguments[len(names) - len(theta) :]
+        self.expressions = [to_sympy(tree, symbols, self.q) for tree in trees]
+        self._inputs = len(parsed.inputs)
+
+    def program(self, more: Sequence[Any] = ()) -> Program:
+        """The values, their Jacobians by q and by θ, and then `more`."""
+        derivatives = [value.diff(x) for by in (self.q, self.theta) for value in self.expressions for x in by]
+        return Program(self._arguments, [*self.expressions, *derivatives, *more], early=len(self.expressions))
+
+    @cached_property
+    def _with_jacobians(self) -> Program:
+        return self.program()
+
+    @cached_property
+    def _values(self) -> Program:
+        return Program(self._arguments, self.expressions)
+
+    def __call__(self, times: Array, states: Array, inputs: Array, theta: Array) -> list[Array]:
+        """The values, (times, n); ∂/∂q, (times, n, r); and ∂/∂θ, (times, n, P). θ is (P,) or (times, P)."""
+        count, n, r = len(times), len(self.expressions), len(self.q)
+        table = self._with_jacobians([times, *states.T, *inputs.T, *theta.T], count).T
+        by_state, by_theta = table[:, n : n * (1 + r)], table[:, n * (1 + r) :]
+        return [table[:, :n], by_state.reshape(count, n, r), by_theta.reshape(count, n, len(self.theta))]
+
+    def timeless(self, theta: Array, states: Array | None = None) -> tuple[Array, Array]:
+        """For expressions without t or u, and θ, (draws, P): the values, (draws, n), and ∂/∂θ, (draws, n, P)."""
+        states = np.zeros(len(self.q)) if states is None else states
+        values, _, by_theta = self(np.zeros(len(theta)), states, np.zeros(self._inputs), theta)
+        return values, by_theta
+
+    def of_draws(self, times: Array, states: Array, inputs: Array, theta: Array) -> Array:
+        """The values alone, (draws, times, n), for `states`, (draws, times, r), and θ, (draws, P)."""
+        draws, count = states.shape[:2]
+        arguments = [np.tile(times, draws), *states.reshape(draws * count, -1).T, *np.tile(inputs, (draws, 1)).T]
+        table = self._values([*arguments, *np.repeat(theta, count, axis=0).T], draws * count)
+        return table.T.reshape(draws, count, len(self.expressions))
 
 
 class Ode:
-    """dq/dt = f(t, q, u; θ), observed as h(t, q, u; θ). As a `Dynamics`, θ is one block."""
+    """dq/dt = f(t, q, u; θ), observed as h(t, q, d, u; θ), where d are increases. As a `Dynamics`, θ is one block."""
 
     def __init__(self, parsed: ParsedEquations) -> None:
-        self.parsed = parsed
-        names = [TIME, *parsed.states, *parsed.inputs, *parsed.parameters]
-        self._arguments = sympy.symbols(f"x:{len(names)}", seq=True)  # users' names never reach SymPy
-        self._symbols = dict(zip(names, self._arguments, strict=True))
-        self._symbols |= {name: sympy.Float(value) for name, value in parsed.spec.constants.items()}
-        self._states = [self._symbols[name] for name in parsed.states]
-        self._parameters = [self._symbols[name] for name in parsed.parameters]
-        self._rate_expressions = [to_sympy(tree, self._symbols) for tree in parsed.rates]
-        self._rates = self._with_jacobians(parsed.rates)
-        self._observed = self._with_jacobians(parsed.observed)
-        self._observed_only = Program(self._arguments, [to_sympy(tree, self._symbols) for tree in parsed.observed])
+        self.parsed, states = parsed, parsed.states
+        self.rates = Function(parsed.rates, parsed, states)
+        self.totals = Function([each.total for each in parsed.increases], parsed, states)  # of which d is the rise
+        self.observe = Function(parsed.observed, parsed, [*states, *(each.name for each in parsed.increases)])
+        self.jumps = Function(parsed.jumps, parsed, parsed.spec.dose_columns)  # of a dose's row, in place of q
+        self.derived = Function(list(parsed.derived.values()), parsed, [])
+        self.reported = Function(list(parsed.reported.values()), parsed, states)
         self._initial = [
-            self._with_jacobians([0.0 if isinstance(value, Unknown) else value for value in entry.values()])
+            Function([0.0 if isinstance(value, Unknown) else value for value in entry.values()], parsed, [])
             for entry in parsed.initial_states
         ]
-
-    def _with_jacobians(self, trees: Sequence[Tree]) -> Program:
-        values = [to_sympy(tree, self._symbols) for tree in trees]
-        derivatives = [value.diff(x) for by in (self._states, self._parameters) for value in values for x in by]
-        return Program(self._arguments, [*values, *derivatives], early=len(values))
+        switches = switches_in(self.rates.expressions)
+        more = [part for g in switches for part in (g, *(g.diff(x) for x in (*self.rates.q, *self.rates.theta)))]
+        self._program, self._switches = self.rates.program(more), len(switches)
 
     def nonlinear_parameters(self) -> list[str]:
         """Those in which f is not linear."""
+        symbols = self.rates.theta[: len(self.groups)]
         return [
             name
-            for name, symbol in zip(self.parsed.parameters, self._parameters, strict=True)
-            if any(_is_nonlinear(rate, symbol, self._parameters) for rate in self._rate_expressions)
+            for name, symbol in zip(self.groups, symbols, strict=True)
+            if any(_is_nonlinear(rate, symbol, symbols) for rate in self.rates.expressions)
         ]
-
-    def _call(self, program: Program, times: Array, states: Array, inputs: Array, theta: Array) -> list[Array]:
-        table = program([times, *states.T, *inputs.T, *theta.T], len(times)).T
-        r, p = len(self._states), len(self._parameters)
-        width = table.shape[1] // (1 + r + p)
-        values, by_state, by_parameter = np.split(table, [width, width * (1 + r)], axis=1)
-        return [values, by_state.reshape(-1, width, r), by_parameter.reshape(-1, width, p)]
-
-    def rates(self, times: Array, states: Array, inputs: Array, theta: Array) -> list[Array]:
-        """f, (times, r); ∂f/∂q, (times, r, r); and ∂f/∂θ, (times, r, P). θ is (P,) or (times, P)."""
-        return self._call(self._rates, times, states, inputs, theta)
-
-    def observe(self, times: Array, states: Array, inputs: Array, theta: Array) -> list[Array]:
-        """h, (times, columns), and its Jacobians, as for `rates`."""
-        return self._call(self._observed, times, states, inputs, theta)
-
-    def observe_draws(self, times: Array, states: Array, inputs: Array, theta: Array) -> Array:
-        """h alone, (draws, times, columns), for `states`, (draws, times, r), and θ, (draws, P)."""
-        draws, count = states.shape[:2]
-        arguments = [np.tile(times, draws), *states.reshape(draws * count, -1).T, *np.tile(inputs, (draws, 1)).T]
-        table = self._observed_only([*arguments, *np.repeat(theta, count, axis=0).T], draws * count)
-        return table.T.reshape(draws, count, -1)
 
     def initial(self, experiment: int, theta: Array) -> tuple[Array, Array]:
         """For θ, (draws, P): the initial states, zero where unknown, (draws, r), and ∂/∂θ, (draws, r, P)."""
-        program, count = self._initial[experiment if len(self._initial) > 1 else 0], len(theta)
-        nothing = np.zeros((count, len(self._states))), np.zeros((count, len(self.parsed.inputs)))
-        values, _, by_parameter = self._call(program, np.zeros(count), *nothing, theta)
-        return values, by_parameter
+        return self._initial[experiment if len(self._initial) > 1 else 0].timeless(theta)
 
     @property
     def groups(self) -> list[str]:
@@ -87,13 +106,14 @@ class Ode:
 
     def design(self, state: int, times: Array, states: Array, inputs: Array) -> tuple[Array, Array]:
         """∂f/∂θ, (times, P), and f at θ = 0, (times,), of one state."""
-        offset, _, design = self.rates(times, states, inputs, np.zeros(len(self._parameters)))
+        offset, _, design = self.rates(times, states, inputs, np.zeros(len(self.groups)))
         return design[:, state], offset[:, state]
 
     def field(self, signal: Signal) -> Field:
         """The right-hand side under these inputs, for the kernels."""
-        program = self._rates
-        return Field(False, program.code, program.early_code, program.constants, program.outputs, *signal.tables())
+        program = self._program
+        code = program.code, program.early_code, program.constants, program.outputs
+        return Field(False, *code, *signal.tables(), self._switches)
 
 
 def _is_nonlinear(rate: Any, symbol: Any, parameters: Sequence[Any]) -> bool:

@@ -11,13 +11,14 @@ from gpopinf.errors import FitError
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import signal_of
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.names import netcdf_name
 from gpopinf.io.series import trajectories_of
 from gpopinf.io.store import get_json
 from gpopinf.ode.model import FittedOde, OdeModel
 from gpopinf.plots import panels
+from gpopinf.plots.ode_profiles import WIDE, draw_profiles, profiles_height
 from gpopinf.plots.style import BLUE, SKY, literal, shared_legend
 from gpopinf.settings import PredictSettings
+from gpopinf.stages.ode.forecast import OBSERVED, STATE, forecast_names
 from gpopinf.stages.predict import predict
 
 _SETTINGS = PredictSettings(draws=200)
@@ -25,7 +26,7 @@ _MOST_PANELS, _MOST_PARAMETERS = 8, 6
 
 
 def ode_diagnostics(model: xr.Dataset) -> Figure:
-    """Each measured column under the fit's band; then the parameters, singly and in pairs."""
+    """Each measured column under the fit's band; the profiles; then the parameters, singly and in pairs."""
     clock, columns, names = Clock.of(model), get_json(model, "columns"), list(get_json(model, "parameters"))
     fitted = cast(OdeModel, read_model(model))
     experiments = trajectories_of(model)[: None if isinstance(fitted, FittedOde) else 1]  # the paper's has one start
@@ -36,15 +37,26 @@ def ode_diagnostics(model: xr.Dataset) -> Figure:
         if np.isfinite(each.values[:, c]).any()
     ]
     shown, names = shown[:_MOST_PANELS], names[:_MOST_PARAMETERS]
-    figure, top, bottom = panels.two_parts(0.4 + 1.45 * -(-len(shown) // 2), 0.6 + 0.95 * len(names))
+    heights = [profiles_height(model), 0.6 + 0.95 * len(names)]
+    figure, top, bottom = panels.two_parts(0.4 + 1.45 * -(-len(shown) // 2), sum(heights))
+    if heights[0]:
+        middle, bottom = bottom.subgridspec(2, 1, height_ratios=heights)
+        draw_profiles(middle, model)
+    stored = forecast_names(fitted.ode.parsed)
     fits = {k: _ode_fit(model, k, experiments[k].times[-1]) for k in dict(shown)}
     for (k, column), axes in zip(shown, panels.two_columns(top, len(shown)), strict=True):
-        panels.observed(axes, panels.time_axis(clock, experiments[k].times), experiments[k].values[:, column])
+        times, values = panels.time_axis(clock, experiments[k].times), experiments[k].values[:, column]
+        rows = model["sample_trajectory"].values == k
+        sides = model["limit_side"].values[rows, column] if "limit_side" in model else np.zeros(len(values))
+        panels.observed(axes, times, np.where(sides == 0, values, np.nan))
+        for side in np.unique(sides[sides != 0]):
+            marker, label = ("v", "below a limit") if side < 0 else ("^", "above a limit")
+            axes.plot(times[sides == side], values[sides == side], marker, color="0.4", markersize=3, label=label)
         if (fit := fits[k]) is not None:
-            panels.variable_band(axes, fit, netcdf_name(columns[column]))
+            panels.variable_band(axes, fit, stored.get((columns[column], OBSERVED)) or stored[columns[column], STATE])
         panels.label_time(axes, clock)
         axes.set_ylabel(literal(columns[column]))
-        axes.set_title(f"file {k + 1}" if len(experiments) > 1 else "")
+        axes.set_title(literal(fitted.layout.designs[k].label) if len(experiments) > 1 else "")
     _pairs(bottom, fitted.unknowns(1000, 0), names)
     return shared_legend(figure)
 
@@ -60,7 +72,12 @@ def _ode_fit(model: xr.Dataset, experiment: int, end: float) -> xr.Dataset | Non
 
 def _pairs(slot: Any, draws: Any, names: list[str]) -> None:
     cells = slot.subgridspec(len(names), len(names))
-    limits = np.quantile(draws, [0.002, 0.998], axis=0).T
+    low, high = np.quantile(draws[:, : len(names)], [0.01, 0.99], axis=0)
+    wide = (low > 0) & (high > WIDE * low)
+    draws = np.where(wide, np.log10(np.abs(draws[:, : len(names)]).clip(1e-300)), draws[:, : len(names)])
+    names = [f"log10 {name}" if is_wide else name for name, is_wide in zip(names, wide, strict=True)]
+    limits = np.quantile(draws, [0.01, 0.99], axis=0).T
+    limits += np.ptp(limits, axis=1, keepdims=True) * [-0.1, 0.1]
     for row, column in zip(*np.tril_indices(len(names)), strict=True):
         axes = cells.figure.add_subplot(cells[row, column])
         if row == column:

@@ -16,10 +16,14 @@ from gpopinf.stages.rom import sentences as rom
 _DROPPED = "{unstable} of {draws} draws are unstable and are left out, so the band is too narrow. "
 _ALL = "all the draws are unstable before the last of these times. "
 _SOONER = "Forecast less far ahead, or fit again with "
-CHOICES = rom.CHOICES | {
-    "approximate_gps": "approximate GPs, by blocks and windows: there are over {count} times",
-    "points": "points {points}: a trajectory spans up to {scales:.3g} of its shortest length scale",
-}
+CHOICES = (
+    rom.CHOICES
+    | ode.CHOICES
+    | {
+        "approximate_gps": "approximate GPs, by blocks and windows: there are over {count} times",
+        "points": "points {points}: a trajectory spans up to {scales:.3g} of its shortest length scale",
+    }
+)
 WARNINGS = (
     rom.WARNINGS
     | ode.WARNINGS

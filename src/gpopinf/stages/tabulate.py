@@ -1,24 +1,78 @@
 """Observations and equations → series: an ODE's measured columns. It takes the place of `reduce`."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
 from gpopinf.errors import InputError, suggestion
 from gpopinf.io.clock import Clock
+from gpopinf.io.experiments_doses import read_doses
 from gpopinf.io.inputs import check_coverage, input_names, signal_of
+from gpopinf.io.models.ode import LIMIT_SIDE, designs_of
 from gpopinf.io.names import match, netcdf_name
-from gpopinf.io.observations import training_window, trajectory_count, variable_names
+from gpopinf.io.observations import TRAJECTORY, training_window, trajectory_count, variable_names
 from gpopinf.io.series import series_dataset, trajectories_of
-from gpopinf.io.store import set_json, stamp
+from gpopinf.io.store import get_json, set_json, stamp
+from gpopinf.ode.design import Layout
 from gpopinf.ode.equations import Equations, ParsedEquations, Unknown
 from gpopinf.settings import WindowSettings
 from gpopinf.stages.messages import record
+from gpopinf.stages.ode.measurements import check_measurements
 
 
-def tabulate(observations: xr.Dataset, equations: Equations, settings: WindowSettings) -> xr.Dataset:
-    """The columns that the equations observe, in the training window, and each experiment's start."""
-    window = training_window(observations, settings.train_until, fewest=1)
+def tabulate(
+    observations: xr.Dataset, equations: Equations, settings: WindowSettings, doses: Sequence[Any] = ()
+) -> xr.Dataset:
+    """The columns that the equations observe, in the training window, and each experiment's design.
+
+    `doses` are tables in place of the files of `settings.doses`.
+    """
+    count, present = trajectory_count(observations), variable_names(observations)
+    wanted = [name for name in equations.conditions if name not in input_names(observations)]
+    conditions = {name: column for name in wanted if (column := match(name, present))}
+    measured = [column for name in equations.columns if (column := match(netcdf_name(name), present))]
+    for column in (column for column in [*measured, *conditions.values()] if observations[column].dims != ("time",)):
+        raise InputError(f"'{column}' must be one value per time. For fields, use `gpopinf fit`.")
+    window = training_window(_without_idle_rows(observations, measured), settings.train_until, fewest=1)
+    columns = _columns(window, equations)
+    if len(equations.initial) not in (1, count):
+        raise InputError(f"`initial` has {len(equations.initial)} entries for {count} data file(s) or group(s).")
+    parsed = ParsedEquations(equations, input_names(window), list(columns), list(conditions))
+
+    dataset = series_dataset(np.column_stack([window[name].values for name in columns.values()]).astype(float), window)
+    dataset = dataset.assign(_errors_and_limits(window, equations, columns))
+    entries = get_json(observations, "experiments") or [{"label": f"file {k + 1}"} for k in range(count)]
+    if (group := settings.group or equations.group) and "group" not in entries[0]:
+        raise InputError(f"these observations were not split by '{group}' when they were read. Give one file for each.")
+    schedules = read_doses(doses or settings.doses, equations, observations, entries)
+    for k, entry in enumerate(entries):
+        values = {name: _condition(observations, column, k, entry["label"]) for name, column in conditions.items()}
+        entry.update(conditions=values, doses=schedules[k])
+    units = {name: window[column].attrs.get("units") for name, column in columns.items()}
+    set_json(dataset, equations=equations.model_dump(), columns=list(columns), column_units=units, experiments=entries)
+    dataset["start_time"] = ("trajectory", _start_times(dataset, parsed, schedules))
+    check_measurements(dataset, parsed)
+    _check_enough(dataset, parsed)
+    _note_gaps(dataset, observations, [list(columns.values())[each.column] for each in parsed.increases])
+    return stamp(dataset.assign_attrs(dynamics="ode"), "series", settings)
+
+
+def _without_idle_rows(observations: xr.Dataset, measured: list[str]) -> xr.Dataset:
+    """A row that has only conditions or errors is blank."""
+    if not measured:
+        return observations
+    used = np.any([observations[name].notnull().values for name in measured], axis=0)
+    others = [name for name in variable_names(observations) if observations[name].dims == ("time",)]
+    return observations.assign(
+        {name: observations[name].variable.where(used) for name in others if name not in measured}
+    )
+
+
+def _columns(window: xr.Dataset, equations: Equations) -> dict[str, str]:
+    """{name in the equations: name in the data}."""
     available = [name for name in variable_names(window) if window[name].notnull().any()]
     found = {name: match(netcdf_name(name), available) for name in equations.columns}
     for name in (name for name in equations.observe if found[name] is None):
@@ -26,43 +80,81 @@ def tabulate(observations: xr.Dataset, equations: Equations, settings: WindowSet
     columns = {name: column for name, column in found.items() if column and (column == name or column not in found)}
     if not columns:
         raise InputError(f"no column is named like a state. Say under `observe` what {', '.join(available)} measure.")
-    for column in (column for column in columns.values() if window[column].dims != ("time",)):
-        raise InputError(f"'{column}' must be one value per time. For fields, use `gpopinf fit`.")
-    if len(equations.initial) not in (1, trajectory_count(window)):
-        raise InputError(f"`initial` has {len(equations.initial)} entries for {trajectory_count(window)} data file(s).")
-
-    dataset = series_dataset(np.column_stack([window[name].values for name in columns.values()]).astype(float), window)
-    parsed = ParsedEquations(equations, input_names(window), list(columns))
-    dataset["start_time"] = ("trajectory", _start_times(dataset, parsed))
-    _check_enough(dataset, parsed)
-    units = {name: window[column].attrs.get("units") for name, column in columns.items()}
-    set_json(dataset, equations=equations.model_dump(), columns=list(columns), column_units=units)
-    return stamp(dataset.assign_attrs(dynamics="ode"), "series", settings)
+    return columns
 
 
-def _start_times(dataset: xr.Dataset, parsed: ParsedEquations) -> list[float]:
+def _errors_and_limits(window: xr.Dataset, equations: Equations, columns: dict[str, str]) -> dict[str, Any]:
+    errors, sides = (
+        np.full((window.sizes["time"], len(columns)), np.nan),
+        np.zeros((window.sizes["time"], len(columns))),
+    )
+    for k, (name, column) in enumerate(columns.items()):
+        if isinstance(source := equations.known_errors.get(name, np.nan), str):
+            if (found := match(netcdf_name(source), variable_names(window))) is None:
+                raise InputError(f"noise: the data have no column '{source}', for the errors of '{name}'.")
+            errors[:, k] = window[found].values
+        else:
+            errors[:, k] = source
+        if column + LIMIT_SIDE in window:
+            sides[:, k] = np.nan_to_num(window[column + LIMIT_SIDE].values)
+    tables = {"known_sd": errors, "limit_side": sides}
+    return {name: (("sample", "column"), table) for name, table in tables.items() if np.nan_to_num(table).any()}
+
+
+def _condition(observations: xr.Dataset, column: str, experiment: int, label: str) -> float:
+    values = observations[column].values[observations[TRAJECTORY].values == experiment]
+    values = np.unique(values[~np.isnan(values)])
+    if not len(values):
+        raise InputError(f"the equations use '{column}', which has no value in {label}.")
+    if len(values) > 1:
+        raise InputError(
+            f"the equations use '{column}', which changes within {label}. If it tells experiments apart, split them "
+            f"with `group: {column}`; if it varies in time, give it in --inputs."
+        )
+    return float(values[0])
+
+
+def _start_times(dataset: xr.Dataset, parsed: ParsedEquations, schedules: list[Any]) -> list[float]:
+    """As given, or else at the first observation or dose."""
     clock, starts = Clock.of(dataset), []
-    for k, each in enumerate(trajectories_of(dataset)):
-        first, given = float(each.times[0]), parsed.spec.initial_of(k).get("time")
+    for k, (each, doses) in enumerate(zip(trajectories_of(dataset), schedules, strict=True)):
+        first, given = float(doses[:, 0].min(initial=each.times[0])), parsed.spec.initial_of(k).get("time")
         if isinstance(given, Unknown):
             raise InputError("initial: time must be a number or a date.")
         start = first if given is None else clock.number(given, "initial: time")
         if start > first:
-            raise InputError(f"initial: time is after the first observation, at {clock.label(first)}.")
+            what = "observation" if first == each.times[0] else "dose"
+            raise InputError(f"initial: time is after the first {what}, at {clock.label(first)}.")
         known = any(not isinstance(value, Unknown) for value in parsed.initial_of(k).values())
-        if given is None and known and 0 < first < np.ptp(each.times):
+        if given is None and known and 0 < each.times[0] == first < np.ptp(each.times):
             record(dataset, Finding("undated_initial", {"first": first}))
+        if len(shared := np.intersect1d(doses[:, 0], each.times)) and not dataset.attrs.get("dose_at_sample"):
+            record(dataset, Finding("dose_at_sample", {"time": shared[0]}))
+            dataset.attrs["dose_at_sample"] = 1
         check_coverage(signal_of(dataset, k), start, each.times[-1], clock, f"trajectory {k + 1}")
         starts.append(start)
     return starts
 
 
 def _check_enough(dataset: xr.Dataset, parsed: ParsedEquations) -> None:
-    entries = [parsed.initial_of(k) for k in range(dataset.sizes["trajectory"])]
-    unknowns = len(parsed.parameters) + sum(isinstance(value, Unknown) for entry in entries for value in entry.values())
-    count, times = int(dataset["series"].notnull().sum()), len(np.unique(dataset["sample_time"].values))
-    if count <= unknowns or times < 3:
+    unknowns, count = len(Layout(parsed, designs_of(dataset, parsed)).names), int(dataset["series"].count())
+    if count <= unknowns:
         raise InputError(
-            f"too few times: {count} measurement(s) at {times} time(s) cannot determine {unknowns} unknown(s) and "
-            "the noise. At least three times, and more measurements than unknowns, are needed."
+            f"too few times: {count} measurement(s) cannot determine {unknowns} unknown(s) and the noise. "
+            "More measurements than unknowns are needed."
         )
+    if (dataset["sample_time"].values == dataset["start_time"].values[dataset["sample_trajectory"].values]).all():
+        raise InputError(
+            "too few times: every measurement is at the start, so none shows a change. Give `initial` an earlier time."
+        )
+
+
+def _note_gaps(dataset: xr.Dataset, observations: xr.Dataset, counted: list[str]) -> None:
+    """An empty cell among evenly spaced counts is more likely a lost count than a longer period."""
+    for name in counted:
+        for k in range(dataset.sizes["trajectory"]):
+            own = observations[name][observations[TRAJECTORY].values == k]
+            times, seen = own["time"].values, own["time"].values[own.notnull().values]
+            lost = np.setdiff1d(times[(times > seen.min(initial=np.inf)) & (times < seen.max(initial=-np.inf))], seen)
+            if 0 < len(lost) < len(seen) / 2:
+                record(dataset, Finding("increase_gap", {"name": name, "time": lost[0]}))

@@ -50,6 +50,7 @@ VARIABLES = {
     "logarithmic": Stored(("coefficient",), "whether the posterior is that of the logarithm"),
     "lower_bound": Stored(("coefficient",), "lower bound of each unknown", gappy=True),
     "upper_bound": Stored(("coefficient",), "upper bound of each unknown", gappy=True),
+    "posterior_sample": Stored(("posterior_draw", "coefficient"), "draws, where the posterior is not Gaussian"),
 }
 
 

@@ -22,6 +22,17 @@ def check_regressible(gps: xr.Dataset) -> None:
 def _obstacle(gps: xr.Dataset) -> str | None:
     ode = ode_of(gps)
     parsed = ode.parsed
+    spec = parsed.spec
+    unsupported = {
+        "it has one value of each parameter, so it cannot do `each`": any(p.each for p in spec.parameters.values()),
+        "its GPs are smooth, so it cannot follow the jumps of `doses`": spec.doses,
+        "it regresses on the states themselves, not on an increase": parsed.increases or spec.cumulated,
+        "it cannot use a condition from a column; give it in --inputs": parsed.conditions,
+        "its GPs cannot use a value that is only a limit": "censored" in gps.attrs,
+        "it has no profiles, from which `report` gets its intervals": parsed.derived,
+    }
+    if reasons := [reason for reason, applies in unsupported.items() if applies]:
+        return reasons[0]
     if hidden := [state for state in parsed.states if parsed.column_of(state) is None]:
         return f"it needs a column for every state, and {', '.join(hidden)} has none"
     if extra := [name for k, name in enumerate(parsed.columns) if k not in map(parsed.column_of, parsed.states)]:
@@ -32,8 +43,8 @@ def _obstacle(gps: xr.Dataset) -> str | None:
         return f"its Gaussian posterior cannot keep the bounds on {', '.join(bounded)}"
     if any(isinstance(value, str | tuple) for entry in parsed.initial_states for value in entry.values()):
         return "it cannot use an expression as an initial state"
-    if parsed.spec.noise not in ("auto", "constant"):
-        return f"its GPs each have their own constant noise, not `noise: {parsed.spec.noise}`"
+    if kinds := [kind for kind in map(spec.noise_of, parsed.columns) if kind not in ("auto", "constant")]:
+        return f"its GPs each have their own constant noise, not `noise: {kinds[0]}`"
     if np.isnan(gps["gp_variance"].values).any():
         return "it needs each state at three or more times in each file"
     return None
@@ -53,6 +64,7 @@ def complete_paper(model: xr.Dataset) -> xr.Dataset:
         far = np.array(parsed.states)[np.abs(given - states[0]) > spread]
         record(model, *(Finding("initial_far", {"state": state}) for state in far))
     (mean,), (factor,) = vars(posterior_of(model)).values()
-    reach = _Z95 * np.sqrt((factor @ factor.T).diagonal())
-    attach_estimates(model, parsed.parameters, factor @ factor.T, (mean - reach, mean + reach))
+    rows = zip(parsed.parameters, mean, np.sqrt((factor @ factor.T).diagonal()), strict=True)
+    table = {name: {"mean": x, "sd": sd, "lower": x - _Z95 * sd, "upper": x + _Z95 * sd} for name, x, sd in rows}
+    attach_estimates(model, table, factor @ factor.T)
     return model.assign_attrs(initial_time=start)

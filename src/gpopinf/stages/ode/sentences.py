@@ -1,6 +1,12 @@
 """The words for an ODE's findings. See `stages.messages`."""
 
-_OTHERS_FIT = "other values fit as well, even outside the intervals. Fix one under `constants`, or measure more."
+_FIX = "Fix one under `constants`, or measure more."
+_WIDENED = "The intervals are widened for it"
+CHOICES = {
+    "pieces": "{count} pieces, each with its own start: the model is chaotic, and an error grows e-fold in "
+    "{folding:duration}, so no one trajectory can follow the record",
+    "censored": "{count} values of {name} are only limits, and count as lying beyond them",
+}
 _BLOW_UP = "Forecast less far ahead, put bounds on the parameters, or check the equations."
 WARNINGS = {
     "undated_initial": "`initial` has no time, so it is taken to hold at the first observation, {first:time}. "
@@ -10,14 +16,32 @@ WARNINGS = {
     "Try --method refined, or more data.",
     "idle": "no measurement depends on {names}, so the values reported are arbitrary. "
     "Give them under `initial` or `constants`.",
-    "undetermined": "the data cannot determine {names}: " + _OTHERS_FIT,
-    "inseparable": "the data cannot separate {names}: " + _OTHERS_FIT,
+    "undetermined": "the data cannot determine {names}: any value allowed fits as well. " + _FIX,
+    "inseparable": "the data cannot separate {names}: only {name} is determined, as {value:.4g} "
+    "[{lower:.4g}, {upper:.4g}]. " + _FIX,
+    "open_above": "the data set no upper limit on {name}: they only show that it is above {limit:.4g}.",
+    "open_below": "the data set no lower limit on {name}: they only show that it is below {limit:.4g}.",
+    "overdispersed": "{name} scatters {factor:.2g} times as much as Poisson counts do. " + _WIDENED + "; "
+    "try `noise: negative-binomial`, or check the equations.",
+    "errors_too_small": "{name} scatters {factor:.2g} times as much as its stated errors allow. " + _WIDENED + "; "
+    "check the errors and the equations.",
+    "cumulated": "{names} looks cumulated: it never falls, and its errors carry over from row to row, so the intervals "
+    "are too narrow. If it is a running total, add `cumulated: [{names}]` to fit its increments, with "
+    "`noise: poisson` or `negative-binomial` if they are counts.",
+    "experiments_differ": "the experiments differ by more than the shared parameters allow, so the residuals are not "
+    "independent (autocorrelation {correlation:.2f}). " + _WIDENED + ". Give a parameter `each: true`, or use a "
+    "column of conditions.",
+    "dose_at_sample": "a measurement at {time:time} coincides with a dose, and is taken as made just before it. "
+    "If it was made after, give it a slightly later time.",
+    "increase_gap": "{name} has no value at {time:time}, so its next value is taken as the increase since its last. "
+    "If it covers its own period only, fill the gap, or leave out the rows from there on.",
     "on_bound": "{names} ended on a bound. Check the bound, and the equations.",
     "poor_fit": "the best fit found misses the data by {size:.0%} of their spread. Check the equations, the initial "
     "state and the unit of time, or give the parameters guesses.",
     "correlated_residuals": "the residuals are not independent (autocorrelation {correlation:.2f}), so the equations "
     "or the initial state may not describe the data. The intervals are widened for it; see `gpopinf plot`.",
-    "rival": "the data cannot separate this solution from another, with {values}. Rule one out with bounds.",
+    "rival": "the data cannot separate this solution from another, with {values}. The intervals reach over both; "
+    "rule one out with bounds.",
     "partial_start": "--start has no value for {states}; the model's initial one is used.",
     "blows_up": "{unstable} of {draws} draws are unstable: the solution blows up, in half of them by {time:time}. "
     "They are left out, so the band is too narrow. " + _BLOW_UP,

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpopinf.arrays import Array
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.io.models.ode import ode_of
+from gpopinf.io.models.ode import designs_of, ode_of
 from gpopinf.io.store import get_json, stamp
 from gpopinf.settings import (
     ColumnSearch,
@@ -18,7 +18,7 @@ from gpopinf.settings import (
     RegressionSettings,
     TuneSettings,
 )
-from gpopinf.stages.ode.forecast import given_states, series_bands
+from gpopinf.stages.ode.forecast import STATE, given_states, series_bands
 from gpopinf.stages.ode.paper import check_regressible, complete_paper
 from gpopinf.stages.variant import PAPER, REFINED, Setup, Variant
 
@@ -33,10 +33,15 @@ class _Equations(Variant):
         columns = [column for state in ode.parsed.states if (column := ode.parsed.column_of(state)) is not None]
         if len(columns) < len(ode.parsed.states) or np.isnan(gps["gp_variance"].values[:, columns]).any():
             return None
-        return Setup(ode, columns, linear=not ode.nonlinear_parameters())
+        spec = ode.parsed.spec
+        if spec.doses:  # a GP cannot follow the jumps
+            return None
+        shared = not ode.parsed.conditions and not any(parameter.each for parameter in spec.parameters.values())
+        return Setup(ode, columns, linear=shared and not ode.nonlinear_parameters())
 
     def start_reading(self, model: xr.Dataset, reading: ReadSettings) -> ReadSettings:
-        return ColumnSearch.of(reading, [*self.state_labels(model), *get_json(model, "columns")])
+        states = self.state_labels(model)
+        return ColumnSearch.of(reading, [*states, *(name + STATE for name in states), *get_json(model, "columns")])
 
     def start_values(self, model: xr.Dataset, snapshots: xr.Dataset) -> Array:
         return given_states(ode_of(model).parsed, snapshots.isel(time=[0]))[None]
@@ -50,8 +55,9 @@ class _Equations(Variant):
         return list(get_json(model, "equations")["equations"])
 
     def summarise(self, model: xr.Dataset) -> dict[str, Any]:
-        tables = ("parameters", "initial_states", "correlations", "noise_sd")
-        return {name: get_json(model, name) for name in tables if name in model.attrs}
+        tables = ("parameters", "initial_states", "derived", "correlations", "optima", "noise_sd", "noise")
+        summary = {name: get_json(model, name) for name in tables if name in model.attrs}
+        return summary | {"experiments": [design.label for design in designs_of(model, ode_of(model).parsed)]}
 
 
 class _Paper(_Equations):
@@ -83,7 +89,7 @@ class _Refined(_Equations):
     def refine(self, start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
         from gpopinf.stages.ode.refine import refine_ode
 
-        return stamp(refine_ode(start, settings), "model", settings)
+        return stamp(refine_ode(start, series, settings), "model", settings)
 
 
 VARIANTS: dict[str, Variant] = {"paper": _Paper(), "refined": _Refined()}

@@ -1,0 +1,81 @@
+"""Tables of doses: when a state jumps, and by how much."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.errors import InputError, suggestion
+from gpopinf.io.clock import Clock
+from gpopinf.io.experiments import past_midnight
+from gpopinf.io.experiments_layout import IDENTIFIER, warn
+from gpopinf.io.experiments_sheet import Sheet, open_sheet
+from gpopinf.io.names import match
+from gpopinf.io.reading import describe_source
+from gpopinf.io.store import get_json
+from gpopinf.ode.equations import Equations
+from gpopinf.settings import ReadSettings
+
+
+def read_doses(sources: Sequence[Any], spec: Equations, data: xr.Dataset, entries: list[dict[str, Any]]) -> list[Array]:
+    """For each experiment in `entries`: sorted rows of a time on the clock of `data`, and the dose's columns."""
+    if sources and not spec.doses:
+        raise InputError("--doses is given, but the equations do not say what jumps. Add `doses: {state: column}`.")
+    if not sources:
+        if spec.doses:
+            raise InputError("the equations have `doses`. Give the table of their times and sizes with --doses.")
+        return [np.zeros((0, 1))] * len(entries)
+    if len(sources) not in (1, len(entries)):
+        raise InputError(
+            f"--doses is given {len(sources)} times for {len(entries)} experiments; give one, or one each."
+        )
+    stored = get_json(data, "settings")
+    spelling = ReadSettings(**{name: stored.get(name) for name in ("time", "date_order", "decimal", "encoding")})
+    tables = [_read(source, spec, spelling, Clock.of(data), entries) for source in sources]
+    schedules = []
+    for k, entry in enumerate(entries):
+        source, rows, labels = tables[k % len(tables)]
+        if labels is not None and not len(rows := rows[labels == entry.get("value")]):
+            warn(f"{source} has no doses for {entry['label']}, which is taken to have had none.")
+        schedules.append(rows[np.argsort(rows[:, 0], kind="stable")])
+    return schedules
+
+
+def _read(
+    source: Any, spec: Equations, spelling: ReadSettings, clock: Clock, entries: list[dict[str, Any]]
+) -> tuple[str, Array, Array | None]:
+    """The source's name, its rows, and the experiment of each if it says."""
+    if (sheet := open_sheet(source, spelling)) is None:
+        raise InputError(
+            f"--doses: {describe_source(source)} must be a table with a header: a time, and the size of each dose."
+        )
+    names, columns = list(sheet.columns), []
+    for name in spec.dose_columns:
+        if (column := match(name, names)) is None:
+            raise InputError(f"doses: {sheet.source} has no column '{name}'. {suggestion(name, names)}")
+        columns.append(column)
+    by = match(entries[0]["group"], names) if "group" in entries[0] else None
+    time, _ = sheet.time_column([*columns, by or ""])
+    if time is None:
+        raise InputError(f"--doses: {sheet.source} has no column of time.")
+    if sheet.is_clock(time) and clock.units != "hours":
+        raise InputError(f"--doses: {sheet.source} has times of day, but the observations do not.")
+    times = past_midnight(sheet.times(time), sheet) if sheet.is_clock(time) and not by else sheet.times(time)
+    rows = np.column_stack([clock.numbers(times, sheet.source), *(sheet.numbers(name)[0] for name in columns)])
+    if np.isinf(rows).any():
+        raise InputError(f"--doses: {sheet.source} has a value that is infinite.")
+    if by is None:
+        _refuse_mixed(sheet, [name for name in names if name not in (time, *columns)])
+    given = ~np.isnan(rows[:, 1:]).all(axis=1) | (not columns)  # so the observations' own table can hold the doses
+    return sheet.source, np.nan_to_num(rows[given]), sheet.labels(by)[given] if by else None
+
+
+def _refuse_mixed(sheet: Sheet, others: list[str]) -> None:
+    """Each experiment would otherwise get the doses of all."""
+    for name in (name for name in others if IDENTIFIER.fullmatch(name) and len(set(sheet.labels(name))) > 1):
+        raise InputError(
+            f"--doses: {sheet.source} has doses for several of '{name}', but the data are not split by a column of "
+            f"that name. Give --group {name}, or one table for each experiment."
+        )

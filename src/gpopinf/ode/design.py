@@ -1,0 +1,69 @@
+"""How each experiment was run, and where its unknowns lie in the one vector x that is estimated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.ode.equations import ParsedEquations, Unknown
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is known of one experiment, beside its measurements and inputs."""
+
+    label: str  # such as "file 2" or "subject 7"
+    start: float
+    conditions: Array = field(default_factory=lambda: np.zeros(0))  # (conditions,)
+    doses: Array = field(default_factory=lambda: np.zeros((0, 1)))  # sorted rows: a time, then the dose's columns
+    restarts: Array = field(default_factory=lambda: np.zeros(0))  # times from which the state is estimated anew
+
+
+class Layout:
+    """x holds the parameters, then the unknown initial states, then the whole state at each restart."""
+
+    def __init__(self, parsed: ParsedEquations, designs: Sequence[Design]) -> None:
+        self.designs = designs
+        self.names: list[str] = []
+        self.unknowns: list[Unknown] = []
+        self.sources: list[str] = []  # the parameter or state of which each unknown is a value
+        everyone, r = range(len(designs)), len(parsed.states)
+        self.theta_index = np.empty((len(designs), len(parsed.parameters)), dtype=int)
+        for column, (name, parameter) in enumerate(parsed.spec.parameters.items()):
+            own = [self._add(self.label(name, k), name, parameter) for k in everyone] if parameter.each else None
+            self.theta_index[:, column] = own or self._add(name, name, parameter)
+        self.parameter_count = len(self.names)
+        self.initials = [  # (experiment, state, its place in x)
+            (k, state, self._add(self.label(f"{name}(0)", k), name, value))
+            for k in everyone
+            for state, (name, value) in enumerate(parsed.initial_of(k).items())
+            if isinstance(value, Unknown)
+        ]
+        self.reported_count = len(self.names)
+        self.restart_index = []  # for each experiment, (restarts, r)
+        for k, design in enumerate(designs):
+            names = [(f"{name}({time:g})", name) for time in design.restarts for name in parsed.states]
+            places = [self._add(self.label(name, k), source, Unknown()) for name, source in names]
+            self.restart_index.append(np.array(places, dtype=int).reshape(-1, r))
+
+    def label(self, name: str, experiment: int) -> str:
+        """The name of one experiment's own value."""
+        return name if len(self.designs) == 1 else f"{name} in {self.designs[experiment].label}"
+
+    def _add(self, name: str, source: str, unknown: Unknown) -> int:
+        self.names.append(name)
+        self.sources.append(source)
+        self.unknowns.append(unknown)
+        return len(self.names) - 1
+
+    def theta(self, experiment: int, x: Array) -> Array:
+        """The experiment's parameters and conditions, (draws, P), for x, (draws, unknowns)."""
+        theta, conditions = x[:, self.theta_index[experiment]], self.designs[experiment].conditions
+        return np.hstack([theta, np.tile(conditions, (len(x), 1))]) if len(conditions) else theta
+
+    def by_unknowns(self, experiment: int, by_theta: Array) -> Array:
+        """∂/∂x, (..., unknowns), from ∂/∂θ, (..., P)."""
+        result, index = np.zeros((*by_theta.shape[:-1], len(self.names))), self.theta_index[experiment]
+        result[..., index] = by_theta[..., : len(index)]
+        return result

@@ -1,0 +1,121 @@
+"""What is wrong with a fit, or left open by it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.core.findings import Finding
+from gpopinf.ode.combinations import determined_combinations
+from gpopinf.ode.laplace import Optimum
+from gpopinf.ode.noise import looks_counted
+from gpopinf.ode.optima import Solution
+from gpopinf.ode.problem import OdeProblem
+from gpopinf.ode.profiles import profile_all
+
+POOR_FIT = 0.7  # the residuals' size beside the data's spread: half of the variance is then unexplained
+_FEWEST_INCREMENTS = {True: 5, False: 10}  # of counts, and of other values
+# The gain in log likelihood of errors that accumulate, over independent ones, past which a column that never falls
+# is called a running total. For counts that is likely beforehand, and the fit has absorbed some of their drift.
+_CUMULATED = {True: -1.0, False: 3.0}
+_OWN_OFFSETS = 0.3  # the share of the residuals' variance that lies between experiments, if they truly differ
+
+
+def relative_miss(problem: OdeProblem, predictions: Array) -> float:
+    """The RMS miss beside each column's spread. A prediction beyond a censored value's limit misses nothing."""
+    misses = (predictions - problem.values) / problem.column_spread[problem.column]
+    return float(np.sqrt(np.mean(np.where(problem.sides * misses > 0, 0, misses) ** 2)))
+
+
+def diagnose(solutions: Sequence[Solution]) -> list[Finding]:
+    """The warnings about the best solution, and one for each of its rivals."""
+    best, findings = solutions[0], [*_vagueness(solutions[0]), *_misfit(solutions[0])]
+    for rival in solutions[1:]:
+        pairs = zip(best.profiles, rival.profiles, strict=True)
+        apart = [f"{new.name} = {new.value:.3g}" for own, new in pairs if not own.lower <= new.value <= own.upper]
+        findings.append(Finding("rival", {"values": apart}))
+    return findings
+
+
+def _vagueness(solution: Solution) -> list[Finding]:
+    optimum, problem = solution.optimum, solution.optimum.noise.likelihood.problem
+    count = problem.layout.reported_count
+    x, names, low, high = (np.asarray(a)[:count] for a in (optimum.x, problem.names, problem.lower, problem.upper))
+    (lower, upper), idle = solution.limits[:, :count], ~optimum.jacobian[:, :count].any(axis=0)
+    findings = [Finding("idle", {"names": names[idle]})] if idle.any() else []
+
+    vague = np.flatnonzero((upper - lower > np.abs(x)) & ~idle).tolist()
+    points = np.array([node.x for k in vague for node in solution.profiles[k].nodes if node.tau < 1.1])
+    explained = np.array(idle)
+    for members, quantity in determined_combinations(points, vague, problem.names):
+        (profile,) = profile_all([quantity], optimum, solution.uncertainty)
+        findings.append(Finding("inseparable", {"names": names[members], **vars(profile)}))
+        explained[members] = True
+    unlimited = (lower == low) & (upper == high) & ~explained
+    if unlimited.any():
+        findings.append(Finding("undetermined", {"names": names[unlimited]}))
+    for k in np.flatnonzero(~unlimited & ~explained):
+        if upper[k] == np.inf or (upper[k] == high[k] != 0 and k in vague):
+            findings.append(Finding("open_above", {"name": names[k], "limit": lower[k]}))
+        elif lower[k] == -np.inf or (lower[k] == low[k] != 0 and k in vague):
+            findings.append(Finding("open_below", {"name": names[k], "limit": upper[k]}))
+        else:
+            continue
+        explained[k] = True
+    near = 1e-3 * np.sqrt(solution.uncertainty.covariance.diagonal()[:count])
+    if (bounded := ((x - low < near) | (high - x < near)) & ~explained & ~unlimited).any():
+        findings.append(Finding("on_bound", {"names": names[bounded]}))
+    return findings
+
+
+def _misfit(solution: Solution) -> list[Finding]:
+    optimum, persistence = solution.optimum, solution.uncertainty.persistence
+    problem = optimum.noise.likelihood.problem
+    columns = problem.ode.parsed.columns
+    findings = [
+        Finding(
+            "errors_too_small" if problem.kinds[k] == "known" else "overdispersed", {"name": columns[k], "factor": by}
+        )
+        for k, by in optimum.noise.excess.items()
+    ]
+    size = relative_miss(problem, optimum.predictions)
+    scattered = np.isin(problem.kinds, ["log-normal", "poisson", "negative-binomial", "known"]).all()
+    if size > POOR_FIT and (persistence or not scattered or size > 1):  # such noise can itself be most of the spread
+        findings.append(Finding("poor_fit", {"size": size}))
+    elif totals := [name for k, name in enumerate(columns) if _looks_cumulated(optimum, k)]:
+        findings.append(Finding("cumulated", {"names": totals}))
+    if persistence:
+        code = "experiments_differ" if _experiments_differ(optimum) else "correlated_residuals"
+        findings.append(Finding(code, {"correlation": persistence}))
+    return findings
+
+
+def _experiments_differ(optimum: Optimum) -> bool:
+    problem = optimum.noise.likelihood.problem
+    series = problem.experiment * len(problem.kinds) + problem.column
+    between = np.sum(np.bincount(series, optimum.residuals) ** 2 / np.maximum(np.bincount(series), 1))
+    return len(problem.experiments) > 1 and bool(between > _OWN_OFFSETS * optimum.cost)
+
+
+def _looks_cumulated(optimum: Optimum, column: int) -> bool:
+    """Whether the column never falls, and its errors are better seen as those of its increments."""
+    likelihood = optimum.noise.likelihood
+    problem, parsed = likelihood.problem, likelihood.problem.ode.parsed
+    before, after = (rows[problem.column[problem.neighbours[0]] == column] for rows in problem.neighbours)
+    if parsed.columns[column] in parsed.spec.cumulated or any(each.column == column for each in parsed.increases):
+        return False
+    rises, expected = (values[after] - values[before] for values in (problem.values, optimum.predictions))
+    counts = looks_counted(problem.values[after])
+    if len(rises) < _FEWEST_INCREMENTS[counts] or (rises < 0).any() or not expected.max() > 0:
+        return False
+    misses, variance = (problem.values - optimum.predictions)[after], likelihood.variance(optimum.predictions)[after]
+    if np.abs(misses).max() < 1e-4 * problem.column_size[column]:
+        return False  # exact data
+
+    def log_likelihood(errors: Array, shape: Array) -> float:
+        shape = np.maximum(shape, 1e-3 * shape.max())
+        return float(-0.5 * (np.sum(np.log(shape)) + len(errors) * np.log(np.mean(errors**2 / shape) + 1e-300)))
+
+    gain = max(log_likelihood(rises - expected, expected.clip(0) ** power) for power in (0, 1, 2))
+    gain -= log_likelihood(misses, variance)
+    return gain > _CUMULATED[counts]

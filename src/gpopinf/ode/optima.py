@@ -1,0 +1,94 @@
+"""The best fit, and any others that fit as well, each with its own intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.ode.descent import fit_measurements
+from gpopinf.ode.laplace import Optimum, Uncertainty, assess, fit_with_noise
+from gpopinf.ode.likelihood import Likelihood
+from gpopinf.ode.profiles import Profile, profile_all
+from gpopinf.ode.quantities import quantities_of
+
+_MOST_OPTIMA, _MOST_POLISHED = 6, 10
+_WORTH_POLISHING = 10.0  # Δχ² of a search's rough optimum, in 95% points
+_BETTER = 0.1  # a profile that gains this share of its 95% point has found a better optimum
+_FRESH_STARTS = 3
+_LOPSIDED = 3.0  # an interval that reaches this much further on one side is near to being open
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One optimum. Its profiles are those of `quantities_of`: the unknowns' come first, in their order."""
+
+    optimum: Optimum
+    uncertainty: Uncertainty
+    profiles: list[Profile]
+
+    @classmethod
+    def about(cls, optimum: Optimum, seed: int) -> "Solution":
+        """With its Gaussian approximation and its profiles."""
+        uncertainty, quantities = assess(optimum, seed), quantities_of(optimum.noise.likelihood.problem)
+        return cls(optimum, uncertainty, profile_all(quantities, optimum, uncertainty))
+
+    @property
+    def limits(self) -> Array:
+        """(2, quantities)."""
+        return np.array([[each.lower, each.upper] for each in self.profiles]).T
+
+    @property
+    def threshold(self) -> float:
+        """The Δχ² up to which another fit is as good."""
+        return float(np.median([each.threshold for each in self.profiles]))
+
+    def holds(self, x: Array) -> bool:
+        """Whether each unknown in x is within its interval, or too near it to be another solution."""
+        count = self.optimum.noise.likelihood.problem.layout.reported_count
+        (lower, upper), own = self.limits[:, :count], self.optimum.x[:count]
+        near = np.abs(x[:count] - own) <= 1e-3 * np.abs(own)
+        return bool((near | ((lower <= x[:count]) & (x[:count] <= upper))).all())
+
+
+def find_solutions(optimum: Optimum, candidates: Sequence[Array], seed: int) -> list[Solution]:
+    """`optimum` or a better one, and then those near the `candidates` that are distinct from it and as good."""
+    for _ in range(_FRESH_STARTS):
+        best = _most_open(Solution.about(optimum, seed), seed)
+        optimum, likelihood = best.optimum, best.optimum.noise.likelihood
+        solutions = [best, *_rivals(best, likelihood, candidates, seed)]
+        nodes = [node for solution in solutions for profile in solution.profiles for node in profile.nodes]
+        lowest = min(nodes, key=lambda node: node.cost)
+        if lowest.cost > optimum.cost - _BETTER * best.threshold:
+            break
+        candidates, optimum = [optimum.x, *candidates], fit_with_noise(likelihood, lowest.x)
+    return solutions
+
+
+def _most_open(solution: Solution, seed: int) -> Solution:
+    """A limit must not rest on a shape of noise that is in doubt: if a simple one leaves it open, that one is used."""
+    noise, reach = solution.optimum.noise, np.abs(solution.limits - [each.value for each in solution.profiles])
+    lopsided = np.isfinite(reach).all(axis=0) & (reach.max(axis=0) > _LOPSIDED * reach.min(axis=0))
+    if noise.simplest is None or not (lopsided & reach.all(axis=0)).any():
+        return solution
+    noise = replace(noise, likelihood=replace(noise.likelihood, sd=noise.simplest))
+    x = fit_measurements(noise.likelihood, solution.optimum.x, fine=True)[0]
+    other = Solution.about(Optimum.at(x, noise), seed)
+    return other if np.isinf(other.limits).sum() > np.isinf(solution.limits).sum() else solution
+
+
+def _rivals(best: Solution, likelihood: Likelihood, candidates: Sequence[Array], seed: int) -> list[Solution]:
+    """One with more negative values is none: ω and −ω are the same oscillation."""
+    found, polished, negatives = [best], 0, np.sum(best.optimum.x < 0)
+
+    def is_new(x: Array) -> bool:
+        return bool(np.sum(x < 0) <= negatives) and not any(each.holds(x) for each in found)
+
+    for start in candidates:
+        if len(found) == _MOST_OPTIMA or polished == _MOST_POLISHED:
+            break
+        if is_new(start) and likelihood.cost(start[None])[0] < best.optimum.cost + _WORTH_POLISHING * best.threshold:
+            (x, cost), polished = fit_measurements(likelihood, start, fine=True), polished + 1
+            if cost < best.optimum.cost + best.threshold and is_new(x):
+                found.append(Solution.about(Optimum.at(x, best.optimum.noise), seed))
+    return found[1:]
