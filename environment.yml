@@ -24,16 +24,20 @@ dependencies:
       - contourpy==1.4.0 ; python_full_version >= '3.12'
       - cycler==0.12.1
       - dask==2026.11.0
+      - defusedxml==0.7.1
       - distributed==2026.11.0
       - docutils==0.22.4
+      - donfig==0.8.1.post1
       - dpath==2.2.0
       - editables==0.6
+      - et-xmlfile==2.0.0
       - execnet==2.1.2
       - fastjsonschema==2.22.3
       - fonttools==4.69.1
       - fsspec==2026.9.0
       - gitdb==4.0.12
       - gitpython==3.2.1
+      - google-crc32c==1.9.1
       - greenlet==3.5.6 ; platform_machine == 'AMD64' or platform_machine == 'WIN32' or platform_machine == 'aarch64' or platform_machine == 'amd64' or platform_machine == 'ppc64le' or platform_machine == 'win32' or platform_machine == 'x86_64'
       - grimp==3.21
       - h5netcdf==1.9.0
@@ -60,16 +64,21 @@ dependencies:
       - markupsafe==3.0.4
       - matplotlib==3.11.2
       - mdurl==0.1.2
+      - meshio==5.3.5
       - mpmath==1.3.0
       - msgpack==1.2.4
+      - msgspec==0.23.0 ; python_full_version >= '3.12'
       - mypy==2.5.0
       - mypy-extensions==1.2.0
       - narwhals==2.31.0
       - nbformat==5.11.1
       - netcdf4==1.7.6
       - numba==0.68.1
+      - numcodecs==0.16.6 ; python_full_version < '3.12'
+      - numcodecs==0.17.1 ; python_full_version >= '3.12'
       - numpy==2.4.6 ; python_full_version < '3.12'
       - numpy==2.5.5 ; python_full_version >= '3.12'
+      - openpyxl==3.1.5
       - opinf==0.6.0
       - packaging==25.0
       - pandas==3.1.2
@@ -80,6 +89,7 @@ dependencies:
       - pluggy==1.7.0
       - psutil==7.2.2
       - pulp==3.3.2
+      - pyarrow==26.0.1
       - pydantic==2.14.4
       - pydantic-core==2.50.5
       - pydmd==2025.8.1
@@ -136,6 +146,8 @@ dependencies:
       - xarray==2026.9.0 ; python_full_version < '3.12'
       - xarray==2026.12.0 ; python_full_version >= '3.12'
       - yte==1.9.4
+      - zarr==3.1.6 ; python_full_version < '3.12'
+      - zarr==3.4.2 ; python_full_version >= '3.12'
       - zict==3.0.0
       - zipp==4.1.2 ; python_full_version < '3.12'
       - --editable .

@@ -9,7 +9,8 @@ import xarray as xr
 from gpopinf.errors import ModelWarning
 from gpopinf.io import store
 from gpopinf.io.atomic import PathLike
-from gpopinf.io.observations import read_observations
+from gpopinf.io.observations import read_observations, require_real
+from gpopinf.io.writing import write_result
 from gpopinf.settings import (
     EstimateSettings,
     FitSettings,
@@ -54,7 +55,7 @@ def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None
     observations = read_experiments(
         _several(data), spec, options.section(ReadSettings), _several(inputs), options.group
     )
-    series = tabulate(observations, spec, options.section(WindowSettings), _several(doses))
+    series = tabulate(require_real(observations), spec, options.section(WindowSettings), _several(doses))
     with serial_blas():
         return _announced(model_from_series(series, options))
 
@@ -86,10 +87,10 @@ def summary(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
-    """Write a model or a forecast as NetCDF. A failed write leaves an earlier file whole."""
+    """Write NetCDF, or a forecast as its extension says. A failed write leaves an earlier file whole."""
     store.check_format(dataset, "this Dataset")
     with serial_blas():
-        store.save(dataset, path)
+        write_result(dataset, path)
 
 
 def load(path: PathLike) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """The two ways in which the package fails, and the way in which it warns."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -14,6 +15,11 @@ class FitError(RuntimeError):
 
 class ModelWarning(UserWarning):
     """A result that should not be trusted as it stands."""
+
+
+def warn(message: str) -> None:
+    """Issue a ModelWarning."""
+    warnings.warn(message, ModelWarning, stacklevel=2)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -24,6 +24,7 @@ def summarise(dataset: xr.Dataset) -> dict[str, Any]:
         "seed": dataset.attrs.get("seed"),
         "warnings": get_json(dataset, "warnings", []),
         "settings": get_json(dataset, "settings", {}),
+        **({"reading": dataset.attrs["reading"]} if "reading" in dataset.attrs else {}),
     }
     details = {"model": _model, "forecast": _forecast, "observations": _observations}.get(kind or "", _other)
     result: dict[str, Any] = _plain(summary | details(dataset))
@@ -74,7 +75,7 @@ def _model(model: xr.Dataset) -> dict[str, Any]:
     return summary | variant_of(model).summarise(model)
 
 
-def _variable(field: xr.DataArray) -> dict[str, Any]:
+def _variable(field: xr.DataArray | xr.Variable) -> dict[str, Any]:
     return {"dimensions": dict(field.sizes), "units": field.attrs.get("units")}
 
 
@@ -85,16 +86,17 @@ def _forecast(forecast: xr.Dataset) -> dict[str, Any]:
         "model_settings": get_json(forecast, "model_settings"),
         "draws": get_json(forecast, "settings")["draws"],
         "times": _times(clock, clock.numbers(forecast["time"].values, "the forecast")),
-        "variables": {name: _variable(forecast[name]) for name in forecast_variables(forecast)},
+        "variables": {name: _variable(forecast.variables[name]) for name in forecast_variables(forecast)},
     }
 
 
 def _observations(observations: xr.Dataset) -> dict[str, Any]:
     clock, variables = Clock.of(observations), {}
     for name in variable_names(observations):
-        field = observations[name]
-        figures = xr.Dataset({"min": field.min(), "max": field.max(), "missing": field.isnull().sum()}).compute()
-        variables[name] = _variable(field) | {str(key): value.item() for key, value in figures.data_vars.items()}
+        field = observations.variables[name]
+        values = abs(field) if field.dtype.kind == "c" else field
+        figures = {"min": values.min(), "max": values.max(), "missing": values.isnull().sum()}
+        variables[name] = _variable(field) | {key: value.values.item() for key, value in figures.items()}
     return {
         "trajectories": trajectory_count(observations),
         "time_name": clock.name,

@@ -41,23 +41,20 @@ def predict(model: str, output: str, **options: Any) -> str:
 
 
 def _check_output(command: str, output: str, arguments: list[str], options: dict[str, Any]) -> None:
-    check_output(output, [*arguments, *named_files(options, arguments_of(command))])
+    from gpopinf.io.runs import files_behind
+
+    check_output(output, files_behind([*arguments, *named_files(options, arguments_of(command))]))
 
 
 def _saved(result: "xr.Dataset", output: str) -> str:
     from gpopinf import api
-    from gpopinf.io.spreadsheets import write_forecast
 
     report("Writing")
-    summary = api.summary(result)
-    if summary["kind"] == "forecast" and Path(output).suffix.lower() == ".csv":
-        write_forecast(result, list(summary["variables"]), output)
-    else:
-        api.save(result, output)
-    return describe(summary, brief=True)
+    api.save(result, output)
+    return describe(api.summary(result), brief=True)
 
 
-def _open(file: str, reading: dict[str, Any]) -> "xr.Dataset":
+def _open(files: list[str], reading: dict[str, Any]) -> "xr.Dataset":
     """A file that the package wrote, or else data, as observations."""
     import xarray as xr
 
@@ -67,14 +64,15 @@ def _open(file: str, reading: dict[str, Any]) -> "xr.Dataset":
     from gpopinf.io.store import check_format, kind_of
     from gpopinf.settings import ReadSettings
 
-    settings, source = ReadSettings.parse(reading), open_source(file)
+    settings, file = ReadSettings.parse(reading), files[0]
+    source = open_source(file) if len(files) == 1 and Path(file).exists() else None
     if isinstance(source, xr.Dataset) and "gpopinf_format" in source.attrs and kind_of(source) != "observations":
         check_format(source, file)
         return checked_model(source, file) if kind_of(source) == "model" else source
-    return read_observations([file], settings)
+    return read_observations(files, settings)
 
 
-def show(file: str, json: bool, **reading: Any) -> str:
+def show(file: list[str], json: bool, **reading: Any) -> str:
     """Summarise a model, a forecast or data."""
     from gpopinf.summaries import summarise
 
@@ -86,9 +84,9 @@ def show(file: str, json: bool, **reading: Any) -> str:
     return describe(summary)
 
 
-def plot(file: str, output: str, data: str | None = None, **reading: Any) -> str:
+def plot(file: list[str], output: str, data: str | None = None, **reading: Any) -> str:
     """Draw a model, a forecast or data."""
-    check_output(output, [file, *([data] if data else [])])
+    check_output(output, [*file, *([data] if data else [])])
     from gpopinf.plots.files import draw_file
     from gpopinf.plots.style import check_figure_format, save_figure, styled
     from gpopinf.settings import ReadSettings

@@ -77,15 +77,17 @@ def build_parser() -> argparse.ArgumentParser:
     estimate = command("estimate", "estimate the parameters of your own equations", "the model, as NetCDF")
     estimate.add_argument("--equations", required=True, metavar="FILE", help="the ODE, as YAML")
     for sub in (fit, estimate):
-        sub.add_argument("data", nargs="+", metavar="DATA", help="one file per trajectory")
-    predict = command("predict", "forecast from a model", "the forecast, as NetCDF, or as a table if it ends in .csv")
+        sub.add_argument("data", nargs="+", metavar="DATA", help="one file per trajectory, or the steps of one")
+    predict = command("predict", "forecast from a model", "the forecast: .nc, .csv, .pvd, .xdmf, .npz or .mat")
     predict.add_argument("model", metavar="MODEL")
     show = command("show", "summarise a model, a forecast, or a data file as it was understood")
     show.add_argument("--json", action="store_true", help="print JSON")
     plot = command("plot", "draw a model's diagnostics, a forecast, or data", "the figure: .png, .pdf or .svg")
     plot.add_argument("--data", metavar="FILE", help="observations to draw over a forecast")
     for sub in (show, plot):
-        sub.add_argument("file", metavar="FILE")
+        sub.add_argument(
+            "file", nargs="+", metavar="FILE", help="a model or a forecast; or data, which may be several files"
+        )
     init = command("init", "write a commented config.yaml and a small example")
     init.add_argument("folder", nargs="?", default=".", metavar="DIR")
     init.add_argument("--paper", action="store_true", help="write the config that reproduces the paper")

@@ -52,6 +52,8 @@ def _variables(variables: dict[str, Any]) -> list[str]:
 def _model(summary: dict[str, Any], brief: bool) -> list[str]:
     title = f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "rank" in summary else "ODE"
     lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}; horizon {summary['until']}"]
+    if "reading" in summary:
+        lines.append(f"  read as: {summary['reading']}")
     if summary["inputs"]:
         lines.append(f"  inputs: {', '.join(summary['inputs'])}")
     if "gamma" in summary:

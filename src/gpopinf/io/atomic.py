@@ -27,7 +27,7 @@ def check_output(output: PathLike, inputs: Iterable[PathLike] = ()) -> None:
 
 
 @contextmanager
-def replacing(output: PathLike) -> Iterator[Path]:
+def replacing(output: PathLike, *, tidy: bool = True) -> Iterator[Path]:
     """A temporary path beside `output`, which takes its place and its permissions if the block succeeds."""
     check_output(output)
     path = Path(output).resolve()
@@ -35,7 +35,8 @@ def replacing(output: PathLike) -> Iterator[Path]:
     partial = path.with_name(f"{prefix}{os.getpid()}-{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        _remove_abandoned(path.parent, prefix)
+        if tidy:  # this lists the folder, which a writer of thousands of files does once
+            _remove_abandoned(path.parent, prefix)
         yield partial
         with suppress(FileNotFoundError, PermissionError):  # a new file, or a disk without permissions
             shutil.copymode(path, partial)

@@ -15,7 +15,7 @@ from gpopinf.io.store import get_json, set_json
 from gpopinf.io.time_units import same_units
 
 _GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
-_ISO = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.(\d{1,6})\d*)?)?)?")
+_ISO = re.compile(r"(-?\d{4,})-(\d\d?)-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.(\d{1,6})\d*)?)?)?")
 _SECOND = np.timedelta64(1, "s")
 _DAY = 86_400
 ROUNDING = 1e-9  # of a span: times this close differ only by how they were computed
@@ -56,7 +56,9 @@ class Clock:
         if values.dtype.kind in "fium":
             mine, theirs = "days" if self.origin else self.units, "seconds" if values.dtype.kind == "m" else units
             if mine and theirs and not same_units(mine, str(theirs)):
-                raise InputError(f"{source} counts time in {theirs}, but the observations count it in {mine}.")
+                raise InputError(
+                    f"{source} counts time in {theirs}, but the observations count it in {mine}. Write both in one unit."
+                )
             return values / _SECOND if values.dtype.kind == "m" else _without_float32_noise(values)
         if values.dtype.kind != "M" and not isinstance(values[0], cftime.datetime):
             raise InputError(f"{source}: the times are neither real numbers nor dates (one is {values[0]!r}).")
@@ -66,13 +68,13 @@ class Clock:
             return (values.astype("datetime64[us]") - np.datetime64(self.origin)) / _SECOND / _DAY
         if values.dtype.kind == "O" and len({self._family(self.calendar), self._family(values[0].calendar)}) > 1:
             raise InputError(f"{source} has the calendar {values[0].calendar}, not {self.calendar}.")
-        return np.array([self.number(str(value), source) for value in values])
+        return np.array([self._since_origin(str(value), str(value), source) for value in values])
 
     def number(self, moment: float | str, what: str, date_order: str | None = None) -> float:
         """A time that the user gave, as a number or as a date."""
         if not isinstance(moment, str):
             return float(moment)
-        if kind_of_cell(moment) != "date":
+        if kind_of_cell(moment) != "date" and not _ISO.fullmatch(moment.strip()):
             raise InputError(f"{what}: '{moment}' is neither a number nor a date such as 2020-01-31.")
         if self.origin is None:
             raise InputError(f"{what}: '{moment}' is a date, but the observations' times are plain numbers.")
@@ -81,16 +83,23 @@ class Clock:
             if _ISO.fullmatch(moment.strip())
             else str(parse_dates([moment], date_order or self.date_order, what)[0])
         )
+        return self._since_origin(text, moment, what)
+
+    def _since_origin(self, text: str, moment: str, what: str) -> float:
         try:
-            return (self._date(text) - self._date(self.origin)).total_seconds() / _DAY
+            return (self._date(text) - self._date(str(self.origin))).total_seconds() / _DAY
         except ValueError:
             raise InputError(f"{what}: '{moment}' is not a date of the {self.calendar} calendar.") from None
 
     def coordinate(self, numbers: Array) -> xr.Variable:
-        """Times as the user knows them: dates, to the millisecond, or numbers with their units."""
+        """Times as the user knows them: numbers with their units, or dates, to the millisecond if seconds apart."""
         if self.origin is None:
-            return xr.Variable("time", numbers, {"units": self.units} if self.units else {})
-        offsets = np.round(np.asarray(numbers) * _DAY * 1000).astype("timedelta64[ms]")
+            attrs = {"units": self.units} if self.units else {}
+            attrs |= {"calendar": "none"} if " since " in (self.units or "") else {}  # or they would be read as dates
+            return xr.Variable("time", numbers, attrs)
+        offsets = np.round(np.asarray(numbers) * _DAY * 1e6).astype("timedelta64[us]")
+        if len(offsets) < 2 or np.diff(np.unique(offsets)).min(initial=_SECOND) >= _SECOND:
+            offsets = np.round(np.asarray(numbers) * _DAY * 1000).astype("timedelta64[ms]")
         if self._uses_numpy:
             return xr.Variable("time", np.datetime64(self.origin, "us") + offsets)
         return xr.Variable("time", np.array([self._date(self.origin) + offset for offset in offsets.tolist()]))
@@ -99,7 +108,9 @@ class Clock:
         """A time, as a message shows it."""
         if self.origin is None:
             return f"{number:.10g}"
-        return str(self.coordinate(np.array([number])).values[0])[:19].replace("T", " ").removesuffix(" 00:00:00")
+        text = str(self.coordinate(np.array([number])).values[0]).replace("T", " ")
+        text = text.rstrip("0").rstrip(".") if "." in text and 0 < abs(number) * _DAY < 60 else text.partition(".")[0]
+        return text.removesuffix(" 00:00:00")
 
     def duration(self, span: float) -> str:
         """A span of time with its unit, as a message shows it."""
@@ -119,9 +130,7 @@ class Clock:
             raise ValueError(text)
         *whole, fraction = parts.groups()
         numbers = [int(part or 0) for part in whole] + [int((fraction or "").ljust(6, "0"))]
-        return cftime.num2date(
-            0, "days since {:04}-{:02}-{:02} {:02}:{:02}:{:02}.{:06}".format(*numbers), self.calendar
-        )
+        return cftime.datetime(*numbers, calendar=self.calendar)
 
 
 def _without_float32_noise(values: Array) -> Array:

@@ -1,47 +1,50 @@
-"""A DataFrame's columns as arrays."""
+"""A DataFrame as a table."""
 
-import warnings
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError, ModelWarning
-from gpopinf.io.cells import kind_of_cell, parse_dates, parse_number, plain
-from gpopinf.io.names import find_time, match
+from gpopinf.errors import InputError
+from gpopinf.io.cells import cell_text, plain
+from gpopinf.io.columns import Table
+from gpopinf.io.names import unused
 from gpopinf.settings import ReadSettings
 
 
-def frame_arrays(frame: pd.DataFrame, settings: ReadSettings) -> dict[str, Array]:
-    """Each column, (rows,). An index without a name is time only if no column is, and it is not just row labels."""
-    named = any(name is not None for name in frame.index.names)
-    if named or (
-        frame.index.dtype.kind not in "iu"
-        and not find_time(list(map(str, frame)), settings.time, "the data", required=False)
-    ):
-        frame = frame.reset_index(names=None if named else "time", allow_duplicates=True)
-    arrays = {}
-    for name, column in frame.items():
-        wanted = settings.variables is None or match(str(name), [*settings.variables, settings.time or "time"])
-        if isinstance(column.dtype, pd.DatetimeTZDtype):
-            arrays[str(name)] = column.dt.tz_convert(None).to_numpy()
-        elif column.dtype.kind != "O":
-            arrays[str(name)] = column.to_numpy(float if column.dtype.kind in "iub" else None)
-        elif (values := _from_text(column, settings, bool(wanted))) is not None:
-            arrays[str(name)] = values
-    return arrays
+def frame_table(frame: pd.DataFrame, settings: ReadSettings, source: str) -> Table:
+    """The index is a column too, unless it has no name and only labels the rows, as it does after `dropna`."""
+    names = ["_".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    if len(set(names)) < len(names):
+        raise InputError(f"{source} has two columns named '{max(names, key=names.count)}'; rename one.")
+    own = {name: _column(column) for name, (_, column) in zip(names, frame.items(), strict=True)}
+    table = Table(own, frame.index, source, settings, row_word="row")
+    levels, index = {}, None
+    for k, name in enumerate(frame.index.names):
+        level = _column(frame.index.get_level_values(k).to_series())
+        kind = table.with_columns({"": level}).kinds[""]
+        if (
+            name is None
+            and (kind in ("date", "clock") or frame.index.dtype.kind == "f")
+            or name is None
+            and frame.index.dtype.kind in "iu"
+            and not isinstance(frame.index, pd.RangeIndex)
+        ):
+            name = index = unused("index", names)
+        if name is not None and str(name) not in own:
+            levels[str(name)] = level
+    return Table(levels | own, frame.index, source, settings, row_word="row", index=index)
 
 
-def _from_text(column: pd.Series, settings: ReadSettings, wanted: bool) -> Array | None:
-    cells = column.astype(object).where(column.notna(), "").map(lambda cell: plain(str(cell)))
-    kinds = cells.map(kind_of_cell)
-    if (kinds == "date").all():
-        return parse_dates(cells.tolist(), settings.date_order, "the data")
-    if not (kinds == "number").any():
-        if wanted:
-            warnings.warn(f"the column '{column.name}' holds no numbers and is left out.", ModelWarning, stacklevel=2)
-        return None
-    for row, cell in cells[~kinds.isin(["number", "missing"])].items():
-        if not wanted:
-            return None
-        raise InputError(f"the data, row {row}: '{cell}' in the column '{column.name}' is not a real number.")
-    return cells.map(lambda cell: parse_number(cell, "," if settings.decimal == "comma" else ".")).to_numpy(float)
+def _column(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind == "M":
+        return pd.to_datetime(column, utc=True).dt.tz_convert(None).to_numpy()
+    if column.dtype.kind in "iubf" and not isinstance(column.dtype, np.dtype):
+        return column.to_numpy(float, na_value=np.nan)
+    if column.dtype.kind in "iubfcm":
+        return column.to_numpy()
+    return [plain(cell_text(None if missing else value)) for value, missing in zip(column, column.isna(), strict=True)]

@@ -3,15 +3,22 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from gpopinf.errors import InputError
 from gpopinf.io.cells import kind_of_cell
-from gpopinf.io.names import match, tidy, time_rank
+from gpopinf.io.names import hints_at_time, is_position, match, tidy, time_rank
+from gpopinf.io.time_units import time_unit
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+")
 _SAMPLE = 200  # rows, spread over the file, from which its shape is judged
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
+_MOST_WRAPPED = 1000  # lines in one row; a quote that is open for longer is a stray one
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-1%]?|[°µμ].*|.+/.+|[kmnc]?(m|g|[lL]|M|mol|Pa|V|W|J|Hz|bar)|K|deg ?[CF]?|ppm|rpm|counts?"
+)
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
@@ -23,29 +30,66 @@ class Cells:
     header: list[str] | None
     rows: list[Row]  # all of one width
     delimiter: str
+    units: Sequence[str] = ()  # by column, if the header gives them a row or a line of their own
 
 
 def split_table(text: str, time_name: str | None, source: str) -> Cells:
-    """Comments, titles, a row of units, empty rows and notes at the foot are left out."""
-    numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\u00a0')]
-    lines = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
+    """Comments, titles, a row of units, empty rows and notes at the foot are left out of the rows."""
+    numbered = [(number, line) for number, line in _records(text) if line.strip(' \t,;|"\u00a0')]
+    lines = [(number, line) for number, line in numbered if not is_comment(line)]
     sample = [line for _, line in lines[:: max(1, len(lines) // _SAMPLE)]]
     delimiter = max(_DELIMITERS, key=lambda option: _tabular_share(sample, option))
-    rows = [(number, _split(line, delimiter)) for number, line in lines]
+    table = table_of_rows([(number, _split(line, delimiter)) for number, line in lines], time_name, source, delimiter)
+    if table.header is None and table.rows:  # numpy.savetxt writes the header as a comment
+        above = [line for number, line in numbered if number < table.rows[0][0] and is_comment(line)]
+        names = _split(_COMMENT.sub("", above[-1], count=1), delimiter) if above else []
+        if len(names) == len(table.rows[0][1]) and (
+            delimiter != " " or _names_time(names, time_name) or is_position(names[0])
+        ):
+            return replace(table, header=[tidy(name) for name in names])
+    return table
+
+
+def table_of_rows(rows: list[Row], time_name: str | None, source: str, delimiter: str) -> Cells:
+    """Find the header and the data among rows of cells, which may come from a workbook."""
     widths = Counter(len(cells) for _, cells in rows if _has_values(cells))
     if not widths:
         raise InputError(f"{source} has no rows of numbers.")
     width = max(widths, key=lambda size: (widths[size], size))
-    first, header = _find_header(rows, width, time_name)
-    if header is None:  # numpy.savetxt writes the header as a comment
-        above = [line for number, line in numbered if number < rows[first][0] and _COMMENT.match(line)]
-        names = _split(_COMMENT.sub("", above[-1], count=1), delimiter) if above else []
-        if len(names) == width and (delimiter != " " or _names_time(names, time_name)):
-            header = [tidy(name) for name in names]
-    body = [row for row in rows[first:] if [tidy(cell) for cell in row[1]] != header]
-    while body and not _has_values(body[-1][1][:1]) and sum(map(_is_value, body[-1][1])) == 0:
+    first, names, units = _find_header(rows, width, time_name)
+    body = [
+        row
+        for row in rows[first:]
+        if names is None or _has_values(row[1]) or [tidy(cell) for cell in row[1]] != list(map(tidy, names))
+    ]
+    while body and not _has_values(body[-1][1]):
         body.pop()
-    return Cells(header, [_of_width(row, len(header) if header else width, source) for row in body], delimiter)
+    header = None
+    if names is not None:
+        wrapped = [re.fullmatch(r"(?s)(.*\S)\s*\n\s*[(\[](.*)[)\]]\s*", name) for name in names]
+        header = [tidy(parts[1] if parts else name) for name, parts in zip(names, wrapped, strict=True)]
+        units = units or [parts[2] if parts else "" for parts in wrapped]
+    units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", tidy(unit)).strip("-") for unit in units]
+    return Cells(header, [of_width(row, len(header) if header else width, source) for row in body], delimiter, units)
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line starts as a comment does."""
+    return _COMMENT.match(line) is not None
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The lines with their numbers. A line break inside a quoted cell ends none."""
+    lines, k = text.split("\n"), 0
+    while k < len(lines):
+        end, record = k + 1, lines[k]
+        if record.count('"') % 2 and not is_comment(record):
+            while end < min(len(lines), k + _MOST_WRAPPED) and _OPEN_QUOTE.search(record) and record.count('"') % 2:
+                end, record = end + 1, record + "\n" + lines[end]
+            if record.count('"') % 2:
+                end, record = k + 1, lines[k]
+        yield k + 1, record
+        k = end
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -58,12 +102,13 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a date."""
     return kind_of_cell(cell) in ("number", "date")
 
 
 def _has_values(cells: list[str]) -> bool:
-    return any(map(_is_value, cells))
+    return any(map(is_value, cells))
 
 
 def _tabular_share(lines: list[str], delimiter: str) -> float:
@@ -78,11 +123,15 @@ def _tabular_share(lines: list[str], delimiter: str) -> float:
 
 
 def _names_time(cells: list[str], time_name: str | None) -> bool:
-    return bool(match(time_name, cells)) if time_name else any(time_rank(cell) is not None for cell in cells)
+    return (
+        bool(match(time_name, [tidy(cell) for cell in cells]))
+        if time_name
+        else any(time_rank(tidy(cell)) is not None for cell in cells)
+    )
 
 
-def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[int, list[str] | None]:
-    """The index of the first row of data, and the names above it."""
+def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[int, list[str] | None, list[str]]:
+    """The index of the first row of data, and the names and units above it."""
     full = [cells for _, cells in rows if len(cells) == width]
     kinds = [[kind_of_cell(cell) for cell in cells] for cells in full[1:][:: max(1, len(full) // _SAMPLE)] or full]
     numeric = [k for k, column in enumerate(zip(*kinds, strict=True)) if 2 * column.count("text") < len(column)]
@@ -94,28 +143,67 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
     used = sum(any(row[k] != "missing" for row in kinds) for k in range(width))
     above = [k for k in range(first) if sum(bool(cell.strip()) for cell in rows[k][1]) >= max(used - 1, min(used, 2))]
     fitting = [k for k in above if abs(len(rows[k][1]) - width) <= 1]
+    units = [k for k in fitting if k - 1 in fitting and _is_units(rows[k][1], rows[k - 1][1])]
+    fitting = [k for k in fitting if k not in units]
+    across = [k for k in (first - 1, first) if k >= 0 and 0 in numeric and _is_axis(rows[k][1], width, rows[k + 1 :])]
     preferred = (
-        [k for k in fitting if _names_time(rows[k][1], time_name) and not _is_units(rows[k][1], k, fitting)]
-        or [k for k in fitting if len(rows[k][1]) == width and not _has_values(rows[k][1])]
-        or [k for k in above if _names_time(rows[k][1], time_name)]
+        [k for k in fitting if _names_time(rows[k][1], time_name)]
+        or [
+            k
+            for k in fitting
+            if len(rows[k][1]) == width and not _has_values(rows[k][1]) and not (across and rows[k][1].count("") > 1)
+        ]
+        or [k for k in above if _names_time(rows[k][1], time_name) and k not in units]
+        or across
     )
     index = preferred[-1] if preferred else -1
+    below = rows[index + 1][1] if preferred and index + 1 in units else []
     # A row of values with a mistake in it is data, so that the mistake is reported. A title may hold a number.
-    start = next((k for k in range(index + 1, first) if _has_values(rows[k][1][: None if preferred else 1])), first)
+    after = index + 1 + bool(below)
+    start = next(
+        (k for k in range(after, first) if _has_values(rows[k][1][: None if preferred else 1])), max(first, after)
+    )
     if not preferred:
-        return start, None
-    names = [tidy(cell) for cell in rows[index][1]]
+        return start, None, []
+    names = rows[index][1]
     if len(names) == width - 1 and used == width:  # R writes row names under no heading
-        names = ["", *names]
-    return start, names
+        return start, ["", *names], []
+    return start, names, below
 
 
-def _is_units(cells: list[str], index: int, fitting: list[int]) -> bool:
-    """Whether this row, which names a unit of time, lies right under a header."""
-    return index - 1 in fitting and all(time_rank(cell) in (None, 2) for cell in cells) and len(set(cells)) < len(cells)
+def _is_units(cells: list[str], above: list[str]) -> bool:
+    """Whether a row under a header gives its units."""
+    if _has_values(above):
+        return False
+    for cell, name in zip(map(tidy, cells), map(tidy, above), strict=False):
+        if (time_rank(name) is not None or hints_at_time(name)) and time_unit(cell.strip("()[]")):
+            return True
+    known = [bool(time_unit(cell) or _UNIT.fullmatch(cell)) for cell in map(tidy, cells)]
+    return (
+        all(name.strip() for name in above)
+        and not _has_values(cells)
+        and 3 * sum(known) >= 2 * len(known)
+        and "t" not in cells
+    )
 
 
-def _of_width(row: Row, width: int, source: str) -> Row:
+def _is_axis(cells: list[str], width: int, later: list[Row]) -> bool:
+    """Whether a row is a few labels, or a blank corner, and then rising numbers or dates: a header of times."""
+    labels = next((k for k, cell in enumerate(cells) if is_value(cell)), 0)
+    values = cells[labels:]
+    if len(cells) != width or not labels or len(values) < 3 or not all(map(is_value, values)):
+        return False
+    if not all(_has_values(row[:1]) for _, row in later[:2]):
+        return False
+    try:
+        numbers = [float(cell.replace(",", ".")) for cell in values]
+    except ValueError:
+        return all(kind_of_cell(cell) == "date" for cell in values)
+    return all(a < b for a, b in zip(numbers, numbers[1:], strict=False))
+
+
+def of_width(row: Row, width: int, source: str) -> Row:
+    """The row without empty cells past `width`. Raises InputError if it is shorter or longer."""
     number, cells = row
     if len(cells) < width or any(cell.strip() for cell in cells[width:]):
         raise InputError(

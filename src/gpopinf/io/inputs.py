@@ -1,6 +1,7 @@
 """Tables of inputs u(t), and their place in a Dataset."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,15 @@ import xarray as xr
 
 from gpopinf.arrays import Array
 from gpopinf.dynamics.signal import Signal
-from gpopinf.errors import InputError
+from gpopinf.errors import InputError, warn
 from gpopinf.io.clock import ROUNDING, Clock
+from gpopinf.io.grids import INPUT_VARIABLES as INPUT_VARIABLES
 from gpopinf.io.names import select
-from gpopinf.io.reading import describe_source, read_source
+from gpopinf.io.reading import describe_source, read_source, without_residues
 from gpopinf.io.store import get_json, set_json
 from gpopinf.settings import ReadSettings
 
-INPUT_VARIABLES = ["gpopinf_input", "gpopinf_input_time", "gpopinf_input_trajectory"]
+_SAME_SERIES = 0.9  # the correlation above which an input with a variable's name is that variable
 _STEP_SPACINGS = 4096  # floats within a step (1 ms in Unix seconds), or rounding in time stalls the integrator
 
 
@@ -25,15 +27,16 @@ def read_inputs(
     """The inputs called `names`, or all of them. Two rows at one time make a step."""
     label = describe_source(source)
     spelling = ReadSettings(date_order=settings.date_order, decimal=settings.decimal, encoding=settings.encoding)
-    try:
-        table = read_source(source, spelling.model_copy(update={"time": settings.time}), label)
-    except InputError:
-        if settings.time is None:
-            raise
-        table = read_source(source, spelling, label)  # --time names the observations' column
+    for own in ({"time": settings.time, "sheet": settings.sheet}, {"sheet": settings.sheet}, {"time": settings.time}):
+        with suppress(InputError):  # --time and --sheet may name only what the observations have
+            table = read_source(source, spelling.model_copy(update=own), label)
+            break
+    else:
+        table = read_source(source, spelling, label)
     chosen = select(list(map(str, table.data_vars)), names, label)
-    if any(table[name].dims != ("time",) for name in chosen):
-        raise InputError(f"{label}: each input must be one value per time.")
+    table = without_residues(table, label)
+    if any(table[name].dims != ("time",) or table[name].dtype.kind == "c" for name in chosen):
+        raise InputError(f"{label}: each input must be one real value per time.")
     times = clock.numbers(table["time"].values, label, table["time"].attrs.get("units"))
     order = np.argsort(times, kind="stable")
     times, values = (
@@ -49,6 +52,36 @@ def read_inputs(
             raise InputError(f"{label}: the input '{name}' has no value in the first or the last row.")
         column[:] = np.interp(times, times[known], column[known])
     return list(chosen.values()), Signal(times, values)
+
+
+def without_states(names: list[str], signal: Signal, piece: xr.Dataset, label: str) -> tuple[list[str], Signal]:
+    """The inputs that are not also observed variables of `piece`. Those would hand the model its answer."""
+    times = piece["time"].values
+    inside = (times >= signal.times[0]) & (times <= signal.times[-1])
+    series = {
+        str(name): piece.variables[name].values[inside] for name in piece.data_vars if piece.variables[name].ndim == 1
+    }
+
+    def is_state(name: str, values: Array) -> bool:
+        for other, state in series.items():
+            known = np.isfinite(state)
+            if known.sum() < 3 or not np.ptp(state[known]) or not np.ptp(values[known]):
+                continue
+            named_alike = other == name and name != "q" and not name.startswith("column_")
+            if np.mean(state[known] == values[known]) > _SAME_SERIES or (
+                named_alike and np.corrcoef(state[known], values[known])[0, 1] > _SAME_SERIES
+            ):
+                return True
+        return False
+
+    kept = [k for k, values in enumerate(signal(times[inside]).T) if not is_state(names[k], values)]
+    if not kept:
+        raise InputError(
+            f"{label}: {', '.join(names)} would be both variables and inputs. Name the states with --variables; the other columns are then the inputs."
+        )
+    if len(kept) < len(names):
+        warn(f"{label}: the inputs are {', '.join(names[k] for k in kept)}. Its other columns are observed variables.")
+    return [names[k] for k in kept], Signal(signal.times, signal.values[:, kept])
 
 
 def _with_steps(times: Array, values: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.basis import Part
+from gpopinf.io.components import put_together
 from gpopinf.io.store import get_json, set_json
 
 _GRID = "grid."  # keeps the user's names apart from the model's own
@@ -60,4 +61,5 @@ def grid_of(dataset: xr.Dataset) -> dict[str, xr.Variable]:
 def template_of(dataset: xr.Dataset) -> xr.Dataset:
     """The observed variables at no times: a grid to check other data against."""
     parts = [part for part in layout_of(dataset) if not part.lifted]
-    return xr.Dataset({part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}, grid_of(dataset))
+    variables = {part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}
+    return xr.Dataset(put_together(variables, get_json(dataset, "components", {})), grid_of(dataset))

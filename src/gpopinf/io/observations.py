@@ -10,7 +10,10 @@ import xarray as xr
 from gpopinf import limits
 from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import InputError
+from gpopinf.io import streaming
 from gpopinf.io.clock import ROUNDING, Clock
+from gpopinf.io.grids import like as like
+from gpopinf.io.grids import variable_names as variable_names
 from gpopinf.io.inputs import (
     INPUT_VARIABLES,
     attach_inputs,
@@ -18,19 +21,16 @@ from gpopinf.io.inputs import (
     input_names,
     read_inputs,
     signal_of,
+    without_states,
 )
-from gpopinf.io.names import match, select_variables
-from gpopinf.io.reading import IN_MEMORY_VALUES, chunk_in_space, describe_source, open_source, read_source
-from gpopinf.io.store import check_format, kind_of, stamp
+from gpopinf.io.names import select_variables
+from gpopinf.io.reading import describe_source
+from gpopinf.io.runs import read_runs, warn_of_restarts
+from gpopinf.io.store import kind_of, stamp
 from gpopinf.settings import Moment, ReadSettings
 
 TRAJECTORY = "gpopinf_trajectory"
-_GRID_SLACK = 1e-4  # of a cell: coordinates that were printed with few digits still agree
-
-
-def variable_names(observations: xr.Dataset) -> list[str]:
-    """The observed variables, without the inputs."""
-    return [str(name) for name in observations.data_vars if name not in INPUT_VARIABLES]
+_NAMED = 8  # variables, in the line on how the data were understood
 
 
 def trajectory_count(observations: xr.Dataset) -> int:
@@ -44,13 +44,12 @@ def read_observations(
     """One trajectory per source, with one table of inputs each. Times are put on `clock`, if one is given."""
     if not sources:
         raise InputError("no data was given.")
-    labels = [describe_source(source) for source in sources]
-    opened = [_opened(source, settings, label) for source, label in zip(sources, labels, strict=True)]
-    clock = clock or _earliest([own for _, own in opened])
+    runs = read_runs(sources, settings)
+    clock = clock or _earliest([own for _, _, own in runs])
     pieces: list[xr.Dataset] = []
     names: list[str] = []
     signals: list[Signal] = []
-    for (dataset, own), label in zip(opened, labels, strict=True):
+    for label, dataset, own in runs:
         if kind_of(dataset) != "observations":
             pieces.append(_on_clock(dataset, clock, label))
             continue
@@ -61,37 +60,56 @@ def read_observations(
         for k in range(trajectory_count(dataset)):
             pieces.append(trajectory(fields, k))
             signals.append(replace(signal := signal_of(dataset, k), times=signal.times + shift))
+    warn_of_restarts(pieces)
     if not settings.all_required:
         pieces = _with_every_column(pieces)
     if inputs:
         if len(inputs) != len(pieces):
             raise InputError(f"--inputs is given {len(inputs)} time(s) for {len(pieces)} trajectories; give one each.")
-        names, first = read_inputs(inputs[0], clock, settings)
+        names, first = without_states(*read_inputs(inputs[0], clock, settings), pieces[0], describe_source(inputs[0]))
         signals = [first, *(read_inputs(source, clock, settings, names)[1] for source in inputs[1:])]
     if names and len(signals) != len(pieces):
         raise InputError("only some of the trajectories have inputs; give --inputs once for each.")
-    return stamp(assemble(pieces, clock, names, signals), "observations", settings)
+    observations = assemble(pieces, clock, names, signals)
+    observations.attrs["reading"] = runs[0][1].attrs.get("reading") or _understood(observations, runs[0][1], clock)
+    return stamp(observations, "observations", settings)
 
 
-def _opened(source: Any, settings: ReadSettings, label: str) -> tuple[xr.Dataset, Clock]:
-    """A source with its times as they come, and the clock that it would have alone."""
-    source = open_source(source)
-    if isinstance(source, xr.Dataset) and "gpopinf_format" in source.attrs:
-        check_format(source, label)
-        if kind_of(source) == "observations":
-            return source, Clock.of(source)
-        if kind_of(source) != "forecast":
-            raise InputError(f"{label} is a gpopinf {kind_of(source)} file, not data.")
-    piece = read_source(source, settings, label)
-    if piece["time"].isnull().any():
-        raise InputError(f"{label}: some of the times are missing.")
-    return piece, replace(Clock.starting_at(piece["time"], piece.attrs["time_name"]), date_order=settings.date_order)
+def _understood(observations: xr.Dataset, first: xr.Dataset, clock: Clock) -> str:
+    """One line on what was taken as time, and what as the variables."""
+    names, unit = variable_names(observations), "dates" if clock.origin else clock.units
+    time = (
+        f"time is '{clock.name}' ({first.attrs['time_reason']})"
+        if "time_reason" in first.attrs
+        else "time is counted in even steps"
+    )
+    shapes = [
+        " x ".join(f"{size} {dim}" for dim, size in observations[name].sizes.items() if dim != "time")
+        for name in names[:_NAMED]
+    ]
+    shown = [f"{name} ({shape})" if shape else name for name, shape in zip(names, shapes, strict=False)]
+    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+    files = f"{first.attrs['joined']} files are one run; " if "joined" in first.attrs else ""
+    return f"{files}{time}{f', in {unit}' if unit else ''}; variables {', '.join(shown)}{more}"
+
+
+def require_real(observations: xr.Dataset) -> xr.Dataset:
+    """`observations`, unless a variable is complex, which equations cannot describe."""
+    for name in (name for name in variable_names(observations) if observations.variables[name].dtype.kind == "c"):
+        raise InputError(f"'{name}' is complex. Save its real and imaginary parts as two variables.")
+    return observations
 
 
 def _earliest(clocks: list[Clock]) -> Clock:
     """The first clock, with the earliest origin and any stated unit, so that the order of the files does not matter."""
     if clocks[0].origin:
-        return replace(clocks[0], origin=min(each.origin for each in clocks if each.origin))
+        return replace(
+            clocks[0],
+            origin=min(
+                (each.origin for each in clocks if each.origin),
+                key=lambda text: (int(text[: text.index("-", 1)]), text),
+            ),
+        )
     return replace(clocks[0], units=next((each.units for each in clocks if each.units), None))
 
 
@@ -108,12 +126,16 @@ def assemble(
 ) -> xr.Dataset:
     """Join trajectories whose times are sorted numbers."""
     aligned = [like(piece, pieces[0], f"trajectory {k + 1}", "the first") for k, piece in enumerate(pieces)]
+    for name in (
+        name for name in aligned[0].data_vars if len({each.variables[name].dtype.kind for each in aligned}) > 1
+    ):
+        raise InputError(f"'{name}' is complex in only some of the trajectories.")
     joined = xr.Dataset(
         {
-            name: xr.Variable.concat([piece[name].variable for piece in aligned], "time")
+            name: xr.Variable.concat([piece.variables[name] for piece in aligned], "time")
             if len(aligned) > 1
-            else variable.variable
-            for name, variable in pieces[0].data_vars.items()
+            else pieces[0].variables[name]
+            for name in pieces[0].data_vars
         },
         {name: value.variable for name, value in pieces[0].coords.items() if "time" not in value.dims},
     )
@@ -127,34 +149,6 @@ def assemble(
     return joined
 
 
-def like(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.Dataset:
-    """The variables of `reference`, from `piece` and in the same order of dimensions. The grids must agree."""
-    variables = {}
-    for name in variable_names(reference):
-        found = match(name, variable_names(piece))
-        if found is None:
-            raise InputError(f"{what} has no variable '{name}', as {other} has. Choose shared ones with --variables.")
-        mine, theirs = piece[found], reference[name]
-        sizes = [{str(dim): size for dim, size in array.sizes.items() if dim != "time"} for array in (mine, theirs)]
-        if sizes[0] != sizes[1]:
-            raise InputError(f"{what} is on a different grid: '{name}' has {sizes[0]}, and in {other} {sizes[1]}.")
-        for dim in sizes[0]:
-            if dim in mine.coords and dim in theirs.coords and not _same_values(mine[dim].values, theirs[dim].values):
-                raise InputError(f"{what} is on a different grid: its '{dim}' differs from that of {other}.")
-        units = mine.attrs.get("units"), theirs.attrs.get("units")
-        if None not in units and units[0] != units[1]:
-            raise InputError(f"{what} has '{name}' in {units[0]}, but {other} has it in {units[1]}.")
-        variables[name] = mine.variable.transpose(*theirs.dims)
-    return xr.Dataset(variables, {"time": piece["time"].values})
-
-
-def _same_values(first: Any, second: Any) -> bool:
-    if first.dtype.kind in "fiu" and second.dtype.kind in "fiu":
-        tolerance = _GRID_SLACK * np.ptp(second) / len(second) + 2 * np.finfo(np.float32).eps * np.abs(second).max()
-        return bool(np.allclose(first, second, rtol=0, atol=tolerance))
-    return bool(np.array_equal(first, second))
-
-
 def _on_clock(piece: xr.Dataset, clock: Clock, label: str) -> xr.Dataset:
     times = clock.numbers(piece["time"].values, label, piece["time"].attrs.get("units"))
     if not np.isfinite(times).all():
@@ -166,9 +160,9 @@ def _on_clock(piece: xr.Dataset, clock: Clock, label: str) -> xr.Dataset:
 def in_memory_or_chunked(observations: xr.Dataset) -> xr.Dataset:
     """Load a lazily opened observation Dataset, or chunk it if it is large."""
     names = variable_names(observations)
-    if sum(observations[name].size for name in names) <= IN_MEMORY_VALUES:
+    if sum(observations[name].size for name in names) <= streaming.IN_MEMORY_VALUES:
         return observations.compute()
-    return observations.assign({name: chunk_in_space(observations[name]) for name in names})
+    return observations.assign({name: streaming.chunk_in_space(observations.variables[name]) for name in names})
 
 
 def trajectory(observations: xr.Dataset, index: int) -> xr.Dataset:
@@ -184,7 +178,7 @@ def training_window(observations: xr.Dataset, train_until: Moment | None, fewest
     keep = np.ones(len(times), dtype=bool)
     if train_until is not None:
         keep = times <= clock.number(train_until, "--train-until") + ROUNDING * np.ptp(times)
-    fields = [observations[name] for name in variable_names(observations)]
+    fields = [observations.variables[name] for name in variable_names(observations)]
     if all(field.chunks is None for field in fields):
         blank = [np.isnan(field.transpose("time", ...).values).reshape(len(times), -1).all(axis=1) for field in fields]
         keep &= ~np.all(blank, axis=0)

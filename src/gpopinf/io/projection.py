@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
+from gpopinf.io.components import taken_apart
 from gpopinf.io.layout import layout_of, template_of
 from gpopinf.io.observations import like
 from gpopinf.io.store import get_json
@@ -14,6 +15,7 @@ def scaled_state(model: xr.Dataset, snapshots: xr.Dataset, what: str) -> Array:
     """(times, n): lifted, scaled and centred as the training data were."""
     aligned = like(snapshots, template_of(model), what, "the model")
     fields = lift({str(name): aligned[name] for name in aligned.data_vars}, get_json(model, "settings")["lift"])
+    fields = taken_apart(fields, get_json(model, "components", {}))
     count = aligned.sizes["time"]
     blocks = [
         fields[part.name].transpose("time", *part.space).values.reshape(count, -1) / part.scale

@@ -1,9 +1,9 @@
-"""Any one source of data, as a Dataset with a `time` dimension."""
+"""Any one source of data, as a piece: a Dataset with a `time` dimension."""
 
 import os
-from collections.abc import Mapping
-from math import prod
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -11,85 +11,144 @@ import pandas as pd
 import xarray as xr
 
 from gpopinf.arrays import check_finite
-from gpopinf.errors import InputError
-from gpopinf.io import array_files, netcdf
-from gpopinf.io.frames import frame_arrays
-from gpopinf.io.names import netcdf_name, unused
+from gpopinf.errors import InputError, warn
+from gpopinf.io import streaming
+from gpopinf.io.array_files import from_arrays
+from gpopinf.io.columns import Table
+from gpopinf.io.components import split_variable
+from gpopinf.io.datasets import from_dataset, mask_invalid
+from gpopinf.io.formats.catalogue import EXODUS, format_of
+from gpopinf.io.formats.exodus import is_exodus
+from gpopinf.io.frames import frame_table
+from gpopinf.io.groups import Groups, from_groups
+from gpopinf.io.joining import joined
+from gpopinf.io.names import netcdf_name, select_variables, unused
+from gpopinf.io.netcdf import open_netcdf
+from gpopinf.io.pieces import BARE_NAME
 from gpopinf.io.store import get_json
-from gpopinf.io.tables import read_table
-from gpopinf.io.text import first_bytes
+from gpopinf.io.tables import from_table
 from gpopinf.settings import ReadSettings
 
-IN_MEMORY_VALUES = 20_000_000  # larger data is read in chunks, through dask
-CHUNK_VALUES = 4_000_000  # 32 MB, so that each thread can hold a few
-_NEGLIGIBLE_IMAGINARY = 1e-6  # of the real part: what an inverse FFT in single precision leaves
-_HDF5 = b"\x89HDF"
+_SILENT_IMAGINARY = 1e-6  # of the real part: what an inverse FFT in single precision leaves
+_NEGLIGIBLE_IMAGINARY = 1e-4  # of the real part's variation: what a spectral solver leaves
+
+
+def is_path(source: Any) -> bool:
+    """Whether a source is a file's name, and not the data themselves."""
+    return isinstance(source, str | os.PathLike)
 
 
 def describe_source(source: Any) -> str:
     """What messages call a source."""
-    return str(source) if isinstance(source, str | os.PathLike) else "the data"
-
-
-def file_format(path: Any) -> str:
-    """By content, whatever the name."""
-    start = first_bytes(path, 520)
-    if start.startswith(b"CDF") and start[3:4] in (b"\x01", b"\x02", b"\x05"):
-        return "netcdf"
-    if start.startswith(_HDF5):
-        return "netcdf" if Path(path).suffix == ".nc" or array_files.is_netcdf4(path) else "hdf5"
-    if start[512:516] == _HDF5:
-        return "hdf5"
-    for mark, name in ((b"\x93NUMPY", "npy"), (b"PK\x03\x04", "npz"), (b"MATLAB", "mat")):
-        if start.startswith(mark):
-            return name
-    suffix = Path(path).suffix.lower()
-    return {".mat": "mat", ".npy": "npy", ".npz": "npz", ".nc": "netcdf", ".h5": "hdf5"}.get(suffix, "table")
+    return str(source) if is_path(source) else "the data"
 
 
 def open_source(source: Any) -> Any:
-    """A NetCDF file as a lazy Dataset; anything else as it is."""
-    if isinstance(source, str | os.PathLike) and file_format(source) == "netcdf":
-        return netcdf.open_netcdf(source)
+    """A file of the package's own as a lazy Dataset; anything else as it is."""
+    if (
+        is_path(source)
+        and format_of(source).name == "NetCDF"
+        and "gpopinf_format" in (dataset := open_netcdf(source)).attrs
+    ):
+        return dataset
     return source
 
 
 def reading_like(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
     """The options given, and for the rest those with which the model's own data were read."""
-    stored = {name: value for name, value in get_json(model, "settings").items() if name in ReadSettings.model_fields}
-    bare = isinstance(source, np.ndarray) or (isinstance(source, str | os.PathLike) and file_format(source) == "npy")
-    kept = ["date_order", "decimal", *(["dt", "time_axis", "split"] if bare else [])]
-    if isinstance(source, str | os.PathLike) and file_format(source) in ("mat", "hdf5", "npz"):
-        kept += ["time", "dt", "time_axis", "split"]
+    stored, kind = get_json(model, "settings"), format_of(source).name if is_path(source) else None
+    kept = ["date_order", "decimal"]
+    if isinstance(source, np.ndarray) or kind in ("npy", "MATLAB", "HDF5", "npz"):
+        kept += ["dt", "time_axis", "split", *["time"] * (kind not in (None, "npy"))]
+    elif kind in ("a table", "Excel", "Parquet"):
+        kept += ["space", *["dt", "time_axis", "split"] * (stored.get("time_axis") == "last")]
     return ReadSettings(**{name: stored.get(name) for name in kept} | reading.model_dump(exclude_none=True))
+
+
+@contextmanager
+def _damage_reported(label: str, kind: str) -> Iterator[None]:
+    """The libraries raise errors of every type for a file that is cut short."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{label} cannot be read as {kind}; it may be truncated or damaged ({error or type(error).__name__})."
+        ) from error
+
+
+def read_raw(source: Any, settings: ReadSettings, label: str) -> Any:
+    """What a source holds, before its meaning is sought. See `formats.catalogue.Format`."""
+    if isinstance(source, pd.Series):
+        source = source.to_frame(BARE_NAME if source.name is None else source.name)
+    if isinstance(source, pd.DataFrame):
+        return frame_table(source, settings, label)
+    if isinstance(source, xr.DataArray):
+        return source.to_dataset(name=source.name or BARE_NAME)
+    if not is_path(source):
+        return source if isinstance(source, xr.Dataset) else _as_arrays(source)
+    kind = format_of(source)
+    if kind.read is None:
+        raise InputError(f"{label} is {kind.name}, which is not read. {kind.advice}")
+    if kind.extra and find_spec(kind.extra[0]) is None:
+        raise InputError(f'{label} is {kind.name}, which needs an extra: pip install "gpopinf[{kind.extra[1]}]"')
+
+    def guarded(steps: Iterator[Any]) -> Iterator[Any]:
+        with _damage_reported(label, kind.name):
+            yield from steps
+
+    with _damage_reported(label, kind.name):
+        raw = kind.read(source, settings)
+    if (
+        isinstance(raw, Groups)
+        and is_exodus(raw[""])
+        and EXODUS.read
+        and not {*(settings.variables or ())} & {*raw[""]}
+    ):
+        raw = EXODUS.read(source, settings)
+    return guarded(raw) if isinstance(raw, Iterator) else raw
+
+
+def read_columns(source: Any, settings: ReadSettings) -> dict[str, list[str]]:
+    """The cells of any table, workbook or DataFrame as text, by column. It need have no times."""
+    label = describe_source(source)
+    table = read_raw(pd.DataFrame(source) if isinstance(source, Mapping) else source, settings, label)
+    if not isinstance(table, Table):
+        raise InputError(f"{label} is not a table.")
+    return {name: table.cells(name) for name in table.columns if name != table.index}
 
 
 def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
     """From a path, Dataset, DataArray, DataFrame, array or mapping of arrays. Times are left as they come."""
-    source = open_source(source)
-    if isinstance(source, pd.DataFrame):
-        source = frame_arrays(source, settings)
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name=source.name or array_files.BARE_NAME)
-    if isinstance(source, xr.Dataset):
-        dataset = netcdf.from_dataset(source, settings, label)
-    elif not isinstance(source, str | os.PathLike):
-        dataset = array_files.from_arrays(_as_arrays(source), settings, label)
-    elif (kind := file_format(source)) == "table":
-        dataset = read_table(source, settings)
+    whole = settings.model_copy(update={"variables": None}) if settings.split else settings
+    raw = read_raw(source, whole, label)
+    if isinstance(raw, Table):
+        piece = from_table(raw)
+    elif isinstance(raw, xr.Dataset):
+        piece = from_dataset(raw, whole, label)
+    elif isinstance(raw, Groups):
+        piece = from_groups(raw, whole, label)
+    elif isinstance(raw, Iterator):
+        piece = joined(((name, from_dataset(step, whole, name)) for name, step in raw), whole, label)
     else:
-        dataset = array_files.from_arrays(array_files.read_arrays(source, kind), settings, label)
-    if settings.split and not set(map(str, dataset.data_vars)) <= set(settings.split):
-        raise InputError(f"{label} has named variables, so --split does not apply; choose with --variables.")
-    if not all(dataset.sizes.values()):
+        piece = from_arrays(raw, whole, label)
+    if settings.split:
+        if set(piece.data_vars) != set(settings.split):
+            piece = split_variable(piece, settings.split, label)
+        chosen = select_variables(settings.split, settings, label)
+        piece = piece.drop_vars(set(settings.split) - set(chosen)).rename(chosen)
+    if not all(each.size for each in piece.data_vars.values()):
         raise InputError(f"{label} holds no values.")
-    return _cleaned(_loaded_or_chunked(dataset, label), label)
+    return _cleaned(piece, label)
 
 
 def _as_arrays(source: Any) -> dict[str, Any]:
-    named = source if isinstance(source, Mapping) else {array_files.BARE_NAME: source}
+    named = source if isinstance(source, Mapping) else {BARE_NAME: source}
     arrays = {
-        str(name): np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.atleast_1d(value)
+        str(name): np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
+        if np.ma.isMaskedArray(value)
+        else np.atleast_1d(value)
         for name, value in named.items()
     }
     if any(array.dtype.kind not in "fiubcMm" for array in arrays.values()):
@@ -97,43 +156,41 @@ def _as_arrays(source: Any) -> dict[str, Any]:
     return arrays
 
 
-def _loaded_or_chunked(dataset: xr.Dataset, label: str) -> xr.Dataset:
-    if sum(variable.size for variable in dataset.data_vars.values()) > IN_MEMORY_VALUES:
-        return dataset.assign({name: chunk_in_space(variable) for name, variable in dataset.data_vars.items()})
-    try:
-        return dataset.compute()
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"{label} cannot be read to its end; it may be truncated or damaged ({error}).") from None
-
-
-def chunk_in_space(variable: xr.DataArray) -> xr.DataArray:
-    """Chunks that hold every time for a run of neighbouring points."""
-    space = [dim for dim in variable.dims if dim != "time"]
-    budget = max(1, CHUNK_VALUES // variable.sizes["time"])
-    chunks: dict[Any, int] = {"time": -1}
-    for k, dim in enumerate(space):
-        chunks[dim] = max(1, budget // prod(variable.sizes[later] for later in space[k + 1 :]))
-    return variable.chunk(chunks)
-
-
-def _cleaned(dataset: xr.Dataset, label: str) -> xr.Dataset:
-    """Real floating-point values, under names that NetCDF allows."""
+def _cleaned(piece: xr.Dataset, label: str) -> xr.Dataset:
+    """Floating-point values, in memory or in chunks, under names that NetCDF allows."""
+    large = sum(piece.variables[name].size for name in piece.data_vars) > streaming.IN_MEMORY_VALUES
     variables: dict[str, xr.Variable] = {}
-    for name, variable in dataset.data_vars.items():
-        attrs = dict(variable.attrs)
-        if variable.dtype.kind == "c":
-            if abs(variable.imag).max() > _NEGLIGIBLE_IMAGINARY * abs(variable.real).max():
-                raise InputError(f"{label}: '{name}' is complex. Save its real and imaginary parts as two variables.")
-            variable = variable.real
-        if variable.dtype.kind != "f" or variable.dtype.itemsize < 4:
-            variable = variable.astype(float)
-        variable = netcdf.mask_invalid(variable)
-        if variable.chunks is None:
-            check_finite(variable.values, f"{label}: '{name}'")
-        legal = unused(netcdf_name(str(name)), list(variables))
-        if legal != name:
+    for name in map(str, piece.data_vars):
+        variable, attrs = piece.variables[name], dict(piece.variables[name].attrs)
+        try:
+            values = (streaming.chunk_in_space(variable) if large else variable.compute()).data
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{label} cannot be read to its end; it may be truncated or damaged ({error}).") from None
+        if values.dtype.kind != "c":
+            values = values.astype(float) if values.dtype.kind != "f" or values.dtype.itemsize < 4 else values
+            values = mask_invalid(xr.Variable(variable.dims, values, attrs, variable.encoding)).data
+        if not large:
+            check_finite(values, f"{label}: '{name}'")
+        if (legal := unused(netcdf_name(name), variables)) != name:
             attrs.setdefault("long_name", name)
-        variables[legal] = xr.Variable(variable.dims, variable.data, attrs)
-    cleaned = xr.Dataset(variables, dataset.coords, dataset.attrs)
+        variables[legal] = xr.Variable(variable.dims, values, attrs)
+    cleaned = xr.Dataset(variables, {name: piece.variables[name].compute() for name in piece.coords}, piece.attrs)
     names = {name: netcdf_name(str(name)) for name in [*cleaned.dims, *cleaned.coords]}
     return cleaned.rename({name: legal for name, legal in names.items() if legal != name})
+
+
+def without_residues(piece: xr.Dataset, label: str) -> xr.Dataset:
+    """Complex variables as real ones, where the imaginary part is only a solver's rounding."""
+    real = {}
+    for name in (name for name in piece.data_vars if piece.variables[name].dtype.kind == "c"):
+        field = piece.variables[name]
+        residue, size, variation = (
+            float(abs(each).max()) for each in (field.imag, field.real, field.real - field.real.mean("time"))
+        )
+        if residue <= max(_SILENT_IMAGINARY * size, _NEGLIGIBLE_IMAGINARY * variation):
+            real[name] = field.real
+            if residue > _SILENT_IMAGINARY * size:
+                warn(
+                    f"{label}: the imaginary part of '{name}' is {residue / size:.1g} of the real part, and is dropped."
+                )
+    return piece.assign(real) if real else piece

@@ -27,15 +27,18 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if formula else value
 
 
-def write_forecast(forecast: "xr.Dataset", names: Sequence[str], path: PathLike) -> None:
-    """Time, then each variable with its band."""
+def write_forecast(forecast: "xr.Dataset", path: PathLike) -> None:
+    """Time, then each variable with its band. A complex one has a real and an imaginary column for each."""
+    names = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
     if fields := [name for name in names if forecast[name].dims != ("time",)]:
         raise InputError(f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file.")
-    columns = [name + suffix for name in names for suffix in ("", "_lower", "_upper")]
+    columns = {}
+    for key in (name + suffix for name in names for suffix in ("", "_lower", "_upper")):
+        values = forecast.variables[key].values
+        columns |= (
+            {f"{key}_real": values.real, f"{key}_imag": values.imag} if values.dtype.kind == "c" else {key: values}
+        )
     times = forecast["time"].values
-    moments = times.tolist() if times.dtype.kind == "f" else [str(time)[:23] for time in times]
-    write_csv(
-        path,
-        ["time", *columns],
-        zip(moments, *(forecast[name].values.tolist() for name in columns), strict=True),
-    )
+    digits = 26 if any(str(time)[23:26].strip("0") for time in times) else 23  # microseconds, where there are any
+    moments = times.tolist() if times.dtype.kind == "f" else [str(time)[:digits] for time in times]
+    write_csv(path, ["time", *columns], zip(moments, *(values.tolist() for values in columns.values()), strict=True))

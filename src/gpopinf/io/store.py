@@ -9,6 +9,7 @@ import xarray as xr
 from gpopinf._version import __version__
 from gpopinf.errors import InputError
 from gpopinf.io.atomic import PathLike, replacing
+from gpopinf.io.cf import conforming
 from gpopinf.io.netcdf import open_netcdf
 from gpopinf.settings import Section
 
@@ -73,7 +74,9 @@ def check_format(dataset: xr.Dataset, source: object) -> None:
 def save(dataset: xr.Dataset, path: PathLike) -> None:
     """Write a model or a forecast as NetCDF. A failed write leaves an earlier file whole."""
     with replacing(path) as partial:
-        dataset.to_netcdf(partial, engine="netcdf4")
+        (conforming(dataset) if kind_of(dataset) == "forecast" else dataset).to_netcdf(
+            partial, engine="netcdf4", auto_complex=True
+        )
 
 
 def load(path: PathLike, *, lazy: bool = False) -> xr.Dataset:

@@ -41,8 +41,18 @@ def read_text(path: PathLike, encoding: str | None = None) -> tuple[str, str]:
     except UnicodeError:
         raise InputError(f"{path} is not valid {encoding} text; it may be truncated, or need --encoding.") from None
     if "\0" in text:
-        raise InputError(f"{path} is neither text nor a NetCDF, HDF5, MATLAB or NumPy file.")
+        raise InputError(f"{path} is neither text nor in a format that is read; docs/files.md lists those.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), encoding
+
+
+def text_of_start(content: bytes) -> str:
+    """The first bytes of a file as text, whatever they are."""
+    return (
+        content.decode(_detect(content), errors="replace")
+        .replace("\ufeff", "")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
 
 
 def _detect(content: bytes) -> str:

@@ -1,6 +1,5 @@
 """The times of a data file, or of a file that holds nothing but times."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -9,22 +8,28 @@ import xarray as xr
 from gpopinf.arrays import Array
 from gpopinf.errors import InputError
 from gpopinf.io.clock import Clock
-from gpopinf.io.netcdf import time_variable
-from gpopinf.io.reading import describe_source, file_format, open_source, read_source
+from gpopinf.io.columns import Table
+from gpopinf.io.datasets import time_of, times_in
+from gpopinf.io.groups import Groups
+from gpopinf.io.pieces import timed_piece
+from gpopinf.io.reading import describe_source, open_source, read_raw, read_source
 from gpopinf.io.store import kind_of
-from gpopinf.io.tables import read_table
+from gpopinf.io.tables import from_table
 from gpopinf.settings import ReadSettings
 
 
 def read_times(source: Any, clock: Clock, settings: ReadSettings) -> Array:
     """The times, (m,), as numbers on `clock` and in the file's order."""
     label, source = describe_source(source), open_source(source)
-    if isinstance(source, xr.Dataset) and kind_of(source) == "observations":
-        times = xr.DataArray(Clock.of(source).coordinate(source["time"].values))
-    elif isinstance(source, xr.Dataset) and (name := time_variable(source, settings, label)) in source.variables:
-        times = source[name]
-    elif isinstance(source, str | os.PathLike) and file_format(source) == "table":
-        times = read_table(source, settings, times_only=True)["time"]
+    raw = read_raw(source, settings, label)
+    raw = raw[""] if isinstance(raw, Groups) else raw
+    if isinstance(raw, xr.Dataset) and kind_of(raw) == "observations":
+        times = xr.DataArray(Clock.of(raw).coordinate(raw["time"].values))
+    elif isinstance(raw, xr.Dataset) and (choice := time_of(raw, settings, label)) and choice.name in raw.variables:
+        own = raw.variables[choice.name]
+        times = timed_piece({}, {}, times_in(own, label), choice, own.attrs.get("units"))["time"]
+    elif isinstance(raw, Table):
+        times = from_table(raw, times_only=True)["time"]
     else:
         times = read_source(source, settings, label)["time"]
     if not times.size:

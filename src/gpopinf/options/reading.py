@@ -3,7 +3,11 @@
 from typing import Annotated, Literal
 
 from gpopinf.options.kinds import Names, Positive, Texts
-from gpopinf.options.option import Group, Option
+from gpopinf.options.option import Check, Group, Option
+
+
+def _text(value: object) -> object:
+    return str(value) if isinstance(value, int) else value
 
 
 class Reading(Group):
@@ -17,10 +21,18 @@ class Reading(Group):
     time_axis: Annotated[
         Literal["first", "last"] | None, Option("first|last", "the axis that is time, where the shape leaves it open")
     ] = None
-    split: Annotated[Names | None, Option("v,p,zeta", "names for equal variables stacked in one array")] = None
+    split: Annotated[Names | None, Option("v,p,zeta", "names for the components of one array, or its equal parts")] = (
+        None
+    )
+    join: Annotated[
+        bool,
+        Option("", "the files are steps or restarts of one run", "With `dt` and no `time_axis`, each is one snapshot."),
+    ] = False
+    space: Annotated[Names | None, Option("x,y", "the columns of a table that are positions")] = None
+    sheet: Annotated[str | None, Check(_text), Option("NAME", "the sheet of a workbook")] = None
     date_order: Annotated[
-        Literal["day-first", "month-first"] | None,
-        Option("day-first|month-first", "how to read a date such as 01/02/2020"),
+        Literal["day-first", "month-first", "year-first"] | None,
+        Option("day-first|month-first|year-first", "how to read a date such as 01/02/2020"),
     ] = None
     decimal: Annotated[
         Literal["point", "comma"] | None, Option("point|comma", "the decimal mark, where a table leaves it open")

@@ -17,7 +17,8 @@ _MOST_PIXELS = 600  # along each side of a map
 
 
 def draw_variables(dataset: xr.Dataset, names: list[str], observations: xr.Dataset | None = None) -> Figure:
-    """`dataset` is a forecast, or observations with no band."""
+    """`dataset` is a forecast, or observations with no band. Of a complex variable, the real part is drawn."""
+    dataset, observations = _real(dataset), observations and _real(observations)
     series = [name for name in names if dataset[name].ndim == 1][:_MOST_SERIES]
     fields = [name for name in names if dataset[name].ndim > 1][:_MOST_FIELDS]
     columns = 1 if len(series) < 3 else 2
@@ -38,6 +39,10 @@ def draw_variables(dataset: xr.Dataset, names: list[str], observations: xr.Datas
     if hidden := len(names) - len(series) - len(fields):
         figure.suptitle(f"{hidden} more variables are not shown", fontsize=8)
     return shared_legend(figure)
+
+
+def _real(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.assign({name: each.real for name, each in dataset.data_vars.items() if each.dtype.kind == "c"})
 
 
 def _value(value: Any) -> str:

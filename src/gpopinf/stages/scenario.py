@@ -15,9 +15,10 @@ from gpopinf.errors import InputError
 from gpopinf.io.cells import kind_of_cell
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import check_coverage, input_names, read_inputs, signal_of
-from gpopinf.io.observations import read_observations, trajectory
+from gpopinf.io.layout import template_of
 from gpopinf.io.reading import open_source, reading_like
 from gpopinf.io.series import first_times, with_seasons
+from gpopinf.io.start import first_snapshot
 from gpopinf.io.times import read_times
 from gpopinf.settings import ReadSettings
 from gpopinf.stages.variants import variant_of
@@ -127,5 +128,5 @@ def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Data
         time = source["time"].values.reshape(1) if "time" in source.variables else [model.attrs["initial_time"]]
         source = source.drop_vars("time", errors="ignore").expand_dims(time=time)
     options = variant_of(model).start_reading(model, options)
-    first = trajectory(read_observations([source], options, clock=Clock.of(model)), 0)
-    return first.isel(time=[0]).compute()
+    template = template_of(model) if "layout" in model.attrs else None
+    return first_snapshot(source, options, Clock.of(model), template, model.attrs["initial_time"])

@@ -1,5 +1,6 @@
 """config.yaml: its schema, and its combination with `--config`."""
 
+import glob
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -121,7 +122,7 @@ def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study
                 "and not the name of a target."
             )
     for name, each in experiments.items():
-        for path in (path for path in [*each.data, *each.inputs] if not Path(path).exists()):
+        for path in (path for path in [*each.data, *each.inputs] if not (Path(path).exists() or glob.glob(path))):  # noqa: PTH207
             raise InputError(f"{where}: experiments.{name}: {path}: no such file.")
     chosen = str(overrides.get("sweep", ""))
     if chosen and chosen not in file.sweeps:

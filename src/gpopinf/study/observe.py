@@ -35,4 +35,5 @@ def observe(truth: xr.Dataset, settings: ObserveSettings) -> xr.Dataset:
         pieces.append(add_noise(piece, settings.noise, for_noise) if settings.noise else piece)
     observations = assemble(pieces, clock, input_names(truth), [signal_of(truth, k) for k in range(count)])
     observations.attrs.update(settings=truth.attrs["settings"], data_end=float(truth["time"].max()))
+    observations.attrs |= {name: truth.attrs[name] for name in ("reading",) if name in truth.attrs}
     return stamp(observations, "observations", settings)

@@ -45,7 +45,12 @@ def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: s
         "settings": settings,
         "source": fingerprint(f"study.tasks.{task.partition(':')[0]}", *sources),
     }
-    files = [*inputs, *named_files(settings, OPTIONS)]
+    named = list(dict.fromkeys([*settings.get("data", []), *named_files(settings, OPTIONS)]))
+    if any(not Path(path).is_file() or Path(path).suffix.lower() in (".pvd", ".xdmf", ".xmf") for path in named):
+        from gpopinf.io.runs import files_behind  # only then, since every dry run would pay for its imports
+
+        named = files_behind(named)
+    files = [*inputs, *named]
     # Snakemake takes braces for a wildcard, with no escape. So such a file is watched through the request.
     if braced := {path: Path(path).stat().st_mtime_ns for path in files if "{" in path}:
         request["modified"] = json.dumps(braced)

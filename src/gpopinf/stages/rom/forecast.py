@@ -8,7 +8,9 @@ from gpopinf.core.basis import Basis
 from gpopinf.core.model import Draws
 from gpopinf.errors import InputError
 from gpopinf.forecast.bands import EXACT_VALUES, IN_MEMORY_VALUES, SUFFIXES, Reconstruction, is_stable
+from gpopinf.io.components import put_together
 from gpopinf.io.layout import grid_of
+from gpopinf.io.store import get_json
 from gpopinf.settings import PredictSettings
 
 
@@ -20,7 +22,8 @@ def field_bands(model: xr.Dataset, basis: Basis, draws: Draws, settings: Predict
     values = times * sum(prod(part.shape) for part in parts)
     exact, usable = values * settings.draws <= EXACT_VALUES, draws.paths[is_stable(draws.paths)]
     fields = Reconstruction(usable, basis.modes, basis.mean, settings.level, exact, draws.unresolved)
-    forecast = xr.Dataset(coords=grid_of(model))
+    variables = {}
     for part in parts:
-        forecast.update(fields.variables(part, lazy=values > IN_MEMORY_VALUES))
+        variables |= fields.variables(part, lazy=values > IN_MEMORY_VALUES)
+    forecast = xr.Dataset(put_together(variables, get_json(model, "components", {}), SUFFIXES), grid_of(model))
     return forecast.assign_attrs(bands="quantiles of the draws" if exact else "Gaussian, from the reduced covariance")

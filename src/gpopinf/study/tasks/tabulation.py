@@ -3,6 +3,7 @@
 import xarray as xr
 
 from gpopinf.io.equations import read_equations
+from gpopinf.io.observations import require_real
 from gpopinf.settings import WindowSettings
 from gpopinf.stages import tabulate as stage
 from gpopinf.study.tasks.request import Request
@@ -11,5 +12,5 @@ from gpopinf.study.tasks.request import Request
 def tabulate(request: Request) -> xr.Dataset:
     """Observations → series."""
     return stage.tabulate(
-        request.load(0), read_equations(request.settings["equations"]), request.section(WindowSettings)
+        require_real(request.load(0)), read_equations(request.settings["equations"]), request.section(WindowSettings)
     )

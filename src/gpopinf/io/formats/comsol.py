@@ -1,0 +1,41 @@
+"""COMSOL's spreadsheet and table exports: `% Key: value` lines, of which the last names the columns."""
+
+import csv
+import re
+
+from gpopinf.errors import InputError
+from gpopinf.io.atomic import PathLike
+from gpopinf.io.columns import Table
+from gpopinf.io.grid_of_cells import Cells, split_table
+from gpopinf.io.text import read_text
+from gpopinf.settings import ReadSettings
+
+
+def recognise(start: str) -> bool:
+    """By the first lines."""
+    return bool(re.match(r"%\s*Model[:,;\t]", start) or re.search(r"(?m)^%.*(COMSOL \d|@ t=)", start))
+
+
+def read(path: PathLike, settings: ReadSettings) -> Table:
+    """The first `Dimension` columns are positions, and the others are named as in `T (K) @ t=0.5`."""
+    text = read_text(path, settings.encoding)[0]
+    notes = [line[1:].strip() for line in text.split("\n") if line.startswith("%")]
+    if {"Grid", "Coordinates", "Data"} & set(notes):
+        raise InputError(f"{path} is a COMSOL export in sections. Export it again with the data format Spreadsheet.")
+    facts = dict(fact.groups() for note in notes if (fact := re.fullmatch(r"([A-Za-z ]+?)[:,;\t]\s*(.*)", note)))
+    body = split_table(re.sub(r"(?m)^%.*$", "", text), None, str(path))
+    width, header = len(body.rows[0][1]), notes[-1]
+    dimension = int(facts["Dimension"]) if facts.get("Dimension", "").isdecimal() and "Nodes" in facts else 0
+    *positions, rest = re.split(r"[\s,;]+", header, maxsplit=dimension) if dimension else [header]
+    readings = (
+        next(csv.reader([header], delimiter=body.delimiter if body.delimiter != " " else "\t")),
+        re.split(r"\s{2,}", header),
+        positions + [name.strip(' ,;"') for name in re.findall(r".+?@ \w+=[^\s,;]+(?:, \w+=[^\s,;]+)*", rest)],
+        re.findall(r"\S+(?: \(.*?\))?", header),
+    )
+    names = next(([name.strip() for name in names] for names in readings if len(names) == width), None)
+    if names is None:
+        raise InputError(f"{path}: the last % line does not name the {width} columns. Export the table as .csv.")
+    unit = {"units": facts["Length unit"]} if "Length unit" in facts else {}
+    attrs = {name: {"axis": axis} | unit for name, axis in zip(names[:dimension], "XYZ", strict=False)}
+    return Table.of_cells(Cells(names, body.rows, body.delimiter), str(path), settings, attrs=attrs)

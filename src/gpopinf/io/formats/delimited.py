@@ -1,0 +1,17 @@
+"""CSV, TSV and white-space tables."""
+
+from gpopinf.io.atomic import PathLike
+from gpopinf.io.columns import Table
+from gpopinf.io.grid_of_cells import split_table
+from gpopinf.io.text import FALLBACK, read_text
+from gpopinf.settings import ReadSettings
+
+
+def read(path: PathLike, settings: ReadSettings) -> Table:
+    """The table in a text file, whatever its encoding and delimiter."""
+    text, encoding = read_text(path, settings.encoding)
+    guessed = encoding == FALLBACK and settings.encoding is None
+    caveat = f"{path} is not UTF-8 and was read as {FALLBACK}. If its names look wrong, give --encoding."
+    return Table.of_cells(
+        split_table(text, settings.time, str(path)), str(path), settings, caveat=caveat if guessed else None
+    )

@@ -1,0 +1,13 @@
+"""Parquet tables, through pyarrow."""
+
+import pandas as pd
+
+from gpopinf.io.atomic import PathLike
+from gpopinf.io.columns import Table
+from gpopinf.io.frames import frame_table
+from gpopinf.settings import ReadSettings
+
+
+def read(path: PathLike, settings: ReadSettings) -> Table:
+    """A file, or a folder of parts."""
+    return frame_table(pd.read_parquet(path, engine="pyarrow"), settings, str(path))

@@ -1,0 +1,56 @@
+"""ParaView's .pvd: an index of one VTK file for each time."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from xml.etree import ElementTree
+
+import xarray as xr
+
+from gpopinf.errors import InputError
+from gpopinf.io.atomic import PathLike, replacing, write_text
+from gpopinf.io.formats import vtk
+from gpopinf.io.formats.viewed import Viewed
+from gpopinf.io.formats.xml_files import listed_file, parse_xml
+from gpopinf.settings import ReadSettings
+
+
+def members(path: PathLike) -> list[Path]:
+    """The files of the steps."""
+    return [listed_file(path, entry.get("file", "")) for entry in parse_xml(path).iter("DataSet")]
+
+
+def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Dataset]]:
+    """Each step in turn."""
+    entries = list(parse_xml(path).iter("DataSet"))
+    if len({(entry.get("part", "0"), entry.get("group", "")) for entry in entries}) > 1:
+        raise InputError(f"{path} has several parts for each time. In ParaView, apply Merge Blocks and save as .pvd.")
+    for entry, file in zip(entries, members(path), strict=True):
+        step, time = vtk.read(file, settings), entry.get("timestep")
+        if settings.dt is not None:  # many writers put the step's number here
+            step = step.drop_vars("time", errors="ignore")
+        yield str(file), step if time is None or settings.dt is not None else step.assign_coords(time=float(time))
+
+
+def write(forecast: xr.Dataset, path: PathLike) -> None:
+    """The index, and beside it a folder `NAME.steps` with a .vtu for each time."""
+    import meshio
+
+    view, folder = Viewed.of(forecast), Path(path).with_suffix(".steps")
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection, files = ElementTree.SubElement(root, "Collection"), set()
+    with ExitStack() as pending:  # no step replaces an earlier one until all are written
+        for k, time in enumerate(view.times):
+            on_nodes, on_cells = view.step(k, escaped=True)
+            mesh = meshio.Mesh(
+                view.points, view.blocks, on_nodes, {name: view.by_block(each) for name, each in on_cells.items()}
+            )
+            files.add(file := folder / f"step_{k:06}.vtu")
+            meshio.vtu.write(str(pending.enter_context(replacing(file, tidy=not k))), mesh)
+            ElementTree.SubElement(
+                collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{file.name}"
+            )
+    ElementTree.indent(root)
+    write_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode") + "\n")
+    for stale in set(folder.glob("step_" + "[0-9]" * 6 + ".vtu")) - files:
+        stale.unlink()

@@ -1,0 +1,162 @@
+"""XDMF. meshio names the cells; its own reader would keep one of several collections, and refuses version 2."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.errors import InputError
+from gpopinf.io.atomic import PathLike, replacing, write_text
+from gpopinf.io.formats.viewed import Viewed
+from gpopinf.io.formats.xml_files import listed_file, parse_xml
+from gpopinf.io.meshes import Blocks, mesh_fields, mesh_grid
+from gpopinf.settings import ReadSettings
+
+_RESAVE = "Open it in ParaView, apply Merge Blocks, and save it as .pvd."
+
+
+def members(path: PathLike) -> list[Path]:
+    """The HDF5 files that hold the values."""
+    names = {
+        (item.text or "").rpartition(":")[0].strip()
+        for item in parse_xml(path).iter("DataItem")
+        if item.get("Format") == "HDF"
+    }
+    return [listed_file(path, name) for name in sorted(names)]
+
+
+def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Dataset]]:
+    """Each step in turn. Grids with one time, as there are with a collection for each field, are one step."""
+    import h5py
+
+    root, steps = parse_xml(path), dict[Any, list[Any]]()
+    if any(grid.get("CollectionType") == "Spatial" and len(grid.findall("Grid")) > 1 for grid in root.iter("Grid")):
+        raise InputError(f"{path} has several blocks for each time, which are not read. {_RESAVE}")
+    with ExitStack() as stack:
+        opened: dict[str, Any] = {}
+
+        def values(parent: Any, k: int = 0) -> Array:
+            item = parent.findall("DataItem")[k]
+            if (
+                item.get("ItemType", "Uniform") != "Uniform"
+                or item.get("Reference")
+                or item.get("Format", "XML") not in ("XML", "HDF")
+            ):
+                raise InputError(f"{path} has computed, sliced or raw binary data items, which are not read. {_RESAVE}")
+            if item.get("Format") == "HDF":
+                name, _, inside = item.text.strip().rpartition(":")
+                if name not in opened:
+                    stack.close()
+                    opened.clear()
+                    opened[name] = stack.enter_context(h5py.File(listed_file(path, name), "r"))
+                return np.asarray(opened[name][inside])
+            return np.array(item.text.split(), dtype=float).reshape(
+                [int(size) for size in item.get("Dimensions", "-1").split()]
+            )
+
+        listed = {}
+        for parent in root.iter("Grid"):
+            if (time := parent.find("Time")) is not None and time.get("TimeType") == "List":
+                listed |= dict(zip(parent.findall("Grid"), values(time).ravel().tolist(), strict=True))
+            elif time is not None and time.get("Value"):
+                listed |= {grid: float(time.get("Value")) for grid in parent.iter("Grid")}
+        for k, grid in enumerate(grid for grid in root.iter("Grid") if grid.find("Attribute") is not None):
+            steps.setdefault(listed.get(grid, f"step {k}"), []).append(grid)
+        shape = None
+        for time, grids in steps.items():
+            own = [grids[0].find(tag) for tag in ("Topology", "Geometry")]
+            if shape is None or None not in own:
+                topology, geometry = (
+                    next(root.iter(tag)) if each is None else each
+                    for tag, each in zip(("Topology", "Geometry"), own, strict=True)
+                )
+                if "Mesh" in (kind := topology.get("TopologyType") or topology.get("Type")) or len(geometry) != 1:
+                    raise InputError(
+                        f"{path} has a structured grid, which is not read. Give its HDF5 file. Or: {_RESAVE}"
+                    )
+                points = values(geometry).reshape(
+                    -1, len(geometry.get("GeometryType") or geometry.get("Type") or "XYZ")
+                )
+                blocks = _blocks(kind, values(topology).astype(int), topology)
+                shape, counts = (
+                    mesh_grid(points, blocks),
+                    {"Node": len(points), "Cell": sum(len(cells) for _, cells in blocks)},
+                )
+            found: dict[str, dict[str, Array]] = {"Node": {}, "Cell": {}}
+            for attribute in (each for grid in grids for each in grid.findall("Attribute")):
+                centre = attribute.get("Center", "Node")
+                if centre not in found or attribute.get("ItemType") or attribute.get("Name") in found[centre]:
+                    raise InputError(f"{path}: '{attribute.get('Name')}' is not one array on nodes or cells. {_RESAVE}")
+                found[centre][attribute.get("Name")] = values(attribute).reshape(counts[centre], -1)
+            moment = {} if isinstance(time, str) or settings.dt is not None else {"time": time}
+            yield f"{path}: {time}", xr.Dataset(mesh_fields(found["Node"], found["Cell"]), {**shape, **moment})
+
+
+def _blocks(kind: str, cells: Array, topology: Any) -> Blocks:
+    from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+
+    if kind.lower() == "mixed":
+        return [(block.type, block.data) for block in translate_mixed_cells(cells.ravel())]
+    kinds = {name.lower(): each for name, each in xdmf_to_meshio_type.items()} | {"polygon": "polygon"}
+    count = int((topology.get("NumberOfElements") or topology.get("Dimensions") or str(len(cells))).split()[0])
+    return [(kinds[kind.lower()], cells.reshape(count, -1))]
+
+
+def write(forecast: xr.Dataset, path: PathLike) -> None:
+    """The index, and beside it `NAME.xdmf.h5` with the values."""
+    import h5py
+    from meshio.xdmf.common import meshio_type_to_xdmf_index
+
+    view, store = Viewed.of(forecast), Path(f"{path}.h5")
+    if ":" in store.name:
+        raise InputError(f"XDMF cannot refer to a file with a colon in its name, as {store.name} has.")
+    codes, rows = meshio_type_to_xdmf_index | {"polygon": 3}, []
+    for kind, cells in view.blocks:
+        if kind not in codes:
+            raise InputError(f"XDMF has no cells of the kind {kind}. Write the forecast to a .pvd file.")
+        head = [codes[kind], cells.shape[1]] if codes[kind] <= 3 else [codes[kind]]  # these three state their size
+        rows.append(np.hstack([np.tile(head, (len(cells), 1)), cells]).ravel())
+    root = ElementTree.Element("Xdmf", Version="3.0")
+    series = ElementTree.SubElement(
+        ElementTree.SubElement(root, "Domain"),
+        "Grid",
+        Name="forecast",
+        GridType="Collection",
+        CollectionType="Temporal",
+    )
+    with replacing(store) as partial, h5py.File(partial, "w") as file:
+
+        def add(grid: Any, tag: str, key: str, array: Any, **attributes: str) -> None:
+            stored = file[key] if key in file else file.create_dataset(key, data=array)
+            details = {
+                "NumberType": "Float" if stored.dtype.kind == "f" else "Int",
+                "Precision": str(stored.dtype.itemsize),
+            }
+            item = ElementTree.SubElement(
+                ElementTree.SubElement(grid, tag, attributes),
+                "DataItem",
+                details,
+                Format="HDF",
+                Dimensions=" ".join(map(str, stored.shape)),
+            )
+            item.text = f"{store.name}:/{key}"
+
+        topology, count = np.concatenate(rows).astype(np.int64), sum(len(cells) for _, cells in view.blocks)
+        for k, time in enumerate(view.times):
+            grid = ElementTree.SubElement(series, "Grid", Name="mesh", GridType="Uniform")
+            ElementTree.SubElement(grid, "Time", Value=repr(time))
+            add(grid, "Topology", "cells", topology, TopologyType="Mixed", NumberOfElements=str(count))
+            add(grid, "Geometry", "points", view.points, GeometryType="XYZ")
+            for centre, fields in zip(("Node", "Cell"), view.step(k), strict=True):
+                for j, (name, array) in enumerate(fields.items()):
+                    kind = {(): "Scalar", (2,): "Vector", (3,): "Vector", (9,): "Tensor"}.get(array.shape[1:], "Matrix")
+                    add(
+                        grid, "Attribute", f"step_{k}/{centre}_{j}", array, Name=name, AttributeType=kind, Center=centre
+                    )
+    ElementTree.indent(root)
+    write_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode") + "\n")

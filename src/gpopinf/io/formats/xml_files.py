@@ -1,0 +1,28 @@
+"""What the XML formats share: no entity is expanded, and a file that an index names must exist."""
+
+from pathlib import Path
+from typing import Any
+
+from gpopinf.errors import InputError
+from gpopinf.io.atomic import PathLike
+
+
+def parse_xml(path: PathLike, *, root_only: bool = False) -> Any:
+    """The root element. With `root_only`, only what precedes it is parsed, since raw binary data may follow."""
+    from defusedxml import DefusedXmlException, ElementTree
+
+    try:
+        with Path(path).open("rb") as file:
+            return next(ElementTree.iterparse(file, ["start"]))[1] if root_only else ElementTree.parse(file).getroot()
+    except DefusedXmlException:
+        raise InputError(
+            f"{path} declares XML entities, which are not expanded. Write their values in place."
+        ) from None
+
+
+def listed_file(index: PathLike, name: str) -> Path:
+    """The file that `index` calls `name`."""
+    path = Path(index).parent / name.strip().replace("\\", "/")
+    if not path.is_file():
+        raise InputError(f"{index} names the file {name.strip()}, which is missing: there is no {path}.")
+    return path
