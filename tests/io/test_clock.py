@@ -32,7 +32,7 @@ def test_the_earliest_file_sets_the_origin_and_stored_inputs_follow():
     early, late = (
         series(np.datetime64(day, "us") + np.arange(5) * 86_400_000_000) for day in ("2020-01-01", "2020-01-11")
     )
-    both = read(*(read(each, inputs=[each]) for each in (late, early)))
+    both = read(*(read(each, inputs=[each.rename(y="u") ** 2 + 1]) for each in (late, early)))
     assert Clock.of(both) == Clock.of(read(late, early)) == Clock.of(read(early))
     assert both["time"].values.tolist() == [10, 11, 12, 13, 14, 0, 1, 2, 3, 4]
     assert signal_of(both, 0).times.tolist() == [10, 11, 12, 13, 14]

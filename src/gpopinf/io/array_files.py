@@ -93,7 +93,8 @@ def from_arrays(named: Arrays, settings: ReadSettings, source: str) -> xr.Datase
         raise InputError(f"{source} has no times: {advice}give their step with --dt{axis}. {JOIN_ADVICE}")
     if settings.dt is None:
         warn(
-            f"{source} has no times, so its dt, {step:g}, is taken as the step between snapshots. If it is the solver's, give --dt."
+            f"{source} has no times, so its dt, {step:g}, is taken as the step between snapshots. If "
+            "it is the solver's, give --dt."
         )
     variables, grid = _fields(arrays, None, settings, source)
     return stepped_piece(variables, grid, next(iter(variables.values())).sizes["time"], step)
@@ -182,7 +183,8 @@ def _from_steps(arrays: Arrays, scalars: Arrays, settings: ReadSettings, source:
                 and not settings.variables
             ):
                 warn(
-                    f"{source}: {', '.join(list(members.values())[:3])}... are read as variables. If they are steps, give --join."
+                    f"{source}: {', '.join(list(members.values())[:3])}... are read as variables. If "
+                    "they are steps, give --join."
                 )
             return None
 

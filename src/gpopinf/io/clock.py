@@ -57,7 +57,8 @@ class Clock:
             mine, theirs = "days" if self.origin else self.units, "seconds" if values.dtype.kind == "m" else units
             if mine and theirs and not same_units(mine, str(theirs)):
                 raise InputError(
-                    f"{source} counts time in {theirs}, but the observations count it in {mine}. Write both in one unit."
+                    f"{source} counts time in {theirs}, but the observations count it in {mine}. "
+                    "Write both in one unit."
                 )
             return values / _SECOND if values.dtype.kind == "m" else _without_float32_noise(values)
         if values.dtype.kind != "M" and not isinstance(values[0], cftime.datetime):
@@ -98,7 +99,7 @@ class Clock:
             attrs |= {"calendar": "none"} if " since " in (self.units or "") else {}  # or they would be read as dates
             return xr.Variable("time", numbers, attrs)
         offsets = np.round(np.asarray(numbers) * _DAY * 1e6).astype("timedelta64[us]")
-        if len(offsets) < 2 or np.diff(np.unique(offsets)).min(initial=_SECOND) >= _SECOND:
+        if (abs(offsets) >= _SECOND).any() and (np.diff(np.unique(offsets)) >= _SECOND).all():
             offsets = np.round(np.asarray(numbers) * _DAY * 1000).astype("timedelta64[ms]")
         if self._uses_numpy:
             return xr.Variable("time", np.datetime64(self.origin, "us") + offsets)
@@ -129,8 +130,8 @@ class Clock:
         if parts is None:
             raise ValueError(text)
         *whole, fraction = parts.groups()
-        numbers = [int(part or 0) for part in whole] + [int((fraction or "").ljust(6, "0"))]
-        return cftime.datetime(*numbers, calendar=self.calendar)
+        numbers: Any = [int(part or 0) for part in whole] + [int((fraction or "").ljust(6, "0"))]
+        return cftime.datetime(*numbers, **dict[str, Any](calendar=self.calendar))
 
 
 def _without_float32_noise(values: Array) -> Array:

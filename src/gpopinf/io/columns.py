@@ -120,7 +120,7 @@ class Table:
         if kind == "clock":
             return parse_clock(column, f"{name} {self.attrs.get(name, {}).get('units', '')}".strip(), self.source)
         values = self.numbers(name, strict=False)
-        for k in np.flatnonzero(np.isnan(values)):
+        for k in np.flatnonzero(np.isnan(values)).tolist():
             raise InputError(
                 f"{self.place(int(k))}: '{column[k]}' in the column '{name}' is not a time. Write a number, "
                 "a date as YYYY-MM-DD or a clock time as 13:05:20; or name another column with --time."

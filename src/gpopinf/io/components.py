@@ -83,7 +83,7 @@ def _residues(field: xr.DataArray, axis: str) -> list[int]:
 
 def taken_apart(fields: Mapping[str, xr.DataArray], plan: Plan) -> dict[str, xr.DataArray]:
     """Real fields, in the order in which they are stacked."""
-    result = {}
+    result: dict[str, xr.DataArray] = {}
     for name, field in fields.items():
         entry = plan.get(name, {"axis": None, "parts": [[name]], "zero": []})
         for k, labels in enumerate(entry["parts"]):
@@ -126,7 +126,8 @@ def split_variable(piece: xr.Dataset, names: list[str], source: str) -> xr.Datas
     """Cut one array along its axis with a place for each name, or else into equal parts along its first of space."""
     if len(piece.data_vars) != 1 or len(set(names)) != len(names):
         raise InputError(
-            f"{source}: --split needs one array, and distinct names for its parts. For named variables, use --variables."
+            f"{source}: --split needs one array, and distinct names for its parts. For named "
+            "variables, use --variables."
         )
     (field,) = piece.data_vars.values()
     space = [dim for dim in field.dims if dim != "time"]
@@ -134,7 +135,8 @@ def split_variable(piece: xr.Dataset, names: list[str], source: str) -> xr.Datas
     size = field.sizes.get(dimension, 1)
     if dimension is None or size % len(names):
         raise InputError(
-            f"{source}: {size} values per time cannot be split into {len(names)} equal variables. Check --split and --time-axis."
+            f"{source}: {size} values per time cannot be split into {len(names)} equal variables. "
+            "Check --split and --time-axis."
         )
     step = size // len(names)
     parts = {

@@ -15,6 +15,7 @@ from gpopinf.io.time_choice import Candidate, Choice, choose_time
 from gpopinf.settings import ReadSettings
 
 _LINKS = ("bounds", "climatology", "grid_mapping")
+_BOOKKEEPING = re.compile(r"date(sec)?|time(step)?|n[ds]cur|nsteph|itimestep")  # the time once more, as models write it
 _DATE_TEXT = re.compile(r"\d{4}-\d\d-\d\d([T _]\d\d:\d\d.*)?")
 
 
@@ -37,7 +38,8 @@ def from_dataset(dataset: xr.Dataset, settings: ReadSettings, source: str) -> xr
                 )
             )
             raise InputError(
-                f"{source}: cannot tell which of {options or 'its variables'} is time. Name it with --time. {JOIN_ADVICE}"
+                f"{source}: cannot tell which of {options or 'its variables'} is time. Name it with "
+                f"--time. {JOIN_ADVICE}"
             )
         fields, grid = _parts(dataset, None, moment, settings, source)
         if moment is None:
@@ -133,6 +135,7 @@ def _parts(
         ]
         for name in flags:
             warn(f"{source}: '{name}' describes other variables' quality, so it is left out, and not applied to them.")
+        flags += [name for name in changing if variables[name].ndim == 1 and _BOOKKEEPING.fullmatch(name)]
         changing = [name for name in changing if name not in flags and not name.endswith(("_bnds", "_bounds"))]
         if dimension is None and any(variables[name].ndim for name in changing):
             changing = [name for name in changing if variables[name].ndim]

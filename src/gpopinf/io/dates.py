@@ -161,7 +161,8 @@ def parse_clock(cells: Sequence[str], name: str, source: str) -> Array:
         seconds.append(3600 * fields[0] + 60 * fields[1] + fields[2] + float(f"0.{parts[4] or 0}"))
     if guessed:
         warn(
-            f"{source}: '{cells[-1]}' is read as hours and minutes. For minutes and seconds, name the column 'time (mm:ss)'."
+            f"{source}: '{cells[-1]}' is read as hours and minutes. For minutes and seconds, name the "
+            "column 'time (mm:ss)'."
         )
     return np.round(np.array(seconds) * 1e6).astype("timedelta64[us]")
 

@@ -77,7 +77,8 @@ def without_states(names: list[str], signal: Signal, piece: xr.Dataset, label: s
     kept = [k for k, values in enumerate(signal(times[inside]).T) if not is_state(names[k], values)]
     if not kept:
         raise InputError(
-            f"{label}: {', '.join(names)} would be both variables and inputs. Name the states with --variables; the other columns are then the inputs."
+            f"{label}: {', '.join(names)} would be both variables and inputs. Name the states with "
+            "--variables; the other columns are then the inputs."
         )
     if len(kept) < len(names):
         warn(f"{label}: the inputs are {', '.join(names[k] for k in kept)}. Its other columns are observed variables.")

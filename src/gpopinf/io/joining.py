@@ -20,7 +20,8 @@ def joined(pieces: Iterable[tuple[str, xr.Dataset]], settings: ReadSettings, sou
 
     A variable that is the same in all of several steps becomes a coordinate.
     """
-    labels, times, values, moves = [], [], 0, False
+    labels: list[str] = []
+    times, values, moves = [], 0, False
     for label, piece in pieces:
         if not labels:
             first, spools = piece, {str(name): streaming.Spool() for name in piece.data_vars}

@@ -18,7 +18,8 @@ _HINT = re.compile(
     r"(?<![a-z])x?(times?|timestamps?|date(time)?|elapsed|epoch|zeit|datum|temps|tiempo|tempo|tijd)(?![a-z])"
 )
 _POSITION = re.compile(
-    r"((p|node|cell|mesh|pos|position|coords?|coordinates?|grid)[ _.:-]?)?[xyz]([ _.-]?(c|pos|position|coord|coordinate))?"
+    r"((p|node|cell|mesh|pos|position|coords?|coordinates?|grid)[ _.:-]?)?"
+    r"[xyz]([ _.-]?(c|pos|position|coord|coordinate))?"
     r"|r|radius|lat(itude)?|lon(g|gitude)?|depth|altitude|position|distance|(points|coord(inate)?s?)[:_]?[012]"
     r"|(node|point|cell|vertex)[ _]?(id|number|index)?"
 )

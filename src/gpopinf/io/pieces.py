@@ -1,4 +1,4 @@
-"""A piece is what one source holds: variables along `time`, with the times as they come, and the rest as coordinates."""
+"""A piece is what one source holds: variables along `time`, the times as they come, and coordinates."""
 
 import re
 from collections.abc import Mapping

@@ -76,7 +76,8 @@ def read_runs(sources: Sequence[Any], settings: ReadSettings) -> list[Run]:
         and len(runs) > first.sizes["time"] / 2
     ):
         warn(
-            f"{len(runs)} numbered files are read as as many runs. If each is one snapshot, give --join and no --time-axis."
+            f"{len(runs)} numbered files are read as as many runs. If each is one snapshot, give "
+            "--join and no --time-axis."
         )
     return runs
 
@@ -145,5 +146,6 @@ def warn_of_restarts(pieces: Sequence[xr.Dataset]) -> None:
                 return
     if len(pieces) > 1:
         warn(
-            "the files continue one another, but are read as separate runs, and forecasts follow the first. If they are one run, give --join."
+            "the files continue one another, but are read as separate runs, and forecasts follow the "
+            "first. If they are one run, give --join."
         )

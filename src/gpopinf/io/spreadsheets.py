@@ -32,7 +32,7 @@ def write_forecast(forecast: "xr.Dataset", path: PathLike) -> None:
     names = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
     if fields := [name for name in names if forecast[name].dims != ("time",)]:
         raise InputError(f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file.")
-    columns = {}
+    columns: dict[str, Any] = {}
     for key in (name + suffix for name in names for suffix in ("", "_lower", "_upper")):
         values = forecast.variables[key].values
         columns |= (

@@ -76,9 +76,7 @@ def _points(table: Table, positions: list[str], *, merge: bool) -> tuple[Array, 
             sizes = {named[name][0]: len(values) for name, (values, _) in axes.items() if len(values) > 1}
             if np.prod(list(sizes.values()), dtype=float) == len(first):  # a full grid
                 grid = {
-                    named[name][0]: xr.Variable(
-                        *((named[name][0], values) if len(values) > 1 else ((), values[0])), attrs[name]
-                    )
+                    named[name][0]: xr.Variable(named[name][0], values, attrs[name]).squeeze()
                     for name, (values, _) in axes.items()
                 }
                 return where, sizes, grid
@@ -90,7 +88,8 @@ def _placed(values: Array, when: Any, where: Array, count: int, sizes: dict[str,
     points = int(np.prod(list(sizes.values())))
     if count * points > limits.ARRAY_VALUES:
         raise InputError(
-            f"{count:,} times at {points:,} positions exceed the limit of {limits.ARRAY_VALUES:,} values. Check --space."
+            f"{count:,} times at {points:,} positions exceed the limit of {limits.ARRAY_VALUES:,} "
+            "values. Check --space."
         )
     field = np.full((count, points), np.nan, dtype=values.dtype)
     field[when, where] = values

@@ -28,7 +28,8 @@ def from_table(table: Table, *, times_only: bool = False) -> xr.Dataset:
         return table_layouts.snapshot(table)
     if choice is None and settings.dt is None:
         raise InputError(
-            f"{source}: no column is evidently time. Name it with --time (one of {', '.join(list(table.columns)[:10])}), "
+            f"{source}: no column is evidently time. Name it with --time (one of "
+            f"{', '.join(list(table.columns)[:10])}), "
             f"or give the step between rows with --dt, with --time-axis last if the columns are times. {JOIN_ADVICE}"
         )
     names = [name for name in table.columns if name != table.index and (choice is None or name != choice.name)]
@@ -69,7 +70,8 @@ def _time_column(table: Table) -> Choice | None:
         return choice
     if np.asarray(table.columns[labels[0].name]).dtype.kind != "f":
         warn(
-            f"{table.source}: no column is time, so the index is taken as time. If it only labels the rows, give time or dt."
+            f"{table.source}: no column is time, so the index is taken as time. If it only labels the "
+            "rows, give time or dt."
         )
     return Choice(labels[0].name, "the index")
 

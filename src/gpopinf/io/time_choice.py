@@ -108,8 +108,8 @@ def choose_time(
     if named:
         return _checked_by_shape(_best(named, "by its name", source), pool, source)
     bare = [each for each in pool if each.values is None and _rank(each) < 3]
-    choice = None if settings.dt is not None else _by_shape(pool, source, first_may_do)
-    return choice or (_best(bare, "by its name", source) if bare else None)
+    shaped = None if settings.dt is not None else _by_shape(pool, source, first_may_do)
+    return shaped or (_best(bare, "by its name", source) if bare else None)
 
 
 def _rank(candidate: Candidate) -> int:

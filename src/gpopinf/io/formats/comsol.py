@@ -22,7 +22,7 @@ def read(path: PathLike, settings: ReadSettings) -> Table:
     notes = [line[1:].strip() for line in text.split("\n") if line.startswith("%")]
     if {"Grid", "Coordinates", "Data"} & set(notes):
         raise InputError(f"{path} is a COMSOL export in sections. Export it again with the data format Spreadsheet.")
-    facts = dict(fact.groups() for note in notes if (fact := re.fullmatch(r"([A-Za-z ]+?)[:,;\t]\s*(.*)", note)))
+    facts = {fact[1]: fact[2] for note in notes if (fact := re.fullmatch(r"([A-Za-z ]+?)[:,;\t]\s*(.*)", note))}
     body = split_table(re.sub(r"(?m)^%.*$", "", text), None, str(path))
     width, header = len(body.rows[0][1]), notes[-1]
     dimension = int(facts["Dimension"]) if facts.get("Dimension", "").isdecimal() and "Nodes" in facts else 0

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -47,7 +48,7 @@ def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Datas
     grid = mesh_grid(points, blocks)
 
     def names(key: str) -> list[tuple[int, str]]:
-        stored = file[key].values if key in file else []
+        stored: Any = file[key].values if key in file else []
         return [
             (j, bytes(name).partition(b"\0")[0].decode("latin-1").strip() or f"{key[5:]}{j}")
             for j, name in enumerate(stored, 1)

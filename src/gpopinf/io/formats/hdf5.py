@@ -38,7 +38,8 @@ def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
 
 def arrays_below(items: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """From the groups and arrays of h5py or zarr."""
-    arrays, held = {}, 0
+    arrays: dict[str, Any] = {}
+    held = 0
     for name, item in items:
         for key in (key for key in item.attrs if key not in ("DIMENSION_LIST", "REFERENCE_LIST")):
             value = item.attrs[key]

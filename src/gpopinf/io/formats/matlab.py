@@ -21,7 +21,7 @@ def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
     from scipy.io import loadmat
 
     def flatten(entries: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for name, value in entries.items():
             if isinstance(value, list) and all(isinstance(each, dict) for each in value):  # a struct array
                 for k, each in enumerate(value, 1):

@@ -59,7 +59,7 @@ def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Datas
                 [int(size) for size in item.get("Dimensions", "-1").split()]
             )
 
-        listed = {}
+        listed: dict[Any, float] = {}
         for parent in root.iter("Grid"):
             if (time := parent.find("Time")) is not None and time.get("TimeType") == "List":
                 listed |= dict(zip(parent.findall("Grid"), values(time).ravel().tolist(), strict=True))

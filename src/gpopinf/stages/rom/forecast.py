@@ -22,7 +22,7 @@ def field_bands(model: xr.Dataset, basis: Basis, draws: Draws, settings: Predict
     values = times * sum(prod(part.shape) for part in parts)
     exact, usable = values * settings.draws <= EXACT_VALUES, draws.paths[is_stable(draws.paths)]
     fields = Reconstruction(usable, basis.modes, basis.mean, settings.level, exact, draws.unresolved)
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     for part in parts:
         variables |= fields.variables(part, lazy=values > IN_MEMORY_VALUES)
     forecast = xr.Dataset(put_together(variables, get_json(model, "components", {}), SUFFIXES), grid_of(model))
