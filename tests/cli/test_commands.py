@@ -122,7 +122,8 @@ def test_init_overwrites_nothing(run):
 
 
 def test_every_setting_has_a_flag():
-    for name in FitSettings.model_fields.keys() - {"gp_bounds"}:
+    assert parse_arguments(["fit", "a", "--join", "-o", "b"])["join"] is True
+    for name in FitSettings.model_fields.keys() - {"gp_bounds", "join"}:
         assert name in parse_arguments(["fit", "a", "-o", "b", "--" + name.replace("_", "-"), "1"])
 
 

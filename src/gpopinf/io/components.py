@@ -37,13 +37,9 @@ def component_axis(field: xr.DataArray, *, by_values: bool = True) -> str | None
             continue
         if space[dim] <= _FEW and max(space.values()) > _FEW * space[dim]:
             return dim
-        if by_values:
+        if by_values and (len(space) > 1 or space[dim] <= _FEW):
             spread = np.sqrt(abs(_sample(field, dim).var("time")).mean([each for each in space if each != dim]).values)
-            if (
-                len(spread := spread[spread > 0])
-                and spread.max() > _UNLIKE * spread.min()
-                and (len(space) > 1 or space[dim] <= _FEW)
-            ):
+            if len(spread := spread[spread > 0]) and spread.max() > _UNLIKE * spread.min():
                 return dim
     return None
 

@@ -115,9 +115,8 @@ def _parse_date(cell: str, order: str) -> datetime.datetime:
             year = third if len(parts[4]) > 2 else _full_year(third)
             day, month_number = (first, second) if order == "day-first" else (second, first)
         cell = datetime.date(year, month_number, day).isoformat() + parts[5]
-    elif short := re.fullmatch(r"(.*[A-Za-z]{3}.*?[- /])(\d\d)", cell):
-        if not re.search(r"\d{4}", cell):
-            cell = short[1] + str(_full_year(int(short[2])))  # as in 22-Jan-78 and Jan-78
+    elif (short := re.fullmatch(r"(.*[A-Za-z]{3}.*?[- /])(\d\d)", cell)) and not re.search(r"\d{4}", cell):
+        cell = short[1] + str(_full_year(int(short[2])))  # as in 22-Jan-78 and Jan-78
     try:
         date = datetime.datetime.fromisoformat(cell)
     except ValueError:

@@ -161,13 +161,17 @@ def _hints(candidate: Candidate) -> bool:
     return hints_at_time(leaf(candidate.name)) or time_unit(candidate.units) is not None
 
 
+def _runs_like_time(candidate: Candidate) -> bool:
+    """It never falls; or it is shuffled, and lies on even steps."""
+    if (candidate.steps >= 0).all():
+        return bool(candidate.steps.any() or not len(candidate.steps))
+    distinct = Candidate("", np.unique(np.asarray(candidate.values)))
+    return hints_at_time(leaf(candidate.name)) and len(distinct.steps) > 2 and distinct.even
+
+
 def _by_shape(pool: Sequence[Candidate], source: str, first_may_do: bool) -> Choice | None:
     numeric = [each for each in pool if each.values is not None]
-    hinted = [
-        each
-        for each in numeric
-        if _hints(each) and (each.steps >= 0).all() and (each.steps.any() or not len(each.steps))
-    ]
+    hinted = [each for each in numeric if _hints(each) and (each.is_axis or _runs_like_time(each))]
     hinted = [each for each in hinted if hints_at_time(leaf(each.name))] or hinted
     if len(hinted) > 1:
         _refuse(hinted, source)
@@ -175,7 +179,7 @@ def _by_shape(pool: Sequence[Candidate], source: str, first_may_do: bool) -> Cho
     if hinted:
         if first and first is not hinted[0] and first.even and not first.counts_rows and not hinted[0].even:
             _refuse([first, *hinted], source)
-        return Choice(hinted[0].name, "by its name, and as it rises")
+        return Choice(hinted[0].name, "by its name and its steps")
     doubtful = [each for each in numeric if _is_doubtful(each) and (each.steps >= 0).all() and each.steps.any()]
     if doubtful and not doubtful[0].even and (even := [each for each in numeric if each.even]):
         _refuse([*even, *doubtful], source)
