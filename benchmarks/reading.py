@@ -67,7 +67,5 @@ if __name__ == "__main__":
         step_files: 2500,
     }.items():
         size = int(scale * size)
-        print(
-            f"| {write.__name__.replace('_', ' ')} | {size:,} | {cost(write, size):.1f} | {cost(write, 2 * size):.1f} |",
-            flush=True,
-        )
+        once, twice = cost(write, size), cost(write, 2 * size)
+        print(f"| {write.__name__.replace('_', ' ')} | {size:,} | {once:.1f} | {twice:.1f} |", flush=True)

@@ -198,7 +198,13 @@ def test_quality_flags_are_not_states():
 def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     for sheet, size in ((book.active, 1.234), (book.create_sheet("other"), "=1+1")):
-        for row in [["date", "y"], [datetime.date(2021, 3, 1), size], [], [datetime.date(2021, 3, 2), "2,5"]]:
+        for row in [
+            ["date", "y"],
+            [datetime.date(2021, 3, 1), size],
+            [],
+            [datetime.date(2021, 3, 2), "2,5"],
+            ["2021-03-03", 3],
+        ]:
             sheet.append(row)
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(InputError, match="--sheet"):
@@ -206,7 +212,7 @@ def test_workbooks(tmp_path):
     with pytest.raises(InputError, match="row 2: a formula has no saved value"):
         read(tmp_path / "a.xlsx", sheet="other")
     data = read(tmp_path / "a.xlsx", sheet="Sheet")
-    assert data["y"].values.tolist() == [1.234, 2.5] and span(data) == ("2021-03-01", "2021-03-02")
+    assert data["y"].values.tolist() == [1.234, 2.5, 3] and span(data) == ("2021-03-01", "2021-03-03")
 
 
 def test_the_cells_of_a_table_without_times(file):

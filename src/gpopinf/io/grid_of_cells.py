@@ -142,6 +142,8 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
     first = next((k for k, (_, cells) in enumerate(rows) if is_data(cells)), len(rows) - 1)
     used = sum(any(row[k] != "missing" for row in kinds) for k in range(width))
     above = [k for k in range(first) if sum(bool(cell.strip()) for cell in rows[k][1]) >= max(used - 1, min(used, 2))]
+    if not above and first and len(corner := rows[first - 1][1]) == width == 2 and not corner[0].strip():
+        above = [first - 1]  # pandas writes a Series under a blank corner
     fitting = [k for k in above if abs(len(rows[k][1]) - width) <= 1]
     units = [k for k in fitting if k - 1 in fitting and _is_units(rows[k][1], rows[k - 1][1])]
     fitting = [k for k in fitting if k not in units]
