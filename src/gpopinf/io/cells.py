@@ -31,6 +31,7 @@ _MISSING = {
     "–",
 }
 _NUMBER = re.compile(r"[-+]?((\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_LONGEST = 100  # characters; no number or date is longer, and a whole line that was not cut is slow to test
 _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?")
 _GROUP_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f'’](?=\d{3})")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?![\d{mark}])") for mark in ".,"}
@@ -64,6 +65,8 @@ def kind_of_cell(cell: str) -> str:
     """One of missing, date, number and text. A time of day counts as a date."""
     if _PLAIN_NUMBER.fullmatch(cell):
         return "number"
+    if len(cell) > _LONGEST and len(cell.strip()) > _LONGEST:
+        return "text"
     cell = plain(cell)
     if cell.casefold() in _MISSING:
         return "missing"

@@ -160,7 +160,7 @@ def _on_clock(piece: xr.Dataset, clock: Clock, label: str) -> xr.Dataset:
 def in_memory_or_chunked(observations: xr.Dataset) -> xr.Dataset:
     """Load a lazily opened observation Dataset, or chunk it if it is large."""
     names = variable_names(observations)
-    if sum(observations[name].size for name in names) <= streaming.IN_MEMORY_VALUES:
+    if sum(observations.variables[name].size for name in names) <= streaming.IN_MEMORY_VALUES:
         return observations.compute()
     return observations.assign({name: streaming.chunk_in_space(observations.variables[name]) for name in names})
 

@@ -17,7 +17,7 @@ from gpopinf.io.array_files import from_arrays
 from gpopinf.io.columns import Table
 from gpopinf.io.components import split_variable
 from gpopinf.io.datasets import from_dataset, mask_invalid
-from gpopinf.io.formats.catalogue import EXODUS, format_of
+from gpopinf.io.formats.catalogue import EXODUS, TABLE, format_of
 from gpopinf.io.formats.exodus import is_exodus
 from gpopinf.io.frames import frame_table
 from gpopinf.io.groups import Groups, from_groups
@@ -43,11 +43,16 @@ def describe_source(source: Any) -> str:
     return str(source) if is_path(source) else "the data"
 
 
+def file_format(path: Any) -> str:
+    """`table` for a plain text table, and otherwise the name in `formats.catalogue`."""
+    return "table" if (kind := format_of(path)) is TABLE else kind.name
+
+
 def open_source(source: Any) -> Any:
     """A file of the package's own as a lazy Dataset; anything else as it is."""
     if (
         is_path(source)
-        and format_of(source).name == "NetCDF"
+        and file_format(source) == "NetCDF"
         and "gpopinf_format" in (dataset := open_netcdf(source)).attrs
     ):
         return dataset
@@ -56,11 +61,11 @@ def open_source(source: Any) -> Any:
 
 def reading_like(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
     """The options given, and for the rest those with which the model's own data were read."""
-    stored, kind = get_json(model, "settings"), format_of(source).name if is_path(source) else None
+    stored, kind = get_json(model, "settings"), file_format(source) if is_path(source) else None
     kept = ["date_order", "decimal"]
     if isinstance(source, np.ndarray) or kind in ("npy", "MATLAB", "HDF5", "npz"):
         kept += ["dt", "time_axis", "split", *["time"] * (kind not in (None, "npy"))]
-    elif kind in ("a table", "Excel", "Parquet"):
+    elif kind in ("table", "Excel", "Parquet"):
         kept += ["space", *["dt", "time_axis", "split"] * (stored.get("time_axis") == "last")]
     return ReadSettings(**{name: stored.get(name) for name in kept} | reading.model_dump(exclude_none=True))
 
@@ -138,7 +143,7 @@ def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
             piece = split_variable(piece, settings.split, label)
         chosen = select_variables(settings.split, settings, label)
         piece = piece.drop_vars(set(settings.split) - set(chosen)).rename(chosen)
-    if not all(each.size for each in piece.data_vars.values()):
+    if not all(piece.variables[name].size for name in piece.data_vars):
         raise InputError(f"{label} holds no values.")
     return _cleaned(piece, label)
 
