@@ -123,9 +123,9 @@ class Plan:
             source = _job("simulation:simulate", [], _own(each, sections.SimulateSettings))
         else:
             settings = _own(each, sections.ReadSettings, extra=["data", "inputs"])
-            if each.equations and not each.variables:
-                settings["columns"] = _equations(each).columns
-            source = _job("reading:read", [], settings)
+            if each.equations:
+                settings |= {"equations": _equations(each).model_dump(), "group": each.group}
+            source = _job("experiments:read" if each.equations else "reading:read", [], settings)
         files = {"truth": self._add(f"results/sources/{each.system or 'data'}-{_key(source)[:8]}", "truth", source)}
         files["observations"] = files["truth"]
         if each.system or each.noise or each.m:

@@ -4,7 +4,7 @@ from helpers import relative, uneven, waves
 from sklearn.decomposition import PCA
 
 import gpopinf
-from gpopinf.io import reading
+from gpopinf.io import streaming
 from gpopinf.rom.basis.gaps import fill_gaps
 from gpopinf.rom.basis.pod import compute_pod
 
@@ -37,8 +37,8 @@ def test_chunks_give_the_same_model(tmp_path, monkeypatch, distributed):
     data.to_netcdf(tmp_path / "data.nc")
     settings = {"rank": 4, "operators": "cA", "lift": "w=u/10", "train_until": 14}
     expected = gpopinf.fit(data, **settings)
-    monkeypatch.setattr(reading, "IN_MEMORY_VALUES", 10)
-    monkeypatch.setattr(reading, "CHUNK_VALUES", 1000)
+    monkeypatch.setattr(streaming, "IN_MEMORY_VALUES", 10)
+    monkeypatch.setattr(streaming, "CHUNK_VALUES", 1000)
     if distributed:
         client = pytest.importorskip("distributed").Client
         with client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
