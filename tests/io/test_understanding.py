@@ -4,6 +4,7 @@ import datetime
 import sys
 
 import h5py
+import meshio
 import netCDF4
 import numpy as np
 import openpyxl
@@ -122,7 +123,7 @@ def test_metadata_outrank_names():
 
 def test_two_structs_with_their_own_times(tmp_path):
     savemat(tmp_path / "a.mat", {"one": {"t": STEPS, "a": WARM}, "two": {"t": 9 + STEPS, "b": WARM}})
-    with pytest.raises(InputError, match="one.t, two.t could be time"):
+    with pytest.raises(InputError, match="one/t, two/t could be time"):
         read(tmp_path / "a.mat")
     data = read(tmp_path / "a.mat", time="two.t")
     assert (span(data), variable_names(data)) == (("9", "13"), ["b"])
@@ -257,3 +258,22 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, file):
 def test_the_line_on_how_the_data_were_understood(tmp_path):
     data = read(*WRITERS["netcdf_per_step"](Field(tmp_path))[0])
     assert data.attrs["reading"] == "16 files are one run; time is 'time' (one value for each step); variables u (7 x)"
+
+
+def test_a_dot_in_a_name_stays():
+    assert variable_names(read({"t": STEPS, "allo.ocimene": WARM})) == ["allo.ocimene"]
+
+
+def test_a_legacy_vtk_image_with_its_time(file):
+    head = "# vtk DataFile Version 5.1\nstep\nASCII\nDATASET STRUCTURED_POINTS\n"
+    grid = "FIELD FieldData 1\nTIME 1 1 double\n2.5\nDIMENSIONS 2 2 1\nSPACING 1 1 1\nORIGIN 0 0 0\n"
+    data = read(file(head + grid + "POINT_DATA 4\nSCALARS p float\nLOOKUP_TABLE default\n1 2 3 4\n", "a.vtk"))
+    assert data["time"].values.tolist() == [2.5] and data["p"].values.tolist() == [[1, 2, 3, 4]]
+
+
+def test_cells_that_meshio_would_drop_are_refused(tmp_path):
+    path = tmp_path / "a.vtu"
+    meshio.Mesh(np.eye(8, 3), [("hexahedron", [range(8)])], {"p": np.arange(8.0)}).write(path, binary=False)
+    path.write_text(path.read_text().replace("\n12\n", "\n11\n"))
+    with pytest.raises(InputError, match="voxels"):
+        read(path)

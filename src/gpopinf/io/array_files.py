@@ -24,7 +24,7 @@ from gpopinf.io.streaming import OnDisk, streamed
 from gpopinf.io.time_choice import Candidate, choose_time
 from gpopinf.settings import ReadSettings
 
-Arrays = Mapping[str, Any]  # by path, such as run/u or run.u; an attribute of run/t is run/t/@units
+Arrays = Mapping[str, Any]  # by path, such as run/u; an attribute of run/t is run/t/@units
 _MESH = re.compile(
     r"points|nodes|vertices|coord(inate)?s?|cells|connect\w*|elements|faces|triangles|topology|geometry", re.IGNORECASE
 )

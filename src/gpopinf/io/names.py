@@ -76,8 +76,8 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 
 def leaf(name: str) -> str:
-    """A name without the groups or structs that hold it. In `t/s` and `time.s` the end is a unit."""
-    last = re.split(r"[/.](?=[A-Za-z_]\w*$)", name)[-1]
+    """A name without the groups or structs that hold it. In `t/s` the end is a unit."""
+    last = re.split(r"/(?=[A-Za-z_]\w*$)", name)[-1]
     return name if time_unit(last) and time_rank(name) is not None else last
 
 

@@ -17,7 +17,7 @@ _MOST_BYTES = 2**31  # of one array in the format
 
 
 def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
-    """The arrays and scalars by name, and those of a struct as `struct.name`."""
+    """The arrays and scalars by name, and those of a struct as `struct/name`."""
     from scipy.io import loadmat
 
     def flatten(entries: Mapping[str, Any], prefix: str) -> dict[str, Any]:
@@ -27,7 +27,7 @@ def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
                 for k, each in enumerate(value, 1):
                     found |= flatten(each, f"{prefix}{name}_{k}/")
             elif isinstance(value, dict):
-                found |= flatten(value, f"{prefix}{name}.")
+                found |= flatten(value, f"{prefix}{name}/")
             elif isinstance(value, np.ndarray | float | int):
                 found[prefix + name] = np.asarray(value)
         return found
