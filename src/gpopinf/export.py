@@ -1,15 +1,17 @@
 """Conversion to the `opinf` package's models."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gpopinf.api import checked_model
-from gpopinf.errors import InputError
+from gpopinf.errors import InputError, ModelWarning
 from gpopinf.io.models.stored import posterior_of
 from gpopinf.io.series import polynomial_of
 
+_LITTLE_WEIGHT = 0.25
 _CLASSES = {
     "c": "ConstantOperator",
     "A": "LinearOperator",
@@ -32,6 +34,9 @@ def to_opinf(model: xr.Dataset, *, seed: int | None = None) -> Any:
         import opinf
     except ImportError:
         raise ImportError("to_opinf needs the opinf package: pip install opinf") from None
+    if (weight := model.attrs.get("polynomial_weight", 1)) < _LITTLE_WEIGHT:
+        message = f"this polynomial has {weight:.0%} of the model's weight, so it may forecast worse than `predict`."
+        warnings.warn(message + " For a polynomial alone, fit with families='polynomial'.", ModelWarning, stacklevel=2)
     structure, gaussian = polynomial_of(model), posterior_of(model)
     normal = np.random.default_rng(seed).standard_normal((1, gaussian.mean.size)) * (seed is not None)
     matrix, groups = gaussian.transform(normal).reshape(structure.rank, -1), np.array(structure.groups)

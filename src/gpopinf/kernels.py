@@ -8,8 +8,10 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
+from gpopinf.rom.exponentials.terms import Run, Terms, design
 from gpopinf.rom.filtering.fit import fit_trajectories
 from gpopinf.rom.filtering.problem import Problem
+from gpopinf.rom.red_noise import RedNoise
 from gpopinf.rom.units import Units
 
 if __name__ == "__main__":
@@ -17,4 +19,6 @@ if __name__ == "__main__":
     solve_ensemble(decay.field(Signal.none()), make_control(one), -one[None], one, 0.0, times)
     problem = Problem([Trajectory(times, np.exp(-times)[:, None], Signal.none())], Units(1.0, 1.0, np.zeros(0)))
     fit_trajectories(problem, StateSpaceModel(decay, -one[None], one, one), {})
+    RedNoise(1.0, 1.0, 1.0, 1.0).smooth(times, np.ones(4), times[:, None], times)
+    design(Terms.none().plus(-1.0), [Run(times, Signal(times, times[:, None]), 0)], 1)
     print(f"The kernels are compiled, in {cache_folder()}")

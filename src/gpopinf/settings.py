@@ -90,7 +90,7 @@ class WindowSettings(Section, learning.Window, ode.OdeEstimation):
     """For the window of data that an ODE is fitted to, in the tabulate stage."""
 
 
-class ReduceSettings(Section, learning.Window, reduced.Ranked, reduced.Reducing):
+class ReduceSettings(Section, learning.Methodical, learning.Window, reduced.Ranked, reduced.Reducing):
     """For the basis."""
 
 

@@ -84,6 +84,7 @@ def _forecast(forecast: xr.Dataset) -> dict[str, Any]:
     return {
         **{name: forecast.attrs[name] for name in ("method", "level", "unstable_draws", "bands")},
         "model_settings": get_json(forecast, "model_settings"),
+        "choices": get_json(forecast, "choices", []),
         "draws": get_json(forecast, "settings")["draws"],
         "times": _times(clock, clock.numbers(forecast["time"].values, "the forecast")),
         "variables": {name: _variable(forecast.variables[name]) for name in forecast_variables(forecast)},

@@ -1,7 +1,7 @@
 """The extended Kalman filter along one trajectory, and its disturbance smoother.
 
 The model is dq/dt = f(q; θ) + w and y = q + v. Between two nodes w is constant, with variance
-process_noise / Δt; v has variance `noise`. Both are diagonal. A node whose row of y is NaN is not observed.
+process_noise / Δt; v has variance `noise`, (nodes, r). Both are diagonal. A node whose row of y is NaN is not observed.
 The smoother follows Durbin and Koopman, Time Series Analysis by State Space Methods, chapters 4 and 7.
 """
 
@@ -95,7 +95,7 @@ def run_filter(
     estimate, miss = np.zeros((states, width)), np.zeros((states, width))
     covariance, forcing = np.zeros((states, states)), np.zeros((states, 1))
     for i in range(states):
-        estimate[i, 0], covariance[i, i] = y[0, i], noise[i]
+        estimate[i, 0], covariance[i, i] = y[0, i], noise[0, i]
         gains.gain[0, i, i] = 1.0
     h = 0.0
     for n in range(1, len(times)):
@@ -128,11 +128,11 @@ def run_filter(
             continue
         whitener, gain = gains.whitener[n], gains.gain[n]
         if linearise:
-            _inverse_cholesky(covariance, noise, whitener)
+            _inverse_cholesky(covariance, noise[n], whitener)
             _add_product(covariance, _product(_transposed(whitener), whitener), 1.0, gain)
             for i in range(states):
                 for j in range(states):
-                    covariance[i, j] = 0.5 * (gain[i, j] * noise[j] + gain[j, i] * noise[i])
+                    covariance[i, j] = 0.5 * (gain[i, j] * noise[n, j] + gain[j, i] * noise[n, i])
         for i in range(states):
             for j in range(width):
                 miss[i, j] = -estimate[i, j]

@@ -62,3 +62,11 @@ class Basis:
             )
         coordinates = np.linalg.solve(gram, seen @ state[known])
         return coordinates, np.where(known, state - coordinates @ self.modes, 0)
+
+    def infer(self, state: Array, prior: Array, noise: float) -> Array:
+        """A centred snapshot's coordinates, (r,). Where it has gaps, they are N(0, `prior`) before it is seen."""
+        known = np.isfinite(state)
+        if (known | np.isnan(self.mean)).all():
+            return np.asarray(self.modes @ np.where(known, state, 0))
+        seen = self.modes[:, known].astype(float)
+        return np.linalg.solve(seen @ seen.T + np.diag(noise / prior), seen @ state[known])

@@ -1,6 +1,9 @@
 """One run of a system, as the wings see it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.dynamics.signal import Signal
@@ -13,3 +16,14 @@ class Trajectory:
     times: Array  # (m,), sorted
     values: Array  # (m, r), NaN where not observed
     inputs: Signal
+    seen: Array | None = None  # (m, c): if gaps were filled, the share observed of each of c parts of a snapshot
+
+    @property
+    def doubt(self) -> Array:
+        """(m,): each snapshot's noise variance, beside that of one without gaps."""
+        return np.ones(len(self.times)) if self.seen is None else 1 / np.maximum(self.seen.mean(axis=1), 0.01)
+
+    def rows(self, rows: slice | Array) -> Self:
+        """Some of the observations."""
+        seen = None if self.seen is None else self.seen[rows]
+        return replace(self, times=self.times[rows], values=self.values[rows], seen=seen)

@@ -33,6 +33,20 @@ class Signal:
         columns = [np.interp(times, self.times, column) for column in self.values.T]
         return np.column_stack(columns) if columns else np.zeros((len(times), 0))
 
+    def less(self, offset: Array) -> "Signal":
+        """u − offset."""
+        return Signal(self.times, self.values - offset)
+
+    def simplified(self, first: float, last: float, knots: int) -> "Signal":
+        """About this many even knots from `first` to `last`, with the corners, if that changes u too little to matter."""
+        inside = (self.times >= first) & (self.times <= last)
+        if inside.sum() <= knots:
+            return self
+        times = np.union1d(np.linspace(first, last, knots), self.corners())
+        simple = Signal(times, self(times))
+        miss = np.abs(simple(self.times[inside]) - self.values[inside])
+        return simple if (miss <= 0.2 * _CORNER * np.ptp(self.values, axis=0)).all() else self
+
     def tables(self) -> tuple[Array, Array, Array]:
         """The last three entries of a `Field`."""
         return (np.array(self.times, dtype=float), np.array(self.values, dtype=float, order="C"), self.corners())

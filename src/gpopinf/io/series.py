@@ -33,13 +33,17 @@ def series_dataset(values: Array, observations: xr.Dataset) -> xr.Dataset:
 
 def series_only(dataset: xr.Dataset) -> xr.Dataset:
     """Without the basis, which may be large."""
-    return dataset[[name for name in [*_SERIES_VARIABLES, "start_time", *INPUT_VARIABLES] if name in dataset]].compute()
+    return dataset[
+        [name for name in [*_SERIES_VARIABLES, "start_time", "sample_seen", *INPUT_VARIABLES] if name in dataset]
+    ].compute()
 
 
 def trajectories_of(dataset: xr.Dataset) -> list[Trajectory]:
     """The trajectories, with the user's own inputs."""
     values, times, owner = (dataset[name].values for name in _SERIES_VARIABLES)
-    return [Trajectory(times[owner == k], values[owner == k], signal_of(dataset, k)) for k in np.unique(owner)]
+    seen = dataset["sample_seen"].values if "sample_seen" in dataset else None
+    whole = Trajectory(times, values, Signal.none(), seen)
+    return [replace(whole.rows(owner == k), inputs=signal_of(dataset, k)) for k in np.unique(owner)]
 
 
 def first_times(dataset: xr.Dataset) -> Array:

@@ -15,16 +15,20 @@ from gpopinf.io.pieces import has_own_times, is_unnamed
 from gpopinf.io.reading import describe_source, read_source, without_residues
 from gpopinf.settings import ReadSettings
 
+_MOST_ROWS, _MOST_VALUES = 256, 10_000_000  # the later snapshots serve only to find hidden states
 
-def first_snapshot(
+
+def first_snapshots(
     source: Any, settings: ReadSettings, clock: Clock, template: xr.Dataset | None, time: float
 ) -> xr.Dataset:
-    """The first time of `source`. A single state on the grid of `template` holds at `time`, unless it has its own."""
+    """The first times of `source`. A single state on the grid of `template` holds at `time`, unless it has its own."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         state = None if template is None else _single_state(source, settings, template)
     if state is None:
-        return trajectory(read_observations([source], settings, clock=clock), 0).isel(time=[0]).compute()
+        run = trajectory(read_observations([source], settings, clock=clock), 0)
+        rows = _MOST_VALUES * run.sizes["time"] // sum(each.size for each in run.values())
+        return run.isel(time=slice(min(max(rows, 1), _MOST_ROWS))).compute()
     own = state["time"]
     return state.assign_coords(
         time=clock.numbers(own.values, "--start", own.attrs.get("units")) if has_own_times(state) else [time]

@@ -13,7 +13,7 @@ from gpopinf.io.cf import conforming
 from gpopinf.io.netcdf import open_netcdf
 from gpopinf.settings import Section
 
-FORMAT = 1
+FORMAT = 2
 
 
 def get_json(dataset: xr.Dataset, name: str, default: Any = None) -> Any:

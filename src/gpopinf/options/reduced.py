@@ -5,8 +5,17 @@ from typing import Annotated, Any, Literal
 from annotated_types import Interval
 
 from gpopinf import limits
-from gpopinf.options.kinds import Positive, Texts, Whole
+from gpopinf.errors import suggestion
+from gpopinf.options.kinds import Names, Positive, Texts, Whole
 from gpopinf.options.option import Check, Group, Option
+
+FAMILY_NAMES = ("polynomial", "sparse", "oscillators", "periodic", "noise", "fallback")
+
+
+def _families(names: list[str]) -> list[str]:
+    for name in (name for name in names if name not in FAMILY_NAMES):
+        raise ValueError(f"there is no family '{name}'. {suggestion(name, FAMILY_NAMES)}")
+    return names
 
 
 def _scales(value: Any) -> Any:
@@ -26,7 +35,7 @@ class Ranked(Group):
 
     rank: Annotated[
         Annotated[Whole, Interval(ge=1, le=limits.RANK)] | Literal["auto"],
-        Option("N|auto", "the number of POD modes", "`auto` goes up to 12."),
+        Option("N|auto", "the number of POD modes", "`auto` forecasts up to 40, and gives a polynomial up to 12."),
     ] = "auto"
 
 
@@ -45,6 +54,10 @@ class Reducing(Group):
         ),
     ] = "auto"
     lift: Annotated[Texts, Option('"w=q**2"', "an added variable, which is not forecast", repeat=True)] = []
+    outliers: Annotated[
+        Literal["drop", "keep"],
+        Option("drop|keep", "whether wild single values count as missing", "The `paper` method always keeps them."),
+    ] = "drop"
 
 
 class Structure(Group):
@@ -79,6 +92,16 @@ class Starting(Group):
 
 class Refining(Group):
     """For the refined fit."""
+
+    families: Annotated[
+        Annotated[Names, Check(_families, after=True)] | None,
+        Option(
+            "A,B",
+            "the kinds of model to average: " + ", ".join(f"`{name}`" for name in FAMILY_NAMES),
+            "See [the method](method.md#families).",
+            unset="all; with `operators`, the polynomial and its fallback",
+        ),
+    ] = None
 
 
 class Reduced(Ranked, Reducing, Structure, Starting, Refining):

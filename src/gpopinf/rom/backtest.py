@@ -1,132 +1,111 @@
-"""Learn the basis and the model again from part of the data, and forecast the rest."""
+"""Folds: the basis and the mean are learned again from part of the data, and the rest is held out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.core.posterior import Posterior
-from gpopinf.core.state_space import SmoothedStates
+from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.dynamics.integrate import make_control
-from gpopinf.forecast.bands import is_stable
-from gpopinf.rom.filtering.fit import Fit, fit_trajectories
-from gpopinf.rom.filtering.problem import Problem, within_limits
-from gpopinf.rom.filtering.smoothing import smoothed_states
-from gpopinf.rom.paths import draw_paths
-from gpopinf.rom.selection import released, transferred
+from gpopinf.rom.member import Member, Request, Training
+from gpopinf.rom.task import Task
 
 DRAWS = 64
-_TRAINING_SHARE = 0.75
-_MOST_FOLDS = 5
-_MOST_TIMES = 400
+_ORIGINS = (0.75, 0.6, 0.88)  # as shares of the span. The first screens the candidates.
+_MOST_GROUPS = 5  # of trajectories that are left out together
+_MOST_TIMES = 400  # in one held-out stretch
+_MOST_STRETCHES = 6  # in one fold
 _FEWEST_TRAINING = 3
+_START_SHARE = 0.2  # of a left-out trajectory, from which a member may find its hidden states
 
 
 @dataclass(frozen=True)
 class Fold:
-    """One held-out stretch. Coordinates are those of the K stored modes, about the training part's mean."""
+    """Training data, and the h snapshots held out from it. `observed` is in the K stored modes, about its mean."""
 
-    lead: Array  # (h,), the time since the forecast's start
+    training: Training
+    basis: Array  # (K, R), learned from the training data alone
+    scenarios: Sequence[Scenario]
+    lead: Array  # (h,), the time since each forecast's start
     observed: Array  # (h, K)
-    basis: Array  # (K, r), learned without it
-    mean: Array  # (h, r)
-    variance: Array  # (h, r), of the draws
-    noise: Array  # (r,), as the fit estimated it
-    unstable: float
+    whole_runs: bool  # whether whole trajectories are left out
 
-    @property
-    def miss(self) -> Array:
-        """What was observed less the forecast, (h, K)."""
-        return self.observed - self.mean @ self.basis.T
+    @cached_property
+    def target(self) -> Array:
+        """The held-out snapshots in the fold's own coordinates, (h, R)."""
+        return self.observed @ self.basis
 
-    @property
+    @cached_property
     def outside(self) -> Array:
-        """The part of the miss that no model on this basis could avoid."""
-        return self.observed - self.observed @ self.basis @ self.basis.T
+        """The part of them that no model on this basis could forecast, (h, K)."""
+        return self.observed - self.target @ self.basis.T
+
+    def forecast(self, member: Member | None, task: Task) -> tuple[Array, Array]:
+        """The mean and the variance of a member's draws, each (h, R). A lost draw counts as the data's own spread."""
+        climate = self.training.values.std(axis=0) * np.resize([1.0, -1.0], DRAWS)[:, None, None]
+        paths = np.full((DRAWS, *self.target.shape), np.nan)
+        if member is not None:
+            runs = self.training.trajectories
+            requests = [
+                Request(each, runs[each.trajectory], DRAWS, task.seed, task.integrator) for each in self.scenarios
+            ]
+            paths = np.concatenate([member.draw(request).paths for request in requests], axis=1)
+        paths = np.where(np.isnan(paths), climate, paths)
+        return paths.mean(axis=0), paths.var(axis=0)
 
 
-def leaves_trajectories_out(trajectories: Sequence[Trajectory]) -> bool:
-    """Whether there are enough to learn from two while one is held out."""
-    return len(trajectories) >= 3
+def whole_training(task: Task) -> Training:
+    """All of the data, in the R modes."""
+    rank = len(task.basis.modes)
+    return Training([replace(each, values=each.values[:, :rank]) for each in task.centred], task.spectrum.columns(rank))
 
 
-def run_backtest(
-    problem: Problem, fit: Fit, trajectories: Sequence[Trajectory], margin: float, seed: int
-) -> list[Fold]:
-    """Hold out whole trajectories in turn if there are three, and otherwise the last quarter of each.
-
-    `trajectories` has all K stored modes. `fit` gives the dynamics, and the optimiser's start.
-    """
-    count = len(trajectories)
-    if leaves_trajectories_out(trajectories):
-        folds = np.array_split(np.arange(count), min(count, _MOST_FOLDS))
-        cuts = [[0 if k in fold else len(each.times) for k, each in enumerate(trajectories)] for fold in folds]
-    else:
-        cuts = [[_cut(each.times) for each in trajectories]]
-    return [fold for cut in cuts for fold in _fold(problem, fit, trajectories, cut, margin, seed)]
+def make_folds(task: Task) -> list[Fold]:
+    """Several origins in time; or, with three trajectories or more, one origin and then whole ones left out in turn."""
+    lengths, count = [len(each.times) for each in task.centred], len(task.centred)
+    origins = _ORIGINS[: 1 if count >= 3 else None]
+    cuts = [tuple(_cut(each.times, share) for each in task.centred) for share in origins]
+    for group in range(min(count, _MOST_GROUPS) if count >= 3 else 0):
+        cuts.append(tuple(0 if k % _MOST_GROUPS == group else length for k, length in enumerate(lengths)))
+    return [_fold(task, cut) for cut in dict.fromkeys(cuts)]
 
 
-def _cut(times: Array) -> int:
-    """How many observations to learn from: three quarters of the span, unless that is lopsided in number."""
-    by_time = np.searchsorted(times, times[0] + _TRAINING_SHARE * np.ptp(times), side="right")
-    cut = int(np.clip(by_time, max(0.6 * len(times), _FEWEST_TRAINING), max(0.9 * len(times), _FEWEST_TRAINING)))
-    while times[cut - 1] == times[0]:
-        cut += 1
+def _cut(times: Array, share: float) -> int:
+    """How many observations to learn from: this share of the span, unless that is lopsided in number."""
+    by_time = np.searchsorted(times, times[0] + share * np.ptp(times), side="right")
+    least, most = (max((share + slack) * len(times), _FEWEST_TRAINING) for slack in (-0.15, 0.08))
+    cut = max(int(np.clip(by_time, least, most)), int(np.searchsorted(times, times[0], side="right")) + 1)
     return min(cut, len(times) - 1)
 
 
-def _fold(
-    whole: Problem, fit: Fit, trajectories: Sequence[Trajectory], cuts: Sequence[int], margin: float, seed: int
-) -> list[Fold]:
-    kept = [
-        replace(each, times=each.times[:cut], values=each.values[:cut])
-        for each, cut in zip(trajectories, cuts, strict=True)
-        if cut
-    ]
+def _fold(task: Task, cuts: Sequence[int]) -> Fold:
+    rank, kept = (
+        len(task.basis.modes),
+        [each.rows(slice(cut)) for each, cut in zip(task.centred, cuts, strict=True) if cut],
+    )
     snapshots = np.vstack([each.values for each in kept])
-    centre, dynamics = snapshots.mean(axis=0), fit.model.dynamics
-    basis = np.linalg.eigh((snapshots - centre).T @ (snapshots - centre))[1][:, ::-1][:, : dynamics.rank]
-    basis = basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(dynamics.rank)])
-    if "c" not in dynamics.operators and dynamics.rank == len(centre):
-        centre, basis = np.zeros(len(centre)), np.eye(len(centre))  # such a model cannot move its origin
-    problem = replace(whole, trajectories=[replace(each, values=(each.values - centre) @ basis) for each in kept])
-    start = transferred(fit.model, kept, problem, dynamics, basis[: dynamics.rank])
-    refit = fit_trajectories(problem, within_limits(start, problem), released(fit.precisions))
-    ends = iter(smoothed_states(problem, refit) if refit else [])
-    folds = []
-    for each, cut in zip(trajectories, cuts, strict=True):
-        smoothed = next(ends, None) if cut else None
-        if cut == len(each.times):
-            continue
-        first = max(cut, 1)
+    centre = snapshots.mean(axis=0)
+    basis = np.linalg.eigh((snapshots - centre).T @ (snapshots - centre))[1][:, ::-1][:, :rank]
+    basis = basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(rank)])
+    if "c" not in task.dynamics.operators and rank == len(centre):
+        centre, basis = np.zeros(rank), np.eye(rank)  # such a model cannot move its origin
+
+    def reduced(trajectory: Trajectory) -> Trajectory:
+        return replace(trajectory, values=(trajectory.values - centre) @ basis)
+
+    scenarios, leads, observed = [], [], []
+    held_out = [
+        (k, each, cut) for k, (each, cut) in enumerate(zip(task.centred, cuts, strict=True)) if cut < len(each.times)
+    ]
+    for k, each, cut in held_out[:_MOST_STRETCHES]:
+        first = cut or max(1, int(_START_SHARE * len(each.times)))
         rows = np.unique(np.linspace(first, len(each.times) - 1, _MOST_TIMES).round().astype(int))
-        paths = np.full((DRAWS, len(rows), dynamics.rank), np.nan)
-        if refit:
-            initial = (each.values[0] - centre) @ basis
-            smoothed = smoothed or SmoothedStates.start(
-                each.times[0], initial, np.sqrt(refit.model.measurement_noise), dynamics.unknowns
-            )
-            paths = sample_fit(problem, refit, each, smoothed, each.times[rows], margin, seed)
-        unstable = float(np.mean(~is_stable(paths)))
-        spread = ((snapshots - centre) @ basis).std(axis=0)
-        paths = np.where(np.isnan(paths), spread * np.resize([1.0, -1.0], DRAWS)[:, None, None], paths)
-        noise = (refit or fit).model.measurement_noise
-        lead = each.times[rows] - each.times[first - 1]
-        folds.append(Fold(lead, each.values[rows] - centre, basis, paths.mean(0), paths.var(0), noise, unstable))
-    return folds
-
-
-def sample_fit(
-    problem: Problem, fit: Fit, trajectory: Trajectory, smoothed: SmoothedStates, times: Array, margin: float, seed: int
-) -> Array:
-    """A few draws, (DRAWS, times, r), under the inputs of `trajectory`."""
-    model = fit.model
-    reach = max(np.abs(smoothed.mean).max(), *(np.abs(each.values).max() for each in problem.trajectories))
-    size = np.full(model.dynamics.rank, problem.units.state)
-    radius = np.full(len(size), margin * reach)
-    control = make_control(size, rtol=1e-4, radius=radius, max_steps=2000, method=problem.integrator)
-    operators = Posterior(model.operators.reshape(1, -1), fit.factor[None])
-    field = model.dynamics.field(trajectory.inputs)
-    return draw_paths(field, control, operators, smoothed, model.process_noise, problem.step, times, DRAWS, seed)
+        start = None if cut else reduced(each.rows(slice(first)))
+        scenarios.append(Scenario(each.times[rows], each.times[0], each.inputs, start, bool(cut), k if cut else 0))
+        leads.append(each.times[rows] - each.times[max(cut - 1, 0)])
+        observed.append(each.values[rows] - centre)
+    columns = task.spectrum.columns(rank)
+    training = Training([reduced(each) for each in kept], None if columns is None else basis.T @ columns)
+    return Fold(training, basis, scenarios, np.concatenate(leads), np.vstack(observed), 0 in cuts)

@@ -1,116 +1,44 @@
-"""From a backtest to the widths of the bands, and to a verdict's figures."""
+"""From the folds to the variance that a reduced model's basis leaves out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.rom.backtest import Fold, leaves_trajectories_out
-from gpopinf.rom.candidates import Candidate
-from gpopinf.rom.inflation import Inflation, PointVariances
+from gpopinf.rom.backtest import Fold
+from gpopinf.rom.outside import Outside
+from gpopinf.rom.task import Task
 
-# Backtest errors, beside the mean's, at which a model starts to lose its weight and at which it has none.
-LITTLE_SKILL, NO_SKILL = 0.6, 0.9
-_FASTEST_GROWTH = 3.0
-_CHUNK = 100_000
-_COVERAGE_POINTS = 2000
+_FASTEST_GROWTH = 3.0  # as a power of the lead
 
 
-@dataclass(frozen=True)
-class Spectrum:
-    """The K stored modes, and what is known of the noise in each."""
-
-    modes: Array  # (K, n)
-    energy: Array  # (K,), each coordinate's mean square
-    noise: Array  # (K,), the part of it that is noise
-    point_variance: Array  # (n,)
-    leftover: Array  # (n,), the variance outside the K modes
-    variables: Sequence[slice]
-
-    def pointwise(self, covariance: Array) -> Array:
-        """diag(Vᵀ C V), (n,), for a (K, K) covariance of coordinates."""
-        chunks = (self.modes[:, first : first + _CHUNK] for first in range(0, self.modes.shape[1], _CHUNK))
-        return np.concatenate([np.einsum("kp,kp->p", covariance @ chunk, chunk) for chunk in chunks])
-
-    def spread_out(self, variance: Array) -> Array:
-        """Keep each variable's total, but trust only half of the pattern: the next miss will fall elsewhere."""
-        result = np.zeros_like(variance)
-        for points in self.variables:
-            own, activity = variance[points], self.point_variance[points]
-            if (moving := activity > 0).any():
-                level, pattern = max(own[moving].mean(), 0), np.maximum(own, 0)
-                shares = 2 * pattern / max(pattern[moving].mean(), 1e-300) + activity / activity[moving].mean() + 1
-                result[points] = np.where(moving, level * shares / 4, 0)
-        return result
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """What the backtest says of the bands."""
-
-    inflation: Inflation
-    variances: PointVariances
-    error: float  # of the backtest, where predicting the mean scores 1
-    coverage: float  # of the held-out data, by 95% bands that the backtest has not widened
-
-
-def calibrate(candidate: Candidate, spectrum: Spectrum) -> Calibration:
-    """Compare the candidate's held-out misses with the spread of its draws."""
-    folds, model, problem = candidate.folds, candidate.fit.model, candidate.problem
-    rank, samples = model.dynamics.rank, problem.samples
+def calibrate_outside(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]) -> Outside:
+    """`spreads` is the variance of the average's draws in each fold, (h,). Left-out trajectories count, if there are any."""
+    spectrum, rank, samples, whole_runs = task.spectrum, len(task.basis.modes), len(task.series), folds[-1].whole_runs
     discarded = np.arange(len(spectrum.noise)) >= rank
     residual = spectrum.leftover + spectrum.pointwise(np.diag(discarded * spectrum.noise))
-    residual *= samples / max(samples - rank - 1, 1)
     inside = spectrum.spread_out(spectrum.pointwise(np.diag(discarded * (spectrum.energy - spectrum.noise))))
+    folds, spreads = folds[whole_runs:], spreads[whole_runs:]
     lead = np.concatenate([fold.lead for fold in folds])
-    outside = np.sum([_outside_scatter(fold, spectrum.noise) for fold in folds], axis=0) / len(lead)
-    ahead = spectrum.spread_out(spectrum.pointwise(outside))
-
-    error, states = _error(folds, spectrum.noise), np.vstack([each.values for each in problem.trajectories])
-    signal = np.maximum(spectrum.energy - spectrum.noise, 0.1 * spectrum.energy)[:rank]
-    wander = sum(np.sum((fold.observed @ fold.basis) ** 2) for fold in folds) / len(lead)
+    scatter = np.sum([_outside_scatter(fold, spectrum.noise) for fold in folds], axis=0) / len(lead)
+    ahead = spectrum.spread_out(spectrum.pointwise(scatter))
     total = max(spectrum.energy.sum(), sum(np.sum(fold.observed**2) for fold in folds) / len(lead))
-    inflation = Inflation(
-        factor=_inflation(folds),
-        ramp=min(problem.units.time, lead.max() / 4) or problem.units.time,
-        reference_lead=lead.mean() or problem.units.time,
+    return Outside(
+        residual=residual * samples / max(samples - rank - 1, 1),
+        inside=inside,
+        ahead=ahead,
+        ramp=float(min(task.units.time, lead.max() / 4) or task.units.time),
+        reference_lead=float(lead.mean() or task.units.time),
         growth=_growth(folds, spectrum.noise),
-        ceiling=max(1.0, 2 * total / max(ahead.sum(), 1e-300)),
-        reference_spread=_spread(folds) if leaves_trajectories_out(problem.trajectories) else None,
-        trust=float(np.clip((NO_SKILL - error) / (NO_SKILL - LITTLE_SKILL), 0, 1)),
-        trust_time=problem.units.time,
-        climate_sd=np.sqrt(signal * max(1, wander / spectrum.energy[:rank].sum())).tolist(),
-        rough_sd=np.sqrt(np.maximum(model.measurement_noise - spectrum.noise[:rank], 0)).tolist(),
-        low=states.min(axis=0).tolist(),
-        high=states.max(axis=0).tolist(),
+        ceiling=float(max(1.0, 2 * total / max(ahead.sum(), 1e-300))),
+        reference_spread=float(np.sqrt(np.concatenate(spreads).mean())) if whole_runs else None,
     )
-    options = [replace(inflation, trust_time=time) for time in np.geomspace(1 / 30, 1, 8) * (lead.max() or 1.0)]
-    inflation = min(options, key=lambda option: _weighted_miss(folds, option))
-    return Calibration(inflation, PointVariances(residual, inside, ahead), error, _coverage(folds, spectrum))
 
 
 def _outside_scatter(fold: Fold, noise: Array) -> Array:
     """Σ e eᵀ, (K, K), over the misses outside the basis, less what the noise contributes."""
     complement = np.eye(len(noise)) - fold.basis @ fold.basis.T
     return fold.outside.T @ fold.outside - len(fold.lead) * (complement * noise) @ complement
-
-
-def _error(folds: Sequence[Fold], noise: Array) -> float:
-    """The miss over that of the training mean, with the noise taken out of both as far as that is safe."""
-    miss, baseline = (sum(np.sum(fold.miss**2) for fold in folds), sum(np.sum(fold.observed**2) for fold in folds))
-    floor = min(noise.sum() * sum(len(fold.lead) for fold in folds), 0.8 * baseline)
-    return float(np.sqrt(max(miss - floor, 0.01 * miss) / max(baseline - floor, 1e-300)))
-
-
-def _inflation(folds: Sequence[Fold]) -> float:
-    """How much wider the draws would have to be to explain the miss within the basis."""
-    excess = sum(np.sum((fold.miss @ fold.basis) ** 2 - fold.noise) for fold in folds)
-    return float(np.sqrt(max(1, excess / max(sum(np.sum(fold.variance) for fold in folds), 1e-300))))
-
-
-def _spread(folds: Sequence[Fold]) -> float:
-    return float(np.sqrt(np.mean([fold.variance.sum(axis=1).mean() for fold in folds])))
 
 
 def _growth(folds: Sequence[Fold], noise: Array) -> float:
@@ -130,19 +58,3 @@ def _growth(folds: Sequence[Fold], noise: Array) -> float:
         slope = x @ y / (x @ x)
         slopes.append(slope - np.std(y - slope * x) / np.std(x))
     return float(np.clip(np.median(slopes), 0, _FASTEST_GROWTH)) if slopes else 0.0
-
-
-def _weighted_miss(folds: Sequence[Fold], inflation: Inflation) -> float:
-    return sum(np.sum((t.observed @ t.basis - inflation.weight(t.lead)[:, None] * t.mean) ** 2) for t in folds)
-
-
-def _coverage(folds: Sequence[Fold], spectrum: Spectrum) -> float:
-    moving = np.flatnonzero(spectrum.point_variance > 0)
-    modes = spectrum.modes[:, moving[:: -(-len(moving) // _COVERAGE_POINTS)]].astype(float)
-    inside = []
-    for fold in folds:
-        basis = fold.basis.T @ modes
-        unmodelled = np.where(np.arange(len(modes)) < len(basis), 0, spectrum.energy)
-        variance = (fold.variance + fold.noise) @ basis**2 + unmodelled @ modes**2
-        inside.append(((fold.miss @ modes) ** 2 <= 1.96**2 * variance).ravel())
-    return float(np.concatenate(inside).mean())

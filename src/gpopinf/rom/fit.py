@@ -1,95 +1,84 @@
-"""The refined fit of a reduced model: fit, choose, backtest, calibrate, and pass a verdict."""
+"""The refined fit of a reduced model: let the families compete, keep the best, calibrate them, and pass a verdict."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.core.basis import Basis
 from gpopinf.core.findings import Finding
-from gpopinf.core.posterior import Posterior
-from gpopinf.core.state_space import StateSpaceModel
-from gpopinf.core.trajectory import Trajectory
-from gpopinf.dynamics.polynomial import Polynomial
+from gpopinf.core.model import Scenario
 from gpopinf.errors import FitError
-from gpopinf.rom.basis.rank import ranks_to_try
-from gpopinf.rom.calibration import Spectrum, calibrate
-from gpopinf.rom.candidates import Search
-from gpopinf.rom.filtering.problem import Problem
-from gpopinf.rom.model import FittedRom
-from gpopinf.rom.selection import transferred
-from gpopinf.rom.units import training_inputs, units_of
-from gpopinf.rom.verdict import GpSummary, Verdict, explain, judge
+from gpopinf.progress import report
+from gpopinf.rom.assessment import assess
+from gpopinf.rom.calibration import calibrate_outside
+from gpopinf.rom.contest import Contest, Entry
+from gpopinf.rom.families.noise import fit_fallback
+from gpopinf.rom.families.table import FAMILIES
+from gpopinf.rom.model import Average, FittedRom
+from gpopinf.rom.polynomials.member import PolynomialMember
+from gpopinf.rom.task import Task
+from gpopinf.rom.verdict import Verdict, judge
 
-_FIRST_PROCESS_NOISE = 0.01  # of a mode's variance, in its natural time: enough for the filter to follow the data
+_HOPELESS = 6.0  # times the least miss in the first fold, noise aside: such an entry would get no weight
+_MOST_POLYNOMIALS = 2  # that go on to the other folds, which for them are dear
+_PREVIEW_TIMES = 40
 
 
 @dataclass(frozen=True)
-class Task:
-    """All that the refined fit is given."""
+class Result:
+    """The model, and what is reported of it."""
 
-    trajectories: list[Trajectory]  # in the K stored modes, with inputs up to `until`
-    basis: Basis  # of those modes
-    spectrum: Spectrum
-    gps: GpSummary
-    dynamics: Polynomial  # of the regression
-    operators: Array  # (r, d), its mean
-    choose_rank: bool  # if so, r is the highest to try
-    choose_operators: bool  # if so, richer ones are tried too
-    prior: str | float
-    until: float
-    margin: float
-    integrator: str
-    seed: int
+    model: FittedRom
+    weights: Array  # (M,), on average from the end of the data to the horizon
+    verdict: Verdict
+    findings: list[Finding]
 
 
-def fit_rom(task: Task) -> tuple[FittedRom, Verdict, list[Finding]]:
-    """The candidate that backtests best, with calibrated bands."""
-    rank, offset = task.dynamics.rank, _input_offset(task.trajectories, task.dynamics)
-    centred = [replace(t, inputs=replace(t.inputs, values=t.inputs.values - offset)) for t in task.trajectories]
-    units = units_of(centred, rank, task.gps.derivatives)
-    problem = Problem([replace(t, values=t.values[:, :rank]) for t in centred], units, task.integrator, task.prior)
-    series, noise = np.vstack([each.values for each in centred]), task.gps.noise[:, :rank].mean(axis=0)
-    process_noise = _FIRST_PROCESS_NOISE * series[:, :rank].var(axis=0) / units.time
-    start = StateSpaceModel(task.dynamics, task.operators, noise, process_noise)
-    start = transferred(start, task.trajectories, problem, task.dynamics, np.eye(rank))
-
-    ranks = ranks_to_try(np.sqrt(task.spectrum.energy), rank) if task.choose_rank else [rank]
-    search = Search(problem, centred, noise, task.until, task.margin, task.seed)
-    candidates = search.candidates(start, ranks, task.choose_operators)
-    if not candidates:
-        raise FitError("no model could be integrated through the observations. Try a lower --rank.")
-    best = candidates[0]
-    calibration, dynamics = calibrate(best, task.spectrum), best.fit.model.dynamics
-    shift, factor = _without_offset(dynamics, offset), best.fit.factor.reshape(dynamics.rank, dynamics.width, -1)
-    operators = best.fit.model.operators @ shift
-    factor = (shift.T @ factor if offset.any() else factor).reshape(1, dynamics.unknowns, -1)
-    fitted = FittedRom(
-        replace(task.basis, modes=task.basis.modes[: dynamics.rank]),
-        series,
-        replace(best.fit.model, operators=operators),
-        Posterior(operators.reshape(1, -1), factor),
-        best.smoothed,
-        best.problem.step,
-        calibration.inflation,
-        calibration.variances,
-        task.margin,
+def fit_rom(task: Task) -> Result:
+    """An average of the candidates of `task.families` that backtest best."""
+    contest = Contest(task)
+    fallback = contest.enter(fit_fallback)
+    assert fallback is not None
+    for name in (name for name in FAMILIES if name in task.families):
+        report(f"Fitting the family '{name}'")
+        FAMILIES[name](contest)
+    entries = _finalists(contest, [each for each in contest.entries if each is not fallback])
+    entries += [fallback] * ("fallback" in task.families)
+    if not entries:
+        raise FitError(
+            f"no model of the families {', '.join(task.families)} fits the data. Try others, or a lower --rank."
+        )
+    report("Backtesting")
+    for entry in {*entries, fallback}:
+        contest.finish(entry)
+    found, rank = assess(contest, entries, fallback), len(task.basis.modes)
+    average = Average(
+        members=tuple(entry.member for entry in entries),
+        records=tuple(found.records),
+        outside=calibrate_outside(task, contest.folds, found.spreads),
+        skill=found.skill,
+        input_offset=task.input_offset,
+        climate=np.sqrt(np.maximum(task.spectrum.energy - task.spectrum.noise, 0.1 * task.spectrum.energy))[:rank],
     )
-    verdict, warnings = judge(best, calibration, task.gps, task.until, task.choose_rank)
-    return fitted, verdict, [*explain(candidates, task.choose_rank, task.choose_operators), *warnings]
+    model = FittedRom(task.basis, [replace(each, values=each.values[:, :rank]) for each in task.trajectories], average)
+    first = task.trajectories[0]
+    horizon = task.until if task.until > first.times[-1] else first.times[-1]
+    scenario = Scenario(np.linspace(first.times[-1], horizon, _PREVIEW_TIMES + 1)[1:], first.times[0], first.inputs)
+    weights = model.weigh(scenario, task.seed, task.integrator).mean(axis=1)
+    return Result(model, weights, *judge(contest, found, model, weights, scenario))
 
 
-def _input_offset(trajectories: list[Trajectory], dynamics: Polynomial) -> Array:
-    """The inputs' means, where c and A can absorb them. The priors then do not depend on the inputs' origins."""
-    absorbs = "c" in dynamics.operators and "A" in dynamics.operators
-    return training_inputs(trajectories).mean(axis=0) * absorbs
+def _finalists(contest: Contest, entries: list[Entry]) -> list[Entry]:
+    """Those worth the other folds. A polynomial is always among them, since it can start from any one snapshot.
 
-
-def _without_offset(dynamics: Polynomial, offset: Array) -> Array:
-    """T, (d, d), such that O d(q, u − offset) = O T d(q, u)."""
-    matrix = np.eye(dynamics.width)
-    column = {tuple(factors): j for j, factors in enumerate(dynamics.factors.tolist())}
-    for j, (first, second, _) in enumerate(dynamics.factors.tolist()):
-        if first > dynamics.rank and (mean := offset[first - dynamics.rank - 1]):
-            matrix[j, column[second, 0, 0]] = -mean
-    return matrix
+    So is the richest of a family, which has the most evidence: the first fold may end before a transient shows why.
+    """
+    noise = contest.task.spectrum.noise[: len(contest.task.basis.modes)].sum()
+    floor = min(noise, contest.least_miss) * 0.7
+    ordered = sorted(entries, key=lambda each: each.miss)
+    hopeful = [each for each in ordered if each.miss - floor <= _HOPELESS * (contest.least_miss - floor)]
+    polynomials = [each for each in ordered if isinstance(each.member, PolynomialMember)]
+    chosen = [each for each in polynomials if each in hopeful][:_MOST_POLYNOMIALS] or polynomials[:1]
+    if not contest.settled:
+        chosen += [each for each in entries if each.favoured and each not in chosen]
+    return [each for each in ordered if each in chosen or each not in polynomials]

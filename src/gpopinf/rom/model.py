@@ -1,73 +1,129 @@
-"""The refined reduced model: a state-space model, with bands calibrated by its backtest."""
+"""The refined reduced model: an average of members, with weights and bands from their backtests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.findings import Finding
-from gpopinf.core.model import Draws, Scenario, Unresolved
-from gpopinf.core.posterior import Posterior, paired_normal
-from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
-from gpopinf.dynamics.integrate import make_control
-from gpopinf.forecast.bands import UNSTABLE_SHARE, is_stable
-from gpopinf.rom.inflation import Inflation, PointVariances
-from gpopinf.rom.paths import FORECAST_RTOL, draw_paths
-from gpopinf.rom.start import unusual_start
+from gpopinf.core.model import Draws, Scenario
+from gpopinf.core.posterior import paired_normal
+from gpopinf.core.trajectory import Trajectory
+from gpopinf.forecast.bands import UNSTABLE_SHARE
+from gpopinf.rom.averaging import Record, owners, weights_of
+from gpopinf.rom.inputs import untested_inputs
+from gpopinf.rom.member import Member, Request
+from gpopinf.rom.outside import Outside, overshoot, spread_of
+from gpopinf.rom.skill import Skill
+from gpopinf.rom.start import reduced_start
+
+_PILOT_DRAWS = 64  # from which the weights are found
+_WIDEST = 1.5  # times the data's own spread, past which a band is inflated no further
+_USELESS = 0.7  # a foreseen error, beside that of the mean: half of the variance is then unexplained
+_DOUBTFUL = 0.45  # the same, past the lead up to which the backtests found skill
+_LEAKY = 0.4  # the signal foreseen outside the basis, beside the data's size
+
+
+@dataclass(frozen=True)
+class Average:
+    """All that the fit adds to the basis and the data."""
+
+    members: tuple[Member, ...]
+    records: tuple[Record, ...]
+    outside: Outside
+    skill: Skill
+    input_offset: Array  # (p,), taken from the inputs before a member sees them
+    climate: Array  # (R,), each coordinate's standard deviation, without the noise
 
 
 @dataclass(frozen=True)
 class FittedRom:
-    """Within its data a forecast follows the smoothed states, and past them it runs from the last."""
+    """A forecast shares out its draws among the members, by weights that depend on the time and the scenario."""
 
-    basis: Basis
-    series: Array  # (m, K), the training data's coordinates
-    model: StateSpaceModel
-    posterior: Posterior
-    smoothed: SmoothedStates  # of the first trajectory
-    step: float  # for which a draw's process noise is constant
-    inflation: Inflation
-    variances: PointVariances
-    margin: float  # a draw is unstable past this many times the largest training state
+    basis: Basis  # of R modes
+    trajectories: list[Trajectory]  # the training data, in those
+    average: Average
 
     @property
     def states(self) -> int:
-        """r."""
-        return self.model.dynamics.rank
+        """R."""
+        return len(self.basis.modes)
+
+    def weigh(self, scenario: Scenario, seed: int, integrator: str) -> Array:
+        """The members' weights, (M, T), for a scenario whose start is in the R coordinates."""
+        request, lead = self._request(scenario, _PILOT_DRAWS, seed, integrator)
+        variances = (self._bounded(member.draw(request).paths, seed).var(axis=0) for member in self.average.members)
+        return weights_of(
+            [record.risk(lead, each) for record, each in zip(self.average.records, variances, strict=True)]
+        )
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
-        """An unstable draw gives way to one of the data's own spread."""
-        model, smoothed, series = self.model, self.smoothed, self.series[:, : self.states]
-        start, outside, findings, unknowns = series[0], np.zeros(1), [], self.posterior.mean.size
+        """Paths of the R coordinates. An unstable draw gives way to one of the data's own spread."""
+        series, missed, findings = np.vstack([each.values for each in self.trajectories]), np.zeros(1), []
         if scenario.start is not None:
-            start, outside = self.basis.project(scenario.start.values[0])
-            findings = unusual_start(self.basis, self.series, start, outside)
-            smoothed = SmoothedStates.start(scenario.start_time, start, np.sqrt(model.measurement_noise), unknowns)
-        elif not scenario.continues:
-            smoothed = SmoothedStates.start(scenario.start_time, smoothed.mean[0], smoothed.sd[0], unknowns)
-        radius = np.full(self.states, self.margin * max(np.abs(series).max(), np.abs(start).max()))
-        size = np.full(self.states, np.sqrt(np.mean(series**2)))
-        control = make_control(size, rtol=FORECAST_RTOL, radius=radius, max_steps=20_000, method=integrator)
-        field, times = model.dynamics.field(scenario.inputs), scenario.solved_times
-        paths = draw_paths(field, control, self.posterior, smoothed, model.process_noise, self.step, times, draws, seed)
-        unstable, lead = int(np.sum(~is_stable(paths))), np.maximum(times - smoothed.times[-1], 0)
-        if self.inflation.trust > 0 and unstable > UNSTABLE_SHARE * draws:  # at no trust the draws have no weight
-            findings.append(Finding("replaced", {"unstable": unstable, "draws": draws}))
-        normal = paired_normal(np.random.default_rng([seed, 7]), draws, self.states)
-        paths = self.inflation.apply(paths, lead, smoothed.mean[-1], normal)
-        return Draws(paths, unstable, findings, self._unresolved(paths, lead, outside))
+            start, missed, findings = reduced_start(self.basis, series, scenario.start)
+            scenario = replace(scenario, start=start)
+        weights, (request, lead) = (
+            self.weigh(scenario, seed, integrator),
+            self._request(scenario, draws, seed, integrator),
+        )
+        owner, paths = owners(weights, draws), np.zeros((draws, len(lead), self.states))
+        mean, lost = np.zeros(paths.shape[1:]), np.zeros(draws, dtype=bool)
+        for k in np.flatnonzero(weights.any(axis=1)):
+            drawn, mine = self.average.members[k].draw(request), owner == k
+            lost |= (np.isnan(drawn.paths[:, :, 0]) & mine).any(axis=1)
+            own = self._inflated(k, self._bounded(drawn.paths, seed), request, lead)
+            paths[mine] = own[mine]
+            mean += weights[k, :, None] * own.mean(axis=0)
+            findings += drawn.findings if weights[k].mean() >= 0.5 * weights.mean(axis=1).max() else []
+        paths += mean - paths.mean(axis=0)  # free of the rounding of weights to whole draws
+        if lost.mean() > UNSTABLE_SHARE:
+            findings.append(Finding("replaced", {"unstable": lost.sum(), "draws": draws}))
+        findings += self._doubts(scenario.times, lead, paths, series) + untested_inputs(self.trajectories, scenario)
+        return Draws(paths, int(lost.sum()), findings, self.average.outside.unresolved(series, paths, lead, missed))
 
-    def _unresolved(self, paths: Array, lead: Array, outside: Array) -> Unresolved:
-        """The variance that the basis leaves out. `outside` is the part of a new start that it misses."""
-        series, (residual, inside, ahead) = self.series[:, : self.states], self.variances
-        leverage = 1 / len(series) + np.sum(paths.mean(axis=0) ** 2 / np.sum(series**2, axis=0), axis=1)
-        factor = self.inflation.outside_factor(lead, paths)
-        if outside.any():  # as far as it exceeds the usual noise
-            inside = np.maximum(inside, outside**2 * max(0, 1 - residual.sum() / max(np.sum(outside**2), 1e-300)))
+    def _request(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> tuple[Request, Array]:
+        """What to ask of a member, and each time's lead over the last data that the forecast uses."""
+        data, offset = self.trajectories[scenario.trajectory], self.average.input_offset
+        lead = np.maximum(scenario.times - (data.times[-1] if scenario.continues else scenario.start_time), 0)
+        scenario, data = (replace(each, inputs=each.inputs.less(offset)) for each in (scenario, data))  # type: ignore[assignment]
+        return Request(scenario, data, draws, seed, integrator), lead
 
-        def variance(rows: slice, points: slice) -> Array:
-            unmodelled = np.maximum(inside[points], factor[rows, None] * ahead[points])
-            return leverage[rows, None] * residual[points] + unmodelled
+    def _bounded(self, paths: Array, seed: int) -> Array:
+        normal = paired_normal(np.random.default_rng([seed, 7]), len(paths), self.states)
+        return np.where(np.isnan(paths), (self.average.climate * normal)[:, None], paths)
 
-        return variance
+    def _inflated(self, k: int, paths: Array, request: Request, lead: Array) -> Array:
+        """A member's paths, spread as widely as its backtests ask."""
+        mean, average, member = paths.mean(axis=0), self.average, self.average.members[k]
+        share, size = np.minimum(lead / average.outside.ramp, 1), np.linalg.norm(average.climate)
+        widest = np.maximum(_WIDEST * size, np.linalg.norm(mean, axis=1))
+        room = np.maximum(1, widest / np.maximum(spread_of(paths), 1e-300))
+        factor = np.minimum(1 + (np.sqrt(average.records[k].inflation) - 1) * share[:, None], room[:, None])
+        paths = mean + factor * (paths - mean)
+        if not member.extrapolates:  # the data say nothing of such dynamics outside their range: reach back to its edge
+            starts = [] if request.scenario.start is None else [request.scenario.start.values[:1]]
+            seen = np.vstack([*(each.values for each in self.trajectories), *starts])
+            unknown = overshoot(mean, seen.min(axis=0), seen.max(axis=0)) / 2 * (lead[:, None] > 0)
+            paths += (
+                unknown * paired_normal(np.random.default_rng([request.seed, 11]), len(paths), self.states)[:, None]
+            )
+        return paths
+
+    def _doubts(self, times: Array, lead: Array, paths: Array, series: Array) -> list[Finding]:
+        """The first of the times asked for at which the forecast is of little use, and why."""
+        average, mean = self.average, paths.mean(axis=0)
+        size = max(np.sum(average.climate**2), np.mean(np.sum(mean**2, axis=1)))
+        leak = np.sqrt(average.outside.factor(lead, paths) * average.outside.ahead.sum() / size)
+        error = np.hypot(spread_of(paths) / np.sqrt(size), leak)
+        beyond = overshoot(mean, series.min(axis=0), series.max(axis=0))
+        past_skill = lead > (np.inf if average.skill.useful_lead is None else average.skill.useful_lead)
+        faults = {
+            "leaving_basis": leak > _LEAKY,
+            "past_skill": (leak <= _LEAKY) & (error > np.where(past_skill, _DOUBTFUL, _USELESS)),
+            "outside_range": np.linalg.norm(beyond, axis=1) > np.linalg.norm(np.ptp(series, axis=0)) / 2,
+        }
+        return [
+            Finding(code, {"time": times[at & (lead > 0)][0]}) for code, at in faults.items() if (at & (lead > 0)).any()
+        ]

@@ -1,31 +1,23 @@
-"""How far a refined reduced model can be trusted, and why it was chosen."""
+"""How far a refined reduced model can be trusted."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
+from gpopinf.core.model import Scenario
 from gpopinf.forecast.bands import UNSTABLE_SHARE
-from gpopinf.rom.backtest import leaves_trajectories_out
-from gpopinf.rom.calibration import LITTLE_SKILL, Calibration
-from gpopinf.rom.candidates import Candidate
+from gpopinf.rom.assessment import Assessment
+from gpopinf.rom.backtest import DRAWS
+from gpopinf.rom.contest import Contest
+from gpopinf.rom.inputs import idle_inputs
+from gpopinf.rom.model import FittedRom
 
-_FEWEST_HELD_OUT = 3  # snapshots; fewer cannot give a variance worth the name
-_FAR_OUTSIDE = 0.5  # of the training range's width
+_FEWEST_HELD_OUT = 3  # snapshots in the first fold; fewer cannot give a variance worth the name
 _MANY_GAPS = 0.25  # of the intervals: the GPs then cannot follow the state
-_MOSTLY_OUTSIDE = 0.8  # of the backtest's miss: no dynamics on this basis could do much better
-
-
-@dataclass(frozen=True)
-class GpSummary:
-    """What the GPs found in the K stored modes."""
-
-    signal: Array  # (K,), whether each beats white noise
-    noise: Array  # (trajectories, K)
-    length_scale: Array  # (trajectories, K)
-    derivatives: Array  # (m', r)
+_MOSTLY_OUTSIDE = 0.8  # of the backtests' miss: no dynamics on this basis could do much better
+_LITTLE_SKILL = 0.6  # a backtest error, where predicting the mean scores 1
 
 
 @dataclass(frozen=True)
@@ -41,41 +33,39 @@ class Verdict:
     length_scale: float
 
 
-def explain(candidates: Sequence[Candidate], chose_rank: bool, chose_operators: bool) -> list[Finding]:
-    """The choices among `candidates`, which come best first."""
-    best, *others = (each.fit.model.dynamics for each in candidates)
-    findings = [Finding("best_rank", {"rank": best.rank})] if chose_rank and others else []
-    if chose_operators:
-        richer = any(each.width > best.width for each in others if each.rank == best.rank)
-        findings.append(Finding("richer_no_better" if richer else "richer_no_evidence", {"letters": best.operators}))
-    scores = [f"{each.name}: {each.score:.2g}" for each in candidates]
-    return [*findings, Finding("scores", {"scores": scores})] if others else findings
-
-
 def judge(
-    best: Candidate, calibration: Calibration, gps: GpSummary, until: float, chose_rank: bool
+    contest: Contest, found: Assessment, model: FittedRom, weights: Array, horizon: Scenario
 ) -> tuple[Verdict, list[Finding]]:
-    """The verdict, and its warnings."""
-    rank, trajectories, inflation = best.fit.model.dynamics.rank, best.problem.trajectories, calibration.inflation
-    silent = (np.flatnonzero(~gps.signal[:rank]) + 1).tolist()
-    weights = np.mean(np.vstack([each.values for each in trajectories]) ** 2, axis=0)
-    lengths = np.exp(np.log(gps.length_scale[:, :rank]) @ weights / weights.sum())
-    gaps = sum(int(np.sum(np.diff(each.times) > length)) for each, length in zip(trajectories, lengths, strict=True))
-    held_out, centre = sum(len(fold.lead) for fold in best.folds), np.median(np.nan_to_num(best.preview), axis=0)
-    reach = np.linalg.norm(inflation.overshoot(centre, centre[0]), axis=1).max()
-    cause = "leaves_basis" if best.floor > _MOSTLY_OUTSIDE * best.error else "incomplete"
-    cause = "too_sparse" if gaps > _MANY_GAPS * best.problem.samples else cause
+    """The verdict; then the members, and the warnings. `horizon` runs from the end of the data to --until."""
+    task, rank = contest.task, contest.task.dynamics.rank
+    silent, energy = (np.flatnonzero(~task.gps.signal[:rank]) + 1).tolist(), task.spectrum.energy[:rank]
+    lengths = np.exp(np.log(task.gps.length_scale[:, :rank]) @ energy / energy.sum())
+    gaps = sum(int(np.sum(np.diff(run.times) > length)) for run, length in zip(task.trajectories, lengths, strict=True))
+    preview = model.draw(horizon, DRAWS, task.seed, task.integrator)
+    ahead, unstable, held_out = (
+        {each.code for each in preview.findings},
+        preview.unstable / DRAWS,
+        len(contest.folds[0].lead),
+    )
+    cause = "leaves_basis" if found.outside_error > _MOSTLY_OUTSIDE * found.error else "incomplete"
+    cause = "too_sparse" if gaps > _MANY_GAPS * len(task.series) else cause
+    no_skill = (
+        found.error > _LITTLE_SKILL and found.skill.useful_lead is not None and found.skill.error[0] > _LITTLE_SKILL
+    )
     faults = {
-        "no_skill": calibration.error > LITTLE_SKILL,
-        "unstable": best.unstable > UNSTABLE_SHARE and inflation.trust > 0,
+        "no_skill": no_skill,
+        "basis_too_small": "leaving_basis" in ahead and not (no_skill and cause == "leaves_basis"),
+        "unstable": unstable > UNSTABLE_SHARE,
         "short_backtest": held_out < _FEWEST_HELD_OUT,
-        "silent_modes": silent and not chose_rank,
-        "far_outside": reach > _FAR_OUTSIDE * np.linalg.norm(np.subtract(inflation.high, inflation.low)),
-        "not_improved": not best.fit.improved,
+        "silent_modes": silent and not task.choose_rank,
+        "far_outside": "outside_range" in ahead,
     }
-    values = {"error": calibration.error, "remedy": Finding(cause), "share": best.unstable, "until": until}
-    values |= {"count": held_out, "modes": silent}
-    kind = "each trajectory left out" if leaves_trajectories_out(trajectories) else "the last quarter held out"
-    length = float(np.median(lengths))
-    verdict = Verdict(kind, calibration.error, calibration.coverage, best.unstable, silent, gaps, length)
-    return verdict, [Finding(code, values) for code, found in faults.items() if found]
+    values = {"error": found.error, "remedy": Finding(cause), "share": unstable, "until": task.until}
+    values |= {"count": held_out, "modes": silent, "outside": found.outside_error}
+    origins = f"{len(contest.folds)} origin(s) in time"
+    kind = "each trajectory left out" if contest.folds[-1].whole_runs else origins
+    verdict = Verdict(kind, found.error, found.coverage, unstable, silent, gaps, float(np.median(lengths)))
+    return verdict, [
+        *(Finding(code, values) for code, fault in faults.items() if fault),
+        *idle_inputs(task.trajectories),
+    ]

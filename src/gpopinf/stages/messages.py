@@ -1,4 +1,7 @@
-"""Findings, put into words. In a sentence, `{x:time}` is a time on the data's clock, and a list gets commas."""
+"""Findings, put into words. In a sentence, `{x:time}` is a time on the data's clock, and a list gets commas.
+
+`{x:duration}` is a span of time, and `{x:input}` the name of the input with that number.
+"""
 
 from string import Formatter
 from typing import Any
@@ -7,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
+from gpopinf.dynamics.signal import HARMONICS
 from gpopinf.errors import FitError
 from gpopinf.io.clock import Clock
+from gpopinf.io.inputs import input_names
 from gpopinf.io.store import note
 from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import sentences as rom
@@ -42,22 +47,29 @@ _SENTENCES = CHOICES | WARNINGS | FAILURES | rom.CLAUSES
 
 
 class _Wording(Formatter):
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._clock, self._inputs = Clock.of(dataset), [*input_names(dataset), *["the season"] * 2 * HARMONICS]
 
     def format_field(self, value: Any, format_spec: str) -> str:
         if isinstance(value, Finding):
             return self.format(_SENTENCES[value.code], **value.values)
         if isinstance(value, list | np.ndarray):
             return ", ".join(self.format_field(each, format_spec) for each in value)
-        on_clock = {"time": self._clock.label, "duration": self._clock.duration}
-        return on_clock[format_spec](value) if format_spec in on_clock else format(value, format_spec)
+        special = {"time": self._clock.label, "duration": self._clock.duration, "input": self._inputs.__getitem__}
+        return special[format_spec](value) if format_spec in special else format(value, format_spec)
+
+
+def word(dataset: xr.Dataset, finding: Finding) -> str:
+    """The sentence, with the Dataset's clock and inputs."""
+    return _Wording(dataset).format_field(finding, "")
 
 
 def record(dataset: xr.Dataset, *findings: Finding) -> None:
     """Add each finding to the Dataset's choices or warnings, or raise it if it is a failure."""
     for finding in findings:
-        sentence = _Wording(Clock.of(dataset)).format_field(finding, "")
+        sentence = word(dataset, finding)
         if finding.code in FAILURES:
             raise FitError(sentence)
         note(dataset, "choices" if finding.code in CHOICES else "warnings", sentence)
+        if finding.code in rom.OF_THE_FIT_ALONE:
+            note(dataset, "fit_warnings", sentence)

@@ -11,7 +11,7 @@ from gpopinf.io.clock import Clock
 from gpopinf.io.models.reading import read_model
 from gpopinf.io.names import netcdf_name, unused
 from gpopinf.io.series import first_times
-from gpopinf.io.store import stamp
+from gpopinf.io.store import get_json, note, stamp
 from gpopinf.progress import report
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.messages import record
@@ -24,7 +24,12 @@ def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) ->
     fitted, variant, clock = read_model(model), variant_of(model), Clock.of(model)
     _check_size(model, fitted.states, len(scenario.times), settings.draws)
     draws = fitted.draw(scenario, settings.draws, settings.seed, settings.integrator)
-    notes = xr.Dataset(attrs={name: model.attrs[name] for name in ("method", "settings", "clock", "warnings")})
+    notes = xr.Dataset(attrs={name: model.attrs[name] for name in ("method", "settings", "clock", "input_names")})
+    note(
+        notes,
+        "warnings",
+        *(text for text in get_json(model, "warnings") if text not in get_json(model, "fit_warnings", [])),
+    )
     record(notes, *draws.findings)
     if settings.draws * (1 - settings.level) < 2:
         needed = round(2 / (1 - settings.level))
@@ -36,7 +41,11 @@ def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) ->
     if (name := netcdf_name(clock.name)) not in [*taken, "time"] and not name.startswith("column_"):
         forecast.coords[name] = forecast["time"].variable.to_base_variable()
     dims = unused("draw", taken), "time", unused(variant.state_name, taken)
-    forecast[unused("reduced_draws", taken)] = (dims, draws.paths, {"long_name": "draws of the model's own state"})
+    forecast[unused("reduced_draws", taken)] = (
+        dims,
+        draws.paths[:, :, : model.sizes["state"]],
+        {"long_name": "draws of the model's own state"},
+    )
     if labels := variant.state_labels(model):
         forecast.coords[dims[2]] = labels
     forecast.attrs.update(

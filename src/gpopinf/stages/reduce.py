@@ -18,6 +18,7 @@ from gpopinf.rom.basis.pod import compute_pod, noise_edge
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.settings import ReduceSettings
 from gpopinf.stages.messages import record
+from gpopinf.stages.rom.cleaning import Cleaned, clean
 
 # More modes are kept than a model uses: the bands need to know what it leaves out.
 _STORED_MODES = 40
@@ -47,13 +48,15 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
         chosen = select(list(fields), list(settings.scale), "--scale: the data")
         scales = {label: settings.scale[asked] for name, asked in chosen.items() for label in labels[name]}
     fields = taken_apart(fields, plan)
-    times = window["time"].values
+    times, cleaned = window["time"].values, Cleaned(fields, {}, None)
+    if settings.method == "refined":
+        cleaned = clean(fields, times, window[TRAJECTORY].values, settings.outliers == "keep")
     points = sum(field.size for field in fields.values()) // len(times)
     rank = max(HIGHEST_AUTOMATIC, 0 if settings.rank == "auto" else settings.rank)
     if min(rank, len(times)) * points > limits.ARRAY_VALUES:
         raise InputError(f"{rank} modes of {points:,} points exceed the limit of {limits.ARRAY_VALUES:,} values.")
     count = max(rank + _SPARE_MODES, min(_STORED_MODES, _STORED_VALUES // points))
-    arrays = {name: field.variable.transpose("time", ...).data for name, field in fields.items()}
+    arrays = {name: field.variable.transpose("time", ...).data for name, field in cleaned.fields.items()}
     basis = compute_pod(arrays, times, window[TRAJECTORY].values, scales, count)
 
     dataset = series_dataset(basis.coordinates, window)
@@ -72,6 +75,11 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
     attach_layout(dataset, parts_of(fields, basis.scales, added), window)
     if plan:
         set_json(dataset, components=plan)
+    if cleaned.seen is not None:
+        dataset["sample_seen"] = (("sample", "part"), cleaned.seen)
+    if wild := {name: count for name, count in cleaned.outliers.items() if name not in added}:
+        set_json(dataset, outliers=wild)
+        record(dataset, Finding("outliers", {"count": sum(wild.values()), "names": list(wild)}))
     if scales is None:
         shown = [f"{name}={size:.3g}" for name, size in list(basis.scales.items())[:12]]
         record(dataset, Finding("scale", {"scales": shown}))

@@ -18,7 +18,7 @@ from gpopinf.io.inputs import check_coverage, input_names, read_inputs, signal_o
 from gpopinf.io.layout import template_of
 from gpopinf.io.reading import open_source, reading_like
 from gpopinf.io.series import first_times, with_seasons
-from gpopinf.io.start import first_snapshot
+from gpopinf.io.start import first_snapshots
 from gpopinf.io.times import read_times
 from gpopinf.settings import ReadSettings
 from gpopinf.stages.variants import variant_of
@@ -62,7 +62,8 @@ def build_scenario(
     signal = with_seasons(model, signal, begin, max(begin, wanted[-1]))
     if snapshot is None:
         return Scenario(wanted, begin, signal, None, continues)
-    given = Trajectory(np.array([begin]), variant_of(model).start_values(model, snapshot), signal)
+    values = variant_of(model).start_values(model, snapshot)
+    given = Trajectory(snapshot["time"].values[: len(values)], values, signal)
     return Scenario(wanted, begin, signal, given, continues)
 
 
@@ -120,7 +121,7 @@ def _even_times(text: str, clock: Clock, reading: ReadSettings) -> Array:
 
 
 def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Dataset:
-    """The first snapshot of `start`. One without a time holds at the model's own initial time."""
+    """The first snapshots of `start`, from which hidden states are found. One without a time holds at the model's own initial time."""
     options, source = reading_like(model, start, reading), open_source(start)
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         source = xr.Dataset(source)
@@ -129,4 +130,4 @@ def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Data
         source = source.drop_vars("time", errors="ignore").expand_dims(time=time)
     options = variant_of(model).start_reading(model, options)
     template = template_of(model) if "layout" in model.attrs else None
-    return first_snapshot(source, options, Clock.of(model), template, model.attrs["initial_time"])
+    return first_snapshots(source, options, Clock.of(model), template, model.attrs["initial_time"])

@@ -1,25 +1,37 @@
 """Reduced models in Datasets."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
+from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.model import Model
 from gpopinf.core.posterior import Posterior
 from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.io.layout import layout_of
+from gpopinf.io.models.packing import pack, unpack
 from gpopinf.io.models.stored import Damage, arrays_of, posterior_of, require, with_posterior, with_variables
-from gpopinf.io.series import polynomial_of
-from gpopinf.io.store import get_json, set_json
-from gpopinf.rom.inflation import Inflation, PointVariances
-from gpopinf.rom.model import FittedRom
+from gpopinf.io.series import driven_trajectories, polynomial_of
+from gpopinf.io.store import get_json
+from gpopinf.rom.averaging import Record
+from gpopinf.rom.exponentials.member import Exponentials
+from gpopinf.rom.exponentials.terms import Terms
+from gpopinf.rom.format1 import Inflation, SingleRom
+from gpopinf.rom.model import Average, FittedRom
+from gpopinf.rom.outside import Outside
 from gpopinf.rom.paper_model import PaperRom
+from gpopinf.rom.polynomials.decoder import Decoder
+from gpopinf.rom.polynomials.export import best_polynomial, operator_posterior
+from gpopinf.rom.polynomials.member import PolynomialMember
+from gpopinf.rom.red_noise import RedNoise
+from gpopinf.rom.skill import Skill
 
-_SMOOTHED = ("anchor_time", "anchor_mean", "anchor_sd", "end_factor")
-_VARIANCES = ("residual_variance", "inside_variance", "ahead_variance")
+_PARTS = (Average, Record, Outside, Skill, Exponentials, Terms, RedNoise, PolynomialMember, Decoder, Polynomial)
+_CLASSES: dict[str, type] = {each.__name__: each for each in (*_PARTS, StateSpaceModel, SmoothedStates)}
 
 
 def _basis(dataset: xr.Dataset) -> Basis:
@@ -47,32 +59,56 @@ def _read_paper(dataset: xr.Dataset) -> PaperRom:
     )
 
 
-def _read_refined(dataset: xr.Dataset) -> FittedRom:
-    require(dataset, ["widening", "drift_step", "verdict"])
+def _read_format_1(dataset: xr.Dataset) -> SingleRom:
+    require(dataset, ["widening", "drift_step"])
     (dynamics, posterior), inflation = _operators(dataset), get_json(dataset, "widening")
-    operators = posterior.mean.reshape(dynamics.rank, -1)
-    return FittedRom(
+    growth = {name: inflation.pop(name) for name in ("reference_lead", "growth", "ceiling", "reference_spread")}
+    return SingleRom(
         _basis(dataset),
         dataset["series"].values,
-        StateSpaceModel(dynamics, operators, *arrays_of(dataset, "state_noise", "drift")),
+        StateSpaceModel(
+            dynamics, posterior.mean.reshape(dynamics.rank, -1), *arrays_of(dataset, "state_noise", "drift")
+        ),
         posterior,
-        SmoothedStates(*arrays_of(dataset, *_SMOOTHED)),
+        SmoothedStates(*arrays_of(dataset, "anchor_time", "anchor_mean", "anchor_sd", "end_factor")),
         dataset.attrs["drift_step"],
         Inflation(factor=inflation.pop("inflation"), **inflation),
-        PointVariances(*arrays_of(dataset, *_VARIANCES)),
+        Outside(
+            *arrays_of(dataset, "residual_variance", "inside_variance", "ahead_variance"), inflation["ramp"], **growth
+        ),  # type: ignore[call-arg, misc]
         dataset.attrs["stability_margin"],
     )
+
+
+def _read_refined(dataset: xr.Dataset) -> Model:
+    require(dataset, ["verdict"])
+    if dataset.attrs["gpopinf_format"] == 1:
+        return _read_format_1(dataset)
+    require(dataset, ["average", "members", "gaps_filled"])
+    _operators(dataset)
+    average, basis = unpack(dataset, "average", _CLASSES), _basis(dataset)
+    if len(average.climate) > len(basis.modes):
+        basis = replace(basis, modes=np.vstack([basis.modes, *arrays_of(dataset, "further_basis")]))
+    require(dataset, ["sample_seen"] * dataset.attrs["gaps_filled"])
+    runs = [replace(each, values=each.values[:, : len(basis.modes)]) for each in driven_trajectories(dataset)]
+    return FittedRom(basis, runs, average)
 
 
 READERS: dict[str, Callable[[xr.Dataset], Model]] = {"paper": _read_paper, "refined": _read_refined}
 
 
-def with_rom(start: xr.Dataset, fitted: FittedRom) -> xr.Dataset:
-    """The Dataset of the regression that `fitted` started from, with `fitted` in its place."""
-    model, inflation = fitted.model, asdict(fitted.inflation)
-    dataset = with_posterior(start.drop_vars("gamma").isel(state=slice(fitted.states)), fitted.posterior)
-    arrays = zip((*_SMOOTHED, *_VARIANCES), (*vars(fitted.smoothed).values(), *fitted.variances), strict=True)
-    dataset = with_variables(dataset, drift=model.process_noise, state_noise=model.measurement_noise, **dict(arrays))
-    dataset.attrs.update(rank=fitted.states, operators=model.dynamics.operators, drift_step=fitted.step)
-    set_json(dataset, widening={"inflation": inflation.pop("factor"), **inflation})
-    return dataset
+def with_rom(start: xr.Dataset, fitted: FittedRom, weights: Array) -> xr.Dataset:
+    """The Dataset of the regression that `fitted` started from, with `fitted` added.
+
+    The variables that describe one polynomial become those of the best such member, if there is one.
+    """
+    dataset = start.drop_vars("gamma").assign_attrs(polynomial_weight=0.0, gaps_filled=int("sample_seen" in start))
+    if member := best_polynomial(fitted.average, weights):
+        dataset = with_posterior(
+            dataset.isel(state=slice(member.rank)), operator_posterior(member, fitted.average.input_offset)
+        )
+        weight = next(weight for each, weight in zip(fitted.average.members, weights, strict=True) if each is member)
+        dataset.attrs.update(rank=member.rank, operators=member.model.dynamics.operators, polynomial_weight=weight)
+    if len(further := fitted.basis.modes[dataset.attrs["rank"] :]):
+        dataset = with_variables(dataset, further_basis=further)
+    return pack(dataset, "average", fitted.average)

@@ -35,6 +35,9 @@ VARIABLES = {
     "basis": Stored(("state", "point"), "POD modes of the scaled variables"),
     "mean": Stored(("point",), "time mean of the scaled variables", gappy=True),
     "singular_values": Stored(("singular",), "singular values of the scaled, centred snapshots"),
+    "further_basis": Stored(("further_mode", "point"), "the modes after those of `basis` that are forecast too"),
+    "sample_seen": Stored(("sample", "part"), "share of each snapshot that was observed, where gaps were filled"),
+    # Refined reduced models of format 1
     "drift": Stored(("state",), "process noise: variance that the model's error adds in unit time"),
     "state_noise": Stored(("state",), "variance of the measurement noise"),
     "anchor_time": Stored(("anchor",), "times of the smoothed states"),

@@ -25,7 +25,7 @@ def fill_gaps(snapshots: Array, times: Array, owner: Array) -> Array:
     spread = np.where(spread > 0, spread, 1.0)
     held_out = (np.random.default_rng(0).random(values.shape) < _HELD_OUT) & ~missing
     held_out[:, (missing | held_out).all(axis=0)] = False
-    trial = _interpolated(np.where(held_out, np.nan, values), times, owner) / spread
+    trial = interpolated(np.where(held_out, np.nan, values), times, owner) / spread
     ranks, errors = [0], [np.linalg.norm((trial - values / spread)[held_out])]
     rank = 1
     while rank < min(*values.shape, _HIGHEST_RANK) and rank <= 2 * ranks[int(np.argmin(errors))] + 4:
@@ -33,7 +33,7 @@ def fill_gaps(snapshots: Array, times: Array, owner: Array) -> Array:
         ranks.append(rank)
         errors.append(np.linalg.norm((trial - values / spread)[held_out]))
         rank += max(1, rank // 4)
-    filled, best = _interpolated(values, times, owner) / spread, ranks[int(np.argmin(errors))]
+    filled, best = interpolated(values, times, owner) / spread, ranks[int(np.argmin(errors))]
     for rank in (rank for rank in ranks[1:] if rank <= best):
         filled = _projected(filled, missing, rank)
     result = snapshots.copy()
@@ -41,7 +41,8 @@ def fill_gaps(snapshots: Array, times: Array, owner: Array) -> Array:
     return result
 
 
-def _interpolated(values: Array, times: Array, owner: Array) -> Array:
+def interpolated(values: Array, times: Array, owner: Array) -> Array:
+    """(m, n), with each point's gaps bridged by straight lines within each trajectory."""
     filled = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
     for rows in (np.flatnonzero(owner == k) for k in np.unique(owner)):
         known = ~np.isnan(values[rows])

@@ -6,7 +6,9 @@ from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 
 HIGHEST_AUTOMATIC = 12  # the cost of a polynomial fit grows as the fifth power of the rank
+FEW_COLUMNS = 8  # so few are separate quantities rather than a field, and none is dropped
 _ENOUGH = 2e-3  # the share of the signal's RMS that may be left out
+_NOTHING = 1e-4  # the same, for the modes that are forecast at all
 _SAMPLES_PER_MODE = 3  # a row of a linear model has r + 1 unknowns, and needs data to spare
 
 
@@ -49,3 +51,13 @@ def gap_below(singular_values: Array, rank: int) -> int:
     """The rank at the widest gap in the upper half of those below `rank`. Oscillating pairs stay together."""
     candidates = np.arange(max(1, rank // 2), rank)
     return int(candidates[np.argmax(singular_values[candidates - 1] / singular_values[candidates])])
+
+
+def forecast_rank(energy: Array, signal: Array, noise_edge: float, samples: int) -> int:
+    """R, the number of modes to forecast: those that vary smoothly or stand out of the noise, until the rest are nothing.
+
+    `energy`, (K,), is each coordinate's mean square, and `noise_edge` the largest that noise could give one.
+    """
+    supported = int(np.argmin(np.append(signal | (energy > noise_edge), False)))
+    enough = int(np.sum(np.cumsum(energy[::-1])[::-1] > _NOTHING**2 * energy.sum()))
+    return min(supported, enough, samples // 2)

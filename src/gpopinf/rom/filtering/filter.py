@@ -29,7 +29,9 @@ class Filter:
         edges = np.cumsum([0] + [len(times) for times, _ in self.nodes])
         self.rows = [slice(first, last) for first, last in zip(edges[:-1], edges[1:], strict=True)]
         self._gains = np.zeros((4, edges[-1], rank, rank))
-        self.observed = np.concatenate([~np.isnan(y[:, 0]) for _, y in self.nodes])
+        self.doubt = np.ones((edges[-1], rank))  # each value's noise variance, beside that of one without gaps
+        self.doubt[np.concatenate([~np.isnan(y[:, 0]) for _, y in self.nodes])] = problem.doubt
+        self.noise = self.doubt * model.measurement_noise
         self.columns = np.zeros((edges[-1], rank, 1 + model.operators.size))
         self.ends = self._run(model.operators, self.columns)
         diagonal = np.einsum("nii->ni", self._gains[0])
@@ -44,7 +46,7 @@ class Filter:
                 theta,
                 times,
                 y,
-                model.measurement_noise,
+                self.noise[rows],
                 model.process_noise,
                 self.gains(k),
                 columns[rows],

@@ -18,6 +18,7 @@ from gpopinf.rom.filtering.filter import Filter
 from gpopinf.rom.filtering.problem import Problem, within_limits
 
 _PRECISIONS = (1e-4, 1e10)
+_SPARSITY = 2.0  # multiplies an entry's own α: it then survives only about 2.5 sd from zero, not 1 as under MacKay's
 _LARGEST_UPDATE = 30.0
 _LONGEST_STRIDE = 8.0
 _SETTLED = 0.02  # gain in log evidence, per state, below which an iteration changes nothing that matters
@@ -56,6 +57,7 @@ class _NormalEquations:
         self.centre = _prior_mean(problem, filtered.model).ravel()
         self.x = (filtered.model.operators.ravel() - self.centre) / self.unit
         self.names, self.index = np.unique(problem.groups(dynamics), return_inverse=True)
+        self.sparsity = _SPARSITY if problem.prior == "entry" else 1.0
         flat = filtered.columns.reshape(-1, 1 + len(self.x))
         gram = flat.T @ flat
         self.misfit, self.gradient = gram[0, 0], gram[0, 1:] * self.unit
@@ -78,7 +80,9 @@ class _NormalEquations:
         """MacKay: α = (well-determined entries) / ‖x‖², group by group."""
         determined = np.bincount(self.index, 1 - alpha * np.einsum("ij,ij->i", factor, factor))
         size = np.bincount(self.index, (self.x + step) ** 2)
-        return np.clip(np.maximum(determined, 1e-12) / np.maximum(size, 1e-30), *_PRECISIONS)[self.index]
+        return np.clip(self.sparsity * np.maximum(determined, 1e-12) / np.maximum(size, 1e-30), *_PRECISIONS)[
+            self.index
+        ]
 
 
 def fit_trajectories(
@@ -126,7 +130,8 @@ def fit_trajectories(
         else:
             operators, trial, damping = model.operators, np.zeros(unknowns), 0.0
         ratios, variances = filtered.smooth(trial * system.unit, system.unit[:, None] * factor)
-        seen, expected = np.sum(ratios**2, axis=1), np.sum(variances, axis=1)
+        weights = np.stack([filtered.doubt, np.ones_like(filtered.doubt)])
+        seen, expected = np.sum(weights * ratios**2, axis=1), np.sum(weights * variances, axis=1)
         update = np.divide(seen, expected, out=np.ones_like(seen), where=expected > 1e-9 * seen)
         # A variance on its way to zero creeps, so an update that keeps its direction is raised to a growing power.
         stride = np.where((update < 1) & was_falling & (gain > 0), np.minimum(2 * stride, _LONGEST_STRIDE), 1.0)

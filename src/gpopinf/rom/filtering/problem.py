@@ -14,6 +14,7 @@ from gpopinf.rom.units import Units
 # The least sd of v, beside the state's size. With none, the filter would restart from each exact snapshot and
 # never meet the model's instabilities. A model that proves exact goes on to what the integrator can resolve.
 COARSE, FINE = 2e-3, 1e-5
+_UNSEEN = 1e-3  # the weight of a filled value: next to none, but enough to start the filter from
 
 
 @dataclass(frozen=True)
@@ -23,13 +24,20 @@ class Problem:
     trajectories: Sequence[Trajectory]
     units: Units
     integrator: str = "auto"
-    prior: str | float = "operator"  # one α per operator, one for all ("scalar"), or a fixed √α
+    prior: str | float = "operator"  # one α per "operator", per "entry" or for all ("scalar"), or a fixed √α
     resolution: float = COARSE
 
     @property
     def samples(self) -> int:
         """m, over all the trajectories."""
         return sum(len(trajectory.times) for trajectory in self.trajectories)
+
+    @property
+    def doubt(self) -> Array:
+        """(m, 1) or (m, r): each value's noise variance, beside the usual. In the user's columns a gap is just unseen."""
+        if self.prior != "entry" or self.trajectories[0].seen is None:
+            return np.concatenate([each.doubt for each in self.trajectories])[:, None]
+        return 1 / np.maximum(np.vstack([each.seen for each in self.trajectories]), _UNSEEN)  # type: ignore[misc]
 
     @property
     def step(self) -> float:
@@ -40,6 +48,8 @@ class Problem:
     def groups(self, dynamics: Polynomial) -> Array:
         """(r·d,): the name of each entry's α. A's diagonal, each mode's own decay, has its own."""
         names = np.tile(np.array(dynamics.groups), (dynamics.rank, 1))
+        if self.prior == "entry":
+            return np.arange(names.size).astype(str)
         if self.prior != "operator":
             return np.full(names.size, "*")
         if "A" in dynamics.operators:

@@ -10,7 +10,7 @@ from gpopinf.rom.filtering.problem import Problem
 
 def smoothed_states(problem: Problem, fit: Fit) -> list[SmoothedStates]:
     """The smoothed states of each trajectory, at observations about half a natural time apart."""
-    filtered, noise = Filter(problem, fit.model), fit.model.measurement_noise
+    filtered = Filter(problem, fit.model)
     ratios, variances = filtered.smooth(np.zeros(len(fit.factor)), fit.factor)
     smoothed = []
     for (times, y), rows, (end, covariance) in zip(filtered.nodes, filtered.rows, filtered.ends, strict=True):
@@ -18,6 +18,7 @@ def smoothed_states(problem: Problem, fit: Fit) -> list[SmoothedStates]:
         slots = np.floor((times[observed] - times[0]) / (problem.units.time / 2))
         kept = observed[np.unique(slots, return_index=True)[1]]
         kept = kept[times[kept] < times[-1]]
+        noise = filtered.noise[rows][kept]
         mean = y[kept] - noise * ratios[0, rows][kept]
         sd = np.sqrt(np.maximum(noise - noise**2 * variances[0, rows][kept], 0))
         spectrum, vectors = np.linalg.eigh(covariance)

@@ -1,6 +1,6 @@
 """The refined fit of a reduced model, from Datasets and back."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import xarray as xr
@@ -8,17 +8,21 @@ import xarray as xr
 from gpopinf import limits
 from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
+from gpopinf.core.findings import Finding
 from gpopinf.errors import InputError
 from gpopinf.io.layout import layout_of
 from gpopinf.io.models.rom import with_rom
 from gpopinf.io.series import driven_trajectories, gp_gains, polynomial_of
 from gpopinf.io.store import get_json, set_json
-from gpopinf.rom.basis.rank import has_signal
-from gpopinf.rom.calibration import Spectrum
-from gpopinf.rom.fit import Task, fit_rom
-from gpopinf.rom.verdict import GpSummary
+from gpopinf.options.reduced import FAMILY_NAMES
+from gpopinf.rom.basis.rank import forecast_rank, has_signal
+from gpopinf.rom.fit import fit_rom
+from gpopinf.rom.spectrum import Spectrum
+from gpopinf.rom.task import GpSummary, Task
 from gpopinf.settings import RefineSettings
-from gpopinf.stages.messages import record
+from gpopinf.stages.messages import record, word
+
+_WORTH_LISTING = 0.005  # a member's weight
 
 
 def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
@@ -31,13 +35,19 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         )
     signal = has_signal(gp_gains(start), samples)
     basis = Basis(pod["basis"].values, start["mean"].values, start["singular_values"].values, layout_of(start))
+    spectrum, modes, families = _spectrum(start, pod, basis, signal), dynamics.rank, settings.families
+    if asked["rank"] == "auto":
+        modes = max(modes, forecast_rank(spectrum.energy, signal, start.attrs["noise_edge"] ** 2 / samples, samples))
+    if asked["operators"] and families and "polynomial" not in families:
+        raise InputError("--operators is for the polynomial family, which --families leaves out.")
     task = Task(
         trajectories=driven_trajectories(start, start.attrs["until"]),
-        basis=basis,
-        spectrum=_spectrum(start, pod, basis, signal),
+        basis=replace(basis, modes=basis.modes[:modes]),
+        spectrum=spectrum,
         gps=GpSummary(signal, *(start[name].values for name in ("gp_noise", "gp_length_scale", "slope_estimate"))),
         dynamics=dynamics,
         operators=start["posterior_mean"].values,
+        families=families or (["polynomial", "fallback"] if asked["operators"] else FAMILY_NAMES),
         choose_rank=asked["rank"] == "auto",
         choose_operators=asked["operators"] is None,
         prior="operator" if asked["regularization"] is None else asked["regularization"],
@@ -46,10 +56,20 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         integrator=settings.integrator,
         seed=settings.seed,
     )
-    fitted, verdict, findings = fit_rom(task)
-    model = with_rom(start, fitted)
-    set_json(model, verdict=asdict(verdict))
-    record(model, *findings)
+    result = fit_rom(task)
+    model, shown = with_rom(start, result.model, result.weights), result.weights * (result.weights >= _WORTH_LISTING)
+    members = [
+        {
+            "family": each.family,
+            "size": each.size,
+            "weight": weight / shown.sum(),
+            "found": word(model, each.describe()),
+        }
+        for each, weight in zip(result.model.average.members, shown, strict=True)
+        if weight
+    ]
+    set_json(model, verdict=asdict(result.verdict), members=sorted(members, key=lambda each: -each["weight"]))
+    record(model, Finding("forecast_modes", {"modes": modes}), *result.findings)
     return model
 
 

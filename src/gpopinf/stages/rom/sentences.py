@@ -4,12 +4,10 @@ CHOICES = {
     "scale": "scale {scales}: each variable's RMS about its time mean, so units do not matter",
     "not_scaled": "not scaled: each variable counts by its size in its own units",
     "rank": "rank {rank}: {reason}",
-    "highest_rank": "rank up to {rank}: {reason}",
-    "best_rank": "rank {rank}: the best backtest",
+    "highest_rank": "polynomials up to rank {rank}: {reason}",
+    "forecast_modes": "{modes} mode(s) are forecast",
+    "start_rows": "the first {count} snapshots of --start were used to find the hidden states",
     "paper_operators": "operators {letters}: the paper's quadratic model",
-    "richer_no_better": "operators {letters}: richer ones backtest no better",
-    "richer_no_evidence": "operators {letters}: no richer set that the data can support has more evidence",
-    "scores": "backtest scores, lowest best: {scores}",
 }
 WARNINGS = {
     "short_period": "--period {period:duration} is shorter than the data's step, {step:duration}. Check its unit.",
@@ -23,13 +21,56 @@ WARNINGS = {
     "silent_modes": "a GP finds no signal in mode {modes}. Lower --rank, or leave it out.",
     "far_outside": "by {until:time} the forecast is far outside the range of the data, where the model is untested. "
     "Trust it only to an earlier --until, or add data that reach those states.",
-    "not_improved": "the fit to trajectories could not improve on its start, which is kept.",
+    "basis_too_small": "the signal keeps leaving the basis: {outside:.0%} of it lay outside in the backtests, as when a "
+    "front moves on. No forecast on this basis can follow it. Train on a longer window, or on more trajectories.",
+    "leaving_basis": "from {time:time} on, the signal is expected to leave the basis, as it did in the backtests. "
+    "The mean will miss what moves to new places, and so may the band.",
+    "past_skill": "from {time:time} on, the forecast has little or no skill: it falls back towards the mean, with wide "
+    "bands. `gpopinf show` gives the model's skill at each lead.",
+    "outside_range": "from {time:time} on, the forecast is far outside the range of the data, where the model is untested.",
+    "hidden_start": "the {count} snapshot(s) of --start cannot fix the hidden states, such as a velocity or a phase, so "
+    "the band is wide. Give a file that goes on for a few more snapshots.",
+    "outliers": "{count} wild value(s) in {names} are treated as missing. To keep them, give --outliers keep.",
+    "constant_input": "the input '{input:input}' never varies from {values:.6g}, so the data cannot give its effect. "
+    "Add runs in which it differs.",
+    "two_inputs": "the input '{input:input}' takes only the values {values:.6g}, and two values cannot test that its "
+    "effect is linear. Add a run at a third.",
+    "untested_input": "the input '{input:input}' was only ever {values:.6g} in training, so its effect at other values "
+    "is unknown. Do not trust this forecast or its band.",
+    "far_input": "the input '{input:input}' goes far outside its range in training, {low:.4g} to {high:.4g}, where the "
+    "model is untested.",
     "foreign_start": "--start is unlike the training data: much of it lies outside the model's basis.",
     "far_start": "--start lies far outside the range of the training data.",
     "replaced": "{unstable} of {draws} draws are unstable and give way to the data's own spread. "
     "Forecast less far ahead, or fit again with a later --until, more data or a simpler model.",
 }
+# A forecast does not repeat these. Where one bears on its own times and inputs, it says so itself.
+OF_THE_FIT_ALONE = {
+    "no_skill",
+    "basis_too_small",
+    "unstable",
+    "far_outside",
+    "outliers",
+    "constant_input",
+    "two_inputs",
+}
 CLAUSES = {
+    "polynomial": "operators {letters} on {rank} mode(s)",
+    "decoded_polynomial": "operators {letters} on {rank} mode(s), which {decoded} more follow",
+    "sparse": "operators {letters} on the {rank} column(s) themselves, with {terms} of {of} terms clear of zero",
+    "orbit": "period {period:duration}, with {harmonics} harmonic(s)",
+    "settling_orbit": "period {period:duration}, with {harmonics} harmonic(s) that change over {times:duration}",
+    "terms": "{terms}",
+    "steady_wave": "period {period:duration} (undamped)",
+    "decaying_wave": "period {period:duration} (decay time {time:duration})",
+    "growing_wave": "period {period:duration} (growth time {time:duration})",
+    "steady_trend": "a trend",
+    "decaying_trend": "decay time {time:duration}",
+    "growing_trend": "growth time {time:duration}",
+    "no_memory": "the mean of the data",
+    "memory": "persistence, with a decay time of {time:duration}",
+    "resonance": "a noisy oscillation of period {period:duration}, with a decay time of {time:duration}",
+    "few_columns": "so few columns are all kept",
     "no_smooth_mode": "no leading mode varies smoothly in time",
     "widest_gap": "the widest spectral gap among the {modes} modes that {m} snapshots can support",
     "rest_negligible": "further modes hold under {share:.1%} of the signal",

@@ -9,7 +9,7 @@ from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.errors import InputError
 from gpopinf.io.clock import Clock
 from gpopinf.io.series import first_times, gp_gains, input_count
-from gpopinf.rom.basis.rank import choose_rank, has_signal
+from gpopinf.rom.basis.rank import FEW_COLUMNS, choose_rank, has_signal
 from gpopinf.settings import RegressionSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.variant import Setup
@@ -28,6 +28,8 @@ def choose_structure(gps: xr.Dataset, settings: RegressionSettings, usual: str, 
     if settings.rank == "auto":
         sizes = np.linalg.norm(gps["series"].values, axis=0)
         rank, reason = choose_rank(sizes, has_signal(gp_gains(gps), samples), samples)
+        if dense and rank < available == gps.attrs["varying_points"] <= min(FEW_COLUMNS, samples // 3):
+            rank, reason = available, Finding("few_columns")
         record(gps, Finding(code, {"rank": rank, "reason": reason}))
     elif (rank := settings.rank) > available:
         raise InputError(f"--rank {rank} is above the rank of the centred data, which is {available}.")

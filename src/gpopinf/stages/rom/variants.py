@@ -13,7 +13,7 @@ from gpopinf.io.models.stored import with_variables
 from gpopinf.io.observations import variable_names
 from gpopinf.io.projection import scaled_state
 from gpopinf.io.series import driven_trajectories, estimates_of, input_count, polynomial_of, trajectories_of
-from gpopinf.io.store import get_json, stamp
+from gpopinf.io.store import stamp
 from gpopinf.rom.units import units_of
 from gpopinf.settings import (
     ColumnSearch,
@@ -95,7 +95,9 @@ class _Refined(_Reduced):
         return stamp(refine_rom(start, series, settings), "model", settings)
 
     def summarise(self, model: xr.Dataset) -> dict[str, Any]:
-        return super().summarise(model) | {"verdict": get_json(model, "verdict")}
+        from gpopinf.stages.rom.summary import refined_summary
+
+        return super().summarise(model) | refined_summary(model)
 
 
 VARIANTS: dict[str, Variant] = {"paper": _Paper(), "refined": _Refined()}

@@ -1,0 +1,82 @@
+"""How members are weighed: each by the error that its own draws, calibrated by its backtests, foresee at that time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpopinf.arrays import Array
+
+_SHARPNESS = (
+    2.0  # weights go as this inverse power of the risk. At 1 they would suit independent errors, which these are not.
+)
+_NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the band
+_FACTORS = np.geomspace(1, 1e8, 161)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a member's backtests found. Variances are summed over the coordinates, and leave out the noise."""
+
+    inflation: Array  # (R,), by which each coordinate's variance must grow to explain the misses
+    lead: Array  # (L,)
+    miss: Array  # (L,), the mean square at those leads
+    spread: Array  # (L,), the variance of its draws there
+
+    def risk(self, lead: Array, variance: Array) -> Array:
+        """The mean square error to expect, (T,), where its draws have this `variance`, (T, R).
+
+        It is the geometric mean of two estimates. The calibrated variance knows that all the data have now been used,
+        and what the scenario is. The backtests' miss knows nothing of that, but needs no faith in the model.
+        """
+        own, tested = variance.sum(axis=1), np.interp(lead, self.lead, self.miss)
+        beyond = np.maximum(own - np.interp(lead, self.lead, self.spread), 0)
+        return np.sqrt((variance @ self.inflation) * (tested + beyond)) + 1e-300
+
+
+def lead_bins(lead: Array) -> Array:
+    """Each held-out snapshot's bin, counted from 0. The bins double in length, and each has at least three."""
+    bins = np.searchsorted(lead.max() * np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4]), lead)
+    for k in range(5):
+        bins[bins == k] += np.sum(bins == k) < 3
+    if np.sum(bins == 5) < 3:
+        bins[bins == 5] = bins[bins < 5].max(initial=0)
+    return np.unique(bins, return_inverse=True)[1]
+
+
+def by_bin(bins: Array, values: Array) -> Array:
+    """The mean of `values`, (h,), in each bin."""
+    return np.bincount(bins, values) / np.bincount(bins)
+
+
+def record_of(lead: Array, misses: Array, variance: Array, noise: Array, rank: int) -> Record:
+    """From a member's `misses` and `variance`, each (h, R), where the data have this `noise`, (R,)."""
+    inflation, bins = np.ones(len(noise)), lead_bins(lead)
+    for group in (slice(rank), slice(rank, None)):  # those with dynamics, and those decoded
+        if len(noise[group]):
+            inflation[group] = _inflation(bins, misses[:, group], variance[:, group], noise[group])
+    squares, spread = by_bin(bins, np.sum(misses**2, axis=1)), by_bin(bins, variance.sum(axis=1))
+    doubt = np.sqrt(2 * np.sum(noise**2) / np.bincount(bins))  # of the noise's share in `squares`
+    pooled = max(np.mean(np.sum(misses**2, axis=1)) - noise.sum(), 0)
+    miss = (np.maximum(squares - noise.sum(), 0) + pooled) / 2 + doubt
+    return Record(inflation, by_bin(bins, lead), miss, spread)
+
+
+def _inflation(bins: Array, misses: Array, variance: Array, noise: Array) -> float:
+    """The least κ at which the squared misses are κ · variance + noise, on average over the leads, within chance."""
+    squares, spread = by_bin(bins, np.sum(misses**2, axis=1)), by_bin(bins, variance.sum(axis=1))
+    chance = np.sqrt(2 * np.sum(noise**2) / len(bins))
+    ratios = (squares / (_FACTORS[:, None] * spread + noise.sum() + chance + 1e-300)) @ np.bincount(bins) / len(bins)
+    return float(_FACTORS[min(np.sum(ratios > 1), len(_FACTORS) - 1)])
+
+
+def weights_of(risks: Sequence[Array]) -> Array:
+    """(M, T), summing to one at each time."""
+    weights = np.maximum((np.min(risks, axis=0) / np.array(risks)) ** _SHARPNESS - _NEGLIGIBLE, 0)
+    return np.asarray(weights / weights.sum(axis=0))
+
+
+def owners(weights: Array, draws: int) -> Array:
+    """The member that gives each draw at each time, (draws, T). Opposite pairs of draws stay together."""
+    positions = (np.arange(draws) // 2 + 0.5) / ((draws + 1) // 2)
+    return np.asarray(np.sum(positions[:, None, None] > np.cumsum(weights, axis=0)[:-1], axis=1))

@@ -1,0 +1,83 @@
+"""Wild values at single points, found before the POD, which would spread each over a whole mode."""
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.rom.basis.imputation import fill_in_time, fill_low_rank, leave_one_out
+from gpopinf.rom.basis.rank import FEW_COLUMNS
+
+_SPIKE = 1.5  # times the data's size, off both neighbours in time: without one such value, nothing more is sought
+_WILD = 6.0  # robust standard deviations of the residual; Gaussian noise passes this twice in a billion values
+_MATTERS = 0.5  # times the data's size, below which a miss is harmless however rare
+_ALONE = 0.3  # of a wild value's miss, which its neighbours' must stay under: a real front or spike is wider
+_MOST = 0.15  # of the values; any more are the data's nature
+_MAD = 1.4826
+_ROUNDS = 3
+
+
+def find_outliers(values: Array, times: Array, owner: Array) -> Array:
+    """Which of (m, n) `values` are wild. They may have gaps."""
+    wild, usable = np.zeros(values.shape, dtype=bool), ~np.isnan(values).all(axis=0)
+    usable[usable] = np.nanmax(values[:, usable], axis=0) > np.nanmin(values[:, usable], axis=0)
+    if not usable.any() or len(values) < 12:
+        return wild
+    centred = values[:, usable] - np.nanmedian(values[:, usable], axis=0)
+    narrow, reach = usable.sum() <= FEW_COLUMNS, np.abs(centred)
+    size = np.sqrt(np.nanmean(np.minimum(reach, np.nanquantile(reach, 0.95, axis=0 if narrow else None)) ** 2, axis=0))
+    size = size if narrow else np.sqrt(np.mean(size**2))
+    scaled = centred / np.where(size > 0, size, np.inf)
+    steps = np.diff(np.nan_to_num(scaled), axis=0)
+    up, down = np.vstack([-steps[:1], steps]), np.vstack([-steps, steps[-1:]])
+    spikes = (up * down > 0) & (np.minimum(np.abs(up), np.abs(down)) > _SPIKE) & ~np.isnan(scaled)
+    if spikes.any():
+        found = _in_series(scaled, spikes, times, owner) if narrow else _in_field(scaled, spikes, times, owner)
+        wild[:, usable] = found & (found.mean() <= _MOST)
+    return wild
+
+
+def _alone(miss: Array, axis: int) -> Array:
+    """Whether at least three of the four nearest values along `axis` miss by far less."""
+    padded = np.pad(np.abs(np.nan_to_num(np.moveaxis(miss, axis, 0))), [(2, 2), (0, 0)])
+    calm = sum(padded[k : len(padded) - 4 + k] < _ALONE * padded[2:-2] for k in (0, 1, 3, 4))
+    return np.moveaxis(np.asarray(calm) >= 3, 0, axis)
+
+
+def _in_field(values: Array, wild: Array, times: Array, owner: Array) -> Array:
+    """Suspects are hidden, and judged by how far they lie from what the other values' modes put there."""
+    wild = wild & _alone(
+        np.where(wild, 1.0, 0.0), 1
+    )  # a front that passes between two snapshots covers its neighbours too
+    for _ in range(_ROUNDS if wild.any() else 0):
+        miss = values - fill_low_rank(np.where(wild, np.nan, values), times, owner)[1]
+        spread = (_MAD * np.nan_to_num(np.nanmedian(np.abs(miss), axis=axis, keepdims=True)) for axis in (0, 1))
+        found = (np.abs(miss) > np.maximum(_WILD * np.maximum(*spread), _MATTERS)) & _alone(miss, 0) & _alone(miss, 1)
+        if (found == wild).all():
+            break
+        wild = found
+    return wild
+
+
+def _in_series(values: Array, spikes: Array, times: Array, owner: Array) -> Array:
+    """Each column against its own past and future. A spike in several columns at once is an event, and stays."""
+    wild = spikes & (np.abs(values) > _SPIKE)
+    for _ in range(_ROUNDS):
+        hidden = np.where(wild, np.nan, values)
+        expected, sd = leave_one_out(hidden, times, owner)
+        ratio = np.nan_to_num((values - expected) / sd)
+        usual = np.maximum(np.quantile(np.abs(ratio), 0.85, axis=0) / 1.44, 0.3)
+        found = (np.abs(ratio) > _WILD * usual) & (np.abs(values - expected) > 2 * _SPIKE) & _alone(ratio, 0)
+        found &= _is_abrupt(fill_in_time(hidden, times, owner), values) & (
+            np.sum(np.abs(ratio) > _WILD * usual, axis=1, keepdims=True) == 1
+        )
+        if (found == wild).all():
+            break
+        wild = found
+    return wild
+
+
+def _is_abrupt(filled: Array, values: Array) -> Array:
+    """Whether the steps just before and after a value's neighbours are small beside its jump. A real peak has flanks."""
+    padded = np.pad(filled, [(2, 2), (0, 0)], mode="edge")
+    jump = values - filled
+    flanks = np.maximum((padded[1:-3] - padded[:-4]) * np.sign(jump), (padded[3:-1] - padded[4:]) * np.sign(jump))
+    return np.asarray(flanks < _ALONE * np.abs(jump))

@@ -1,0 +1,65 @@
+"""Candidates of every family, fitted to all the data and backtested on the same folds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.rom.backtest import make_folds, whole_training
+from gpopinf.rom.member import Member, Training
+from gpopinf.rom.task import Task
+
+Learner = Callable[[Training], Member | None]
+_EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
+_NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
+
+
+@dataclass(eq=False)
+class Entry:
+    """A member, how to learn it again, and the mean and variance, each (h, R), of its forecasts in the folds so far."""
+
+    member: Member
+    learn: Learner
+    forecasts: list[tuple[Array, Array]]
+    miss: float  # its mean square in the first fold, summed over the coordinates, with the noise
+    favoured: bool = False  # by the evidence, within its family
+
+
+class Contest:
+    """Families `enter` their candidates. Each is screened on the first fold, and only good ones `finish` the others."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.training, self.folds = task, whole_training(task), make_folds(task)
+        self.entries: list[Entry] = []
+
+    def enter(self, learn: Learner) -> Entry | None:
+        """None if there is no such model of these data."""
+        if (member := learn(self.training)) is None:
+            return None
+        fold = self.folds[0]
+        mean, variance = fold.forecast(learn(fold.training), self.task)
+        miss = float(np.sum((fold.target - mean) ** 2)) / len(mean)
+        self.entries.append(Entry(member, learn, [(mean, variance)], miss))
+        return self.entries[-1]
+
+    def finish(self, entry: Entry) -> None:
+        """Backtest it on the remaining folds."""
+        for fold in self.folds[len(entry.forecasts) :]:
+            entry.forecasts.append(fold.forecast(entry.learn(fold.training), self.task))
+
+    @property
+    def least_miss(self) -> float:
+        """Among the entries so far."""
+        return min((entry.miss for entry in self.entries), default=np.inf)
+
+    @property
+    def settled(self) -> bool:
+        """Whether an entry already forecasts the first fold as well as the noise allows."""
+        rank = self.training.values.shape[1]
+        noise, size = self.task.spectrum.noise[:rank].sum(), np.mean(np.sum(self.training.values**2, axis=1))
+        return bool(self.least_miss < _NEAR_NOISE * noise + _EXACT**2 * size and self.least_miss < 0.1 * size)
+
+    def left_out(self, rank: int) -> float:
+        """The mean square of the first fold's held-out coordinates past `rank`."""
+        return float(np.sum(self.folds[0].target[:, rank:] ** 2)) / len(self.folds[0].lead)

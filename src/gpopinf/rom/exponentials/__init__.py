@@ -1,0 +1,1 @@
+"""Linear models with hidden states: sums of exponentials, and red noise."""

@@ -1,0 +1,74 @@
+"""Damped oscillators, decays and trends, added one at a time where the residual has most power."""
+
+import numpy as np
+
+from gpopinf.rom.contest import Contest
+from gpopinf.rom.exponentials.member import Exponentials
+from gpopinf.rom.exponentials.posterior import member_of
+from gpopinf.rom.exponentials.projection import Projection, Samples, samples_of
+from gpopinf.rom.exponentials.terms import Terms
+from gpopinf.rom.member import Training
+from gpopinf.rom.red_noise import FIRST_ORDER
+
+_MOST_TERMS = 14
+_PATIENCE = 2  # terms that may fail to raise the score, as the first of several strong ones can
+_TREND = -0.01  # the growth rate of a term that, with the constant, is a straight line
+_WINDOWS = (0.0, -4.0)  # growth rates under which to look for a frequency: lasting, and soon gone
+_DECAYS = (-1.0, -4.0, -16.0)
+_SIGNIFICANT = 2.5  # standard errors, within which an oscillation counts as undamped
+
+
+def enter(contest: Contest) -> None:
+    """One candidate, whose terms are sought anew in each backtest."""
+    contest.enter(fit_oscillators)
+
+
+def fit_oscillators(training: Training) -> Exponentials | None:
+    """The sum with the best score along a greedy path. None if no term earns its price."""
+    samples = samples_of(training)
+    best = fit = samples.project(Terms.none())
+    top, idle = samples.score(fit), 0
+    while idle <= _PATIENCE and len(fit.terms.fixed) < _MOST_TERMS and np.mean(fit.residual**2) > samples.floor:
+        fit = _with_another_term(samples, fit)
+        if not np.isfinite(score := samples.score(fit)):
+            break
+        best, top, idle = (fit, score, 0) if score > top else (best, top, idle + 1 + _looks_white(fit))
+    if not len(best.terms.fixed):
+        return None
+    return member_of("oscillators", samples, _undamped(samples, best).terms, FIRST_ORDER)
+
+
+def _looks_white(fit: Projection) -> bool:
+    return bool(np.vdot(fit.residual[1:], fit.residual[:-1]) < 0.1 * fit.misfit)
+
+
+def _with_another_term(samples: Samples, fit: Projection) -> Projection:
+    def merit(trial: Projection) -> float:
+        price = samples.price(trial.terms, len(trial.amplitudes))
+        return price + trial.residual.size / 2 * np.log(trial.misfit + 1e-300)
+
+    waves = [fit.terms.plus(growth, samples.peaks(fit.residual, growth)[0][0]) for growth in _WINDOWS]
+    decays = [fit.terms.plus(rate) for rate in _DECAYS]
+    lines = [_TREND, 0.0][: 1 + (len(samples.runs) > 1)]  # several runs may each have an offset of their own
+    decays += [
+        fit.terms.plus(rate, free=False) for rate in lines if rate not in fit.terms.fixed[~fit.terms.oscillating]
+    ]
+    starts = [min(map(samples.project, options), key=merit) for options in (waves, decays)]
+    gains = [fit.misfit - start.misfit for start in starts]
+    trials = [
+        samples.polish(start.terms, 3) for start, gain in zip(starts, gains, strict=True) if gain >= max(gains) / 5
+    ]
+    return samples.polish(min(trials or starts, key=merit).terms, 12)
+
+
+def _undamped(samples: Samples, fit: Projection) -> Projection:
+    """With the oscillations' growth rates set to zero wherever the data allow it: a rate's error grows with the lead."""
+    if not len(fit.terms.parameters):
+        return fit
+    variance = np.linalg.pinv(fit.normal_equations()[0], hermitian=True).diagonal() * np.mean(fit.residual**2)
+    idle = fit.terms.growth[fit.terms.oscillating].any(axis=0) & (fit.terms.parameters**2 < _SIGNIFICANT**2 * variance)
+    terms = fit.terms
+    for parameter in np.flatnonzero(idle)[::-1]:
+        terms = terms.without(int(parameter))
+    steady = samples.polish(terms) if idle.any() else fit
+    return steady if steady.misfit < fit.misfit * (1 + _SIGNIFICANT**2 * idle.sum() / fit.residual.size) else fit

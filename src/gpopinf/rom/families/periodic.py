@@ -1,0 +1,82 @@
+"""A periodic orbit: harmonics of one frequency, and perhaps a transient of the same harmonics that dies away."""
+
+import numpy as np
+
+from gpopinf.rom.contest import Contest
+from gpopinf.rom.exponentials.member import Exponentials
+from gpopinf.rom.exponentials.posterior import member_of
+from gpopinf.rom.exponentials.projection import Projection, Samples, samples_of
+from gpopinf.rom.exponentials.terms import Terms
+from gpopinf.rom.member import Training
+from gpopinf.rom.red_noise import FIRST_ORDER
+
+_HARMONICS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30)
+_FEWEST_TURNS = 1.15  # in the span: with fewer, any curve is periodic
+_WORTH_GROWING = 0.6  # of the variance: an orbit whose first harmonics leave more is none
+_SETTLING = (-1.5, -6.0)  # growth rates from which to seek a transient
+
+
+def enter(contest: Contest) -> None:
+    """One candidate, whose period is sought anew in each backtest."""
+    contest.enter(fit_orbit)
+
+
+def orbit(frequency: float, harmonics: int, settling: float | None = None, settled: int = 0) -> Terms:
+    """λ = i k ω for k up to `harmonics`; then, as Floquet's theorem has it, λ = settling + i k ω for k up to `settled`."""
+    multiples = np.arange(1.0, harmonics + 1)
+    if settling is None:
+        return Terms(0 * multiples, 0 * multiples[:, None], multiples[:, None], np.array([frequency]))
+    multiples, maps = np.append(multiples, np.arange(settled + 1)), np.zeros((2, harmonics + settled + 1, 2))
+    maps[0, harmonics:, 1], maps[1, :, 0] = 1, multiples
+    return Terms(0 * multiples, maps[0], maps[1], np.array([frequency, settling]))
+
+
+def fit_orbit(training: Training) -> Exponentials | None:
+    """The best orbit whose frequency is one of the strongest, or a half or a third of it. None if there is none."""
+    samples = samples_of(training)
+    still = samples.project(Terms.none())
+    peaks, powers = samples.peaks(still.residual)
+    options = [
+        (peaks[0], 1),
+        (peaks[0], 2),
+        (peaks[0], 3),
+        *((peak, 1) for peak in peaks[1:3][powers[1:3] > powers[0] / 4]),
+    ]
+    starts = [
+        orbit(peak / divisor, 2 + divisor) for peak, divisor in options if peak / divisor > 2 * np.pi * _FEWEST_TURNS
+    ]
+    fits = [samples.polish(terms, 4) for terms in starts]
+    if not fits or (first := min(fits, key=lambda fit: _merit(samples, fit))).misfit > _WORTH_GROWING * still.misfit:
+        return None
+    best = first = samples.polish(orbit(first.terms.parameters[0], 1), 0) if _merit(samples, first) == np.inf else first
+    fit, idle = first, 0
+    for count in _HARMONICS:
+        fit = samples.polish(orbit(best.terms.parameters[0], count), 3)
+        best, idle = (fit, 0) if _merit(samples, fit) < _merit(samples, best) else (best, idle + (count > 3))
+        if idle > 2 or np.mean(best.residual**2) < samples.floor:
+            break
+    best = max([samples.polish(best.terms), *_with_transient(samples, best)], key=samples.score)
+    if best.terms.parameters[0] < 2 * np.pi * _FEWEST_TURNS or samples.score(best) < samples.score(still):
+        return None
+    return member_of("periodic", samples, best.terms, FIRST_ORDER)
+
+
+def _merit(samples: Samples, fit: Projection) -> float:
+    variances = np.mean(fit.residual**2, axis=0) + 0.1 * np.mean(fit.residual**2) + samples.floor
+    return samples.price(fit.terms, len(fit.amplitudes)) + len(fit.residual) / 2 * float(np.log(variances).sum())
+
+
+def _with_transient(samples: Samples, steady: Projection) -> list[Projection]:
+    frequency, count = steady.terms.parameters[0], len(steady.terms.fixed)
+    starts = [samples.project(orbit(frequency, count, rate, min(count, 2))) for rate in _SETTLING]
+    fit = samples.polish(min(starts, key=lambda start: start.misfit).terms, 8)
+    if _merit(samples, fit) >= _merit(samples, steady):
+        return []
+    while count <= _HARMONICS[-3]:
+        more = samples.polish(
+            orbit(fit.terms.parameters[0], count + 2, fit.terms.parameters[1], len(fit.terms.fixed) - count + 1), 6
+        )
+        if _merit(samples, more) >= _merit(samples, fit):
+            break
+        fit, count = more, count + 2
+    return [fit]

@@ -1,0 +1,1 @@
+"""Polynomial models as members of an average."""

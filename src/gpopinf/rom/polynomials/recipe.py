@@ -1,0 +1,100 @@
+"""How one polynomial model is learned, from all of the data or from a backtest's part of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.core.state_space import StateSpaceModel
+from gpopinf.dynamics.polynomial import Polynomial
+from gpopinf.progress import report
+from gpopinf.rom.filtering.fit import Fit, fit_trajectories
+from gpopinf.rom.filtering.problem import COARSE, FINE, Problem
+from gpopinf.rom.filtering.smoothing import smoothed_states
+from gpopinf.rom.member import Training
+from gpopinf.rom.polynomials.decoder import fit_decoder
+from gpopinf.rom.polynomials.member import PolynomialMember
+from gpopinf.rom.polynomials.starts import extended, regressed, smoothed_data
+from gpopinf.rom.task import Task
+from gpopinf.rom.units import Units
+
+_MOST_WORK = 3e10  # multiply-adds in one iteration of a fit that nobody asked for
+_MOST_UNKNOWNS = 700  # the posterior is dense in them
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A structure and its prior. It starts from the fit of `simpler` to the same data, or else from a regression."""
+
+    task: Task
+    dynamics: Polynomial
+    simpler: "Recipe | None" = None
+    sparse: bool = False  # in the user's own columns, with a precision for each entry
+    resolution: float = COARSE
+
+    @property
+    def affordable(self) -> bool:
+        """Whether the data could determine it, at a tolerable cost."""
+        values, unknowns = len(self.task.series) * self.dynamics.rank, self.dynamics.unknowns
+        return unknowns <= min(_MOST_UNKNOWNS, 2 * values) and values * unknowns**2 <= _MOST_WORK
+
+    def adding(self, letters: str) -> "Recipe":
+        """With more operators, starting from this one."""
+        return replace(self, dynamics=replace(self.dynamics, operators=self.dynamics.operators + letters), simpler=self)
+
+    def sharpened(self, training: Training) -> "Recipe | None":
+        """The same at the finest resolution, if the coarse one is what limits its fit."""
+        fit, limit = self.fit(training), (2 * COARSE * self._problem(training).units.state) ** 2
+        return (
+            replace(self, simpler=self, resolution=FINE) if fit and fit.model.measurement_noise.max() <= limit else None
+        )
+
+    def _rotation(self, training: Training) -> Array:
+        return training.columns if self.sparse and training.columns is not None else np.eye(self.dynamics.rank)
+
+    def _problem(self, training: Training) -> Problem:
+        rank, rotation, whole = self.dynamics.rank, self._rotation(training), self.task.units
+        trajectories = [replace(each, values=each.values[:, :rank] @ rotation) for each in training.trajectories]
+        units = Units(whole.time, float(np.sqrt(np.mean(training.values[:, :rank] ** 2))), whole.inputs)
+        return Problem(
+            trajectories, units, self.task.integrator, "entry" if self.sparse else self.task.prior, self.resolution
+        )
+
+    def fit(self, training: Training, to_beat: float = -np.inf, start: StateSpaceModel | None = None) -> Fit | None:
+        """Made once for each `training`. It is abandoned if it cannot reach the evidence `to_beat`."""
+        if self not in training.memo:
+            report(f"Fitting trajectories at rank {self.dynamics.rank} with {self.dynamics.operators}")
+            training.memo[self] = self._fit(training, to_beat, start)
+        fit: Fit | None = training.memo[self]
+        return fit
+
+    def _fit(self, training: Training, to_beat: float, start: StateSpaceModel | None) -> Fit | None:
+        rank, problem, rotation = self.dynamics.rank, self._problem(training), self._rotation(training)
+        states, derivatives, noise = (a[..., :rank] for a in smoothed_data(training))
+        noise = noise @ rotation**2
+        if self.simpler and (simpler := self.simpler.fit(training)):
+            if self.resolution < self.simpler.resolution:
+                return fit_trajectories(problem, simpler.model, simpler.precisions)
+            return fit_trajectories(problem, *extended(simpler, self.dynamics, noise), to_beat)
+        start = start or regressed(problem, self.dynamics, states @ rotation, derivatives @ rotation, noise)
+        still = replace(start, operators=np.zeros_like(start.operators))  # such a model can always be filtered
+        return fit_trajectories(problem, start, {}, to_beat) or fit_trajectories(problem, still, {}, to_beat)
+
+    def __call__(self, training: Training) -> PolynomialMember | None:
+        """The member, or None if no such model can be filtered through the data."""
+        rank, rotation, noise = self.dynamics.rank, self._rotation(training), self.task.spectrum.noise
+        if rank > training.values.shape[1] or (fit := self.fit(training)) is None:
+            return None
+        problem, values = self._problem(training), training.values
+        return PolynomialMember(
+            family="sparse" if self.sparse else "polynomial",
+            model=fit.model,
+            factor=fit.factor,
+            smoothed=tuple(smoothed_states(problem, fit)),
+            step=problem.step,
+            rotation=rotation,
+            decoder=fit_decoder(values[:, :rank], values[:, rank:], noise[rank : values.shape[1]]),
+            rough=np.maximum(rotation**2 @ fit.model.measurement_noise - 1.3 * noise[:rank], 0),
+            reach=float(np.abs(values[:, :rank] @ rotation).max()),
+            margin=self.task.margin,
+        )

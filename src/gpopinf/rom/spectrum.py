@@ -1,0 +1,46 @@
+"""The stored POD modes, with the noise and the signal in each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.rom.basis.rank import FEW_COLUMNS
+
+_CHUNK = 100_000  # points
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The K stored modes, and what is known of the noise in each."""
+
+    modes: Array  # (K, n)
+    energy: Array  # (K,), each coordinate's mean square
+    noise: Array  # (K,), the part of it that is noise
+    point_variance: Array  # (n,)
+    leftover: Array  # (n,), the variance outside the K modes
+    variables: Sequence[slice]
+
+    def pointwise(self, covariance: Array) -> Array:
+        """diag(Vᵀ C V), (n,), for a (K, K) covariance of coordinates."""
+        chunks = (self.modes[:, first : first + _CHUNK] for first in range(0, self.modes.shape[1], _CHUNK))
+        return np.concatenate([np.einsum("kp,kp->p", covariance @ chunk, chunk) for chunk in chunks])
+
+    def spread_out(self, variance: Array) -> Array:
+        """Keep each variable's total, but trust only half of the pattern: the next miss will fall elsewhere."""
+        result = np.zeros_like(variance)
+        for points in self.variables:
+            own, activity = variance[points], self.point_variance[points]
+            if (moving := activity > 0).any():
+                level, pattern = max(own[moving].mean(), 0), np.maximum(own, 0)
+                shares = 2 * pattern / max(pattern[moving].mean(), 1e-300) + activity / activity[moving].mean() + 1
+                result[points] = np.where(moving, level * shares / 4, 0)
+        return result
+
+    def columns(self, rank: int) -> Array | None:
+        """The modes at the points that vary, (rank, rank), if those are few and `rank` modes span them all."""
+        moving = self.point_variance > 0
+        return (
+            self.modes[:rank, moving].astype(float) if rank == moving.sum() == len(self.modes) <= FEW_COLUMNS else None
+        )
