@@ -27,4 +27,4 @@ class Posterior:
 def paired_normal(generator: np.random.Generator, draws: int, width: int) -> Array:
     """Standard normal rows in opposite pairs, which takes most of the sampling error out of a mean."""
     half = generator.standard_normal(((draws + 1) // 2, width))
-    return np.stack([half, -half], axis=1).reshape(-1, width)[:draws]
+    return np.stack([half, -half], axis=1).reshape(2 * len(half), width)[:draws]
