@@ -62,7 +62,9 @@ def flows(seeds: range) -> Iterator[Task]:
     with np.load(SHARED / "data/fields/chaotic-flows.npz") as archive:
         for name, seed in ((name, seed) for name in archive.files for seed in seeds):
             truth = archive[name] / archive[name].std(axis=0)
-            noisy = truth[:201] + 0.05 * np.random.default_rng(seed).standard_normal(truth[:201].shape)
+            noisy = truth[:201] + 0.05 * np.random.default_rng([seed, *name.encode()]).standard_normal(
+                truth[:201].shape
+            )
             yield Task("flows", name, 0.05, times[:201], noisy, times[201:], truth[201:])
 
 

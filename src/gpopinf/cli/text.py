@@ -35,6 +35,7 @@ def _heading(summary: dict[str, Any]) -> list[str]:
             f"Forecast ({summary['method']} method): {_span(summary)}",
             f"  {summary['level']:.4g} bands, {summary['bands']}; "
             f"{summary['unstable_draws']} of {summary['draws']} draws unstable",
+            *(f"  {choice}" for choice in summary["choices"]),
         ]
     return [f"Workflow file: {summary['kind']}"]
 
@@ -51,6 +52,7 @@ def _variables(variables: dict[str, Any]) -> list[str]:
 
 def _model(summary: dict[str, Any], brief: bool) -> list[str]:
     title = f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "rank" in summary else "ODE"
+    title = f"Reduced model of {summary['modes']} mode(s)" if "modes" in summary else title
     lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}; horizon {summary['until']}"]
     if "reading" in summary:
         lines.append(f"  read as: {summary['reading']}")
@@ -63,6 +65,8 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
         lines.append(f"  gamma {', '.join(map(_number, gammas))}; {fit}")
     if summary["choices"]:
         lines += ["Choices", *(f"  {choice}" for choice in summary["choices"])]
+    if "skill" in summary:
+        lines += _members(summary) + _skill(summary)
     if "verdict" in summary:
         lines += _verdict(summary["verdict"])
     if "parameters" in summary:
@@ -73,6 +77,20 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
         rows = [[gp[key] + 1 if key in ("trajectory", "mode") else gp[key] for key in keys] for gp in summary["gp"]]
         lines += ["Gaussian processes", *_table(keys, rows)]
     return lines
+
+
+def _members(summary: dict[str, Any]) -> list[str]:
+    lines = ["What was found, with its weight up to the horizon"]
+    return lines + [f"  {each['weight']:4.0%}  {each['family']}: {each['found']}" for each in summary["members"]]
+
+
+def _skill(summary: dict[str, Any]) -> list[str]:
+    rows = [
+        [f"{row['lead']:.3g}", f"{row['error']:.2g}", f"{row['fallback_error']:.2g}", f"{row['coverage']:.0%}"]
+        for row in summary["skill"]
+    ]
+    end = "at every lead tested" if summary["useful_until"] is None else f"until {_number(summary['useful_until'])}"
+    return [f"Skill: useful {end}", *_table(["lead", "error", "the fallback's", "coverage"], rows)]
 
 
 def _verdict(verdict: dict[str, Any]) -> list[str]:

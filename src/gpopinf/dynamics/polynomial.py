@@ -64,6 +64,12 @@ class Polynomial:
         first, second, third = self.factors.T
         return entries[:, first] * entries[:, second] * entries[:, third]
 
+    def feature_map(self, rotation: Array) -> Array:
+        """T, (d, d), such that d(q @ rotation, u) = T d(q, u). Features of one degree only mix, so points fix it."""
+        points = np.random.default_rng(0).standard_normal((3 * self.width, self.rank + self.inputs))
+        states, inputs = np.split(points, [self.rank], axis=1)
+        return np.linalg.lstsq(self.features(states, inputs), self.features(states @ rotation, inputs))[0].T
+
     def block_of(self, state: int) -> int:
         """Each state has its own row of O."""
         return state

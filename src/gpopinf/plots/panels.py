@@ -78,9 +78,9 @@ def training_end(axes: Axes, time: Any) -> None:
     axes.axvline(time, color=GREY, linewidth=0.6, linestyle=":", zorder=0, label="end of training")
 
 
-def spectrum(axes: Axes, model: xr.Dataset, shown: int = 30) -> None:
+def spectrum(axes: Axes, model: xr.Dataset, rank: int | None = None, shown: int = 30) -> None:
     """The leading singular values, with those of the model filled in."""
-    values, rank = model["singular_values"].values[:shown], model.attrs["rank"]
+    values, rank = model["singular_values"].values[:shown], rank or model.attrs["rank"]
     values = values[values > 1e-14 * values[0]] / values[0]
     index = np.arange(1, len(values) + 1)
     axes.semilogy(index[:rank], values[:rank], "o", color=BLUE, markersize=3.5, label="modes kept")

@@ -1,20 +1,22 @@
 """A reduced model's diagnostics: its spectrum, its verdict, and its fit to the training data."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpopinf.forecast.bands import is_stable
 from gpopinf.io.clock import Clock
 from gpopinf.io.models.reading import read_model
 from gpopinf.io.series import trajectories_of
-from gpopinf.io.store import get_json
 from gpopinf.plots import panels
-from gpopinf.plots.style import literal, shared_legend
+from gpopinf.plots.style import BLUE, GREY, literal, shared_legend
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.scenario import build_scenario
+from gpopinf.summaries import summarise
 
 _SETTINGS = PredictSettings(draws=200)
 _MOST_PANELS = 8
@@ -24,10 +26,15 @@ def reduced_diagnostics(model: xr.Dataset) -> Figure:
     """The spectrum and the verdict; then the leading modes of the first trajectory, up to the horizon."""
     count, clock, first = min(model.attrs["rank"], _MOST_PANELS), Clock.of(model), trajectories_of(model)[0]
     figure, top, bottom = panels.two_parts(1.9, 0.4 + 1.15 * -(-count // 2))
-    left, right = top.subgridspec(1, 2, width_ratios=[2, 3]).subplots()
-    panels.spectrum(left, model)
+    summary = summarise(model)
+    left, *middle, right = top.subgridspec(
+        1, 2 + ("skill" in summary), width_ratios=[*[2] * ("skill" in summary), 2, 3]
+    ).subplots()
+    panels.spectrum(left, model, summary.get("modes"))
+    for axes in middle:
+        _skill(axes, summary["skill"], summary["time_unit"])
     right.set_axis_off()
-    right.text(0, 1, _verdict(model), va="top", fontsize=7.5, linespacing=1.4, in_layout=False)
+    right.text(0, 1, _verdict(summary, 72 - 20 * len(middle)), va="top", fontsize=7, linespacing=1.4, in_layout=False)
     scenario = build_scenario(model, np.linspace(first.times[0], build_scenario(model).times[-1], 500))
     draws = read_model(model).draw(scenario, _SETTINGS.draws, _SETTINGS.seed, _SETTINGS.integrator).paths
     draws = draws[is_stable(draws)]
@@ -41,13 +48,27 @@ def reduced_diagnostics(model: xr.Dataset) -> Figure:
     return shared_legend(figure)
 
 
-def _verdict(model: xr.Dataset) -> str:
-    lines = [f"{model.attrs['method']} method, rank {model.attrs['rank']}, operators {model.attrs['operators']}"]
-    if verdict := get_json(model, "verdict"):
-        lines.append(f"backtest error {verdict['backtest_error']:.2g}, where predicting the mean scores 1")
-        lines.append(f"backtest coverage {verdict['backtest_coverage']:.0%} before widening")
-        lines.append(f"unstable draws {verdict['unstable_share']:.0%}")
+def _skill(axes: Axes, rows: list[dict[str, float]], unit: str | None) -> None:
+    lead = [row["lead"] for row in rows]
+    axes.plot(lead, [row["error"] for row in rows], "o-", color=BLUE, markersize=3, linewidth=1)
+    axes.plot(lead, [row["fallback_error"] for row in rows], ":", color=GREY, linewidth=1, label="the fallback's error")
+    axes.set(
+        xlabel=literal("lead" + (f" ({unit})" if unit else "")), ylabel="backtest error", xlim=(0, 1.05 * lead[-1] or 1)
+    )
+    axes.set_ylim(bottom=0)
+
+
+def _verdict(summary: dict[str, Any], width: int) -> str:
+    found = [
+        f"{each['weight']:.0%} {each['family']}: {each['found']}"
+        for each in summary.get("members", [])
+        if each["found"]
+    ]
+    texts = found[:2] or [f"{summary['method']} method, rank {summary['rank']}, operators {summary['operators']}"]
+    if verdict := summary.get("verdict"):
+        texts.append(f"backtest error {verdict['backtest_error']:.2g}, where the mean scores 1")
+        texts.append(f"backtest coverage {verdict['backtest_coverage']:.0%} before inflation")
     else:
-        lines.append(f"training error {model.attrs['training_error']:.2g}, where predicting the mean scores 1")
-    warnings = [line for text in get_json(model, "warnings") for line in textwrap.wrap(f"warning: {text}", 72)]
-    return literal("\n".join([*lines, *(warnings[:6] or ["no warnings"])]))
+        texts.append(f"training error {summary['training_error'] or np.inf:.2g}, where the mean scores 1")
+    texts += [f"warning: {text}" for text in summary["warnings"]] or ["no warnings"]
+    return literal("\n".join([line for text in texts for line in textwrap.wrap(text, width, max_lines=3)][:11]))

@@ -11,27 +11,25 @@ _SHARPNESS = (
     2.0  # weights go as this inverse power of the risk. At 1 they would suit independent errors, which these are not.
 )
 _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the band
+_FAVOUR = (
+    3.0  # divides the risk of a structure that all the data support, and that a fold may have been too short to find
+)
 _FACTORS = np.geomspace(1, 1e8, 161)
 
 
 @dataclass(frozen=True)
 class Record:
-    """What a member's backtests found. Variances are summed over the coordinates, and leave out the noise."""
+    """What a member's backtests and its evidence say of it."""
 
     inflation: Array  # (R,), by which each coordinate's variance must grow to explain the misses
-    lead: Array  # (L,)
-    miss: Array  # (L,), the mean square at those leads
-    spread: Array  # (L,), the variance of its draws there
+    favoured: bool  # by decisive evidence within its family
 
-    def risk(self, lead: Array, variance: Array) -> Array:
+    def risk(self, variance: Array) -> Array:
         """The mean square error to expect, (T,), where its draws have this `variance`, (T, R).
 
-        It is the geometric mean of two estimates. The calibrated variance knows that all the data have now been used,
-        and what the scenario is. The backtests' miss knows nothing of that, but needs no faith in the model.
+        The backtests' own misses would be a worse guide: they know neither the latest data nor the scenario.
         """
-        own, tested = variance.sum(axis=1), np.interp(lead, self.lead, self.miss)
-        beyond = np.maximum(own - np.interp(lead, self.lead, self.spread), 0)
-        return np.sqrt((variance @ self.inflation) * (tested + beyond)) + 1e-300
+        return variance @ self.inflation / (_FAVOUR if self.favoured else 1) + 1e-300
 
 
 def lead_bins(lead: Array) -> Array:
@@ -49,17 +47,13 @@ def by_bin(bins: Array, values: Array) -> Array:
     return np.bincount(bins, values) / np.bincount(bins)
 
 
-def record_of(lead: Array, misses: Array, variance: Array, noise: Array, rank: int) -> Record:
+def record_of(lead: Array, misses: Array, variance: Array, noise: Array, rank: int, favoured: bool) -> Record:
     """From a member's `misses` and `variance`, each (h, R), where the data have this `noise`, (R,)."""
     inflation, bins = np.ones(len(noise)), lead_bins(lead)
     for group in (slice(rank), slice(rank, None)):  # those with dynamics, and those decoded
         if len(noise[group]):
             inflation[group] = _inflation(bins, misses[:, group], variance[:, group], noise[group])
-    squares, spread = by_bin(bins, np.sum(misses**2, axis=1)), by_bin(bins, variance.sum(axis=1))
-    doubt = np.sqrt(2 * np.sum(noise**2) / np.bincount(bins))  # of the noise's share in `squares`
-    pooled = max(np.mean(np.sum(misses**2, axis=1)) - noise.sum(), 0)
-    miss = (np.maximum(squares - noise.sum(), 0) + pooled) / 2 + doubt
-    return Record(inflation, by_bin(bins, lead), miss, spread)
+    return Record(inflation, favoured)
 
 
 def _inflation(bins: Array, misses: Array, variance: Array, noise: Array) -> float:

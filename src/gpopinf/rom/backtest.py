@@ -43,15 +43,18 @@ class Fold:
         return self.observed - self.target @ self.basis.T
 
     def forecast(self, member: Member | None, task: Task) -> tuple[Array, Array]:
-        """The mean and the variance of a member's draws, each (h, R). A lost draw counts as the data's own spread."""
-        climate = self.training.values.std(axis=0) * np.resize([1.0, -1.0], DRAWS)[:, None, None]
-        paths = np.full((DRAWS, *self.target.shape), np.nan)
-        if member is not None:
-            runs = self.training.trajectories
-            requests = [
-                Request(each, runs[each.trajectory], DRAWS, task.seed, task.integrator) for each in self.scenarios
-            ]
-            paths = np.concatenate([member.draw(request).paths for request in requests], axis=1)
+        """The mean and the variance of a member's draws, each (h, R). A lost draw counts as the data's own spread.
+
+        A model that could not be found again misses as the mean does, with no spread to excuse it.
+        """
+        if member is None:
+            return np.zeros(self.target.shape), np.zeros(self.target.shape)
+        runs, climate = (
+            self.training.trajectories,
+            self.training.values.std(axis=0) * np.resize([1, -1], DRAWS)[:, None, None],
+        )
+        requests = [Request(each, runs[each.trajectory], DRAWS, task.seed, task.integrator) for each in self.scenarios]
+        paths = np.concatenate([member.draw(request).paths for request in requests], axis=1)
         paths = np.where(np.isnan(paths), climate, paths)
         return paths.mean(axis=0), paths.var(axis=0)
 

@@ -13,6 +13,7 @@ from gpopinf.rom.task import Task
 Learner = Callable[[Training], Member | None]
 _EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
 _NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
+_OTHER_FOLDS = 1.5  # times that limit, since one of them has less to learn from and looks further
 
 
 @dataclass(eq=False)
@@ -55,10 +56,17 @@ class Contest:
 
     @property
     def settled(self) -> bool:
-        """Whether an entry already forecasts the first fold as well as the noise allows."""
-        rank = self.training.values.shape[1]
-        noise, size = self.task.spectrum.noise[:rank].sum(), np.mean(np.sum(self.training.values**2, axis=1))
-        return bool(self.least_miss < _NEAR_NOISE * noise + _EXACT**2 * size and self.least_miss < 0.1 * size)
+        """Whether the leading entry already forecasts every fold as well as the noise allows."""
+        best, size = min(self.entries, key=lambda each: each.miss), np.mean(np.sum(self.training.values**2, axis=1))
+        noise = self.task.spectrum.noise[: self.training.values.shape[1]].sum()
+        if best.miss > (limit := min(_NEAR_NOISE * noise + _EXACT**2 * size, 0.1 * size)):
+            return False
+        self.finish(best)
+        misses = [
+            np.sum((fold.target - mean) ** 2, axis=1)
+            for fold, (mean, _) in zip(self.folds, best.forecasts, strict=True)
+        ]
+        return bool(np.mean(np.concatenate(misses)) < _OTHER_FOLDS * limit)
 
     def left_out(self, rank: int) -> float:
         """The mean square of the first fold's held-out coordinates past `rank`."""

@@ -81,4 +81,4 @@ def _finalists(contest: Contest, entries: list[Entry]) -> list[Entry]:
     chosen = [each for each in polynomials if each in hopeful][:_MOST_POLYNOMIALS] or polynomials[:1]
     if not contest.settled:
         chosen += [each for each in entries if each.favoured and each not in chosen]
-    return [each for each in ordered if each in chosen or each not in polynomials]
+    return [each for each in ordered if each in chosen or (each in hopeful and each not in polynomials)]

@@ -52,11 +52,9 @@ class FittedRom:
 
     def weigh(self, scenario: Scenario, seed: int, integrator: str) -> Array:
         """The members' weights, (M, T), for a scenario whose start is in the R coordinates."""
-        request, lead = self._request(scenario, _PILOT_DRAWS, seed, integrator)
+        request = self._request(scenario, _PILOT_DRAWS, seed, integrator)[0]
         variances = (self._bounded(member.draw(request).paths, seed).var(axis=0) for member in self.average.members)
-        return weights_of(
-            [record.risk(lead, each) for record, each in zip(self.average.records, variances, strict=True)]
-        )
+        return weights_of([record.risk(each) for record, each in zip(self.average.records, variances, strict=True)])
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
         """Paths of the R coordinates. An unstable draw gives way to one of the data's own spread."""

@@ -35,22 +35,23 @@ def find_outliers(values: Array, times: Array, owner: Array) -> Array:
     return wild
 
 
-def _alone(miss: Array, axis: int) -> Array:
-    """Whether at least three of the four nearest values along `axis` miss by far less."""
+def _calm(miss: Array, axis: int) -> Array:
+    """How many of the four nearest values along `axis` miss by far less."""
     padded = np.pad(np.abs(np.nan_to_num(np.moveaxis(miss, axis, 0))), [(2, 2), (0, 0)])
     calm = sum(padded[k : len(padded) - 4 + k] < _ALONE * padded[2:-2] for k in (0, 1, 3, 4))
-    return np.moveaxis(np.asarray(calm) >= 3, 0, axis)
+    return np.moveaxis(np.asarray(calm), 0, axis)
 
 
 def _in_field(values: Array, wild: Array, times: Array, owner: Array) -> Array:
     """Suspects are hidden, and judged by how far they lie from what the other values' modes put there."""
-    wild = wild & _alone(
-        np.where(wild, 1.0, 0.0), 1
-    )  # a front that passes between two snapshots covers its neighbours too
+    wild = wild & (_calm(wild * 1.0, 1) >= 3)  # a front that passes between two snapshots covers its neighbours too
+    wild |= (np.abs(values) > 2 * _SPIKE) & (_calm(values, 1) >= 3)
     for _ in range(_ROUNDS if wild.any() else 0):
         miss = values - fill_low_rank(np.where(wild, np.nan, values), times, owner)[1]
         spread = (_MAD * np.nan_to_num(np.nanmedian(np.abs(miss), axis=axis, keepdims=True)) for axis in (0, 1))
-        found = (np.abs(miss) > np.maximum(_WILD * np.maximum(*spread), _MATTERS)) & _alone(miss, 0) & _alone(miss, 1)
+        found = (np.abs(miss) > np.maximum(_WILD * np.maximum(*spread), _MATTERS)) & (
+            _calm(miss, 0) + _calm(miss, 1) >= 5
+        )
         if (found == wild).all():
             break
         wild = found
@@ -65,14 +66,22 @@ def _in_series(values: Array, spikes: Array, times: Array, owner: Array) -> Arra
         expected, sd = leave_one_out(hidden, times, owner)
         ratio = np.nan_to_num((values - expected) / sd)
         usual = np.maximum(np.quantile(np.abs(ratio), 0.85, axis=0) / 1.44, 0.3)
-        found = (np.abs(ratio) > _WILD * usual) & (np.abs(values - expected) > 2 * _SPIKE) & _alone(ratio, 0)
+        found = (np.abs(ratio) > _WILD * usual) & (np.abs(values - expected) > 2 * _SPIKE) & (_calm(ratio, 0) >= 3)
         found &= _is_abrupt(fill_in_time(hidden, times, owner), values) & (
             np.sum(np.abs(ratio) > _WILD * usual, axis=1, keepdims=True) == 1
         )
+        others = np.where(found, 0, np.nan_to_num(np.abs(values - expected)))
+        found &= _ALONE * np.abs(values - expected) > np.max(
+            others * ~_beside(found), axis=0
+        )  # or spikes are its nature
         if (found == wild).all():
             break
         wild = found
     return wild
+
+
+def _beside(mask: Array) -> Array:
+    return np.asarray(np.roll(mask, 1, axis=0) | np.roll(mask, -1, axis=0))
 
 
 def _is_abrupt(filled: Array, values: Array) -> Array:

@@ -53,6 +53,12 @@ class Terms:
             np.append(self.fixed, 0 if free else growth), maps[0], maps[1], np.append(self.parameters, new)
         )
 
+    def with_free_growth(self) -> Self:
+        """With a further parameter, now zero, in the growth rate of each oscillation."""
+        added = np.eye(len(self.fixed))[:, self.oscillating]
+        growth, frequency = np.hstack([self.growth, added]), np.hstack([self.frequency, 0 * added])
+        return type(self)(self.fixed, growth, frequency, np.append(self.parameters, np.zeros(added.shape[1])))
+
     def without(self, parameter: int) -> Self:
         """With that parameter fixed at zero."""
         growth, frequency, parameters = (

@@ -1,5 +1,7 @@
 """Damped oscillators, decays and trends, added one at a time where the residual has most power."""
 
+from functools import partial
+
 import numpy as np
 
 from gpopinf.rom.contest import Contest
@@ -15,39 +17,48 @@ _PATIENCE = 2  # terms that may fail to raise the score, as the first of several
 _TREND = -0.01  # the growth rate of a term that, with the constant, is a straight line
 _WINDOWS = (0.0, -4.0)  # growth rates under which to look for a frequency: lasting, and soon gone
 _DECAYS = (-1.0, -4.0, -16.0)
+_NOISY = 1e-6  # the leading mode's share of noise, above which even a settled contest gains from a second opinion
+_PROMISING = 0.7  # of the fallback's miss
 _SIGNIFICANT = 2.5  # standard errors, within which an oscillation counts as undamped
 
 
 def enter(contest: Contest) -> None:
-    """One candidate, whose terms are sought anew in each backtest."""
-    contest.enter(fit_oscillators)
+    """Terms are sought anew in each backtest. Close frequencies pass for damping, so undamped ones are tried apart."""
+    if not contest.settled or contest.task.spectrum.noise[0] > _NOISY * contest.task.spectrum.energy[0]:
+        entry = contest.enter(fit_oscillators)
+        if entry and not contest.settled and entry.miss < _PROMISING * contest.entries[0].miss:
+            contest.enter(partial(fit_oscillators, damped=False))
 
 
-def fit_oscillators(training: Training) -> Exponentials | None:
+def fit_oscillators(training: Training, damped: bool = True) -> Exponentials | None:
     """The sum with the best score along a greedy path. None if no term earns its price."""
     samples = samples_of(training)
     best = fit = samples.project(Terms.none())
     top, idle = samples.score(fit), 0
     while idle <= _PATIENCE and len(fit.terms.fixed) < _MOST_TERMS and np.mean(fit.residual**2) > samples.floor:
-        fit = _with_another_term(samples, fit)
+        fit = _with_another_term(samples, fit, damped)
         if not np.isfinite(score := samples.score(fit)):
             break
         best, top, idle = (fit, score, 0) if score > top else (best, top, idle + 1 + _looks_white(fit))
     if not len(best.terms.fixed):
         return None
-    return member_of("oscillators", samples, _undamped(samples, best).terms, FIRST_ORDER)
+    terms = _undamped(samples, best).terms if damped else best.terms.with_free_growth()  # assumed zero, not found so
+    return member_of("oscillators", samples, terms, FIRST_ORDER)
 
 
 def _looks_white(fit: Projection) -> bool:
     return bool(np.vdot(fit.residual[1:], fit.residual[:-1]) < 0.1 * fit.misfit)
 
 
-def _with_another_term(samples: Samples, fit: Projection) -> Projection:
+def _with_another_term(samples: Samples, fit: Projection, damped: bool) -> Projection:
     def merit(trial: Projection) -> float:
         price = samples.price(trial.terms, len(trial.amplitudes))
         return price + trial.residual.size / 2 * np.log(trial.misfit + 1e-300)
 
-    waves = [fit.terms.plus(growth, samples.peaks(fit.residual, growth)[0][0]) for growth in _WINDOWS]
+    waves = [
+        fit.terms.plus(growth, samples.peaks(fit.residual, growth)[0][0], free=damped)
+        for growth in _WINDOWS[: 1 + damped]
+    ]
     decays = [fit.terms.plus(rate) for rate in _DECAYS]
     lines = [_TREND, 0.0][: 1 + (len(samples.runs) > 1)]  # several runs may each have an offset of their own
     decays += [

@@ -21,6 +21,10 @@ def enter(contest: Contest) -> None:
     ranks = (
         ranks_to_try(np.sqrt(task.spectrum.energy), task.dynamics.rank) if task.choose_rank else [task.dynamics.rank]
     )
+    if contest.training.columns is not None:  # each column is a state, unless one is all but a sum of the others
+        ranks = [
+            rank for rank in ranks[:2] if task.spectrum.energy[rank:].sum() <= 2 * task.spectrum.noise[rank:].sum()
+        ]
     plain = {
         recipe: entry
         for rank in ranks[: 1 if contest.settled else None]

@@ -6,22 +6,29 @@ from gpopinf.rom.contest import Contest
 from gpopinf.rom.families.polynomial import sharpen
 from gpopinf.rom.polynomials.recipe import Recipe
 
+_DECISIVE = 5.0  # log evidence
 _MOST_UNKNOWNS = 250  # each has a precision of its own
 
 
 def enter(contest: Contest) -> None:
-    """A quadratic model, and a cubic one if it has more evidence. Each starts from its own regression."""
-    task, training, entries, evidence = contest.task, contest.training, {}, -float("inf")
-    if training.columns is None or contest.settled:
+    """The quadratic or cubic model with most evidence, from its own regression or from a dense model of that form."""
+    task, training = contest.task, contest.training
+    if training.columns is None or len(training.columns) < 2 or contest.settled:
         return
+    best, evidence = None, -float("inf")
     for letters in ("cAH", "cAHG"):
-        dynamics = replace(
-            task.dynamics, rank=len(training.columns), operators=letters + "BN" * bool(task.dynamics.inputs)
-        )
-        recipe = Recipe(task, dynamics, sparse=True)
-        fit = recipe.affordable and dynamics.unknowns <= _MOST_UNKNOWNS and recipe.fit(training, evidence)
-        if fit and fit.evidence > evidence and (entry := contest.enter(recipe)):
-            entries[recipe], evidence = entry, fit.evidence
-    for entry in list(entries.values())[-1:]:
+        operators = letters + "BN" * bool(task.dynamics.inputs)
+        fresh = Recipe(task, replace(task.dynamics, rank=len(training.columns), operators=operators), sparse=True)
+        dense = [
+            each.learn
+            for each in contest.entries
+            if isinstance(each.learn, Recipe) and each.learn.dynamics == fresh.dynamics
+        ]
+        for recipe in [*(replace(fresh, simpler=each) for each in dense[:1]), fresh]:
+            needed = evidence + _DECISIVE
+            fit = fresh.affordable and fresh.dynamics.unknowns <= _MOST_UNKNOWNS and recipe.fit(training, needed)
+            if fit and fit.evidence > needed:
+                best, evidence = recipe, fit.evidence
+    if best and (entry := contest.enter(best)):
         entry.favoured = True
-    sharpen(contest, entries)
+        sharpen(contest, {best: entry})

@@ -8,7 +8,7 @@ from gpopinf.rom.families import noise, oscillators, periodic, polynomial, spars
 FAMILIES: dict[str, Callable[[Contest], None]] = {
     "periodic": periodic.enter,
     "oscillators": oscillators.enter,
-    "sparse": sparse.enter,
     "polynomial": polynomial.enter,
+    "sparse": sparse.enter,
     "noise": noise.enter,
 }

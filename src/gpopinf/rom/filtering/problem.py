@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,14 +33,14 @@ class Problem:
         """m, over all the trajectories."""
         return sum(len(trajectory.times) for trajectory in self.trajectories)
 
-    @property
+    @cached_property
     def doubt(self) -> Array:
         """(m, 1) or (m, r): each value's noise variance, beside the usual. In the user's columns a gap is just unseen."""
         if self.prior != "entry" or self.trajectories[0].seen is None:
             return np.concatenate([each.doubt for each in self.trajectories])[:, None]
         return 1 / np.maximum(np.vstack([each.seen for each in self.trajectories]), _UNSEEN)  # type: ignore[misc]
 
-    @property
+    @cached_property
     def step(self) -> float:
         """The longest time for which w is held constant."""
         spacing = np.median(np.concatenate([np.diff(np.unique(each.times)) for each in self.trajectories]))

@@ -14,7 +14,7 @@ from gpopinf.rom.filtering.smoothing import smoothed_states
 from gpopinf.rom.member import Training
 from gpopinf.rom.polynomials.decoder import fit_decoder
 from gpopinf.rom.polynomials.member import PolynomialMember
-from gpopinf.rom.polynomials.starts import extended, regressed, smoothed_data
+from gpopinf.rom.polynomials.starts import extended, regressed, rotated, smoothed_data
 from gpopinf.rom.task import Task
 from gpopinf.rom.units import Units
 
@@ -75,6 +75,8 @@ class Recipe:
         if self.simpler and (simpler := self.simpler.fit(training)):
             if self.resolution < self.simpler.resolution:
                 return fit_trajectories(problem, simpler.model, simpler.precisions)
+            if self.sparse:
+                return fit_trajectories(problem, rotated(simpler.model, rotation), {}, to_beat)
             return fit_trajectories(problem, *extended(simpler, self.dynamics, noise), to_beat)
         start = start or regressed(problem, self.dynamics, states @ rotation, derivatives @ rotation, noise)
         still = replace(start, operators=np.zeros_like(start.operators))  # such a model can always be filtered

@@ -72,3 +72,11 @@ def extended(fit: Fit, dynamics: Polynomial, noise: Array) -> tuple[StateSpaceMo
     precisions |= {name: min(alpha, 1.0) if name in "ca" else alpha for name, alpha in fit.precisions.items()}
     noise = np.maximum(model.measurement_noise, noise)
     return replace(model, dynamics=dynamics, operators=operators, measurement_noise=noise), precisions
+
+
+def rotated(model: StateSpaceModel, rotation: Array) -> StateSpaceModel:
+    """The same model, of the state q @ rotation."""
+    operators = rotation.T @ model.operators @ model.dynamics.feature_map(rotation.T)
+    return StateSpaceModel(
+        model.dynamics, operators, model.measurement_noise @ rotation**2, model.process_noise @ rotation**2
+    )

@@ -8,7 +8,6 @@ import xarray as xr
 from gpopinf import limits
 from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
-from gpopinf.core.findings import Finding
 from gpopinf.errors import InputError
 from gpopinf.io.layout import layout_of
 from gpopinf.io.models.rom import with_rom
@@ -69,7 +68,7 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         if weight
     ]
     set_json(model, verdict=asdict(result.verdict), members=sorted(members, key=lambda each: -each["weight"]))
-    record(model, Finding("forecast_modes", {"modes": modes}), *result.findings)
+    record(model, *result.findings)
     return model
 
 

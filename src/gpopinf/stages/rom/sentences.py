@@ -5,7 +5,6 @@ CHOICES = {
     "not_scaled": "not scaled: each variable counts by its size in its own units",
     "rank": "rank {rank}: {reason}",
     "highest_rank": "polynomials up to rank {rank}: {reason}",
-    "forecast_modes": "{modes} mode(s) are forecast",
     "start_rows": "the first {count} snapshots of --start were used to find the hidden states",
     "paper_operators": "operators {letters}: the paper's quadratic model",
 }
