@@ -62,11 +62,15 @@ def _own(experiment: Experiment, *kinds: type[sections.Section], extra: Iterable
 
 
 def _shared(experiment: Experiment, kind: type[sections.Section]) -> dict[str, Any]:
-    """The basis and the GPs are the same for every rank that `auto` could choose."""
+    """The basis and the GPs are the same for every rank that `auto` could choose.
+
+    The method only decides whether wild values and gaps are looked for, and a built-in system's fields have none.
+    """
     settings = _own(experiment, kind)
-    return (
-        settings | {"rank": "auto"} if experiment.rank == "auto" or experiment.rank <= HIGHEST_AUTOMATIC else settings
-    )
+    if experiment.system and "method" in settings:
+        settings["method"] = "paper"
+    automatic = experiment.rank == "auto" or experiment.rank <= HIGHEST_AUTOMATIC
+    return settings | {"rank": "auto"} if automatic else settings
 
 
 def _key(job: Job) -> str:

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.io.observations import TRAJECTORY, variable_names
 from gpopinf.rom.basis.imputation import impute
 from gpopinf.rom.basis.outliers import find_outliers
 from gpopinf.rom.basis.rank import FEW_COLUMNS
