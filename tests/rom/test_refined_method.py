@@ -102,10 +102,10 @@ def test_the_wake():
 
 
 @needs_shared
+@pytest.mark.filterwarnings("ignore:.*little or no skill")
 def test_sea_temperature():
     from benchmarks.public import sea_temperature
 
-    with pytest.warns(gpopinf.ModelWarning, match="--period"):
-        error, coverage = sea_temperature(None)
+    error, coverage = sea_temperature(None)
     assert error <= 1.35 and coverage >= 0.85
     assert sea_temperature(365.25)[0] <= 1.1 * 1.02

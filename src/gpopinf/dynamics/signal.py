@@ -38,7 +38,7 @@ class Signal:
         return Signal(self.times, self.values - offset)
 
     def simplified(self, first: float, last: float, knots: int) -> "Signal":
-        """About this many even knots from `first` to `last`, with the corners, if that changes u too little to matter."""
+        """About this many even knots from `first` to `last`, with the corners, if that hardly changes u."""
         inside = (self.times >= first) & (self.times <= last)
         if inside.sum() <= knots:
             return self

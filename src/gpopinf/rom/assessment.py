@@ -18,7 +18,8 @@ class Assessment:
     """The folds are end to end, with h held-out snapshots in all."""
 
     records: list[Record]
-    spreads: list[Array]  # the variance of the average's draws in each fold, summed over the coordinates
+    leading: int  # the rank of the member with most weight
+    spreads: list[Array]  # the variance of the average's draws in each fold, summed over those coordinates
     skill: Skill
     error: float  # over all the leads
     outside_error: float  # the part of it that lies outside the folds' bases
@@ -56,9 +57,12 @@ def assess(contest: Contest, entries: Sequence[Entry], fallback: Entry) -> Asses
     reference = squares(np.vstack([pair[0] for pair in fallback.forecasts]))
     covered = by_bin(bins, _covered(contest, mean, inflated + noise))
     skill = Skill(by_bin(bins, lead), relative(by_bin(bins, squares(mean))), covered, relative(by_bin(bins, reference)))
-    spreads = np.split(inflated.sum(axis=1), np.cumsum([len(fold.lead) for fold in folds])[:-1])
-    errors = (float(relative(np.mean(each))) for each in (squares(mean), outside + noise.sum()))
-    return Assessment(records, spreads, skill, *errors, float(_covered(contest, mean, raw + noise).mean()))
+    leading = entries[int(weights.sum(axis=(1, 2)).argmax())].member.rank
+    spreads = np.split(inflated[:, :leading].sum(axis=1), np.cumsum([len(fold.lead) for fold in folds])[:-1])
+    error, outside_error = (float(relative(np.array(each.mean()))) for each in (squares(mean), outside + noise.sum()))
+    return Assessment(
+        records, leading, spreads, skill, error, outside_error, float(_covered(contest, mean, raw + noise).mean())
+    )
 
 
 def _noise(contest: Contest, entries: Sequence[Entry]) -> Array:

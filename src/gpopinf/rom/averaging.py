@@ -14,7 +14,8 @@ _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the 
 _FAVOUR = (
     3.0  # divides the risk of a structure that all the data support, and that a fold may have been too short to find
 )
-_FACTORS = np.geomspace(1, 1e8, 161)
+_LEAST_DECODED = 0.3  # the variance of decoded modes may shrink: their signal tends to move on, out of the basis
+_FACTORS = np.geomspace(0.1, 1e8, 181)
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Record:
 
         The backtests' own misses would be a worse guide: they know neither the latest data nor the scenario.
         """
-        return variance @ self.inflation / (_FAVOUR if self.favoured else 1) + 1e-300
+        return variance @ np.maximum(self.inflation, 1) / (_FAVOUR if self.favoured else 1) + 1e-300
 
 
 def lead_bins(lead: Array) -> Array:
@@ -50,9 +51,9 @@ def by_bin(bins: Array, values: Array) -> Array:
 def record_of(lead: Array, misses: Array, variance: Array, noise: Array, rank: int, favoured: bool) -> Record:
     """From a member's `misses` and `variance`, each (h, R), where the data have this `noise`, (R,)."""
     inflation, bins = np.ones(len(noise)), lead_bins(lead)
-    for group in (slice(rank), slice(rank, None)):  # those with dynamics, and those decoded
+    for group, least in ((slice(rank), 1.0), (slice(rank, None), _LEAST_DECODED)):
         if len(noise[group]):
-            inflation[group] = _inflation(bins, misses[:, group], variance[:, group], noise[group])
+            inflation[group] = max(least, _inflation(bins, misses[:, group], variance[:, group], noise[group]))
     return Record(inflation, favoured)
 
 

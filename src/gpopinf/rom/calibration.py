@@ -12,13 +12,16 @@ from gpopinf.rom.task import Task
 _FASTEST_GROWTH = 3.0  # as a power of the lead
 
 
-def calibrate_outside(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]) -> Outside:
-    """`spreads` is the variance of the average's draws in each fold, (h,). Left-out trajectories count, if there are any."""
+def calibrate_outside(task: Task, folds: Sequence[Fold], spreads: Sequence[Array], leading: int) -> Outside:
+    """`spreads` is the variance of the draws' `leading` coordinates in each fold, (h,).
+
+    Left-out runs count, if there are any. Otherwise the earliest origin does not, as it has too little of the basis.
+    """
     spectrum, rank, samples, whole_runs = task.spectrum, len(task.basis.modes), len(task.series), folds[-1].whole_runs
     discarded = np.arange(len(spectrum.noise)) >= rank
     residual = spectrum.leftover + spectrum.pointwise(np.diag(discarded * spectrum.noise))
     inside = spectrum.spread_out(spectrum.pointwise(np.diag(discarded * (spectrum.energy - spectrum.noise))))
-    folds, spreads = folds[whole_runs:], spreads[whole_runs:]
+    folds, spreads = (folds[1:], spreads[1:]) if whole_runs else (folds[::2], spreads)
     lead = np.concatenate([fold.lead for fold in folds])
     scatter = np.sum([_outside_scatter(fold, spectrum.noise) for fold in folds], axis=0) / len(lead)
     ahead = spectrum.spread_out(spectrum.pointwise(scatter))
@@ -32,6 +35,7 @@ def calibrate_outside(task: Task, folds: Sequence[Fold], spreads: Sequence[Array
         growth=_growth(folds, spectrum.noise),
         ceiling=float(max(1.0, 2 * total / max(ahead.sum(), 1e-300))),
         reference_spread=float(np.sqrt(np.concatenate(spreads).mean())) if whole_runs else None,
+        leading=leading,
     )
 
 

@@ -55,7 +55,7 @@ def fit_rom(task: Task) -> Result:
     average = Average(
         members=tuple(entry.member for entry in entries),
         records=tuple(found.records),
-        outside=calibrate_outside(task, contest.folds, found.spreads),
+        outside=calibrate_outside(task, contest.folds, found.spreads, found.leading),
         skill=found.skill,
         input_offset=task.input_offset,
         climate=np.sqrt(np.maximum(task.spectrum.energy - task.spectrum.noise, 0.1 * task.spectrum.energy))[:rank],

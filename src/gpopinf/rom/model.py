@@ -58,7 +58,8 @@ class FittedRom:
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
         """Paths of the R coordinates. An unstable draw gives way to one of the data's own spread."""
-        series, missed, findings = np.vstack([each.values for each in self.trajectories]), np.zeros(1), []
+        series, missed = np.vstack([each.values for each in self.trajectories]), np.zeros(1)
+        findings: list[Finding] = []
         if scenario.start is not None:
             start, missed, findings = reduced_start(self.basis, series, scenario.start)
             scenario = replace(scenario, start=start)
@@ -68,7 +69,7 @@ class FittedRom:
         )
         owner, paths = owners(weights, draws), np.zeros((draws, len(lead), self.states))
         mean, lost = np.zeros(paths.shape[1:]), np.zeros(draws, dtype=bool)
-        for k in np.flatnonzero(weights.any(axis=1)):
+        for k in np.flatnonzero(weights.any(axis=1)).tolist():
             drawn, mine = self.average.members[k].draw(request), owner == k
             lost |= (np.isnan(drawn.paths[:, :, 0]) & mine).any(axis=1)
             own = self._inflated(k, self._bounded(drawn.paths, seed), request, lead)
@@ -76,7 +77,7 @@ class FittedRom:
             mean += weights[k, :, None] * own.mean(axis=0)
             findings += drawn.findings if weights[k].mean() >= 0.5 * weights.mean(axis=1).max() else []
         paths += mean - paths.mean(axis=0)  # free of the rounding of weights to whole draws
-        if lost.mean() > UNSTABLE_SHARE:
+        if lost.mean() > UNSTABLE_SHARE and self.average.skill.useful_lead != 0:  # without skill, it says so instead
             findings.append(Finding("replaced", {"unstable": lost.sum(), "draws": draws}))
         findings += self._doubts(scenario.times, lead, paths, series) + untested_inputs(self.trajectories, scenario)
         return Draws(paths, int(lost.sum()), findings, self.average.outside.unresolved(series, paths, lead, missed))

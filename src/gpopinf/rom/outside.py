@@ -32,6 +32,7 @@ class Outside:
     growth: float  # `ahead` goes as (lead / reference_lead)^growth
     ceiling: float  # on that factor
     reference_spread: float | None  # of the draws for a left-out trajectory, if the backtest left any out
+    leading: int | None = None  # the coordinates over which that spread is taken, if not all
 
     def factor(self, lead: Array, paths: Array) -> Array:
         """The multiple of `ahead` that applies at each lead, for these draws.
@@ -40,7 +41,7 @@ class Outside:
         """
         factor = (lead / self.reference_lead) ** self.growth
         if self.reference_spread:
-            factor = factor * np.maximum(spread_of(paths) / self.reference_spread, _LEAST_NOVELTY)
+            factor = factor * np.maximum(spread_of(paths[:, :, : self.leading]) / self.reference_spread, _LEAST_NOVELTY)
         return np.minimum(lead / self.ramp, 1) * np.minimum(factor, self.ceiling)
 
     def unresolved(self, series: Array, paths: Array, lead: Array, missed: Array) -> Unresolved:

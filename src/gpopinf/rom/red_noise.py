@@ -81,5 +81,5 @@ def fit_red_noise(
     variance += (floor + 1e-300) * np.exp(-determinant / count)
     likelihood = -0.5 * (count * np.log(variance) + determinant) - _PRICE * (np.arange(len(grid)) > 0)[:, None]
     best = likelihood.argmax(axis=0)
-    fits = [RedNoise(*grid[row], float(variance[row, k])) for k, row in enumerate(best)]
+    fits = [RedNoise(grid[row][0], grid[row][1], grid[row][2], float(variance[row, k])) for k, row in enumerate(best)]
     return fits, weight * float(likelihood.max(axis=0).sum())

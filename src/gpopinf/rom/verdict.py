@@ -7,7 +7,6 @@ import numpy as np
 from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
-from gpopinf.forecast.bands import UNSTABLE_SHARE
 from gpopinf.rom.assessment import Assessment
 from gpopinf.rom.backtest import DRAWS
 from gpopinf.rom.contest import Contest
@@ -55,7 +54,7 @@ def judge(
     faults = {
         "no_skill": no_skill,
         "basis_too_small": "leaving_basis" in ahead and not (no_skill and cause == "leaves_basis"),
-        "unstable": unstable > UNSTABLE_SHARE,
+        "unstable": "replaced" in ahead and not no_skill,
         "short_backtest": held_out < _FEWEST_HELD_OUT,
         "silent_modes": silent and not task.choose_rank,
         "far_outside": "outside_range" in ahead,

@@ -3,6 +3,7 @@
 `{x:duration}` is a span of time, and `{x:input}` the name of the input with that number.
 """
 
+from collections.abc import Callable
 from string import Formatter
 from typing import Any
 
@@ -55,7 +56,11 @@ class _Wording(Formatter):
             return self.format(_SENTENCES[value.code], **value.values)
         if isinstance(value, list | np.ndarray):
             return ", ".join(self.format_field(each, format_spec) for each in value)
-        special = {"time": self._clock.label, "duration": self._clock.duration, "input": self._inputs.__getitem__}
+        special: dict[str, Callable[[Any], str]] = {
+            "time": self._clock.label,
+            "duration": self._clock.duration,
+            "input": self._inputs.__getitem__,
+        }
         return special[format_spec](value) if format_spec in special else format(value, format_spec)
 
 

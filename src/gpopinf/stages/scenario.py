@@ -121,7 +121,7 @@ def _even_times(text: str, clock: Clock, reading: ReadSettings) -> Array:
 
 
 def _read_start(model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Dataset:
-    """The first snapshots of `start`, from which hidden states are found. One without a time holds at the model's own initial time."""
+    """The first snapshots of `start`. One without a time holds at the model's own initial time."""
     options, source = reading_like(model, start, reading), open_source(start)
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         source = xr.Dataset(source)

@@ -46,7 +46,7 @@ def test_chunks_give_the_same_model(tmp_path, monkeypatch, distributed):
     else:
         found = gpopinf.fit(tmp_path / "data.nc", **settings)
     assert found["basis"].dtype == np.float32  # the chunked path
-    for name in ("basis", "series", "posterior_mean", "ahead_variance"):
+    for name in ("basis", "series", "posterior_mean", "average.outside.ahead"):
         assert relative(found[name], expected[name]) < 1e-4
 
 

@@ -63,6 +63,7 @@ def _read_format_1(dataset: xr.Dataset) -> SingleRom:
     require(dataset, ["widening", "drift_step"])
     (dynamics, posterior), inflation = _operators(dataset), get_json(dataset, "widening")
     growth = {name: inflation.pop(name) for name in ("reference_lead", "growth", "ceiling", "reference_spread")}
+    residual, inside, ahead = arrays_of(dataset, "residual_variance", "inside_variance", "ahead_variance")
     return SingleRom(
         _basis(dataset),
         dataset["series"].values,
@@ -73,9 +74,7 @@ def _read_format_1(dataset: xr.Dataset) -> SingleRom:
         SmoothedStates(*arrays_of(dataset, "anchor_time", "anchor_mean", "anchor_sd", "end_factor")),
         dataset.attrs["drift_step"],
         Inflation(factor=inflation.pop("inflation"), **inflation),
-        Outside(
-            *arrays_of(dataset, "residual_variance", "inside_variance", "ahead_variance"), inflation["ramp"], **growth
-        ),  # type: ignore[call-arg, misc]
+        Outside(residual, inside, ahead, inflation["ramp"], **growth),
         dataset.attrs["stability_margin"],
     )
 

@@ -39,7 +39,7 @@ def fill_low_rank(values: Array, times: Array, owner: Array) -> tuple[Array, Arr
         centred = filled - mean if count <= points else (filled - mean).T
         energies, vectors = (a[..., ::-1][..., :_HIGHEST_RANK] for a in np.linalg.eigh(centred @ centred.T))
         ratio, aspect = (
-            np.maximum(energies, 1e-300) / (noise**2 * share * max(count, points) + 1e-300),
+            np.clip(energies / (noise**2 * share * max(count, points) + 1e-100), 1, 1e30),
             min(count, points) / max(count, points),
         )
         kept = np.sqrt(np.maximum((1 - (1 + aspect) / ratio) ** 2 - 4 * aspect / ratio**2, 0)) * (

@@ -7,8 +7,9 @@ from gpopinf.rom.basis.imputation import fill_in_time, fill_low_rank, leave_one_
 from gpopinf.rom.basis.rank import FEW_COLUMNS
 
 _SPIKE = 1.5  # times the data's size, off both neighbours in time: without one such value, nothing more is sought
+_STEPS = 5.0  # the same, times the median step, which noise alone hardly ever reaches
 _WILD = 6.0  # robust standard deviations of the residual; Gaussian noise passes this twice in a billion values
-_MATTERS = 0.5  # times the data's size, below which a miss is harmless however rare
+_DECOYS = 0.05  # the share of sound values that are hidden too, to show how well a hidden value can be told
 _ALONE = 0.3  # of a wild value's miss, which its neighbours' must stay under: a real front or spike is wider
 _MOST = 0.15  # of the values; any more are the data's nature
 _MAD = 1.4826
@@ -17,7 +18,7 @@ _ROUNDS = 3
 
 def find_outliers(values: Array, times: Array, owner: Array) -> Array:
     """Which of (m, n) `values` are wild. They may have gaps."""
-    wild, usable = np.zeros(values.shape, dtype=bool), ~np.isnan(values).all(axis=0)
+    wild, usable = np.zeros(values.shape, dtype=bool), np.array(~np.isnan(values).all(axis=0))
     usable[usable] = np.nanmax(values[:, usable], axis=0) > np.nanmin(values[:, usable], axis=0)
     if not usable.any() or len(values) < 12:
         return wild
@@ -28,7 +29,8 @@ def find_outliers(values: Array, times: Array, owner: Array) -> Array:
     scaled = centred / np.where(size > 0, size, np.inf)
     steps = np.diff(np.nan_to_num(scaled), axis=0)
     up, down = np.vstack([-steps[:1], steps]), np.vstack([-steps, steps[-1:]])
-    spikes = (up * down > 0) & (np.minimum(np.abs(up), np.abs(down)) > _SPIKE) & ~np.isnan(scaled)
+    least = np.maximum(_SPIKE, _STEPS * np.median(np.abs(steps), axis=0 if narrow else None))
+    spikes = (up * down > 0) & (np.minimum(np.abs(up), np.abs(down)) > least) & ~np.isnan(scaled)
     if spikes.any():
         found = _in_series(scaled, spikes, times, owner) if narrow else _in_field(scaled, spikes, times, owner)
         wild[:, usable] = found & (found.mean() <= _MOST)
@@ -46,12 +48,17 @@ def _in_field(values: Array, wild: Array, times: Array, owner: Array) -> Array:
     """Suspects are hidden, and judged by how far they lie from what the other values' modes put there."""
     wild = wild & (_calm(wild * 1.0, 1) >= 3)  # a front that passes between two snapshots covers its neighbours too
     wild |= (np.abs(values) > 2 * _SPIKE) & (_calm(values, 1) >= 3)
+    decoys = np.random.default_rng(0).random(values.shape) < _DECOYS
+    size = np.maximum(1, np.nanquantile(np.abs(values), 0.75, axis=0)) if wild.any() else 1.0
     for _ in range(_ROUNDS if wild.any() else 0):
-        miss = values - fill_low_rank(np.where(wild, np.nan, values), times, owner)[1]
-        spread = (_MAD * np.nan_to_num(np.nanmedian(np.abs(miss), axis=axis, keepdims=True)) for axis in (0, 1))
-        found = (np.abs(miss) > np.maximum(_WILD * np.maximum(*spread), _MATTERS)) & (
-            _calm(miss, 0) + _calm(miss, 1) >= 5
+        hidden = np.where(wild | decoys, np.nan, values)
+        miss = (
+            np.nan_to_num(values - fill_low_rank(np.where(np.isnan(hidden).all(axis=0), 0, hidden), times, owner)[1])
+            / size
         )
+        usual = np.quantile(np.append(np.abs(miss[decoys & ~wild & ~np.isnan(values)]), 0), 0.95) / 2
+        spread = np.maximum(usual, _MAD * np.median(np.abs(miss), axis=1, keepdims=True))
+        found = (np.abs(miss) > np.maximum(_WILD * spread, _SPIKE)) & (_calm(miss, 0) + _calm(miss, 1) >= 5)
         if (found == wild).all():
             break
         wild = found
@@ -85,7 +92,7 @@ def _beside(mask: Array) -> Array:
 
 
 def _is_abrupt(filled: Array, values: Array) -> Array:
-    """Whether the steps just before and after a value's neighbours are small beside its jump. A real peak has flanks."""
+    """Whether the steps beyond a value's neighbours are small beside its jump. A real peak has flanks."""
     padded = np.pad(filled, [(2, 2), (0, 0)], mode="edge")
     jump = values - filled
     flanks = np.maximum((padded[1:-3] - padded[:-4]) * np.sign(jump), (padded[3:-1] - padded[4:]) * np.sign(jump))

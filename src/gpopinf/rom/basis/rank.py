@@ -54,7 +54,7 @@ def gap_below(singular_values: Array, rank: int) -> int:
 
 
 def forecast_rank(energy: Array, signal: Array, noise_edge: float, samples: int) -> int:
-    """R, the number of modes to forecast: those that vary smoothly or stand out of the noise, until the rest are nothing.
+    """R, the modes to forecast: those that vary smoothly or stand out of the noise, and are not negligible.
 
     `energy`, (K,), is each coordinate's mean square, and `noise_edge` the largest that noise could give one.
     """

@@ -1,4 +1,4 @@
-"""Rates by variable projection: at each step the amplitudes are eliminated by least squares (Golub and Pereyra, 1973)."""
+"""Rates by variable projection: the amplitudes are eliminated by least squares (Golub and Pereyra, 1973)."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +16,7 @@ MOST_RUNS = 8  # each has amplitudes of its own, so the cost is cubic in their n
 RESOLUTION = 1e-5  # beside the data's size: a smaller residual is not worth another term
 _MOST_ROWS = 1500
 _MOST_COLUMNS = 16  # the leading coordinates, which hold all that can move a rate
+_FEW_COLUMNS = 3
 _RIDGE = 1e-10  # on normalised columns: it keeps terms from cancelling at huge amplitudes
 _FASTEST_GROWTH = 6.0  # e-foldings in the span
 _SETTLED = 1e-3  # relative fall of the squared residual; with 100 snapshots, 0.05 in log likelihood
@@ -106,21 +107,27 @@ class Samples:
                 break
         return best
 
-    def price(self, terms: Terms, amplitudes: int) -> float:
-        """What the terms must gain in log likelihood. A frequency, known to 1 / m^1.5, costs thrice a rate (Djurić, 1996)."""
+    def price(self, terms: Terms, amplitudes: int, each: float = _AMPLITUDE_PRICE) -> float:
+        """What the terms must gain in log likelihood. A frequency, known to 1 / m^1.5, costs thrice a rate."""
         count, columns = self.values.shape
         rates = (3 * terms.frequency.any(axis=0).sum() + terms.growth.any(axis=0).sum()) * np.log(count) / 2
         spare = count - amplitudes - len(terms.parameters) / columns - 1
-        return float(rates + _AMPLITUDE_PRICE * columns * amplitudes * count / spare) if spare > count / 4 else np.inf
+        return float(rates + each * columns * amplitudes * count / spare) if spare > count / 4 else np.inf
 
     def score(self, fit: Projection) -> float:
-        """The log likelihood of the residual as red noise, less the price. Red, or terms would be fitted to its swings."""
+        """The log likelihood of the residual as red noise, less the price. Else terms would chase its swings."""
         floor = self.floor + 0.1 * float(np.mean(fit.residual**2))  # so that a tiny coordinate has little say
         likelihood = fit_red_noise(self.times, self.doubt, fit.residual, FIRST_ORDER, floor=floor, coarse=True)[1]
-        return likelihood - self.price(fit.terms, len(fit.amplitudes))
+        each = _AMPLITUDE_PRICE
+        if (
+            fit.residual.shape[1] > _FEW_COLUMNS
+        ):  # a term is idle in most coordinates, where it costs about what it gains
+            variance = np.outer(np.sum(fit.inverse**2, axis=1), np.mean(fit.residual**2, axis=0) + floor)
+            each = float(np.clip(fit.amplitudes**2 / variance / 2 + 0.2, 0.4, 1.2 * _AMPLITUDE_PRICE).mean())
+        return likelihood - self.price(fit.terms, len(fit.amplitudes), each)
 
     def peaks(self, residual: Array, growth: float = 0.0) -> tuple[Array, Array]:
-        """The periodogram of `residual` under the window exp(growth · τ): its peaks' frequencies and powers, best first."""
+        """The frequencies and powers of the periodogram's peaks, under the window exp(growth · τ), best first."""
         step = np.pi / self.highest_frequency / 3
         size, power = 1 << int(np.ceil(np.log2(4 / step))), np.zeros(1)
         leading = np.argsort(-np.sum(residual**2, axis=0))[:4]

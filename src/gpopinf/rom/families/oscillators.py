@@ -73,7 +73,7 @@ def _with_another_term(samples: Samples, fit: Projection, damped: bool) -> Proje
 
 
 def _undamped(samples: Samples, fit: Projection) -> Projection:
-    """With the oscillations' growth rates set to zero wherever the data allow it: a rate's error grows with the lead."""
+    """With the oscillations' growth rates set to zero where the data allow it, as a rate's error grows with lead."""
     if not len(fit.terms.parameters):
         return fit
     variance = np.linalg.pinv(fit.normal_equations()[0], hermitian=True).diagonal() * np.mean(fit.residual**2)

@@ -22,7 +22,7 @@ def enter(contest: Contest) -> None:
 
 
 def orbit(frequency: float, harmonics: int, settling: float | None = None, settled: int = 0) -> Terms:
-    """λ = i k ω for k up to `harmonics`; then, as Floquet's theorem has it, λ = settling + i k ω for k up to `settled`."""
+    """λ = i k ω for k up to `harmonics`; then, after Floquet, λ = settling + i k ω for k up to `settled`."""
     multiples = np.arange(1.0, harmonics + 1)
     if settling is None:
         return Terms(0 * multiples, 0 * multiples[:, None], multiples[:, None], np.array([frequency]))

@@ -12,6 +12,7 @@ from gpopinf.rom.polynomials.starts import regressed
 
 _WORTH_TRYING = 1.0  # log evidence. A weak nonlinearity gains little, and the backtests then give it its weight.
 _DECISIVE = 5.0
+_CHEAP_RANK = 4  # up to which a poor linear model is grown even though another family has settled the contest
 _ROOM = 0.5  # another rank is grown only if the modes that it leaves out hold under this share of the best miss
 
 
@@ -31,7 +32,9 @@ def enter(contest: Contest) -> None:
         if (entry := contest.enter(recipe := _plain(contest, rank)))
     }
     for k, recipe in enumerate(sorted(plain, key=lambda each: plain[each].miss) if task.choose_operators else []):
-        if not contest.settled and (k == 0 or contest.left_out(recipe.dynamics.rank) < _ROOM * contest.least_miss):
+        rank, roomy = recipe.dynamics.rank, contest.left_out(recipe.dynamics.rank) < _ROOM * contest.least_miss
+        wanted = rank <= _CHEAP_RANK and plain[recipe].miss > contest.least_miss / _ROOM  # by `to_opinf` and `--start`
+        if wanted if contest.settled else k == 0 or roomy:
             plain |= grown(
                 contest, recipe, ["N", "H", "HG"][0 if task.dynamics.inputs else 1 :]
             )  # centring gives a cubic an H

@@ -35,7 +35,7 @@ class Problem:
 
     @cached_property
     def doubt(self) -> Array:
-        """(m, 1) or (m, r): each value's noise variance, beside the usual. In the user's columns a gap is just unseen."""
+        """(m, 1) or (m, r): each value's noise variance, beside the usual. In own columns a gap is unseen."""
         if self.prior != "entry" or self.trajectories[0].seen is None:
             return np.concatenate([each.doubt for each in self.trajectories])[:, None]
         return 1 / np.maximum(np.vstack([each.seen for each in self.trajectories]), _UNSEEN)  # type: ignore[misc]

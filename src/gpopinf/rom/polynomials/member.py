@@ -87,7 +87,9 @@ class PolynomialMember:
         times, draws, seed = scenario.solved_times, request.draws, request.seed
         leading = draw_paths(field, control, posterior, smoothed, model.process_noise, self.step, times, draws, seed)
         leading = leading @ self.rotation.T
-        variance = np.append(self.rough, self.decoder.variance)
-        errors = paired_normal(np.random.default_rng([seed, 10]), draws, len(variance)) * np.sqrt(variance)
-        paths = np.concatenate([leading, self.decoder(leading)], axis=2) + errors[:, None]
+        known = request.data if scenario.continues else (scenario.start or request.data).rows(slice(1))
+        mean, variance = self.decoder.residual(known, times)
+        normal = paired_normal(np.random.default_rng([seed, 10]), draws, known.values.shape[1])[:, None]
+        higher = self.decoder(leading) + mean + np.sqrt(variance) * normal[:, :, self.rank :]
+        paths = np.concatenate([leading + np.sqrt(self.rough) * normal[:, :, : self.rank], higher], axis=2)
         return Draws(paths, int(np.sum(~is_stable(leading))))

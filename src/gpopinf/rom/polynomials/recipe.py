@@ -95,7 +95,7 @@ class Recipe:
             smoothed=tuple(smoothed_states(problem, fit)),
             step=problem.step,
             rotation=rotation,
-            decoder=fit_decoder(values[:, :rank], values[:, rank:], noise[rank : values.shape[1]]),
+            decoder=fit_decoder(training, rank, noise[rank : values.shape[1]]),
             rough=np.maximum(rotation**2 @ fit.model.measurement_noise - 1.3 * noise[:rank], 0),
             reach=float(np.abs(values[:, :rank] @ rotation).max()),
             margin=self.task.margin,

@@ -20,15 +20,16 @@ WARNINGS = {
     "silent_modes": "a GP finds no signal in mode {modes}. Lower --rank, or leave it out.",
     "far_outside": "by {until:time} the forecast is far outside the range of the data, where the model is untested. "
     "Trust it only to an earlier --until, or add data that reach those states.",
-    "basis_too_small": "the signal keeps leaving the basis: {outside:.0%} of it lay outside in the backtests, as when a "
-    "front moves on. No forecast on this basis can follow it. Train on a longer window, or on more trajectories.",
+    "basis_too_small": "the signal keeps leaving the basis: {outside:.0%} of it lay outside in the backtests, as when "
+    "a front moves on. No forecast on this basis can follow it. Train on a longer window, or on more trajectories.",
     "leaving_basis": "from {time:time} on, the signal is expected to leave the basis, as it did in the backtests. "
     "The mean will miss what moves to new places, and so may the band.",
     "past_skill": "from {time:time} on, the forecast has little or no skill: it falls back towards the mean, with wide "
     "bands. `gpopinf show` gives the model's skill at each lead.",
-    "outside_range": "from {time:time} on, the forecast is far outside the range of the data, where the model is untested.",
-    "hidden_start": "the {count} snapshot(s) of --start cannot fix the hidden states, such as a velocity or a phase, so "
-    "the band is wide. Give a file that goes on for a few more snapshots.",
+    "outside_range": "from {time:time} on, the forecast is far outside the range of the data, where the model "
+    "is untested.",
+    "hidden_start": "the {count} snapshot(s) of --start cannot fix the hidden states, such as a velocity or a phase, "
+    "so the band is wide. Give a file that goes on for a few more snapshots.",
     "outliers": "{count} wild value(s) in {names} are treated as missing. To keep them, give --outliers keep.",
     "constant_input": "the input '{input:input}' never varies from {values:.6g}, so the data cannot give its effect. "
     "Add runs in which it differs.",
