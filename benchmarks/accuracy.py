@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import Case, print_header, print_row
+from benchmarks.ode_intervals import ode_intervals
 from benchmarks.other_systems import other_fields, other_odes
 from benchmarks.public import public
 from gpopinf import ModelWarning
@@ -87,6 +88,7 @@ SECTIONS = {
     "public": public,
     "fields": other_fields,
     "odes": other_odes,
+    "intervals": ode_intervals,
 }
 
 if __name__ == "__main__":

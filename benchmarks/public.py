@@ -36,6 +36,13 @@ ODES = {
     "pinene": ("alpha-pinene.csv", _PINENE),
     "influenza": ("influenza_england_1978_school.csv", _INFLUENZA),
 }
+PUBLISHED_NOISE = {
+    "lynx-hare, log-normal noise": ("hudson-bay-lynx-hare.csv", _LYNX | {"noise": "log-normal"}),
+    "influenza, negative-binomial noise": (
+        "influenza_england_1978_school.csv",
+        _INFLUENZA | {"noise": "negative-binomial"},
+    ),
+}
 
 
 def wake_error(seed: int) -> float:
@@ -88,6 +95,6 @@ def public() -> None:
             f"Sea temperature, period {period}",
             "RMSE {:.2f} K, coverage {:.2f}".format(*sea_temperature(period)),
         )
-    for name, (file, equations) in ODES.items():
+    for name, (file, equations) in (ODES | PUBLISHED_NOISE).items():
         found = gpopinf.summary(gpopinf.estimate(PUBLIC / "ode" / file, equations))["parameters"]
         print_row(name, ", ".join(f"{key} {entry['mean']:.4g} ± {entry['sd']:.2g}" for key, entry in found.items()))

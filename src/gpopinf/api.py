@@ -61,19 +61,29 @@ def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None
 
 
 def predict(
-    model: xr.Dataset, times: Any = None, *, start: Any = None, inputs: Any = None, **settings: Any
+    model: xr.Dataset,
+    times: Any = None,
+    *,
+    start: Any = None,
+    inputs: Any = None,
+    experiment: Any = None,
+    doses: Any = None,
+    **settings: Any,
 ) -> xr.Dataset:
     """Forecast from either kind of model, which is left unchanged.
 
     `times` is an array of numbers or dates, "START:STOP:COUNT", or a data file; by default they run to the
     model's horizon. `start` is data whose first snapshot replaces the first trajectory's, and `inputs` a
-    table of u(t). `settings` are the options of `gpopinf predict`, such as `draws=500` or `level=0.95`.
+    table of u(t). For an ODE, `experiment` names the one to forecast, and `doses` is a table in place of its own.
+    `settings` are the options of `gpopinf predict`, such as `draws=500` or `level=0.95`.
     """
     options = ForecastSettings.parse(settings)
     from gpopinf.stages import predict as stage
     from gpopinf.stages.scenario import build_scenario
 
-    scenario = build_scenario(checked_model(model), times, start, inputs, options.section(ReadSettings))
+    scenario = build_scenario(
+        checked_model(model), times, start, inputs, options.section(ReadSettings), experiment, doses
+    )
     with serial_blas():
         return _announced(stage.predict(model, scenario, options.section(PredictSettings)))
 

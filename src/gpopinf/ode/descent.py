@@ -1,6 +1,6 @@
 """Bounded least squares, in coordinates that are logarithmic away from zero and linear near it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -64,15 +64,20 @@ def descend(
 
 
 def fit_measurements(
-    likelihood: Likelihood, start: Array, *, fine: bool = False, share: float = 1.0
+    likelihood: Likelihood, start: Array, *, fine: bool = False, share: float = 1.0, held: Sequence[int] = ()
 ) -> tuple[Array, float]:
-    """The best x near `start`, and its χ², for the measurements in the first `share` of the span."""
+    """The best x near `start`, and its χ², for the measurements in the first `share` of the span.
+
+    The unknowns whose indices are `held` stay as they are.
+    """
     problem = likelihood.problem
     reach = np.inf if share == 1 else share * problem.span
     used = problem.elapsed <= reach * (1 - 1e-12)
+    is_held = np.isin(np.arange(len(start)), held)
 
     def residuals(x: Array) -> tuple[Array, Array]:
-        values, jacobian = likelihood.linearise(x, fine=fine, reach=reach)
+        values, jacobian = likelihood.linearise(np.where(is_held, start, x), fine=fine, reach=reach)
+        jacobian[:, list(held)] = 0
         return values[used], jacobian[used]
 
     tolerance, evaluations = (1e-9, 100) if fine else (1e-4, 60 if share == 1 else 15)

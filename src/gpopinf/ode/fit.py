@@ -14,7 +14,7 @@ from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.model import FittedOde
 from gpopinf.ode.noise import first_weights
 from gpopinf.ode.optima import Solution, find_solutions
-from gpopinf.ode.pieces import fit_in_pieces
+from gpopinf.ode.pieces import fit_in_pieces, is_far_from_followable
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.resampling import resample
 from gpopinf.ode.search import GpEstimates, search
@@ -44,16 +44,24 @@ def fit_ode(
     seed: int,
 ) -> Estimate:
     """`regression` is the paper's estimate of θ, if there is one. The GPs' figures are (experiments, columns)."""
-    weights, findings = first_weights(problem), []
-    candidates = search(weights, regression, estimates, _noise_cost(weights, gp_gains, gp_noise), seed)
-    miss = relative_miss(problem, problem.predict(candidates[0][None])[0])
-    if miss > POOR_FIT / 2 and (pieces := fit_in_pieces(problem, seed)):
-        pieced, x, folding = pieces
-        if relative_miss(pieced, pieced.predict(x[None])[0]) < miss / 2:
-            problem, weights, candidates = pieced, first_weights(pieced), [x]
-            count = sum(len(design.restarts) + 1 for design in pieced.layout.designs)
-            findings.append(Finding("pieces", {"count": count, "folding": folding}))
-    solutions = find_solutions(fit_with_noise(weights, candidates[0]), candidates[1:], seed)
+    pieces = None
+    if regression is not None:
+        starts = [estimates[k].states[0, state] for k, state, _ in problem.layout.initials]
+        pieces = (
+            fit_in_pieces(problem, seed) if is_far_from_followable(problem, np.append(regression, starts)) else None
+        )
+    if pieces is None or pieces.miss > POOR_FIT / 2:
+        weights = first_weights(problem)
+        candidates = search(weights, regression, estimates, _noise_cost(weights, gp_gains, gp_noise), seed)
+        miss = relative_miss(problem, problem.predict(candidates[0][None])[0])
+        pieces = (pieces or fit_in_pieces(problem, seed)) if miss > POOR_FIT / 2 else None
+        pieces = pieces if pieces and pieces.miss < miss / 2 else None
+    findings = []
+    if pieces:
+        problem, candidates = pieces.problem, [pieces.x]
+        count = sum(len(design.restarts) + 1 for design in problem.layout.designs)
+        findings.append(Finding("pieces", {"count": count, "folding": pieces.folding}))
+    solutions = find_solutions(fit_with_noise(first_weights(problem), candidates[0]), candidates[1:], seed)
     optimum, uncertainty = solutions[0].optimum, solutions[0].uncertainty
     degrees_of_freedom = max(_FEWEST_DEGREES, float(np.median(uncertainty.degrees_of_freedom)))
     model = FittedOde(
@@ -65,7 +73,7 @@ def fit_ode(
         degrees_of_freedom,
         (problem.lower, problem.upper),
         uncertainty.logarithmic,
-        None if findings or _is_gaussian(solutions) else resample(solutions, degrees_of_freedom, seed),
+        None if pieces or _is_gaussian(solutions) else resample(solutions, degrees_of_freedom, seed),
     )
     variance = optimum.noise.likelihood.variance(optimum.predictions)
     noise_sd = np.sqrt(np.bincount(problem.column, variance) / np.bincount(problem.column))

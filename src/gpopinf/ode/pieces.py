@@ -1,6 +1,7 @@
 """A chaotic record, which no single trajectory can follow, fitted in pieces that each have their own start."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +18,24 @@ from gpopinf.progress import report
 _OPENINGS = (20, 10)  # measurements for each unknown, in the openings of the record that are tried alone
 _LONGEST_OPENING = 1 / 3  # of the record
 _CHAOTIC = 3.0  # e-foldings of a small error, in each half of the record
+_HOPELESS = 6.0  # the same, past which the start would have to be right to five digits
 _PIECE_GROWTH = 0.5  # e-foldings in a piece, so that its fit is nearly linear
 _PER_STATE = 5  # the fewest measurements in a piece, for each state that it adds to the unknowns
 _MOST_UNKNOWNS = 600  # the Jacobian is dense
 _GROWTH_STEPS = 40
 
 
-def fit_in_pieces(problem: OdeProblem, seed: int) -> tuple[OdeProblem, Array, float] | None:
-    """The problem with restarts, its rough optimum, and the time in which an error grows e-fold; or None.
+class Pieces(NamedTuple):
+    """A problem with restarts, and its rough optimum."""
 
-    None means that the record is too short, that its opening cannot be fitted either, or that it is not chaotic.
-    """
+    problem: OdeProblem
+    x: Array
+    miss: float  # beside the data's spread
+    folding: float  # the time in which an error grows e-fold
+
+
+def fit_in_pieces(problem: OdeProblem, seed: int) -> Pieces | None:
+    """None if the record is too short, if its opening cannot be fitted either, or if it is not chaotic."""
     if problem.ode.parsed.increases or problem.ode.parsed.spec.cumulated:
         return None  # a restart would count as an increase
     elapsed = np.sort(problem.elapsed)
@@ -49,8 +57,15 @@ def fit_in_pieces(problem: OdeProblem, seed: int) -> tuple[OdeProblem, Array, fl
             report("Fitting in pieces")
             folding = problem.span / growth.sum()
             pieces = _with_restarts(problem, _PIECE_GROWTH * folding)
-            return pieces, fit_measurements(first_weights(pieces), _marched(pieces, x))[0], float(folding)
+            x = fit_measurements(first_weights(pieces), _marched(pieces, x))[0]
+            return Pieces(pieces, x, relative_miss(pieces, pieces.predict(x[None])[0]), float(folding))
     return None
+
+
+def is_far_from_followable(problem: OdeProblem, x: Array) -> bool:
+    """Whether, at x, a small error grows so much over the record that no search for one trajectory is worth making."""
+    is_long = len(problem.values) * _LONGEST_OPENING >= min(_OPENINGS) * len(x)
+    return is_long and bool(_growth(problem, x).min() > _HOPELESS)
 
 
 def _part(experiment: Experiment, after: float, until: float) -> Experiment:

@@ -82,7 +82,8 @@ class _Walker:
         self.scale = typical if 0 < typical < np.inf else abs(value) or 1.0
         self.knee = 0.1 * min(self.scale, max(abs(value), self.reach) or 1.0)
         shift = 1e-4 * min(self.reach, max(abs(value), self.knee))
-        self.behind = Node(value - shift, 0.0, x - shift * uncertainty.curvature @ gradient / (variance or 1), 0.0)
+        self.direction = uncertainty.curvature @ gradient / (variance or 1)  # dx/d(value), along the valley
+        self.behind = Node(value - shift, 0.0, x - shift * self.direction, 0.0)
 
     def _node(self, x: Array, cost: float) -> Node:
         value, tau = self.quantity.function(x)[0], np.sqrt(max(cost - self.best.cost, 0) / self.threshold)
@@ -102,10 +103,13 @@ class _Walker:
         return np.clip([line, np.where(np.isfinite(curve), curve, line)], self.problem.lower, self.problem.upper)
 
     def gaussian_limits(self) -> Array:
-        """x at the Gaussian's limits, (2 forms, 2 sides, unknowns): taken in the unknowns, and in their logarithms."""
-        value, reach = self.best.value, self.reach * np.array([-1, 1])
-        forms = value + reach, (value * np.exp(reach / value) if self.reach < abs(value) else value + reach)
-        return np.array([[self._extended(self.behind, self.best, end)[k] for end in forms[k]] for k in range(2)])
+        """x at the Gaussian's limits, (2 sides, 4, unknowns): the quantity and the rest, each in logarithms or not."""
+        x, own = self.best.x, np.arange(len(self.best.x)) == self.quantity.index
+        shift = self.reach * self.direction * [[-1], [1]]
+        small = np.abs(shift) < np.abs(x)
+        line, curve = x + shift, np.where(small, x * np.exp(small * shift / np.where(x == 0, 1, x)), x + shift)
+        forms = np.stack([line, curve, np.where(own, line, curve), np.where(own, curve, line)], axis=1)
+        return np.clip(forms, self.problem.lower, self.problem.upper)
 
     def gaussian(self, trials: Array, costs: Array) -> Profile | None:
         """The profile, if χ² at those limits is what the Gaussian says; or if there is nothing to walk along."""
@@ -113,12 +117,13 @@ class _Walker:
         if self.idle or not (self.reach > 0 and np.isfinite(value)):
             lower, upper = self.bounds if self.idle else (value, value)
             return self._profile(lower, upper, [])
-        forms = [
-            [self._node(x, cost) for x, cost in zip(*form, strict=True)] for form in zip(trials, costs, strict=True)
+        sides = [
+            [self._node(x, cost) for x, cost in zip(*side, strict=True)] for side in zip(trials, costs, strict=True)
         ]
-        nodes = min(forms, key=lambda form: max(abs(node.tau - 1) for node in form))
-        if max(abs(node.tau - 1) for node in nodes) > _GAUSSIAN:
+        sides = [[node for node in side if abs(node.tau - 1) <= _GAUSSIAN] for side in sides]
+        if not all(sides):
             return None
+        nodes = [max(side, key=lambda node: abs(node.value - value) / node.tau) for side in sides]
         lower, upper = np.clip([value + (node.value - value) / node.tau for node in nodes], *self.bounds)
         return self._profile(lower, upper, nodes)
 

@@ -67,15 +67,19 @@ def search(
             "or give each parameter a guess."
         )
     if regression is None:
-        found += [fit_measurements(weights, start) for start in _exchanged(problem, found[0][0])]
+        found += [fit_measurements(weights, start) for start in _exchanged(weights, found[0][0])]
     # Of optima that fit equally well, as ω and −ω do, the one with the fewest negative values comes first.
     tie = 1.001 * min(cost for _, cost in found) + 1e-8 * count
     found.sort(key=lambda pair: (max(pair[1], tie), np.sum(pair[0] < 0)))
     return [x for x, cost in found if np.isfinite(cost)]
 
 
-def _exchanged(problem: OdeProblem, x: Array) -> Iterator[Array]:
-    """x with two parameters of like scale exchanged, as two rates in a chain can be without changing its output."""
+def _exchanged(weights: Likelihood, x: Array) -> Iterator[Array]:
+    """x with two parameters of like scale exchanged, as two rates in a chain can be without changing its output.
+
+    The other unknowns are first fitted to the exchange, or the fit would undo it.
+    """
+    problem = weights.problem
     index = dict(zip(problem.ode.groups, problem.layout.theta_index.T, strict=True))
     logs = {name: np.log(problem.scale[places[0]]) for name, places in index.items()}
     pairs = sorted((abs(logs[a] - logs[b]), a, b) for a, b in combinations(index, 2))
@@ -83,7 +87,8 @@ def _exchanged(problem: OdeProblem, x: Array) -> Iterator[Array]:
         if apart < np.log(_LIKE_SCALES):
             start = x.copy()
             start[index[a]], start[index[b]] = x[index[b]], x[index[a]]
-            yield np.clip(start, problem.lower, problem.upper)
+            start, held = np.clip(start, problem.lower, problem.upper), [*index[a], *index[b]]
+            yield fit_measurements(weights, start, held=held)[0] if len(set(held)) < len(x) else start
 
 
 def _fit_growing(weights: Likelihood, start: Array) -> tuple[Array, float]:

@@ -30,6 +30,14 @@ class Scenario(Group):
         File | None,
         Option("FILE", "a table of time and u(t)", unset="the first trajectory's", file=True, flag="--inputs"),
     ] = None
+    experiment: Annotated[
+        str | int | None,
+        Option("NAME", "an ODE's experiment to forecast: its group's value, or its file's number", unset="the first"),
+    ] = None
+    forecast_doses: Annotated[
+        File | None,
+        Option("FILE", "a table of an ODE's doses", unset="the experiment's own", file=True, flag="--doses"),
+    ] = None
 
 
 class Drawing(Group):

@@ -17,7 +17,7 @@ from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import check_coverage, input_names, read_inputs, signal_of
 from gpopinf.io.layout import template_of
 from gpopinf.io.reading import open_source, reading_like
-from gpopinf.io.series import first_times, with_seasons
+from gpopinf.io.series import with_seasons
 from gpopinf.io.start import first_snapshot
 from gpopinf.io.times import read_times
 from gpopinf.settings import ReadSettings
@@ -28,14 +28,26 @@ _MOST_DEFAULT_TIMES = 2001
 
 
 def build_scenario(
-    model: xr.Dataset, times: Any = None, start: Any = None, inputs: Any = None, reading: ReadSettings | None = None
+    model: xr.Dataset,
+    times: Any = None,
+    start: Any = None,
+    inputs: Any = None,
+    reading: ReadSettings | None = None,
+    experiment: Any = None,
+    doses: Any = None,
 ) -> Scenario:
     """Read `times`, `start` and `inputs`, which are as `gpopinf.predict` takes them, and check them against `model`."""
     reading, clock = reading or ReadSettings(), Clock.of(model)
+    index, schedule = 0, None
+    if experiment is not None or doses is not None:
+        from gpopinf.stages.ode.scenario import chosen_experiment
+
+        index, schedule = chosen_experiment(model, experiment, doses)
+        model = model.assign_attrs(initial_time=float(model["start_time"][index]))
     snapshot = None if start is None else _read_start(model, start, reading)
     begin = float(model.attrs["initial_time"] if snapshot is None else snapshot["time"][0])
-    own = first_times(model)
-    signal = training = signal_of(model, 0)
+    own = model["sample_time"].values[model["sample_trajectory"].values == index]
+    signal = training = signal_of(model, index)
     if inputs is not None:
         if not input_names(model):
             raise InputError("the model was fitted without --inputs, so it cannot use any.")
@@ -48,6 +60,10 @@ def build_scenario(
     if not len(wanted) or not np.isfinite(wanted).all():
         raise InputError("--times must be one or more finite times.")
     span = own[-1] - model.attrs["initial_time"]
+    if schedule is not None and (schedule[:, 0] < begin).any():
+        raise InputError(
+            f"--doses has a dose before the forecast's start at {clock.label(begin)}. Give an earlier --start."
+        )
     if wanted[0] < begin - 1e-7 * span:
         raise InputError(
             f"--times begins at {clock.label(wanted[0])}, before the forecast's start at {clock.label(begin)}. "
@@ -58,12 +74,14 @@ def build_scenario(
             f"--times ends over {limits.FURTHEST:g} training spans past the start. Check the unit of time."
         )
     check_coverage(signal, begin, wanted[-1], clock, "the forecast")
-    continues = snapshot is None and _same_inputs(signal, training, own[0], min(own[-1], signal.times[-1]))
+    continues = (
+        snapshot is None and doses is None and _same_inputs(signal, training, own[0], min(own[-1], signal.times[-1]))
+    )
     signal = with_seasons(model, signal, begin, max(begin, wanted[-1]))
     if snapshot is None:
-        return Scenario(wanted, begin, signal, None, continues)
+        return Scenario(wanted, begin, signal, None, continues, index, schedule)
     given = Trajectory(np.array([begin]), variant_of(model).start_values(model, snapshot), signal)
-    return Scenario(wanted, begin, signal, given, continues)
+    return Scenario(wanted, begin, signal, given, continues, index, schedule)
 
 
 def _check_count(times: int) -> None:
