@@ -88,7 +88,7 @@ def test_doses_for_each_subject_and_for_a_new_scenario():
 
 def test_times_of_day_are_hours():
     clock = [f"{hour % 24:02}:30" for hour in range(20, 28)]
-    with pytest.warns(gpopinf.ModelWarning, match="past midnight"):
+    with pytest.warns(gpopinf.ModelWarning, match="past midnight|as hours and minutes"):
         summary = gpopinf.summary(gpopinf.estimate({"time": clock, "y": jitter(5 * np.exp(-0.3 * TIMES))}, DECAY))
     assert summary["time_unit"] == "hours" and summary["parameters"]["k"]["mean"] == pytest.approx(0.3, rel=0.01)
 

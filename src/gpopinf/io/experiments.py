@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError, suggestion
-from gpopinf.io.cells import kind_of_cell
-from gpopinf.io.experiments_layout import found_in, point_out_unused, spread, stacked_by, warn
-from gpopinf.io.experiments_sheet import LIMIT, UNSTATED_LIMIT, Sheet, open_sheet
+from gpopinf.errors import InputError, suggestion, warn
+from gpopinf.io.experiments_layout import found_in, point_out_unused, spread, stacked_by
+from gpopinf.io.experiments_sheet import Sheet, Times, open_sheet
 from gpopinf.io.models.ode import LIMIT_SIDE
 from gpopinf.io.names import match, netcdf_name, time_rank
 from gpopinf.io.observations import read_observations, trajectory_count
@@ -73,68 +71,63 @@ def _split(
     if isinstance(group, str) and by is None:
         raise InputError(f"{sheet.source} has no column '{group}' to group by. {suggestion(group, sheet.columns)}")
     wanted = [name for name in spec.columns if reading.variables is None or match(name, reading.variables)]
-    # In another case, t is time and not the state T.
-    named = [
-        column
-        for column, name in found_in(sheet, [*wanted, *extras]).items()
-        if column == name or time_rank(column) is None
+    taken = [
+        column for column, name in found_in(sheet, [*wanted, *extras]).items() if not _is_time(column, name, reading)
     ]
-    time, evident = sheet.time_column([*named, by or ""])
-    long = spread(sheet, spec, [*named, by or "", time or ""])
+    try:
+        times = sheet.times([*taken, by or ""], sheet.labels(by) if by else None)
+    except InputError:
+        if by or taken:
+            raise
+        times = None
+    if times is None:
+        if by:
+            raise InputError(f"{sheet.source} needs a column of time, to be split by '{by}'. Name it with --time.")
+        return [(source, {})]
+    long = spread(sheet, spec, [*taken, by or "", times.column])
     sheet = long or sheet
-    used = {column: name for column, name in found_in(sheet, [*wanted, *extras]).items() if column != time}
-    measured = [column for column, name in used.items() if name in wanted]
-    unused = [name for name in sheet.columns if name not in (*used, time)]
+    used = {column: name for column, name in found_in(sheet, [*wanted, *extras]).items() if column != times.column}
+    if not (measured := [column for column, name in used.items() if name in wanted]):
+        return [(source, {})]
     if reading.variables is None:
-        point_out_unused(sheet, spec, [used[column] for column in measured], [name for name in unused if name != by])
-    if not measured or (time is None and not by) or (reading.time and not match(reading.time, [time or ""])):
+        unused = [name for name in sheet.columns if name not in (*used, times.column, by)]
+        point_out_unused(sheet, spec, [used[column] for column in measured], unused)
+    if group is None:
+        others = [
+            name
+            for name in sheet.columns
+            if name not in (*measured, times.column) and sheet.table.kinds[name] != "clock"
+        ]
+        if by := stacked_by(sheet, times.values, measured, others):
+            times = sheet.times([*taken, by], sheet.labels(by)) or times
+    like_time = any(time_rank(name) is not None for name in used)  # such as a state T
+    is_clock = sheet.table.kinds[times.column] == "clock" and times.values.dtype.kind == "f"
+    if not (by or long or like_time or is_clock or any(map(sheet.has_limits, measured))):
         return [(source, {})]
-    if time is None:
-        raise InputError(f"{sheet.source} needs a column of time, to be split by '{by}'. Name it with --time.")
-
-    limited = any(
-        LIMIT.fullmatch(cell) or UNSTATED_LIMIT.fullmatch(cell) for name in measured for cell in sheet.columns[name]
-    )
-    rivals = [name for name in sheet.columns if name != time and time_rank(name) == 1]  # such as a temperature, T
-    own_reading = bool(long or limited or sheet.is_clock(time) or (rivals and reading.time is None))
-    if group is None and evident:
-        by = stacked_by(
-            sheet, sheet.times(time), measured, [name for name in sheet.columns if name not in (*measured, time)]
-        )
-    if not (by or own_reading):
-        return [(source, {})]
-    if not evident:
-        warn(f"{sheet.source}: the column '{time}' is taken as time. Confirm it with --time.")
-    return _parts(sheet, time, used, measured, by)
+    for remark in times.remarks:
+        warn(remark)
+    return _parts(sheet, times, used, measured, by)
 
 
-def _parts(sheet: Sheet, time: str, used: dict[str, str], measured: list[str], by: str | None) -> list[Part]:
-    if sheet.settings.dt is not None:
-        raise InputError(f"{sheet.source} has its own times, in '{time}', so --dt does not apply.")
-    times, variables = sheet.times(time), {}
+def _is_time(column: str, name: str, reading: ReadSettings) -> bool:
+    """Whether a column that matches a name in the equations is time all the same, as t is beside a state T."""
+    return column == reading.time or (column != name and time_rank(column) is not None and not column.startswith(name))
+
+
+def _parts(sheet: Sheet, times: Times, used: dict[str, str], measured: list[str], by: str | None) -> list[Part]:
+    time, variables = netcdf_name(times.column), {}
     for column, name in used.items():
-        variables[name], sides = sheet.numbers(column, limits=column in measured)
+        values, sides = sheet.with_limits(column) if column in measured else (sheet.table.numbers(column), np.zeros(1))
+        variables[name] = xr.Variable(time, values, sheet.table.attrs.get(column, {}))
         if sides.any():
-            variables[netcdf_name(name) + LIMIT_SIDE] = np.where(np.isnan(variables[name]), np.nan, sides)
-    labels = sheet.labels(by) if by else np.full(len(times), "")
-    for row in (row for row, label in enumerate(labels) if by and label == ""):
-        raise InputError(f"{sheet.source}, {sheet.places[row]}: the row has no '{by}'. Give it in every row.")
-    attrs, parts = {"axis": "T"} | ({"units": "hours"} if sheet.is_clock(time) else {}), []
-    for label in pd.unique(labels):
-        rows = labels == label
-        own = past_midnight(times[rows], sheet) if sheet.is_clock(time) else times[rows]
-        piece = xr.Dataset(
-            {name: (time, values[rows]) for name, values in variables.items()}, {time: (time, own, attrs)}
-        )
-        if not by or any(kind_of_cell(cell) != "missing" for name in measured for cell in sheet.columns[name][rows]):
-            parts.append((piece, {"time": time} | ({"group": by, "value": label} if by else {})))
-    return parts
-
-
-def past_midnight(hours: Array, sheet: Sheet) -> Array:
-    """Times of day, with a day added wherever they fall back by more than half of one."""
-    falls = np.diff(hours) < -12
-    if not falls.any() or hours.max() >= 24:
-        return hours
-    warn(f"{sheet.source}: the times of day are taken to run on past midnight. If they do not, give dates with them.")
-    return hours + 24 * np.append(0, np.cumsum(falls))
+            variables[netcdf_name(name) + LIMIT_SIDE] = xr.Variable(time, np.where(np.isnan(values), np.nan, sides))
+    whole = xr.Dataset(variables, {time: (time, times.values, times.attrs | {"axis": "T"})})
+    if by is None:
+        return [(whole, {"time": time})]
+    labels, filled = sheet.labels(by), np.any([sheet.filled(name) for name in measured], axis=0)
+    for row in np.flatnonzero((labels == "") & filled).tolist():
+        raise InputError(f"{sheet.table.place(row)}: the row has no '{by}'. Give it in every row.")
+    return [
+        (whole.isel({time: labels == label}), {"time": time, "group": by, "value": label})
+        for label in pd.unique(labels[filled])
+    ]

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.errors import InputError, suggestion
+from gpopinf.errors import InputError, suggestion, warn
 from gpopinf.io.clock import Clock
-from gpopinf.io.experiments import past_midnight
-from gpopinf.io.experiments_layout import IDENTIFIER, warn
+from gpopinf.io.experiments_layout import IDENTIFIER
 from gpopinf.io.experiments_sheet import Sheet, open_sheet
 from gpopinf.io.names import match
 from gpopinf.io.reading import describe_source
@@ -47,7 +46,10 @@ def _read(
     source: Any, spec: Equations, spelling: ReadSettings, clock: Clock, entries: list[dict[str, Any]]
 ) -> tuple[str, Array, Array | None]:
     """The source's name, its rows, and the experiment of each if it says."""
-    if (sheet := open_sheet(source, spelling)) is None:
+    sheet = open_sheet(source, spelling)
+    if sheet and spelling.time and not match(spelling.time, list(sheet.columns)):  # it names the data's column
+        sheet = open_sheet(source, spelling.model_copy(update={"time": None}))
+    if sheet is None:
         raise InputError(
             f"--doses: {describe_source(source)} must be a table with a header: a time, and the size of each dose."
         )
@@ -57,13 +59,12 @@ def _read(
             raise InputError(f"doses: {sheet.source} has no column '{name}'. {suggestion(name, names)}")
         columns.append(column)
     by = match(entries[0]["group"], names) if "group" in entries[0] else None
-    time, _ = sheet.time_column([*columns, by or ""])
-    if time is None:
+    if (times := sheet.times([*columns, by or ""], sheet.labels(by) if by else None)) is None:
         raise InputError(f"--doses: {sheet.source} has no column of time.")
-    if sheet.is_clock(time) and clock.units != "hours":
-        raise InputError(f"--doses: {sheet.source} has times of day, but the observations do not.")
-    times = past_midnight(sheet.times(time), sheet) if sheet.is_clock(time) and not by else sheet.times(time)
-    rows = np.column_stack([clock.numbers(times, sheet.source), *(sheet.numbers(name)[0] for name in columns)])
+    for remark in times.remarks:
+        warn(remark)
+    moments = clock.numbers(times.values, sheet.source, times.attrs.get("units"))
+    rows, time = np.column_stack([moments, *map(sheet.table.numbers, columns)]), times.column
     if np.isinf(rows).any():
         raise InputError(f"--doses: {sheet.source} has a value that is infinite.")
     if by is None:

@@ -2,15 +2,13 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from gpopinf.arrays import Array
-from gpopinf.errors import InputError, ModelWarning
+from gpopinf.errors import InputError, warn
 from gpopinf.io.cells import kind_of_cell
 from gpopinf.io.experiments_sheet import Sheet
 from gpopinf.io.names import match, netcdf_name
@@ -26,11 +24,6 @@ _ERROR = re.compile(
 )
 _VALUE = re.compile(r"(?i)values?|measure(ment|d)?|result|dv|y|obs(erv(ed|ation))?|conc(entration)?|count")
 _NEARLY = 0.75  # difflib's ratio: one letter more or fewer in a name of three or more
-
-
-def warn(message: str) -> None:
-    """Tell the user how a table was read."""
-    warnings.warn(message, ModelWarning, stacklevel=2)
 
 
 def found_in(sheet: Sheet, names: Sequence[str]) -> dict[str, str]:
@@ -55,18 +48,16 @@ def spread(sheet: Sheet, spec: Equations, taken: Sequence[str]) -> Sheet | None:
             f"{sheet.source}: '{keys[0]}' names what each row measures, but the values could be in "
             f"{', '.join(values) or 'no column'}. Name their column 'value'."
         )
-    key, rest = sheet.columns[keys[0]], {n: c for n, c in sheet.columns.items() if n not in (keys[0], values[0])}
-    return replace(
-        sheet,
-        columns=rest
-        | {n: np.where(key == n, sheet.columns[values[0]], "") for n in pd.unique(key) if n and n not in rest},
-    )
+    key, cells = sheet.columns[keys[0]], sheet.columns[values[0]]
+    rest = {name: column for name, column in sheet.table.columns.items() if name not in (keys[0], values[0])}
+    wide = {str(name): list(np.where(key == name, cells, "")) for name in pd.unique(key) if name and name not in rest}
+    return Sheet(sheet.table.with_columns(rest | wide))
 
 
 def stacked_by(sheet: Sheet, times: Array, measured: Sequence[str], others: Sequence[str]) -> str | None:
     """The column that evidently names experiments. Any other sign that the rows are several gets a warning."""
-    seen = np.any([[kind_of_cell(cell) != "missing" for cell in sheet.columns[name]] for name in measured], axis=0)
-    series = np.argmax([sheet.columns[name] != "" for name in measured], axis=0)
+    filled = np.array([sheet.filled(name) for name in measured])
+    seen, series = filled.any(axis=0), filled.argmax(axis=0)
     rows = pd.DataFrame({"time": times, "series": series})[seen]
     candidates = []
     for name in others:
@@ -112,7 +103,7 @@ def _starts_again(rows: pd.DataFrame) -> bool:
 def point_out_unused(sheet: Sheet, spec: Equations, measured: Sequence[str], unused: Sequence[str]) -> None:
     """Warn of a column that is nearly named like a state without one, or that looks like a measured one's errors."""
     absent = {name.casefold(): name for name in spec.columns if name not in measured}
-    for name in filter(sheet.is_numeric, unused):
+    for name in (name for name in unused if sheet.table.kinds[name] == "number"):
         error = _ERROR.fullmatch(name)
         stem = (error[1] or error[3] or (measured[0] if len(measured) == 1 else "")) if error else ""
         near = difflib.get_close_matches(name.casefold(), absent, 1, _NEARLY)

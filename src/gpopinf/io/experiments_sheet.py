@@ -1,103 +1,103 @@
-"""A table of experiments as its cells, before it is known what each column is."""
+"""A table of experiments as its cells, some of which may be limits, and its times."""
 
-import os
 import re
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpopinf.arrays import Array
 from gpopinf.errors import InputError
-from gpopinf.io.cells import decimal_mark, kind_of_cell, parse_dates, parse_number, plain
-from gpopinf.io.grid_of_cells import split_table
-from gpopinf.io.names import match, time_rank
-from gpopinf.io.reading import describe_source, file_format
-from gpopinf.io.text import read_text
+from gpopinf.io.cells import kind_of_cell
+from gpopinf.io.columns import Table
+from gpopinf.io.dates import past_midnight
+from gpopinf.io.reading import describe_source, file_format, is_path, read_raw
+from gpopinf.io.tables import from_table
 from gpopinf.settings import ReadSettings
 
 LIMIT = re.compile(r"(<=?|>=?|≤|≥)\s*([-+.,\d].*)")
 UNSTATED_LIMIT = re.compile(r"(?i)[<>]?\s*(b[lq]o?[qld]|l?lo[qd]|u?loq|bdl|n\.?d\.?|not detected|undetect\w+)")
-CLOCK_TIME = re.compile(r"(?i)(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?")
-_TIME_WORD = re.compile(r"(?i)time|elapsed|^(hrs?|h|min|mins|sec|secs|age)\b")
+_HOUR = np.timedelta64(1, "h")
+
+
+class Times(NamedTuple):
+    """A sheet's times, (rows,), and what was said when they were chosen."""
+
+    column: str
+    values: Array
+    attrs: dict[str, Any]
+    remarks: list[str]
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Columns of text, each (rows,)."""
+    """A Table, as the readers of experiments look at it."""
 
-    columns: dict[str, Array]
-    places: list[str]  # what messages call each row
-    source: str
-    settings: ReadSettings
-    decimal: str = "."
+    table: Table
 
-    def is_numeric(self, name: str) -> bool:
-        """Whether most cells that are not empty are numbers."""
-        kinds = [kind_of_cell(cell) for cell in self.columns[name][:: max(1, len(self.places) // 200)]]
-        return 2 * kinds.count("number") > len(kinds) - kinds.count("missing")
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """The cells as text, each (rows,)."""
+        return {name: np.array(self.table.cells(name), dtype=object) for name in self.table.columns}
+
+    @property
+    def source(self) -> str:
+        """What messages call it."""
+        return self.table.source
+
+    def filled(self, name: str) -> Array:
+        """Whether each cell holds anything."""
+        return np.array([kind_of_cell(cell) != "missing" for cell in self.columns[name]])
 
     def labels(self, name: str) -> Array:
         """A column as names, in which 1 and 1.0 are one."""
-        return np.array([re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in self.columns[name]], dtype=object)
+        return np.array([re.sub(r"^(\d+)[.,]0+$", r"\1", str(cell)) for cell in self.columns[name]], dtype=object)
 
-    def numbers(self, name: str, *, limits: bool = False) -> tuple[Array, Array]:
-        """The values, NaN where missing; and with `limits`, −1 for a cell such as <0.5, 1 for >0.5, and else 0."""
-        values, sides = np.empty(len(self.places)), np.zeros(len(self.places))
-        for row, cell in enumerate(self.columns[name]):
-            limit = LIMIT.fullmatch(cell) if limits else None
-            try:
-                values[row] = parse_number(limit[2] if limit else cell, self.decimal)
-            except ValueError:
-                advice = "is not a real number. Correct it, or empty the cell."
-                if limits and UNSTATED_LIMIT.fullmatch(cell):
-                    advice = "does not say what the limit is. Write it in the cell, as in <0.5."
+    def has_limits(self, name: str) -> bool:
+        """Whether any cell is like <0.5, or like BLQ."""
+        return any(LIMIT.fullmatch(cell) or UNSTATED_LIMIT.fullmatch(cell) for cell in self.columns[name])
+
+    def with_limits(self, name: str) -> tuple[Array, Array]:
+        """The values, NaN where missing; and −1 for a cell such as <0.5, 1 for >0.5, and otherwise 0."""
+        cells, sides = list(self.columns[name]), np.zeros(len(self.table.rows))
+        for row, cell in enumerate(cells):
+            if UNSTATED_LIMIT.fullmatch(cell):
                 raise InputError(
-                    f"{self.source}, {self.places[row]}: '{cell}' in the column '{name}' {advice}"
-                ) from None
-            sides[row] = 0 if limit is None else -1 if limit[1][0] in "<≤" else 1
-        return values, sides
+                    f"{self.table.place(row)}: '{cell}' in the column '{name}' does not say what the limit is. "
+                    "Write it in the cell, as in <0.5."
+                )
+            if limit := LIMIT.fullmatch(cell):
+                cells[row], sides[row] = limit[2], -1 if limit[1][0] in "<≤" else 1
+        table = self.table.with_columns(self.table.columns | {name: cells}) if sides.any() else self.table
+        return table.numbers(name), sides
 
-    def time_column(self, taken: Collection[str]) -> tuple[str | None, bool]:
-        """The column of time among those not `taken`, if any; and whether it is evidently so."""
-        if self.settings.time is not None and (asked := match(self.settings.time, list(self.columns))):
-            return asked, True
-        free = [name for name in self.columns if name not in taken]
-        ranks = {name: time_rank(name) for name in free}
-        doubtful = [name for name in free if ranks[name] == 1 and name[0] == "T"]  # more often a temperature
-        tiers = [[name for name in free if ranks[name] == rank and name not in doubtful] for rank in range(3)]
-        tiers.append([name for name in free if self.is_clock(name) or kind_of_cell(self.columns[name][0]) == "date"])
-        tiers.append([name for name in free if _TIME_WORD.search(name) and self.is_numeric(name)])
-        for names in filter(None, tiers):
-            if len(names) > 1:
-                raise InputError(f"{self.source}: any of {', '.join(names)} could be time. Choose with --time.")
-            return names[0], True
-        return next((name for name in free if self.is_numeric(name) and self.settings.dt is None), None), False
+    def times(self, taken: Collection[str], groups: Array | None = None) -> Times | None:
+        """From a column that is not `taken`; None if no column is time.
 
-    def is_clock(self, name: str) -> bool:
-        """Whether a column holds times of day, such as 08:30."""
-        return CLOCK_TIME.fullmatch(self.columns[name][0]) is not None
-
-    def times(self, name: str) -> Array:
-        """Numbers or dates, with none missing. Times of day are hours since midnight."""
-        cells = self.columns[name]
-        for row in (row for row, cell in enumerate(cells) if kind_of_cell(cell) == "missing"):
-            raise InputError(f"{self.source}, {self.places[row]}: the row has no time in the column '{name}'.")
-        if self.is_clock(name):
-            return np.array([self._hours(row, name) for row in range(len(cells))])
-        compact = "date" in name.casefold() and all(re.fullmatch(r"[12]\d{7}", cell) for cell in cells)
-        if compact or kind_of_cell(cells[0]) == "date":
-            return parse_dates(list(cells), self.settings.date_order, self.source)
-        return self.numbers(name)[0]
-
-    def _hours(self, row: int, name: str) -> float:
-        cell = self.columns[name][row]
-        if (parts := CLOCK_TIME.fullmatch(cell)) is None:
-            raise InputError(f"{self.source}, {self.places[row]}: '{cell}' is not a time of day like the others.")
-        hour = int(parts[1]) % 12 + 12 * (parts[4] in "pP") if parts[4] else int(parts[1])
-        return hour + int(parts[2]) / 60 + float(parts[3] or 0) / 3600
+        Times of day are hours, which pass midnight within each of the `groups`, (rows,), on its own.
+        """
+        free = {name: column for name, column in self.table.columns.items() if name not in taken}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            piece = from_table(self.table.with_columns(free), times_only=True)
+            column, values = piece.attrs.get("time_name"), piece["time"].values
+            column = self.table.index if column not in free else column
+            if "time_reason" not in piece.attrs or column is None or len(values) != len(self.table.rows):
+                return None
+            attrs = dict(piece["time"].attrs)
+            if values.dtype.kind == "m" and isinstance(free[column], list):
+                caught.clear()
+                values = self.table.times(column)
+                for rows in (
+                    pd.Series(values).groupby(np.zeros(len(values)) if groups is None else groups).indices.values()
+                ):
+                    values[rows] = past_midnight(values[rows], self.source)
+                values, attrs = values / _HOUR, {"units": "hours"}
+        return Times(column, values, attrs, [str(each.message) for each in caught])
 
 
 def open_sheet(source: Any, settings: ReadSettings) -> Sheet | None:
@@ -106,32 +106,9 @@ def open_sheet(source: Any, settings: ReadSettings) -> Sheet | None:
     if isinstance(source, Mapping):
         shapes = {np.shape(column) for column in source.values()}
         source = pd.DataFrame(dict(source)) if len(shapes) == 1 and len(shapes.pop()) == 1 else None
-    if isinstance(source, pd.DataFrame):
-        return _of_frame(source, label, settings)
-    if not isinstance(source, str | os.PathLike) or file_format(source) != "table":
+    if not (
+        isinstance(source, pd.DataFrame) or (is_path(source) and file_format(source) in ("table", "Excel", "Parquet"))
+    ):
         return None
-    table = split_table(read_text(source, settings.encoding)[0], settings.time, label)
-    names = [name for name in table.header or [] if name]
-    if not names or len(set(names)) < len(names) or not table.rows:
-        return None
-    pairs = zip(table.header or [], zip(*(cells for _, cells in table.rows), strict=True), strict=True)
-    columns = {name: np.array([plain(cell) for cell in cells], dtype=object) for name, cells in pairs if name}
-    cells = [cell.lstrip("<>=≤≥ ") for column in columns.values() for cell in column if "," in cell or "." in cell]
-    numeric = [cell for cell in cells if kind_of_cell(cell) == "number" and re.search(r"\d", cell)]
-    decimal = decimal_mark(numeric, table.delimiter, settings.decimal, label)
-    return Sheet(columns, [f"line {number}" for number, _ in table.rows], label, settings, decimal)
-
-
-def _of_frame(frame: pd.DataFrame, label: str, settings: ReadSettings) -> Sheet | None:
-    places = [f"row {row}" for row in frame.index]
-    if any(name is not None and name not in frame for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    elif frame.index.dtype.kind in "fM" and not any(time_rank(str(name)) is not None for name in frame):
-        frame = frame.reset_index(names="time")
-    if frame.empty or frame.columns.has_duplicates or any(kind.kind in "mc" for kind in frame.dtypes):
-        return None
-    decimal, columns = "," if settings.decimal == "comma" else ".", {}
-    for name, column in frame.items():
-        cells = [str(value).replace(".", decimal) if column.dtype.kind == "f" else str(value) for value in column]
-        columns[str(name)] = np.where(column.isna(), "", np.array([plain(cell) for cell in cells], dtype=object))
-    return Sheet(columns, places, label, settings, decimal)
+    table = read_raw(source, settings, label)
+    return Sheet(table) if isinstance(table, Table) and table.has_header and len(table.rows) else None
