@@ -66,6 +66,13 @@ def test_counts_in_uneven_intervals(cumulated):
         )
 
 
+def test_no_counts_at_all_still_limit_the_rate():
+    equations = ARRIVALS | {"parameters": {"rate": {"min": 0}}, "observe": {"n": "increase(C)"}}
+    with pytest.warns(gpopinf.ModelWarning, match="rate ended on a bound"):
+        rate = fitted({"n": np.zeros(len(TIMES))}, equations)
+    assert limits(rate["parameters"]["rate"]) == pytest.approx((0, stats.chi2.ppf(0.95, 1) / 2 / TIMES[-1]), rel=0.05)
+
+
 def test_a_running_total_is_pointed_out():
     total = np.cumsum(np.random.default_rng(0).poisson(30, len(TIMES)))
     with pytest.warns(gpopinf.ModelWarning) as caught:

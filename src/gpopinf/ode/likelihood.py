@@ -99,11 +99,14 @@ def positive(mean: Array) -> Array:
 
 
 def _deviance(counts: Array, predictions: Array, size: Array) -> tuple[Array, Array]:
-    """r = ±√(2y log(y/μ) − 2(y + k) log((y + k)/(μ + k))), and ∂r/∂μ."""
+    """r = ±√(2y log(y/μ) − 2(y + k) log((y + k)/(μ + k))), and ∂r/∂μ.
+
+    A negative prediction adds itself to r, or it would fit a count of zero perfectly.
+    """
     mean = positive(predictions)
     gap, sd = mean - counts, np.sqrt(mean + mean**2 / size)
     half = special.xlogy(counts, counts / mean) - (counts + size) * np.log1p(-gap / (mean + size))
     close = np.abs(gap) < 1e-4 * mean  # the two terms cancel there, and Pearson's residual is the same
     root = np.where(close, gap / sd, np.sign(gap) * np.sqrt(2 * np.abs(half)))
     slope = np.where(close, 1 / sd, gap / sd**2 / np.where(root == 0, 1, root))
-    return root, slope * mean / np.hypot(predictions, 2 * _LEAST_MEAN)
+    return root + np.minimum(predictions, 0), slope * mean / np.hypot(predictions, 2 * _LEAST_MEAN) + (predictions < 0)
