@@ -57,6 +57,13 @@ def test_stacked_experiments_are_never_merged_silently():
         assert message in str(caught[0].message)
 
 
+def test_a_label_that_is_typed_in_two_ways_is_pointed_out():
+    table = subjects()
+    table.loc[3, "id"] = "A"
+    with pytest.warns(gpopinf.ModelWarning, match="'a' and 'A' in the column 'id'"):
+        means(table, FROM_ZERO, group="id")
+
+
 def test_a_long_table():
     a = 5 * np.exp(-0.4 * TIMES)
     table = pd.DataFrame(
@@ -84,6 +91,15 @@ def test_doses_for_each_subject_and_for_a_new_scenario():
         gpopinf.estimate(table, equations)
     with pytest.raises(gpopinf.InputError, match="doses for several of 'id'"):
         gpopinf.estimate(table, equations | {"group": False}, doses=doses)
+
+
+def test_inputs_that_are_doses_get_the_right_advice():
+    equations = {"equations": {"y": "mg - k*y"}, "parameters": "k", "initial": {"time": 0, "y": 0}}
+    data, doses = {"t": TIMES, "y": np.exp(-TIMES)}, {"t": [0, 4], "mg": [1, 1]}
+    with pytest.raises(gpopinf.InputError, match="needs them from 0 to 8.*use `doses`"):
+        gpopinf.estimate(data, equations, inputs=doses)
+    with pytest.raises(gpopinf.InputError, match="do not say what jumps"):
+        gpopinf.estimate(data, equations, doses=doses)
 
 
 def test_times_of_day_are_hours():

@@ -25,12 +25,15 @@ def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
     return dict(zip(("error", "coverage", "interval"), means.tolist(), strict=True))
 
 
+def _holds(estimate: dict[str, float], value: float) -> bool:
+    lower, upper = np.array([estimate["lower"], estimate["upper"]], dtype=float)  # an open end is None, and so NaN
+    return not (value < lower or value > upper)
+
+
 def parameter_scores(estimates: dict[str, dict[str, float]], truth: dict[str, float]) -> dict[str, float]:
     """The mean of |estimate / truth − 1|, and the share of the 95% intervals that hold the truth."""
     pairs = [(estimates[name], value) for name, value in truth.items() if name in estimates]
     return {
         "parameter_error": float(np.mean([abs(found["mean"] / value - 1) for found, value in pairs] or np.nan)),
-        "parameter_coverage": float(
-            np.mean([found["lower"] <= value <= found["upper"] for found, value in pairs] or np.nan)
-        ),
+        "parameter_coverage": float(np.mean([_holds(found, value) for found, value in pairs] or np.nan)),
     }

@@ -18,6 +18,7 @@ from gpopinf.io.store import set_json
 from gpopinf.ode.equations import Equations
 from gpopinf.settings import ColumnSearch, ReadSettings
 
+_MISSING_MARKS = (-99.0, -999.0, -9999.0)  # what laboratories write for a missing value
 Part = tuple[Any, dict[str, Any]]  # a source of one experiment, and what is known of it: its group and its value there
 
 
@@ -42,8 +43,6 @@ def read_experiments(
         reading = ColumnSearch.of(reading, [*spec.columns, *extras, *limits])
     elif limits or extras:
         reading = ColumnSearch.of(reading, [*reading.variables, *extras, *limits])
-    if len(times := {entry.pop("time", None) for *_, entry in parts}) == 1 and None not in times:
-        reading = reading.model_copy(update={"time": times.pop()})
     if len(inputs) == len(sources):
         inputs = [inputs[k] for k, *_ in parts]
     observations = read_observations([source for _, source, _ in parts], reading, inputs)
@@ -119,15 +118,14 @@ def _parts(sheet: Sheet, times: Times, used: dict[str, str], measured: list[str]
     for column, name in used.items():
         values, sides = sheet.with_limits(column) if column in measured else (sheet.table.numbers(column), np.zeros(1))
         variables[name] = xr.Variable(time, values, sheet.table.attrs.get(column, {}))
+        for mark in np.intersect1d(values, _MISSING_MARKS):
+            warn(f"{sheet.source}: '{name}' holds {mark:g}, read as a number. If it means missing, empty it.")
         if sides.any():
             variables[netcdf_name(name) + LIMIT_SIDE] = xr.Variable(time, np.where(np.isnan(values), np.nan, sides))
     whole = xr.Dataset(variables, {time: (time, times.values, times.attrs | {"axis": "T"})})
     if by is None:
-        return [(whole, {"time": time})]
-    labels, filled = sheet.labels(by), np.any([sheet.filled(name) for name in measured], axis=0)
+        return [(whole, {})]
+    labels, filled = sheet.checked_labels(by), np.any([sheet.filled(name) for name in measured], axis=0)
     for row in np.flatnonzero((labels == "") & filled).tolist():
         raise InputError(f"{sheet.table.place(row)}: the row has no '{by}'. Give it in every row.")
-    return [
-        (whole.isel({time: labels == label}), {"time": time, "group": by, "value": label})
-        for label in pd.unique(labels[filled])
-    ]
+    return [(whole.isel({time: labels == label}), {"group": by, "value": label}) for label in pd.unique(labels[filled])]

@@ -21,7 +21,7 @@ from gpopinf.settings import ReadSettings
 def read_doses(sources: Sequence[Any], spec: Equations, data: xr.Dataset, entries: list[dict[str, Any]]) -> list[Array]:
     """For each experiment in `entries`: sorted rows of a time on the clock of `data`, and the dose's columns."""
     if sources and not spec.doses:
-        raise InputError("--doses is given, but the equations do not say what jumps. Add `doses: {state: column}`.")
+        raise InputError("--doses is given, but the model was estimated without `doses` in its equations.")
     if not sources:
         if spec.doses:
             raise InputError("the equations have `doses`. Give the table of their times and sizes with --doses.")
@@ -70,7 +70,7 @@ def _read(
     if by is None:
         _refuse_mixed(sheet, [name for name in names if name not in (time, *columns)])
     given = ~np.isnan(rows[:, 1:]).all(axis=1) | (not columns)  # so the observations' own table can hold the doses
-    return sheet.source, np.nan_to_num(rows[given]), sheet.labels(by)[given] if by else None
+    return sheet.source, np.nan_to_num(rows[given]), sheet.checked_labels(by)[given] if by else None
 
 
 def _refuse_mixed(sheet: Sheet, others: list[str]) -> None:

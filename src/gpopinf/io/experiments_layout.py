@@ -48,7 +48,7 @@ def spread(sheet: Sheet, spec: Equations, taken: Sequence[str]) -> Sheet | None:
             f"{sheet.source}: '{keys[0]}' names what each row measures, but the values could be in "
             f"{', '.join(values) or 'no column'}. Name their column 'value'."
         )
-    key, cells = sheet.columns[keys[0]], sheet.columns[values[0]]
+    key, cells = sheet.checked_labels(keys[0]), sheet.columns[values[0]]
     rest = {name: column for name, column in sheet.table.columns.items() if name not in (keys[0], values[0])}
     wide = {str(name): list(np.where(key == name, cells, "")) for name in pd.unique(key) if name and name not in rest}
     return Sheet(sheet.table.with_columns(rest | wide))

@@ -1,6 +1,7 @@
 """A table of experiments as its cells, some of which may be limits, and its times."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gpopinf.arrays import Array
-from gpopinf.errors import InputError
+from gpopinf.errors import InputError, warn
 from gpopinf.io.cells import kind_of_cell
 from gpopinf.io.columns import Table
 from gpopinf.io.dates import past_midnight
@@ -55,7 +56,20 @@ class Sheet:
 
     def labels(self, name: str) -> Array:
         """A column as names, in which 1 and 1.0 are one."""
-        return np.array([re.sub(r"^(\d+)[.,]0+$", r"\1", str(cell)) for cell in self.columns[name]], dtype=object)
+        cells = (unicodedata.normalize("NFKC", cell) for cell in self.columns[name])
+        return np.array([re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in cells], dtype=object)
+
+    def checked_labels(self, name: str) -> Array:
+        """`labels`, with a warning if two of them may be one that was typed in two ways."""
+        labels = self.labels(name)
+        spellings: dict[str, str] = {}
+        for label in dict.fromkeys(labels):
+            first = spellings.setdefault(" ".join(label.casefold().rstrip(".,;").split()), label)
+            if first != label:
+                warn(f"{self.source}: '{first}' and '{label}' in the column '{name}' are taken as different names.")
+        if self.table.caveat and not "".join(spellings).isascii():
+            warn(self.table.caveat)
+        return labels
 
     def has_limits(self, name: str) -> bool:
         """Whether any cell is like <0.5, or like BLQ."""

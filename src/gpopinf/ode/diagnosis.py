@@ -82,6 +82,8 @@ def _misfit(solution: Solution) -> list[Finding]:
     scattered = np.isin(problem.kinds, ["log-normal", "poisson", "negative-binomial", "known"]).all()
     if size > POOR_FIT and (persistence or not scattered or size > 1):  # such noise can itself be most of the spread
         findings.append(Finding("poor_fit", {"size": size}))
+        if problem.ode.parsed.inputs and not problem.ode.parsed.spec.doses:
+            findings.append(Finding("inputs_are_lines", {"names": problem.ode.parsed.inputs}))
     elif totals := [name for k, name in enumerate(columns) if _looks_cumulated(optimum, k)]:
         findings.append(Finding("cumulated", {"names": totals}))
     if persistence:

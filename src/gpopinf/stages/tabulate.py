@@ -36,7 +36,14 @@ def tabulate(
     measured = [column for name in equations.columns if (column := match(netcdf_name(name), present))]
     for column in (column for column in [*measured, *conditions.values()] if observations[column].dims != ("time",)):
         raise InputError(f"'{column}' must be one value per time. For fields, use `gpopinf fit`.")
-    window = training_window(_without_idle_rows(observations, measured), settings.train_until, fewest=1)
+    rows = _without_idle_rows(observations, measured).assign_attrs(input_names="[]")  # they are checked from the start
+    window = training_window(rows, settings.train_until, fewest=1)
+    set_json(window, input_names=input_names(observations))
+    if (doses or settings.doses) and not equations.doses:
+        raise InputError(
+            "--doses is given, but the equations do not say what jumps. Add `doses: {state: column}`, "
+            "and leave that column out of the state's rate."
+        )
     columns = _columns(window, equations)
     if len(equations.initial) not in (1, count):
         raise InputError(f"`initial` has {len(equations.initial)} entries for {count} data file(s) or group(s).")
@@ -131,7 +138,10 @@ def _start_times(dataset: xr.Dataset, parsed: ParsedEquations, schedules: list[A
         if len(shared := np.intersect1d(doses[:, 0], each.times)) and not dataset.attrs.get("dose_at_sample"):
             record(dataset, Finding("dose_at_sample", {"time": shared[0]}))
             dataset.attrs["dose_at_sample"] = 1
-        check_coverage(signal_of(dataset, k), start, each.times[-1], clock, f"trajectory {k + 1}")
+        try:
+            check_coverage(signal_of(dataset, k), start, each.times[-1], clock, f"trajectory {k + 1}")
+        except InputError as error:
+            raise InputError(f"{error} If their rows are doses, use `doses` in the equations, and --doses.") from None
         starts.append(start)
     return starts
 

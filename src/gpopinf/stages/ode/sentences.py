@@ -38,6 +38,8 @@ WARNINGS = {
     "on_bound": "{names} ended on a bound. Check the bound, and the equations.",
     "poor_fit": "the best fit found misses the data by {size:.0%} of their spread. Check the equations, the initial "
     "state and the unit of time, or give the parameters guesses.",
+    "inputs_are_lines": "the input {names} is taken as a line from each row to the next. If its rows are doses, use "
+    "`doses` in the equations, and --doses.",
     "correlated_residuals": "the residuals are not independent (autocorrelation {correlation:.2f}), so the equations "
     "or the initial state may not describe the data. The intervals are widened for it; see `gpopinf plot`.",
     "rival": "the data cannot separate this solution from another, with {values}. The intervals reach over both; "
