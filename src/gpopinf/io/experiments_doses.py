@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
-from gpopinf.errors import InputError, suggestion
+from gpopinf.errors import InputError, suggestion, warn
 from gpopinf.io.clock import Clock
-from gpopinf.io.experiments import past_midnight
-from gpopinf.io.experiments_layout import IDENTIFIER, warn
+from gpopinf.io.experiments_layout import IDENTIFIER
 from gpopinf.io.experiments_sheet import Sheet, open_sheet
 from gpopinf.io.names import match
 from gpopinf.io.reading import describe_source
@@ -22,7 +21,7 @@ from gpopinf.settings import ReadSettings
 def read_doses(sources: Sequence[Any], spec: Equations, data: xr.Dataset, entries: list[dict[str, Any]]) -> list[Array]:
     """For each experiment in `entries`: sorted rows of a time on the clock of `data`, and the dose's columns."""
     if sources and not spec.doses:
-        raise InputError("--doses is given, but the equations do not say what jumps. Add `doses: {state: column}`.")
+        raise InputError("--doses is given, but the model was estimated without `doses` in its equations.")
     if not sources:
         if spec.doses:
             raise InputError("the equations have `doses`. Give the table of their times and sizes with --doses.")
@@ -47,7 +46,10 @@ def _read(
     source: Any, spec: Equations, spelling: ReadSettings, clock: Clock, entries: list[dict[str, Any]]
 ) -> tuple[str, Array, Array | None]:
     """The source's name, its rows, and the experiment of each if it says."""
-    if (sheet := open_sheet(source, spelling)) is None:
+    sheet = open_sheet(source, spelling)
+    if sheet and spelling.time and not match(spelling.time, list(sheet.columns)):  # it names the data's column
+        sheet = open_sheet(source, spelling.model_copy(update={"time": None}))
+    if sheet is None:
         raise InputError(
             f"--doses: {describe_source(source)} must be a table with a header: a time, and the size of each dose."
         )
@@ -57,19 +59,18 @@ def _read(
             raise InputError(f"doses: {sheet.source} has no column '{name}'. {suggestion(name, names)}")
         columns.append(column)
     by = match(entries[0]["group"], names) if "group" in entries[0] else None
-    time, _ = sheet.time_column([*columns, by or ""])
-    if time is None:
+    if (times := sheet.times([*columns, by or ""], sheet.labels(by) if by else None)) is None:
         raise InputError(f"--doses: {sheet.source} has no column of time.")
-    if sheet.is_clock(time) and clock.units != "hours":
-        raise InputError(f"--doses: {sheet.source} has times of day, but the observations do not.")
-    times = past_midnight(sheet.times(time), sheet) if sheet.is_clock(time) and not by else sheet.times(time)
-    rows = np.column_stack([clock.numbers(times, sheet.source), *(sheet.numbers(name)[0] for name in columns)])
+    for remark in times.remarks:
+        warn(remark)
+    moments = clock.numbers(times.values, sheet.source, times.attrs.get("units"))
+    rows, time = np.column_stack([moments, *map(sheet.table.numbers, columns)]), times.column
     if np.isinf(rows).any():
         raise InputError(f"--doses: {sheet.source} has a value that is infinite.")
     if by is None:
         _refuse_mixed(sheet, [name for name in names if name not in (time, *columns)])
     given = ~np.isnan(rows[:, 1:]).all(axis=1) | (not columns)  # so the observations' own table can hold the doses
-    return sheet.source, np.nan_to_num(rows[given]), sheet.labels(by)[given] if by else None
+    return sheet.source, np.nan_to_num(rows[given]), sheet.checked_labels(by)[given] if by else None
 
 
 def _refuse_mixed(sheet: Sheet, others: list[str]) -> None:

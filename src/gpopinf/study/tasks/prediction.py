@@ -20,7 +20,10 @@ def predict(request: Request) -> xr.Dataset:
         inputs = signal_of(model, settings["trajectory"])
         if get_json(model, "settings")["initial_state"] == "gp":
             model["initial_state"] = ("state", estimates_of(model, settings["trajectory"])[1][0])
-    scenario = build_scenario(model, settings["times"], settings["start"], inputs, request.section(ReadSettings))
+    reading, chosen = request.section(ReadSettings), (settings["experiment"], settings["forecast_doses"])
+    scenario = build_scenario(model, settings["times"], settings["start"], inputs, reading, *chosen)
     forecast = stage.predict(model, scenario, request.section(PredictSettings))
     forecast.attrs["run_times"] = model.attrs.get("run_times", "{}")
-    return forecast.assign_attrs(own_scenario=int(bool(settings["start"] or settings["forecast_inputs"])))
+    return forecast.assign_attrs(
+        own_scenario=int(bool(settings["start"] or settings["forecast_inputs"] or any(chosen)))
+    )
