@@ -19,7 +19,8 @@ def test_files_of_every_released_format_open_and_predict(folder, name):
     assert gpopinf.summary(model)["method"] == name.partition("-")[2]
     again = gpopinf.predict(model, stored["time"].values, draws=50)
     for variable in gpopinf.summary(stored)["variables"]:
-        assert again[variable].attrs == stored[variable].attrs
+        named = {"long_name": variable}  # what `save` adds for CF, where there is none
+        assert named | again[variable].attrs == named | stored[variable].attrs
         for suffix in ("", "_lower", "_upper"):
             assert relative(again[variable + suffix], stored[variable + suffix]) < 1e-3
 

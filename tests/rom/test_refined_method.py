@@ -73,7 +73,9 @@ def test_without_skill_it_warns_and_falls_back_to_the_mean():
     field = generator.standard_normal((120, 3)) @ generator.standard_normal((3, 30))
     data = xr.Dataset({"q": (("time", "x"), field)}, {"time": np.arange(120.0)})
     with pytest.warns(gpopinf.ModelWarning, match="no skill.*observe more often"):
-        forecast = gpopinf.predict(gpopinf.fit(data, train_until=59), np.arange(60.0, 120))
+        model = gpopinf.fit(data, train_until=59)
+    with pytest.warns(gpopinf.ModelWarning, match="from 60 on, the forecast has little or no skill"):
+        forecast = gpopinf.predict(model, np.arange(60.0, 120))
     scores = score(forecast, data.isel(time=slice(60, None)))
     assert scores["error"] < 1.1 and scores["coverage"] > 0.9
 
@@ -102,10 +104,11 @@ def test_the_wake():
 
 
 @needs_shared
-@pytest.mark.filterwarnings("ignore:.*little or no skill")
 def test_sea_temperature():
     from benchmarks.public import sea_temperature
 
-    error, coverage = sea_temperature(None)
+    with pytest.warns(gpopinf.ModelWarning, match="little or no skill"):
+        error, coverage = sea_temperature(None)
     assert error <= 1.35 and coverage >= 0.85
-    assert sea_temperature(365.25)[0] <= 1.1 * 1.02
+    with pytest.warns(gpopinf.ModelWarning, match="little or no skill"):  # late in the year
+        assert sea_temperature(365.25)[0] <= 1.1 * 1.02

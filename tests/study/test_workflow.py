@@ -87,7 +87,7 @@ def test_a_changed_setting(study, change, rules):
     ("module", "rules"),
     [
         ("plots/style.py", {"plot_figure", "write_report"}),
-        ("gp/search.py", FROM_GPS | {"solve_start", "refine_posterior"}),
+        ("gp/search.py", FROM_GPS | {"compute_pod", "solve_start", "refine_posterior"}),  # GPs fill gaps
     ],
 )
 def test_changed_source(study, tmp_path, module, rules):

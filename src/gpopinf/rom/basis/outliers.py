@@ -58,7 +58,7 @@ def _in_field(values: Array, wild: Array, times: Array, owner: Array) -> Array:
         )
         usual = np.quantile(np.append(np.abs(miss[decoys & ~wild & ~np.isnan(values)]), 0), 0.95) / 2
         spread = np.maximum(usual, _MAD * np.median(np.abs(miss), axis=1, keepdims=True))
-        found = (np.abs(miss) > np.maximum(_WILD * spread, _SPIKE)) & (_calm(miss, 0) + _calm(miss, 1) >= 5)
+        found = (np.abs(miss) > np.maximum(_WILD * spread, 2 * _SPIKE)) & (_calm(miss, 0) + _calm(miss, 1) >= 5)
         if (found == wild).all():
             break
         wild = found
