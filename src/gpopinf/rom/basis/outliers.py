@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.rom.basis.imputation import fill_in_time, fill_low_rank, leave_one_out
+from gpopinf.rom.basis.imputation import fill_low_rank, leave_one_out
 from gpopinf.rom.basis.rank import FEW_COLUMNS
 
 _SPIKE = 1.5  # times the data's size, off both neighbours in time: without one such value, nothing more is sought
@@ -74,7 +74,7 @@ def _in_series(values: Array, spikes: Array, times: Array, owner: Array) -> Arra
         ratio = np.nan_to_num((values - expected) / sd)
         usual = np.maximum(np.quantile(np.abs(ratio), 0.85, axis=0) / 1.44, 0.3)
         found = (np.abs(ratio) > _WILD * usual) & (np.abs(values - expected) > 2 * _SPIKE) & (_calm(ratio, 0) >= 3)
-        found &= _is_abrupt(fill_in_time(hidden, times, owner), values) & (
+        found &= _is_abrupt(np.where(np.isnan(hidden), expected, hidden), values) & (
             np.sum(np.abs(ratio) > _WILD * usual, axis=1, keepdims=True) == 1
         )
         others = np.where(found, 0, np.nan_to_num(np.abs(values - expected)))

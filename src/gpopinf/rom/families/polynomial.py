@@ -11,7 +11,7 @@ from gpopinf.rom.polynomials.recipe import Recipe
 from gpopinf.rom.polynomials.starts import regressed
 
 _WORTH_TRYING = 1.0  # log evidence. A weak nonlinearity gains little, and the backtests then give it its weight.
-_DECISIVE = 5.0
+DECISIVE = 5.0  # log evidence
 _CHEAP_RANK = 4  # up to which a poor linear model is grown even though another family has settled the contest
 _ROOM = 0.5  # another rank is grown only if the modes that it leaves out hold under this share of the best miss
 
@@ -51,7 +51,7 @@ def grown(contest: Contest, recipe: Recipe, additions: list[str]) -> dict[Recipe
             if found and found.evidence > needed and (entry := contest.enter(richer)):
                 entries[recipe := richer] = entry
                 for each in entries.values():
-                    each.favoured = each is entry and found.evidence > fit.evidence + _DECISIVE
+                    each.favoured = each is entry and found.evidence > fit.evidence + DECISIVE
     return entries
 
 

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 from gpopinf.rom.contest import Contest
-from gpopinf.rom.families.polynomial import sharpen
+from gpopinf.rom.families.polynomial import DECISIVE, sharpen
 from gpopinf.rom.polynomials.recipe import Recipe
 
-_DECISIVE = 5.0  # log evidence
 _MOST_UNKNOWNS = 250  # each has a precision of its own
 
 
@@ -25,7 +24,7 @@ def enter(contest: Contest) -> None:
             if isinstance(each.learn, Recipe) and each.learn.dynamics == fresh.dynamics
         ]
         for recipe in [*(replace(fresh, simpler=each) for each in dense[:1]), fresh]:
-            needed = evidence + _DECISIVE
+            needed = evidence + DECISIVE
             fit = fresh.affordable and fresh.dynamics.unknowns <= _MOST_UNKNOWNS and recipe.fit(training, needed)
             if fit and fit.evidence > needed:
                 best, evidence = recipe, fit.evidence
