@@ -91,3 +91,13 @@ def test_a_cf_checker_finds_no_error(dated_forecast):
     runner = pytest.importorskip("compliance_checker.runner", reason="the CF checker is not installed")
     runner.CheckSuite.load_all_available_checkers()
     assert runner.ComplianceChecker.run_checker(str(dated_forecast), ["cf:1.11"], 0, "lenient")[0]
+
+
+def test_an_undated_forecast_keeps_its_times_and_labels_within_cf(tmp_path, sir_model):
+    forecast = gpopinf.predict(sir_model, [0.0, 2.5], draws=40)
+    gpopinf.save(forecast, tmp_path / "f.nc")
+    with xr.open_dataset(tmp_path / "f.nc", decode_cf=False) as raw:
+        assert raw.attrs["Conventions"] == "CF-1.8"
+        assert all(raw[dim].dtype.kind == "f" for dim in raw.dims if dim in raw.variables and raw[dim].ndim == 1)
+    with xr.open_dataset(tmp_path / "f.nc") as again:
+        assert again.equals(forecast) and again["reduced_draws"].sel(state="I", time=2.5).size == 40
