@@ -51,3 +51,14 @@ def test_a_step_in_the_inputs_survives_any_origin(origin):
     assert signal_of(model, 0)(origin + np.array([29.998, 30])).ravel().tolist() == [0, 1]
     found = gpopinf.summary(model)["parameters"]
     assert [found[name]["mean"] for name in "bk"] == pytest.approx([0.4, 0.2], rel=0.01)
+
+
+def test_times_of_day_are_hours_to_a_model_that_counts_hours(tmp_path):
+    hours = np.arange(8, 14, 0.5)
+    rows = [f"{int(t):02}:{int(t % 1 * 60):02},{np.exp(-0.4 * (t - 8)) + 1e-3 * np.cos(9 * t):.5f}" for t in hours]
+    (tmp_path / "day.csv").write_text("\n".join(["time,y", *rows]))
+    (tmp_path / "later.csv").write_text("time,y\n10:30,2\n12:00,\n")
+    model = gpopinf.estimate(tmp_path / "day.csv", {"equations": {"y": "-k*y"}, "parameters": ["k"]})
+    forecast = gpopinf.predict(model, tmp_path / "later.csv", start=tmp_path / "later.csv", draws=40)
+    assert forecast["time"].values.tolist() == [10.5, 12]
+    assert forecast["y"].values == pytest.approx([2, 2 * np.exp(-0.6)], rel=0.01)

@@ -12,7 +12,7 @@ from gpopinf.arrays import Array
 from gpopinf.errors import InputError
 from gpopinf.io.cells import kind_of_cell, parse_dates
 from gpopinf.io.store import get_json, set_json
-from gpopinf.io.time_units import same_units
+from gpopinf.io.time_units import same_units, time_unit
 
 _GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
 _ISO = re.compile(r"(-?\d{4,})-(\d\d?)-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.(\d{1,6})\d*)?)?)?")
@@ -53,6 +53,8 @@ class Clock:
 
     def numbers(self, values: Array, source: str, units: str | None = None) -> Array:
         """The times of another file, on this clock."""
+        if values.dtype.kind == "m" and time_unit(self.units or "") == "hours":  # as an ODE's times of day are
+            return values / np.timedelta64(1, "h")
         if values.dtype.kind in "fium":
             mine, theirs = "days" if self.origin else self.units, "seconds" if values.dtype.kind == "m" else units
             if mine and theirs and not same_units(mine, str(theirs)):
