@@ -9,14 +9,17 @@ dependencies:
       - annotated-types==0.8.0
       - argparse-dataclass==2.0.0
       - ast-serialize==0.13.1
+      - asttokens==3.0.2
       - attrs==26.1.0
+      - babel==2.19.0
+      - backrefs==8.3.2
       - black==26.12.0
       - certifi==2026.10.19.post1
       - cftime==1.6.7
       - charset-normalizer==3.5.3
       - click==8.5.1
       - cloudpickle==3.1.3
-      - colorama==0.4.6 ; sys_platform == 'win32'
+      - colorama==0.4.6
       - conda-inject==1.3.2
       - configargparse==1.10.2
       - connection-pool==0.0.3
@@ -32,9 +35,11 @@ dependencies:
       - editables==0.6
       - et-xmlfile==2.0.0
       - execnet==2.1.2
+      - executing==2.3.0
       - fastjsonschema==2.22.3
       - fonttools==4.69.1
       - fsspec==2026.9.0
+      - ghp-import==2.1.0
       - gitdb==4.0.12
       - gitpython==3.2.1
       - google-crc32c==1.9.1
@@ -50,21 +55,32 @@ dependencies:
       - import-linter==2.18
       - importlib-metadata==10.2.0 ; python_full_version < '3.12'
       - iniconfig==2.3.1
+      - ipython==9.19.1
+      - ipython-pygments-lexers==1.2.0
+      - jedi==0.20.2
       - jinja2==3.1.6
       - joblib==1.6.0
       - jsonschema==4.26.0
       - jsonschema-specifications==2025.9.1
       - jupyter-core==5.9.1
       - kiwisolver==1.5.1
+      - latex2mathml==3.81.1
       - lazy-importer==0.1.0 ; python_full_version < '3.12'
       - librt==0.17.0 ; platform_python_implementation != 'PyPy'
       - llvmlite==0.50.0
       - locket==1.0.0
+      - markdown==3.11.4
       - markdown-it-py==4.4.0
       - markupsafe==3.0.4
       - matplotlib==3.11.2
+      - matplotlib-inline==0.2.2
       - mdurl==0.1.2
+      - mergedeep==1.3.4
       - meshio==5.3.5
+      - mkdocs==1.6.1
+      - mkdocs-get-deps==0.2.2
+      - mkdocs-material==9.8.3
+      - mkdocs-material-extensions==1.3.1
       - mpmath==1.3.0
       - msgpack==1.2.4
       - msgspec==0.23.0 ; python_full_version >= '3.12'
@@ -81,19 +97,27 @@ dependencies:
       - openpyxl==3.1.5
       - opinf==0.6.0
       - packaging==25.0
+      - paginate==0.5.7
       - pandas==3.1.2
+      - parso==0.8.8
       - partd==1.4.2
       - pathspec==1.1.1
+      - pexpect==4.9.0 ; sys_platform != 'emscripten' and sys_platform != 'win32'
       - pillow==13.0.0
       - platformdirs==4.16.0
       - pluggy==1.7.0
+      - prompt-toolkit==3.0.53
       - psutil==7.2.2
+      - ptyprocess==0.7.0 ; sys_platform != 'emscripten' and sys_platform != 'win32'
       - pulp==3.3.2
+      - pure-eval==0.2.4
       - pyarrow==26.0.1
       - pydantic==2.14.4
       - pydantic-core==2.50.5
       - pydmd==2025.8.1
       - pygments==2.21.0
+      - pymdown-extensions==12.3 ; python_full_version < '3.11.5'
+      - pymdown-extensions==14.0 ; python_full_version >= '3.11.5'
       - pyparsing==3.3.4
       - pyreadline3==3.5.6 ; sys_platform == 'win32'
       - pytest==9.2.0
@@ -101,6 +125,7 @@ dependencies:
       - python-dateutil==4.0.0
       - pytokens==0.4.1
       - pyyaml==6.0.5
+      - pyyaml-env-tag==1.1
       - referencing==0.37.0
       - requests==2.34.2
       - rich==15.0.0
@@ -126,6 +151,7 @@ dependencies:
       - sortedcontainers==2.4.0
       - sqlalchemy==2.0.59
       - sqlmodel==0.0.37
+      - stack-data==0.6.3
       - sympy==1.14.0
       - tabulate==0.10.0
       - tblib==3.2.2
@@ -142,6 +168,8 @@ dependencies:
       - typing-inspection==0.4.5
       - tzdata==2026.6
       - urllib3==2.8.1
+      - watchdog==7.1.1
+      - wcwidth==0.9.6
       - wrapt==2.5.2
       - xarray==2026.9.0 ; python_full_version < '3.12'
       - xarray==2026.12.0 ; python_full_version >= '3.12'
