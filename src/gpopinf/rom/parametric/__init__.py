@@ -1,0 +1,1 @@
+"""Reduced models of runs at several values of some parameters."""

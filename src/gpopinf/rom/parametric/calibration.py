@@ -1,0 +1,102 @@
+"""Backtests of a parametric model: whole runs are left out, with no start given, and then the end of every run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpopinf.arrays import Array
+from gpopinf.rom.outside import Outside
+from gpopinf.rom.parametric.model import PILOT_DRAWS, Inflation, bounded
+from gpopinf.rom.parametric.runs import Case, Learner, Member, Runs
+from gpopinf.rom.spectrum import Spectrum
+
+_MOST_FOLDS = 9
+_MOST_TIMES = 100  # of one run, in a backtest
+_CUT = 0.7  # of each run, from which its end is forecast
+_FACTORS = np.geomspace(0.3, 1e6, 131)
+_INDEPENDENT = 6  # misses in one run and coordinate: the others mostly repeat them
+_FACTOR_SD = 1.0  # of the logarithm of a coordinate's inflation, about that of all of them
+_CEILING = 4.0  # on the growth, past the runs' end, of the signal outside the basis
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """A member's draws, (draws, T, R), for each run when that was left out; and what they ask of its variance."""
+
+    paths: list[Array]
+    inflation: Inflation
+
+
+def thinned(runs: Runs) -> Runs:
+    """At the times that a backtest scores."""
+    rows = [np.unique(np.linspace(0, len(each.times) - 1, _MOST_TIMES).round().astype(int)) for each in runs.trajectories]
+    return replace(runs, trajectories=[each.rows(own) for each, own in zip(runs.trajectories, rows, strict=True)])
+
+
+def folds(runs: Runs) -> list[Array]:
+    """The runs that are left out together. Repeats of one point stay together, and neighbours do not."""
+    group = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel() % _MOST_FOLDS
+    return [np.flatnonzero(group == k) for k in np.unique(group)]
+
+
+def backtest(runs: Runs, learn: Learner, takes_start: bool, seed: int, integrator: str) -> Backtest:
+    """Learn the member again for each fold."""
+    everything, scored, climate = np.arange(len(runs.points)), thinned(runs).trajectories, runs.values.std(axis=0)
+
+    def forecast(member: Member | None, case: Case) -> Array:
+        lost = np.full((PILOT_DRAWS, len(case.times), len(climate)), np.nan)
+        return bounded(member.draw(case, PILOT_DRAWS, seed, integrator) if member else lost, climate, seed)
+
+    unseen, started, ahead = {}, [], []
+    for out in folds(runs):
+        member = learn(runs.only(kept := np.setdiff1d(everything, out)), kept)
+        for k, run in ((k, scored[k]) for k in out):
+            unseen[k] = forecast(member, case := Case(runs.points[k], run.times, run.inputs))
+            if takes_start:
+                own = replace(case, times=run.times - run.times[0], start=run.values[0])
+                started.append((forecast(member, own), run.values))
+    early = [each.rows(slice(max(3, int(_CUT * len(each.times))))) for each in runs.trajectories]
+    member = learn(replace(runs, trajectories=early), everything)
+    for point, run, seen in zip(runs.points, scored, early, strict=True):
+        if len((late := run.rows(run.times > seen.times[-1])).times):
+            ahead.append((forecast(member, Case(point, late.times, run.inputs)), late.values))
+    paths = [unseen[k] for k in everything]
+    usual = _inflation([(own, run.values) for own, run in zip(paths, scored, strict=True)], runs.noise)
+    others = [_inflation(each, runs.noise) if each else usual for each in (ahead, started)]
+    return Backtest(paths, Inflation(usual, *others))
+
+
+def _inflation(forecasts: list[tuple[Array, Array]], noise: Array) -> Array:
+    """The most probable κ, (R,), if each miss is N(0, κ · the draws' variance + noise)."""
+    likelihood = np.zeros((len(_FACTORS), len(noise)))
+    for paths, observed in forecasts:
+        total = _FACTORS[:, None, None] * paths.var(axis=0) + noise + 1e-300
+        terms = (observed - paths.mean(axis=0)) ** 2 / total + np.log(total)
+        likelihood -= 0.5 * _INDEPENDENT * terms.mean(axis=1)
+    say, logs = np.sqrt(np.mean([np.mean(observed**2, axis=0) for _, observed in forecasts], axis=0)), np.log(_FACTORS)
+    shared = logs[np.argmax(likelihood @ say / say.max() - 0.5 * (logs / 2) ** 2)]
+    return np.asarray(_FACTORS[np.argmax(likelihood - 0.5 * ((logs[:, None] - shared) / _FACTOR_SD) ** 2, axis=0)])
+
+
+def outside_basis(runs: Runs, series: list[Array], spectrum: Spectrum) -> Outside:
+    """What the R modes leave out of a new run, judged by bases learned without part of `series`, each (m, K)."""
+    rank, count = len(runs.noise), len(runs.values)
+    residual = np.maximum(spectrum.point_variance - spectrum.energy[:rank] @ spectrum.modes[:rank] ** 2, 0)
+
+    def excess(kept: list[Array], held: list[Array]) -> float:
+        """The held-out energy outside the others' basis, beyond what their noise explains."""
+        training, new = np.vstack(kept), np.vstack(held)
+        centre = training.mean(axis=0)
+        rest = np.linalg.eigh((training - centre).T @ (training - centre))[1][:, : training.shape[1] - rank]
+        inner, outer = (np.sum(((each - centre) @ rest) ** 2) / len(each) for each in (training, new))
+        return max(float(outer - inner - 2 * rank / len(training) * residual.sum()), 0.0)
+
+    unseen = np.median([excess([each for k, each in enumerate(series) if k not in out], [series[k] for k in out]) for out in folds(runs)])
+    cuts = [int(_CUT * len(each)) for each in series]
+    ahead = excess([each[:cut] for each, cut in zip(series, cuts, strict=True)], [each[cut:] for each, cut in zip(series, cuts, strict=True)])
+    smooth = np.sum((spectrum.energy - spectrum.noise)[rank:])  # in the stored modes that are not forecast
+    hidden = residual.sum() / np.sqrt(count * np.count_nonzero(spectrum.point_variance)) / 2  # a mode too weak to see
+    pattern = spectrum.spread_out(residual)
+    pattern = pattern / max(pattern.sum(), 1e-300)
+    lead = (1 - _CUT) * runs.span / 2
+    return Outside(residual, (unseen + smooth + hidden) * pattern, ahead * pattern, lead, lead, 1.0, _CEILING, None)
