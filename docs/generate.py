@@ -8,6 +8,7 @@ from gpopinf.options.commands import Learning
 from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
+from gpopinf.options.parametric import Suggesting, Supplied
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
@@ -17,9 +18,10 @@ ROOT = Path(__file__).resolve().parents[1]
 TABLES = {
     "reading": options_of(Reading),
     "learning": options_of(Driven, Learning),
-    "reduced": options_of(Reduced),
+    "reduced": options_of(Reduced, Supplied),
     "ode": options_of(OdeEstimation),
     "forecasting": options_of(Scenario, Drawing),
+    "suggesting": options_of(Suggesting),
     "simulation": options_of(Sources, Simulating, Observing),
 }
 HEADINGS = {"ode": ["## `estimate` only", ""]}  # shown only above a table that has rows

@@ -10,7 +10,7 @@ from gpopinf._version import __version__
 from gpopinf.errors import FitError, InputError, ModelWarning
 
 if TYPE_CHECKING:
-    from gpopinf.api import estimate, fit, load, predict, save, summary
+    from gpopinf.api import estimate, fit, load, predict, save, suggest, summary
     from gpopinf.estimators import ODEModel, ReducedModel
     from gpopinf.export import to_opinf
 
@@ -26,6 +26,7 @@ __all__ = [
     "load",
     "predict",
     "save",
+    "suggest",
     "summary",
     "to_opinf",
 ]

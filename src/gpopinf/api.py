@@ -9,7 +9,8 @@ import xarray as xr
 from gpopinf.errors import ModelWarning
 from gpopinf.io import store
 from gpopinf.io.atomic import PathLike
-from gpopinf.io.observations import read_observations, require_real
+from gpopinf.io.observations import require_real
+from gpopinf.io.parametric_runs import read_parametric
 from gpopinf.io.writing import write_result
 from gpopinf.settings import (
     EstimateSettings,
@@ -18,22 +19,24 @@ from gpopinf.settings import (
     PredictSettings,
     ReadSettings,
     ReduceSettings,
+    SuggestSettings,
     WindowSettings,
 )
 from gpopinf.threads import serial_blas
 
 
-def fit(data: Any, *, inputs: Any = None, **settings: Any) -> xr.Dataset:
+def fit(data: Any, *, inputs: Any = None, parameters: Any = None, **settings: Any) -> xr.Dataset:
     """Learn a reduced model of snapshots.
 
     `data` is one trajectory or a list of them: each a path, Dataset, DataArray, DataFrame, mapping of
     arrays, or an array (with `dt` and `time_axis`). `inputs` is a table of u(t) for each, of the same kinds.
+    `parameters` is a table or a list of mappings with each run's parameters, or their names in the data.
     `settings` are the options of `gpopinf fit`, such as `rank=6` or `until=0.15`.
 
     Returns the model. Raises InputError or FitError, and issues a ModelWarning for each of its warnings.
     """
     options = FitSettings.parse(settings)
-    observations = read_observations(_several(data), options.section(ReadSettings), _several(inputs))
+    observations = read_parametric(_several(data), parameters, options.section(ReadSettings), _several(inputs))
     from gpopinf.stages.chain import model_from_series
     from gpopinf.stages.reduce import reduce
 
@@ -68,6 +71,7 @@ def predict(
     inputs: Any = None,
     experiment: Any = None,
     doses: Any = None,
+    parameters: Any = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Forecast from either kind of model, which is left unchanged.
@@ -76,6 +80,8 @@ def predict(
     model's horizon. `start` is data whose first snapshot replaces the first trajectory's, and `inputs` a
     table of u(t). For an ODE, `experiment` names the one to forecast, and `doses` is a table in place of its own.
     `settings` are the options of `gpopinf predict`, such as `draws=500` or `level=0.95`.
+
+    For a model fitted with `parameters`, those are a mapping for one case, or a table with a row for each.
     """
     options = ForecastSettings.parse(settings)
     from gpopinf.stages import predict as stage
@@ -85,7 +91,24 @@ def predict(
         checked_model(model), times, start, inputs, options.section(ReadSettings), experiment, doses
     )
     with serial_blas():
-        return _announced(stage.predict(model, scenario, options.section(PredictSettings)))
+        if parameters is None and "run_parameters" not in model.attrs:
+            return _announced(stage.predict(model, scenario, options.section(PredictSettings)))
+        from gpopinf.stages.cases import predict_cases
+
+        reading = options.section(ReadSettings)
+        return _announced(predict_cases(model, scenario, parameters, reading, options.section(PredictSettings)))
+
+
+def suggest(model: xr.Dataset, count: int = 1, *, among: Any = None) -> list[dict[str, float]]:
+    """The parameters of the `count` runs that would most reduce the forecast's uncertainty, the best first.
+
+    They lie within the ranges of the runs so far, or are rows of the table `among`.
+    """
+    options = SuggestSettings.parse({"count": count})
+    from gpopinf.stages import suggest as stage
+
+    with serial_blas():
+        return stage.suggest(checked_model(model), options.count, among, ReadSettings())
 
 
 def summary(dataset: xr.Dataset) -> dict[str, Any]:

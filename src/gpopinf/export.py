@@ -30,6 +30,8 @@ def to_opinf(model: xr.Dataset, *, seed: int | None = None) -> Any:
     """
     if "basis" not in checked_model(model):
         raise InputError("only a reduced model, from `fit`, has operators to convert.")
+    if "run_parameters" in model.attrs:
+        raise InputError("a model from `fit --parameters` has no one set of operators to convert.")
     try:
         import opinf
     except ImportError:

@@ -13,5 +13,7 @@ FORECAST_VALUES = 20_000_000_000  # times x points
 EXPRESSION_DEPTH = 50
 EXPRESSION_LENGTH = 10_000
 SWEEP_CELLS = 200_000
+PARAMETERS = 12  # that vary among the runs of a reduced model
+SUGGESTIONS = 200
 MIN_TIMES = 4
 FURTHEST = 1e4  # training spans ahead; a later time is surely in another unit

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from gpopinf.errors import InputError
-from gpopinf.options import forecasting, learning, ode, reading, reduced, simulation
+from gpopinf.options import forecasting, learning, ode, parametric, reading, reduced, simulation
 from gpopinf.options.commands import Learning
 from gpopinf.options.kinds import Moment as Moment
 from gpopinf.options.learning import GPBounds as GPBounds
@@ -112,6 +112,14 @@ class PosteriorSettings(Section, reduced.Starting):
 
 class RefineSettings(Section, reduced.Refining, ode.OdeEstimation, learning.Seeded, learning.Integrated):
     """For the refined fit."""
+
+
+class ParametricSettings(Section, reduced.Ranked, reduced.Structure, reduced.Refining, Learning):
+    """For the fit to runs with parameters."""
+
+
+class SuggestSettings(Section, parametric.Suggesting):
+    """For `suggest`."""
 
 
 class PredictSettings(Section, forecasting.Drawing, learning.Seeded, learning.Integrated):

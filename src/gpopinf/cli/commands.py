@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpopinf.cli.text import describe
+from gpopinf.cli.text import describe, printable
 from gpopinf.errors import ModelWarning
 from gpopinf.io.atomic import check_output
 from gpopinf.options.commands import arguments_of
@@ -38,6 +38,16 @@ def predict(model: str, output: str, **options: Any) -> str:
     from gpopinf import api
 
     return _saved(api.predict(api.checked_model(api.load(model), model), **options), output)
+
+
+def suggest(model: str, json: bool, **options: Any) -> str:
+    """The parameters to simulate next, as a table that `--parameters` reads, or as JSON."""
+    import pandas as pd
+
+    from gpopinf import api
+
+    runs = api.suggest(api.checked_model(api.load(model), model), **options)
+    return json_module.dumps(runs, indent=2) if json else printable(pd.DataFrame(runs).to_csv(index=False).strip())
 
 
 def _check_output(command: str, output: str, arguments: list[str], options: dict[str, Any]) -> None:

@@ -51,7 +51,9 @@ def _variables(variables: dict[str, Any]) -> list[str]:
 
 
 def _model(summary: dict[str, Any], brief: bool) -> list[str]:
-    title = f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "rank" in summary else "ODE"
+    title = (
+        f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "operators" in summary else "ODE"
+    )
     title = f"Reduced model of {summary['modes']} mode(s)" if "modes" in summary else title
     lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}; horizon {summary['until']}"]
     if "reading" in summary:
@@ -67,6 +69,8 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
         lines += ["Choices", *(f"  {choice}" for choice in summary["choices"])]
     if "skill" in summary:
         lines += _members(summary) + _skill(summary)
+    if "parameter_ranges" in summary:
+        lines += _members(summary) + _left_out(summary)
     if "verdict" in summary:
         lines += _verdict(summary["verdict"])
     if "parameters" in summary:
@@ -82,6 +86,12 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
 def _members(summary: dict[str, Any]) -> list[str]:
     lines = ["What was found, with its weight up to the horizon"]
     return lines + [f"  {each['weight']:4.0%}  {each['family']}: {each['found']}" for each in summary["members"]]
+
+
+def _left_out(summary: dict[str, Any]) -> list[str]:
+    rows = [[*run["parameters"].values(), f"{run['error']:.2g}", f"{run['coverage']:.0%}"] for run in summary["runs"]]
+    header = [*summary["parameter_ranges"], "error", "coverage"]
+    return ["Each run, forecast without it (predicting the mean: 1)", *_table(header, rows)]
 
 
 def _skill(summary: dict[str, Any]) -> list[str]:

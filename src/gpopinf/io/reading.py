@@ -85,6 +85,8 @@ def _damage_reported(label: str, kind: str) -> Iterator[None]:
 
 def read_raw(source: Any, settings: ReadSettings, label: str) -> Any:
     """What a source holds, before its meaning is sought. See `formats.catalogue.Format`."""
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pd.Series):
         source = source.to_frame(BARE_NAME if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):

@@ -59,6 +59,11 @@ def kind_of(dataset: xr.Dataset) -> str | None:
     return kind
 
 
+def has_cases(forecast: xr.Dataset) -> bool:
+    """Whether it is of a table of parameters, and so has the dimension `case`."""
+    return "cases" in forecast.attrs and "case" in forecast.dims
+
+
 def check_format(dataset: xr.Dataset, source: object) -> None:
     """Refuse a Dataset that the package did not write, or that a later version wrote."""
     version = dataset.attrs.get("gpopinf_format")

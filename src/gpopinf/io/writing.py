@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from gpopinf.errors import warn
+from gpopinf.errors import InputError, warn
 from gpopinf.io import store
 from gpopinf.io.atomic import PathLike
 from gpopinf.io.formats.catalogue import FORMATS, TABLE, named_by
@@ -14,6 +14,8 @@ def write_result(dataset: xr.Dataset, path: PathLike) -> None:
     """NetCDF, unless the extension names a format that a forecast can be written in."""
     kind, suffix, forecast = named_by(path), Path(path).suffix.lower(), store.kind_of(dataset) == "forecast"
     if kind and kind.write and forecast and suffix in (kind.suffixes.split()[0], ".xmf"):
+        if store.has_cases(dataset) and suffix in (".pvd", ".xdmf", ".xmf"):
+            raise InputError(f"{path} can hold only one case. Write .nc, or give --parameters as NAME=NUMBER.")
         kind.write(dataset, path)
         return
     if kind and kind.name != "NetCDF":

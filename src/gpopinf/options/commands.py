@@ -4,6 +4,7 @@ from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.learning import Integrated, Methodical, Seeded, Smoothing, Tuning, Weighing, Window
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
+from gpopinf.options.parametric import Suggesting, Supplied
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
 
@@ -15,9 +16,10 @@ class Learning(Methodical, Window, Tuning, Weighing, Smoothing, Seeded, Integrat
 _READING = {"reading data": options_of(Reading)}
 _LEARNING = {"the fit": options_of(Driven, Learning)}
 GROUPS = {
-    "fit": {"the reduced model": options_of(Reduced), **_LEARNING, **_READING},
+    "fit": {"the reduced model": options_of(Reduced, Supplied), **_LEARNING, **_READING},
     "estimate": {"the equations": options_of(OdeEstimation), **_LEARNING, **_READING},
     "predict": {"the forecast": options_of(Scenario, Drawing, Seeded, Integrated), **_READING},
+    "suggest": {"the suggestions": options_of(Suggesting)},
     "show": _READING,
     "plot": _READING,
 }

@@ -1,6 +1,6 @@
 """The settings of `predict`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from annotated_types import Interval
 
@@ -37,6 +37,16 @@ class Scenario(Group):
     forecast_doses: Annotated[
         File | None,
         Option("FILE", "a table of an ODE's doses", unset="the experiment's own", file=True, flag="--doses"),
+    ] = None
+    forecast_parameters: Annotated[
+        File | dict[str, Any] | list[dict[str, Any]] | None,
+        Option(
+            "A=1,B=2|FILE",
+            "for a model from `fit --parameters`: one case, or a table with a row for each",
+            "A table gives the forecast the dimension `case`. The workflow's default is the first run's.",
+            file=True,
+            flag="--parameters",
+        ),
     ] = None
 
 

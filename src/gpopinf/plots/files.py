@@ -3,12 +3,12 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.errors import InputError
+from gpopinf.errors import InputError, warn
 from gpopinf.io.clock import Clock
 from gpopinf.io.names import select
 from gpopinf.io.observations import read_observations, trajectory, variable_names
 from gpopinf.io.reading import reading_like
-from gpopinf.io.store import kind_of
+from gpopinf.io.store import has_cases, kind_of
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.summaries import forecast_variables
@@ -27,6 +27,9 @@ def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> F
         return heat_maps(dataset, "error")
     if kind != "forecast":
         raise InputError(f"a {kind} file has no figure; plot a model, a forecast or data.")
+    if has_cases(dataset):
+        warn(f"the figure shows the first of the {dataset.sizes['case']} cases.")
+        dataset = dataset.isel(case=0)
     names, observations = forecast_variables(dataset), None
     if data is not None:
         search = ColumnSearch.of(reading_like(dataset, data, reading), names)
@@ -40,6 +43,10 @@ def diagnostics(model: xr.Dataset) -> Figure:
         from gpopinf.plots.ode_diagnostics import ode_diagnostics
 
         return ode_diagnostics(model)
+    if "run_parameters" in model.attrs:
+        from gpopinf.plots.parameters import parametric_diagnostics
+
+        return parametric_diagnostics(model)
     from gpopinf.plots.rom_diagnostics import reduced_diagnostics
 
     return reduced_diagnostics(model)

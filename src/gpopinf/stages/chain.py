@@ -2,7 +2,15 @@
 
 import xarray as xr
 
-from gpopinf.settings import GPSettings, PosteriorSettings, RefineSettings, RegressionSettings, Section, TuneSettings
+from gpopinf.settings import (
+    GPSettings,
+    ParametricSettings,
+    PosteriorSettings,
+    RefineSettings,
+    RegressionSettings,
+    Section,
+    TuneSettings,
+)
 from gpopinf.stages.gp import fit_gps
 from gpopinf.stages.posterior import posterior
 from gpopinf.stages.refine import refine
@@ -17,6 +25,10 @@ def model_from_series(series: xr.Dataset, settings: Section) -> xr.Dataset:
 
 def model_from_gps(gps: xr.Dataset, series: xr.Dataset, settings: Section) -> xr.Dataset:
     """The stages after the GPs."""
+    if "run_parameters" in gps.attrs:
+        from gpopinf.stages.rom.parametric import fit_runs
+
+        return fit_runs(gps, series, settings.section(ParametricSettings))
     tuning = tune(regress(gps, settings.section(RegressionSettings)), settings.section(TuneSettings))
     start = posterior(tuning, series, settings.section(PosteriorSettings))
     return refine(start, series, settings.section(RefineSettings))

@@ -15,8 +15,9 @@ from gpopinf.dynamics.signal import HARMONICS
 from gpopinf.errors import FitError
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import input_names
-from gpopinf.io.store import note
+from gpopinf.io.store import get_json, note
 from gpopinf.stages.ode import sentences as ode
+from gpopinf.stages.rom import parametric_sentences as parametric
 from gpopinf.stages.rom import sentences as rom
 
 _DROPPED = "{unstable} of {draws} draws are unstable and are left out, so the band is too narrow. "
@@ -33,6 +34,7 @@ CHOICES = (
 WARNINGS = (
     rom.WARNINGS
     | ode.WARNINGS
+    | parametric.WARNINGS
     | {
         "unbounded_gamma": "at this γ some draws do not stay bounded. Raise --regularization, or leave it out.",
         "dropped": _DROPPED + _SOONER + "more data or a simpler model.",
@@ -44,12 +46,13 @@ FAILURES = ode.FAILURES | {
     "all_unstable": _ALL + _SOONER + "more data or a simpler model.",
     "all_unstable_past_horizon": _ALL + _SOONER + "an --until that covers them.",
 }
-_SENTENCES = CHOICES | WARNINGS | FAILURES | rom.CLAUSES
+_SENTENCES = CHOICES | WARNINGS | FAILURES | rom.CLAUSES | parametric.CLAUSES
 
 
 class _Wording(Formatter):
     def __init__(self, dataset: xr.Dataset) -> None:
         self._clock, self._inputs = Clock.of(dataset), [*input_names(dataset), *["the season"] * 2 * HARMONICS]
+        self._parameters = get_json(dataset, "run_parameters", {}).get("names", [])
 
     def format_field(self, value: Any, format_spec: str) -> str:
         if isinstance(value, Finding):
@@ -60,6 +63,7 @@ class _Wording(Formatter):
             "time": self._clock.label,
             "duration": self._clock.duration,
             "input": self._inputs.__getitem__,
+            "parameter": self._parameters.__getitem__,
         }
         return special[format_spec](value) if format_spec in special else format(value, format_spec)
 
@@ -76,5 +80,5 @@ def record(dataset: xr.Dataset, *findings: Finding) -> None:
         if finding.code in FAILURES:
             raise FitError(sentence)
         note(dataset, "choices" if finding.code in CHOICES else "warnings", sentence)
-        if finding.code in rom.OF_THE_FIT_ALONE:
+        if finding.code in rom.OF_THE_FIT_ALONE | parametric.OF_THE_FIT_ALONE:
             note(dataset, "fit_warnings", sentence)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from gpopinf import limits
 from gpopinf.core.findings import Finding
-from gpopinf.core.model import Scenario
+from gpopinf.core.model import Model, Scenario
 from gpopinf.errors import InputError
 from gpopinf.io.clock import Clock
 from gpopinf.io.models.reading import read_model
@@ -18,10 +18,12 @@ from gpopinf.stages.messages import record
 from gpopinf.stages.variants import variant_of
 
 
-def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) -> xr.Dataset:
-    """The user's variables with their bands, and the draws of the model's own state."""
+def predict(
+    model: xr.Dataset, scenario: Scenario, settings: PredictSettings, fitted: Model | None = None
+) -> xr.Dataset:
+    """The user's variables with their bands, and the draws of the model's own state. `fitted` is `model`, if already read."""
     report("Drawing forecasts")
-    fitted, variant, clock = read_model(model), variant_of(model), Clock.of(model)
+    fitted, variant, clock = fitted or read_model(model), variant_of(model), Clock.of(model)
     _check_size(model, fitted.states, len(scenario.times), settings.draws)
     draws = fitted.draw(scenario, settings.draws, settings.seed, settings.integrator)
     notes = xr.Dataset(attrs={name: model.attrs[name] for name in ("method", "settings", "clock", "input_names")})
@@ -30,6 +32,7 @@ def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) ->
         "warnings",
         *(text for text in get_json(model, "warnings") if text not in get_json(model, "fit_warnings", [])),
     )
+    notes.attrs.update({name: model.attrs[name] for name in ["run_parameters"] if name in model.attrs})
     record(notes, *draws.findings)
     if settings.draws * (1 - settings.level) < 2:
         needed = round(2 / (1 - settings.level))
@@ -59,7 +62,7 @@ def predict(model: xr.Dataset, scenario: Scenario, settings: PredictSettings) ->
 
 
 def _check_size(model: xr.Dataset, states: int, times: int, draws: int) -> None:
-    if draws * max(times * states, model["posterior_mean"].size) > limits.DRAWN_VALUES:
+    if draws * max(times * states, np.size(model.get("posterior_mean", 0))) > limits.DRAWN_VALUES:
         raise InputError(
             f"{draws:,} draws at {times:,} times exceed the limit of {limits.DRAWN_VALUES:,} values. "
             "Ask for fewer --draws or --times."

@@ -9,6 +9,10 @@ def variant_of(dataset: xr.Dataset) -> Variant:
     """Of a Dataset from the regression on. Only its own wing is imported: an ODE's needs SymPy."""
     if dataset.attrs["dynamics"] == "ode":
         from gpopinf.stages.ode.variants import VARIANTS
+    elif dataset.attrs["dynamics"] == "parametric":
+        from gpopinf.stages.rom.variants import PARAMETRIC
+
+        return PARAMETRIC
     else:
         from gpopinf.stages.rom.variants import VARIANTS
     return VARIANTS[dataset.attrs["method"]]

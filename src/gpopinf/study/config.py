@@ -15,6 +15,7 @@ from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.kinds import Seed
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
+from gpopinf.options.parametric import Supplied
 from gpopinf.options.reading import Driven
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
@@ -37,10 +38,10 @@ TARGETS = (
     "sweep",
 )
 _NAME = re.compile(r"\w[\w .+-]{0,99}")
-_REDUCED_ONLY, _ODE_ONLY = options_of(Reduced), options_of(OdeEstimation)
+_REDUCED_ONLY, _ODE_ONLY = options_of(Reduced, Supplied), options_of(OdeEstimation)
 
 
-class Experiment(FitSettings, OdeEstimation, Drawing, Scenario, Driven, Sources, Simulating, Observing):
+class Experiment(FitSettings, OdeEstimation, Drawing, Scenario, Driven, Supplied, Sources, Simulating, Observing):
     """One run of the pipeline, on a built-in `system` or on the files in `data`."""
 
     @model_validator(mode="after")
@@ -49,7 +50,13 @@ class Experiment(FitSettings, OdeEstimation, Drawing, Scenario, Driven, Sources,
             raise ValueError("give either `system` (euler, heat or seird) or `data` (your files)")
         if self.system and self.inputs:
             raise ValueError("a built-in system has its own inputs; `inputs` goes with `data`")
-        if set(self.operators or "") & set("BN") and not (self.inputs or self.period or self.system == "heat"):
+        if self.parameters is not None and (self.system or self.method == "paper" or self.noise or self.m):
+            raise ValueError("`parameters` goes with `data` and the refined method, and not with `noise` or `m`")
+        if self.forecast_parameters is not None and self.parameters is None:
+            raise ValueError("`forecast_parameters` goes only with `parameters`")
+        if set(self.operators or "") & set("BN") and not (
+            self.inputs or self.period or self.parameters or self.system == "heat"
+        ):
             raise ValueError("`operators` has B or N, which need `inputs` or `period`")
         for name, option in self.foreign_options().items():
             if getattr(self, name) != option.default:
@@ -170,6 +177,8 @@ def _sweep(entry: Mapping[str, Any], experiments: Mapping[str, Experiment], wher
     if base not in experiments:
         raise InputError(f"{where}: `experiment` must name an experiment. {suggestion(base, experiments)}")
     experiment = experiments[base]
+    if experiment.parameters is not None:
+        raise InputError(f"{where}: a sweep cannot score '{base}', which has `parameters`. Its model scores itself.")
     if experiment.data and experiment.train_until is None and "train_until" not in entry:
         raise InputError(f"{where}: a sweep scores on held-out times, so '{base}' needs a `train_until`.")
     axes: dict[str, list[Any]] = {"method": [experiment.method], "seed": [experiment.seed]}

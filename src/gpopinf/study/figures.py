@@ -5,6 +5,7 @@ import math
 from matplotlib.figure import Figure
 
 from gpopinf.io.observations import trajectory
+from gpopinf.io.store import has_cases
 from gpopinf.plots.files import diagnostics
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.study.run import Run
@@ -19,6 +20,7 @@ def experiment_diagnostics(run: Run) -> Figure:
 def experiment_forecast(run: Run) -> Figure:
     """The forecast, over the observations if it continues them."""
     continues = math.isfinite(run.forecast.attrs["training_end"])
+    forecast = run.forecast.isel(case=0) if has_cases(run.forecast) else run.forecast
     return draw_variables(
-        run.forecast, forecast_variables(run.forecast), trajectory(run.observations, 0) if continues else None
+        forecast, forecast_variables(run.forecast), trajectory(run.observations, 0) if continues else None
     )

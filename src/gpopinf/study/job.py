@@ -13,7 +13,7 @@ from pathlib import Path
 from gpopinf.errors import FitError, InputError
 
 _SMALL = 40_000_000  # bytes of input, below which no array is chunked
-_MAY_GROW = ("reading:read", "experiments:read", "prediction:predict")
+_MAY_GROW = ("reading:read", "gathering:gather", "experiments:read", "prediction:predict")
 
 
 def main(arguments: list[str]) -> int:

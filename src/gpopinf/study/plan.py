@@ -125,6 +125,8 @@ class Plan:
     def _up_to_gps(self, folder: str | None, each: Experiment) -> dict[str, str]:
         if each.system:
             source = _job("simulation:simulate", [], _own(each, sections.SimulateSettings))
+        elif each.parameters is not None:
+            source = self._gathered(each)
         else:
             settings = _own(each, sections.ReadSettings, extra=["data", "inputs"])
             if each.equations:
@@ -148,6 +150,20 @@ class Plan:
         )
         return files
 
+    def _gathered(self, each: Experiment) -> Job:
+        """Each run has a job of its own, so that a new one is read alone, unless its file says what its parameters are."""
+        from gpopinf.io.parametric_runs import names_in
+        from gpopinf.io.runs import expanded
+
+        if each.join or names_in(each.parameters):
+            return _job(
+                "gathering:gather", [], _own(each, sections.ReadSettings, extra=["data", "inputs", "parameters"])
+            )
+        files, settings = expanded(each.data), _own(each, sections.ReadSettings)
+        jobs = [_job("reading:read", [], settings | {"data": [file], "inputs": []}) for file in files]
+        runs = [self._add(f"results/sources/data-{_key(job)[:8]}", "truth", job) for job in jobs]
+        return _job("gathering:gather", runs, settings | _own(each, extra=["inputs", "parameters"]) | {"runs": files})
+
     def _experiment(self, folder: str, each: Experiment) -> dict[str, str]:
         files, refined = self._up_to_gps(folder, each), each.method == "refined"
         steps: list[tuple[str, str, str, list[str], type[sections.Section]]] = [
@@ -162,9 +178,11 @@ class Plan:
             ),
             ("model", "model", "refinement:refine", ["posterior", "series"], sections.RefineSettings),
         ]
+        if each.parameters is not None:
+            steps = [("model", "model", "parametric:fit", ["gps", "series"], sections.ParametricSettings)]
         for stage, name, task, inputs, kind in steps[: 3 + refined]:
             files[stage] = self._add(folder, name, _job(task, [files[key] for key in inputs], _own(each, kind)))
-        files.setdefault("model", files["posterior"])
+        files["model"] = files.get("model") or files["posterior"]
         settings = _own(each, sections.ForecastSettings, extra=options_of(Scenario))
         inputs = [files["model"], files["truth"]]
         files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))

@@ -36,6 +36,8 @@ def read_model(dataset: Any, label: object = "this") -> Model:
         Clock.of(dataset), signal_of(dataset, 0), dict(get_json(dataset, "settings")), get_json(dataset, "warnings")
         if dataset.attrs["dynamics"] == "ode":
             from gpopinf.io.models.ode import READERS
+        elif dataset.attrs["dynamics"] == "parametric":
+            from gpopinf.io.models.parametric import READERS
         else:
             from gpopinf.io.models.rom import READERS
         return READERS[dataset.attrs["method"]](dataset)

@@ -29,7 +29,9 @@ class Backtest:
 
 def thinned(runs: Runs) -> Runs:
     """At the times that a backtest scores."""
-    rows = [np.unique(np.linspace(0, len(each.times) - 1, _MOST_TIMES).round().astype(int)) for each in runs.trajectories]
+    rows = [
+        np.unique(np.linspace(0, len(each.times) - 1, _MOST_TIMES).round().astype(int)) for each in runs.trajectories
+    ]
     return replace(runs, trajectories=[each.rows(own) for each, own in zip(runs.trajectories, rows, strict=True)])
 
 
@@ -91,9 +93,17 @@ def outside_basis(runs: Runs, series: list[Array], spectrum: Spectrum) -> Outsid
         inner, outer = (np.sum(((each - centre) @ rest) ** 2) / len(each) for each in (training, new))
         return max(float(outer - inner - 2 * rank / len(training) * residual.sum()), 0.0)
 
-    unseen = np.median([excess([each for k, each in enumerate(series) if k not in out], [series[k] for k in out]) for out in folds(runs)])
+    unseen = np.median(
+        [
+            excess([each for k, each in enumerate(series) if k not in out], [series[k] for k in out])
+            for out in folds(runs)
+        ]
+    )
     cuts = [int(_CUT * len(each)) for each in series]
-    ahead = excess([each[:cut] for each, cut in zip(series, cuts, strict=True)], [each[cut:] for each, cut in zip(series, cuts, strict=True)])
+    ahead = excess(
+        [each[:cut] for each, cut in zip(series, cuts, strict=True)],
+        [each[cut:] for each, cut in zip(series, cuts, strict=True)],
+    )
     smooth = np.sum((spectrum.energy - spectrum.noise)[rank:])  # in the stored modes that are not forecast
     hidden = residual.sum() / np.sqrt(count * np.count_nonzero(spectrum.point_variance)) / 2  # a mode too weak to see
     pattern = spectrum.spread_out(residual)

@@ -22,7 +22,9 @@ _NUGGET = 1e-4  # what one run leaves unknown at its own point
 def uncertainty(model: ParametricRom, scenario: Scenario, points: Array, seed: int) -> Array:
     """The RMS of the forecast's standard deviation at each of `points`, (n,), beside the data's spread."""
     own = replace(scenario, start=None)
-    variances = [model.at(point).draw(own, PILOT_DRAWS, seed, "auto").paths.var(axis=0).mean(axis=0) for point in points]
+    variances = [
+        model.at(point).draw(own, PILOT_DRAWS, seed, "auto").paths.var(axis=0).mean(axis=0) for point in points
+    ]
     return np.asarray(np.sqrt(np.sum(variances, axis=1) / np.sum(model.ensemble.climate**2)))
 
 

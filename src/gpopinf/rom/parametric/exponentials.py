@@ -115,15 +115,20 @@ def _with_errors(samples: Samples, terms: Terms, span: float) -> tuple[Array, Ar
 
 def _member(family: str, runs: Runs, guesses: list[Terms], span: float, sizes: Array) -> ParametricExponentials:
     """Each run's amplitudes are found at the interpolated rates, which are steadier than its own."""
-    found = np.array([_with_errors(_samples(run), own, span) for run, own in zip(runs.trajectories, guesses, strict=True)])
+    found = np.array(
+        [_with_errors(_samples(run), own, span) for run, own in zip(runs.trajectories, guesses, strict=True)]
+    )
     rates = tuple(
-        Interpolant(runs.space, runs.points, found[:, 0, [k]], np.ones(1), found[:, 1, k]) for k in range(found.shape[2])
+        Interpolant(runs.space, runs.points, found[:, 0, [k]], np.ones(1), found[:, 1, k])
+        for k in range(found.shape[2])
     )
     tables = [
         _functions(replace(guesses[0], parameters=own), run.times, run.inputs, span, sizes).values
         for own, run in zip(_rates_at(rates, runs.points)[0], runs.trajectories, strict=True)
     ]
-    grams = np.array([table.T @ (table / run.doubt[:, None]) for table, run in zip(tables, runs.trajectories, strict=True)])
+    grams = np.array(
+        [table.T @ (table / run.doubt[:, None]) for table, run in zip(tables, runs.trajectories, strict=True)]
+    )
     grams += np.diag(_RIDGE * np.median(np.einsum("nkk->nk", grams), axis=0) + 1e-12)
     inverses = np.linalg.inv(grams)
     mixing = np.linalg.cholesky(inverses.mean(axis=0))

@@ -58,7 +58,9 @@ def fit_parametric(brief: Brief) -> Result:
     """An average of the members of `brief.families`."""
     space, first = Space(brief.points), origins(brief.trajectories)
     own = [
-        replace(each, times=each.times - origin, values=each.values[:, : brief.modes], inputs=since(each.inputs, origin))
+        replace(
+            each, times=each.times - origin, values=each.values[:, : brief.modes], inputs=since(each.inputs, origin)
+        )
         for each, origin in zip(brief.trajectories, first, strict=True)
     ]
     runs = Runs(space, brief.points, own, brief.spectrum.noise[: brief.modes])
@@ -96,7 +98,9 @@ def _candidates(brief: Brief, runs: Runs, surface: tuple[Member, Learner]) -> li
             report(f"Fitting the family '{name}'")
             found.append(choose_exponentials(runs, find))
     first = runs.trajectories[0]
-    alike = all(same_inputs(first.inputs, each.inputs, min(first.times[-1], each.times[-1])) for each in runs.trajectories)
+    alike = all(
+        same_inputs(first.inputs, each.inputs, min(first.times[-1], each.times[-1])) for each in runs.trajectories
+    )
     return [each for each in found if each] + [surface] * (alike and "fallback" in brief.families)
 
 
@@ -104,7 +108,9 @@ def _scores(runs: Runs, tests: list[Backtest], climate: Array) -> tuple[Array, A
     weights, errors, coverages = [], [], []
     for k, run in enumerate(thinned(runs).trajectories):
         case = Case(runs.points[k], run.times, run.inputs)
-        paths, own = mixed([each.paths[k] for each in tests], [each.inflation.at(case, runs.span) for each in tests], climate)
+        paths, own = mixed(
+            [each.paths[k] for each in tests], [each.inflation.at(case, runs.span) for each in tests], climate
+        )
         squares, variance = (run.values - paths.mean(axis=0)) ** 2, paths.var(axis=0)
         miss = squares.mean(axis=0).sum()
         resolved = np.sqrt(2 * np.sum(runs.noise**2) / len(squares))  # a smaller error is lost in the noise

@@ -15,7 +15,16 @@ from gpopinf.arrays import Array
 from gpopinf.rom.parametric.space import Space
 
 # (a, ℓ, η), from all but straight to unrelated runs
-_SHAPES = ((1e-3, 0.7, 0), (0.05, 0.7, 0), (3, 1.2, 0), (1, 0.6, 0), (0.05, 0.3, 0), (1, 0.3, 0), (0, 1, 1e-2), (0, 1, 3))
+_SHAPES = (
+    (1e-3, 0.7, 0),
+    (0.05, 0.7, 0),
+    (3, 1.2, 0),
+    (1, 0.6, 0),
+    (0.05, 0.3, 0),
+    (1, 0.3, 0),
+    (0, 1, 1e-2),
+    (0, 1, 3),
+)
 _SIZES = np.geomspace(1e-3, 1e2, 11)  # s, beside the values' variance
 
 

@@ -69,7 +69,9 @@ def bounded(paths: Array, climate: Array, seed: int) -> Array:
 def mixed(drawn: list[Array], inflations: list[Array], climate: Array) -> tuple[Array, Array]:
     """The mixture of the members' paths, each inflated by its (T, R) factor, and the weights, (M, T)."""
     means, variances = [each.mean(axis=0) for each in drawn], [each.var(axis=0) for each in drawn]
-    weights = weights_of([np.sum(own * factor, axis=1) + 1e-300 for own, factor in zip(variances, inflations, strict=True)])
+    weights = weights_of(
+        [np.sum(own * factor, axis=1) + 1e-300 for own, factor in zip(variances, inflations, strict=True)]
+    )
     centre = np.einsum("mt,mtr->tr", weights, means)
     owner, paths = owners(weights, len(drawn[0])), np.zeros(drawn[0].shape)
     for k in np.flatnonzero(weights.any(axis=1)):
@@ -119,7 +121,9 @@ class ParametricRom:
             if not self._is_usual(case, start, seed, integrator):
                 case = replace(case, start=start.values[0])
         if not (usable := self.usable(case)):
-            raise InputError("no member of this model can follow a new start or new inputs. Fit it with all --families.")
+            raise InputError(
+                "no member of this model can follow a new start or new inputs. Fit it with all --families."
+            )
         paths = self._widened(case, usable, ensemble.mix(case, usable, draws, seed, integrator)[0], seed, integrator)
         size = max(np.sum(ensemble.climate**2), np.mean(np.sum(paths.mean(axis=0) ** 2, axis=1)))
         if (useless := spread_of(paths) > _USELESS * np.sqrt(size)).any():
@@ -149,7 +153,9 @@ class ParametricRom:
             return False
         paths = ensemble.mix(first, self.usable(first), PILOT_DRAWS, seed, integrator)[0][:, 0]
         spread, miss = paths.var(axis=0).sum(), np.sum((paths.mean(axis=0) - start.values[0]) ** 2)
-        return bool(spread < _USUAL_START * ensemble.noise.sum() and miss < _USUAL_START * (spread + ensemble.noise.sum()))
+        return bool(
+            spread < _USUAL_START * ensemble.noise.sum() and miss < _USUAL_START * (spread + ensemble.noise.sum())
+        )
 
     def _widened(self, case: Case, usable: list[int], paths: Array, seed: int, integrator: str) -> Array:
         """For what no backtest can measure: the outside of the range, and the shape between only two values."""
@@ -163,7 +169,9 @@ class ParametricRom:
                 replace(case, point=np.where(np.arange(space.width) == k, value, self.point))
                 for value in (space.points[:, k].min(), space.points[:, k].max())
             ]
-            low, high = (self.ensemble.mix(each, usable, PILOT_DRAWS, seed, integrator)[0].mean(axis=0) for each in ends)
+            low, high = (
+                self.ensemble.mix(each, usable, PILOT_DRAWS, seed, integrator)[0].mean(axis=0) for each in ends
+            )
             effect = np.maximum((high - low) ** 2, np.mean((high - low) ** 2, axis=0))
             unknown += min(_BEND * between[k], 2) ** 2 * effect
         normal = paired_normal(np.random.default_rng([seed, 23]), len(paths), self.states)

@@ -69,7 +69,10 @@ class ParametricPolynomial:
     def describe(self) -> Finding:
         """Its rank, its operators, and the form in which each parameter enters them."""
         forms = [
-            Finding("curved_in" if k in self.features.squared else "affine_in", {"form": Finding(f"power_{power}", {"k": k})})
+            Finding(
+                "curved_in" if k in self.features.squared else "affine_in",
+                {"form": Finding(f"power_{power}", {"k": k})},
+            )
             for k, power in enumerate(self.features.powers)
         ]
         values = {"rank": self.size, "letters": self.model.model.dynamics.operators, "forms": forms}
@@ -145,7 +148,9 @@ class _Search:
             reach=float(np.abs(values[:, :rank]).max()),
             margin=_MARGIN,
         )
-        return ParametricPolynomial(model, features, Interpolant(runs.space, runs.points, np.array(starts), noise, doubt))
+        return ParametricPolynomial(
+            model, features, Interpolant(runs.space, runs.points, np.array(starts), noise, doubt)
+        )
 
 
 def affordable_rank(rank: int, inputs: int) -> int:
@@ -160,7 +165,9 @@ def choose_polynomial(
     space, search = runs.space, _Search(runs, rank, integrator)
     features = Features(space, (1,) * space.width, training_inputs(runs.trajectories).mean(axis=0))
     given = set(letters or "cA")
-    if (first := search.fresh(features, "".join(given - set("HG") | {"B"} | ({"N"} if "A" in given else set())))) is None:
+    if (
+        first := search.fresh(features, "".join(given - set("HG") | {"B"} | ({"N"} if "A" in given else set())))
+    ) is None:
         return None
     best = first
     if given & set("HG"):

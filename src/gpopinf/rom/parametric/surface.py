@@ -106,9 +106,13 @@ class Surface:
         """Each time has its own distribution right, but a draw stays on one side of the mean."""
         mean, variance = np.empty((2, len(case.times), self.values.shape[1]))
         for kernel, (own, vectors, pull, shrink) in zip(self.kernels, self._solved, strict=True):
-            *across, itself = kernel.in_parameters(self.space, case.point[None], np.vstack([self.points, case.point]))[0]
+            *across, itself = kernel.in_parameters(self.space, case.point[None], np.vstack([self.points, case.point]))[
+                0
+            ]
             for rows in (slice(first, first + _BLOCK) for first in range(0, len(mean), _BLOCK)):
-                cross = (kernel.in_time(case.times[rows] / self.span, self.times) * np.take(across, self.owner)) @ vectors
+                cross = (
+                    kernel.in_time(case.times[rows] / self.span, self.times) * np.take(across, self.owner)
+                ) @ vectors
                 mean[rows, own] = cross @ pull
                 variance[rows, own] = (itself + kernel.nugget) * np.array(self.signal)[own] - cross**2 @ shrink
         normal = paired_normal(np.random.default_rng([seed, 21]), draws, mean.shape[1])
@@ -118,10 +122,13 @@ class Surface:
 def _rows(runs: Runs, span: float) -> Surface:
     most = max(_MOST_ROWS // len(runs.points), 3)
     kept = [
-        each.rows(np.unique(np.linspace(0, len(each.times) - 1, most).round().astype(int))) for each in runs.trajectories
+        each.rows(np.unique(np.linspace(0, len(each.times) - 1, most).round().astype(int)))
+        for each in runs.trajectories
     ]
     owner = np.repeat(np.arange(len(kept)), [len(each.times) for each in kept])
-    times, values, doubt = (np.concatenate([getattr(each, name) for each in kept]) for name in ("times", "values", "doubt"))
+    times, values, doubt = (
+        np.concatenate([getattr(each, name) for each in kept]) for name in ("times", "values", "doubt")
+    )
     return Surface(runs.space, runs.points, owner, times / span, values, doubt, span)
 
 
@@ -164,6 +171,8 @@ def choose_surface(runs: Runs) -> tuple[Surface, Learner]:
 
     def learn(part: Runs, numbers: Array) -> Surface:
         own = _rows(part, runs.span)
-        return replace(own, kernels=tuple(kernels), choice=tuple(choice.tolist()), signal=tuple(signal), noise=tuple(noise))
+        return replace(
+            own, kernels=tuple(kernels), choice=tuple(choice.tolist()), signal=tuple(signal), noise=tuple(noise)
+        )
 
     return learn(runs, np.arange(len(runs.points))), learn

@@ -34,7 +34,7 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         )
     signal = has_signal(gp_gains(start), samples)
     basis = Basis(pod["basis"].values, start["mean"].values, start["singular_values"].values, layout_of(start))
-    spectrum, modes, families = _spectrum(start, pod, basis, signal), dynamics.rank, settings.families
+    spectrum, modes, families = spectrum_of(start, pod, basis, signal), dynamics.rank, settings.families
     if asked["rank"] == "auto":
         modes = max(modes, forecast_rank(spectrum.energy, signal, start.attrs["noise_edge"] ** 2 / samples, samples))
     if asked["operators"] and families and "polynomial" not in families:
@@ -72,7 +72,7 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
     return model
 
 
-def _spectrum(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array) -> Spectrum:
+def spectrum_of(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array) -> Spectrum:
     """A mode's noise is what its GPs cannot follow, but no more than white noise in space could give it."""
     samples, energy = start.sizes["sample"], np.mean(start["series"].values ** 2, axis=0)
     rough = np.where(

@@ -100,4 +100,14 @@ class _Refined(_Reduced):
         return super().summarise(model) | refined_summary(model)
 
 
+class _Parametric(_Refined):
+    """It is fitted straight from the GPs, by `stages.rom.parametric`."""
+
+    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
+        from gpopinf.stages.rom.parametric import parametric_summary
+
+        return parametric_summary(model)
+
+
+PARAMETRIC: Variant = _Parametric()
 VARIANTS: dict[str, Variant] = {"paper": _Paper(), "refined": _Refined()}

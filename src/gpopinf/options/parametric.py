@@ -1,0 +1,33 @@
+"""The settings that bring a user's own tables and fields to `fit`, and those of `suggest`."""
+
+from typing import Annotated, Any
+
+from annotated_types import Interval
+
+from gpopinf import limits
+from gpopinf.options.kinds import File, Whole
+from gpopinf.options.option import Group, Option
+
+
+class Supplied(Group):
+    """In Python these are arguments, and need not be files."""
+
+    parameters: Annotated[
+        File | list[str] | list[dict[str, Any]] | None,
+        Option(
+            "FILE|A,B",
+            "each run's parameters: a table with a row for each, or their names in the data",
+            "In the config it may also be a list such as `[{Re: 50}, {Re: 90}]`. See [parameters](parameters.md).",
+            file=True,
+        ),
+    ] = None
+
+
+class Suggesting(Group):
+    """For `suggest`."""
+
+    count: Annotated[Whole, Interval(ge=1, le=limits.SUGGESTIONS), Option("N", "how many runs to suggest")] = 1
+    among: Annotated[
+        File | None,
+        Option("FILE", "a table of the parameters to choose from", unset="the ranges of the runs so far", file=True),
+    ] = None

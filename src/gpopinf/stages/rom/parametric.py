@@ -1,0 +1,102 @@
+"""GPs and basis → a parametric model, and what its summary says."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.core.basis import Basis
+from gpopinf.errors import InputError
+from gpopinf.io.clock import Clock
+from gpopinf.io.layout import grid_names, layout_of
+from gpopinf.io.models.packing import pack
+from gpopinf.io.models.stored import with_variables
+from gpopinf.io.parameters import stored_parameters
+from gpopinf.io.series import driven_trajectories, gp_gains, input_count
+from gpopinf.io.store import get_json, set_json, stamp
+from gpopinf.rom.basis.rank import choose_rank, forecast_rank, has_signal
+from gpopinf.rom.parametric.fit import FAMILIES, Brief, fit_parametric
+from gpopinf.rom.parametric.polynomial import affordable_rank
+from gpopinf.rom.parametric.runs import origins
+from gpopinf.settings import ParametricSettings
+from gpopinf.stages.messages import record, word
+from gpopinf.stages.rom.refine import spectrum_of
+
+_WORTH_LISTING = 0.005  # a member's weight
+
+
+def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> xr.Dataset:
+    """`pod` is the basis, with all the stored modes."""
+    families = _families(settings)
+    model = gps.assign_attrs(dynamics="parametric", method=settings.method)
+    if settings.period is not None:
+        model.attrs["period"] = settings.period
+    points, samples = stored_parameters(model).values, model.sizes["sample"]
+    signal, runs = has_signal(gp_gains(model), samples), driven_trajectories(model)
+    basis = Basis(pod["basis"].values, pod["mean"].values, pod["singular_values"].values, layout_of(pod))
+    spectrum = spectrum_of(model, pod, basis, signal)
+    if settings.rank == "auto":
+        rank = choose_rank(np.sqrt(spectrum.energy), signal, samples)[0]
+        modes = max(rank, forecast_rank(spectrum.energy, signal, model.attrs["noise_edge"] ** 2 / samples, samples))
+        if (columns := spectrum.columns(len(signal))) is not None:
+            rank = modes = len(columns)
+        rank = affordable_rank(rank, input_count(model) + points.shape[1])
+    elif (rank := (modes := settings.rank)) > len(signal):
+        raise InputError(f"--rank {rank} is above the rank of the centred data, which is {len(signal)}.")
+    first, clock = origins(runs), Clock.of(model)
+    end = first[0] + max(run.times[-1] - origin for run, origin in zip(runs, first, strict=True))
+    until = max(end, model.attrs["data_end"] if np.ptp(first) == 0 else end)
+    if settings.until is not None and (until := clock.number(settings.until, "--until")) <= first[0]:
+        raise InputError(f"--until is not after the runs' start, {clock.label(first[0])}.")
+    result = fit_parametric(
+        Brief(runs, points, spectrum, modes, rank, settings.operators, families, settings.integrator, settings.seed)
+    )
+    model = with_variables(model, basis=basis.modes[:modes], mean=basis.mean, singular_values=basis.singular_values)
+    model = model.assign({name: pod[name].variable for name in grid_names(pod)})
+    model = pack(model, "ensemble", result.ensemble).assign_attrs(rank=modes, until=until, initial_time=first[0])
+    shown = result.weights * (result.weights >= _WORTH_LISTING)
+    members = [
+        {
+            "family": each.family,
+            "size": each.size,
+            "weight": weight / shown.sum(),
+            "found": word(model, each.describe()),
+        }
+        for each, weight in zip(result.ensemble.members, shown, strict=True)
+        if weight
+    ]
+    held_out = {"error": result.errors, "coverage": result.coverages}
+    set_json(model, members=sorted(members, key=lambda each: -each["weight"]), held_out=held_out)
+    record(model, *result.findings)
+    return stamp(model, "model", settings)
+
+
+def _families(settings: ParametricSettings) -> list[str]:
+    if settings.method == "paper":
+        raise InputError(
+            "--method paper cannot use --parameters: the paper's model has one set of operators. "
+            "Use the default method, or give the parameters as constant --inputs."
+        )
+    if settings.regularization is not None:
+        raise InputError("--regularization does not go with --parameters, whose priors are chosen by the evidence.")
+    for name in (name for name in settings.families or [] if name not in FAMILIES):
+        raise InputError(f"the family '{name}' does not go with --parameters. Those that do: {', '.join(FAMILIES)}.")
+    if settings.operators and settings.families and "polynomial" not in settings.families:
+        raise InputError("--operators is for the polynomial family, which --families leaves out.")
+    return settings.families or (["polynomial", "fallback"] if settings.operators else list(FAMILIES))
+
+
+def parametric_summary(model: xr.Dataset) -> dict[str, Any]:
+    """Its members, its parameters' ranges, and how each run was forecast when it was left out."""
+    rows, held_out = stored_parameters(model), get_json(model, "held_out")
+    return {
+        "rank": model.attrs["rank"],
+        "modes": model.attrs["rank"],
+        "scales": {part.name: part.scale for part in layout_of(model)},
+        "members": get_json(model, "members"),
+        "parameter_ranges": {name: [own.min(), own.max()] for name, own in zip(rows.names, rows.values.T, strict=True)},
+        "runs": [
+            {"parameters": dict(zip(rows.names, row, strict=True)), "error": error, "coverage": coverage}
+            for row, error, coverage in zip(rows.values, held_out["error"], held_out["coverage"], strict=True)
+        ],
+    }
