@@ -19,7 +19,7 @@ from gpopinf.io.store import get_json
 from gpopinf.settings import ReadSettings
 
 _FILE_COLUMNS = ("file", "filename", "path")
-_LABEL_COLUMNS = ("run", "case", "name", "id", "label", "index", "comment", "note", "notes")
+_LABEL_COLUMNS = ("run", "case", "name", "id", "label", "index", "comment", "note", "notes", "column_1")  # or unnamed
 
 
 @dataclass(frozen=True)

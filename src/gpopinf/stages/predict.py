@@ -21,7 +21,7 @@ from gpopinf.stages.variants import variant_of
 def predict(
     model: xr.Dataset, scenario: Scenario, settings: PredictSettings, fitted: Model | None = None
 ) -> xr.Dataset:
-    """The user's variables with their bands, and the draws of the model's own state. `fitted` is `model`, if already read."""
+    """The user's variables with their bands, and the draws of the model's own state."""
     report("Drawing forecasts")
     fitted, variant, clock = fitted or read_model(model), variant_of(model), Clock.of(model)
     _check_size(model, fitted.states, len(scenario.times), settings.draws)

@@ -151,7 +151,7 @@ class Plan:
         return files
 
     def _gathered(self, each: Experiment) -> Job:
-        """Each run has a job of its own, so that a new one is read alone, unless its file says what its parameters are."""
+        """Each run has a job of its own, so that a new one is read alone, unless the files hold the parameters."""
         from gpopinf.io.parametric_runs import names_in
         from gpopinf.io.runs import expanded
 

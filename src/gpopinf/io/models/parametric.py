@@ -24,6 +24,7 @@ from gpopinf.rom.parametric.space import Space
 from gpopinf.rom.parametric.surface import Kernel, Surface
 from gpopinf.rom.polynomials.decoder import Decoder
 from gpopinf.rom.polynomials.member import PolynomialMember
+from gpopinf.rom.red_noise import RedNoise
 
 _OWN = (
     Ensemble,
@@ -36,7 +37,7 @@ _OWN = (
     ParametricPolynomial,
     Features,
 )
-_SHARED = (Outside, Terms, PolynomialMember, Decoder, Polynomial, StateSpaceModel)
+_SHARED = (Outside, Terms, PolynomialMember, Decoder, RedNoise, Polynomial, StateSpaceModel)
 _CLASSES: dict[str, type] = {each.__name__: each for each in (*_OWN, *_SHARED)}
 
 

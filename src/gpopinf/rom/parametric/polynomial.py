@@ -85,7 +85,9 @@ class ParametricPolynomial:
             mean, sd = case.start[: self.size], np.sqrt(self.model.noise)
         started = replace(self.model, smoothed=(SmoothedStates.start(0.0, mean, sd, len(self.model.factor)),))
         scenario = Scenario(case.times, 0.0, self.features(case.point, case.inputs))
-        data = Trajectory(np.zeros(1), mean[None], scenario.inputs)
+        decoder = self.model.decoder  # whose red noise is told nothing: its one snapshot is long forgotten
+        long_ago = -1e3 / min((each.rate for each in decoder.processes), default=1.0)
+        data = Trajectory(np.array([long_ago]), np.zeros((1, self.size + len(decoder.limit))), scenario.inputs)
         return started.draw(Request(scenario, data, draws, seed, integrator)).paths
 
 
@@ -143,7 +145,7 @@ class _Search:
             smoothed=(),
             step=problem.step,
             rotation=np.eye(rank),
-            decoder=fit_decoder(values[:, :rank], values[:, rank:], runs.noise[rank:]),
+            decoder=fit_decoder(Training(runs.trajectories, None), rank, runs.noise[rank:]),
             rough=np.maximum(fit.model.measurement_noise - 1.3 * runs.noise[:rank], 0),
             reach=float(np.abs(values[:, :rank]).max()),
             margin=_MARGIN,

@@ -2,7 +2,7 @@
 
     k = s exp(−(t − t')² / 2ℓₜ²) (1 + z·z' + a exp(−Σ (zᵢ − zᵢ')² / 2ℓᵢ²) + η [the same run]) + noise
 
-Time may be stretched near the start, where transients are fast. Each coordinate takes the best kernel that a search met.
+Time may be stretched near the start, where transients are fast. Each coordinate takes the best kernel tried.
 """
 
 from collections.abc import Iterator

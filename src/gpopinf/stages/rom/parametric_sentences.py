@@ -1,8 +1,8 @@
 """The words for a parametric model's findings. `{k:parameter}` is the name of the parameter with that number."""
 
 WARNINGS = {
-    "two_values": "the parameter '{k:parameter}' took only two values, which cannot show whether its effect is a straight "
-    "line. The bands are wide at any other value. Add a run between them.",
+    "two_values": "the parameter '{k:parameter}' took only two values, which cannot show whether its effect is "
+    "a straight line. The bands are wide at any other value. Add a run between them.",
     "between_two": "'{k:parameter}' was only ever {low:g} or {high:g}, so the forecast between them is a guess, "
     "with wide bands.",
     "few_runs": "too few runs: {count} different ones cannot test the bands well. Use at least {needed}; "

@@ -27,9 +27,7 @@ def predict(request: Request) -> xr.Dataset:
     if "run_parameters" in model.attrs:
         runs = stored_parameters(model)
         cases = settings["forecast_parameters"] or dict(zip(runs.names, runs.values[0], strict=True))
-        forecast = predict_cases(
-            model, scenario, cases, reading, request.section(PredictSettings)
-        )
+        forecast = predict_cases(model, scenario, cases, reading, request.section(PredictSettings))
     else:
         forecast = stage.predict(model, scenario, request.section(PredictSettings))
     forecast.attrs["run_times"] = model.attrs.get("run_times", "{}")
