@@ -10,7 +10,6 @@ from gpopinf.errors import ModelWarning
 from gpopinf.io import store
 from gpopinf.io.atomic import PathLike
 from gpopinf.io.observations import require_real
-from gpopinf.io.parametric_runs import read_parametric
 from gpopinf.io.writing import write_result
 from gpopinf.settings import (
     EstimateSettings,
@@ -35,6 +34,8 @@ def fit(data: Any, *, inputs: Any = None, parameters: Any = None, **settings: An
 
     Returns the model. Raises InputError or FitError, and issues a ModelWarning for each of its warnings.
     """
+    from gpopinf.io.parametric_runs import read_parametric
+
     options = FitSettings.parse(settings)
     observations = read_parametric(_several(data), parameters, options.section(ReadSettings), _several(inputs))
     from gpopinf.stages.chain import model_from_series

@@ -19,6 +19,25 @@ rule predict_forecast:
         JOB
 
 
+rule suggest_runs:
+    """The parameters to simulate next."""
+    input:
+        files=inputs_of("results/experiments/{experiment}/suggestions.csv"),
+        kernels=ancient(KERNELS),
+    output:
+        "results/experiments/{experiment}/suggestions.csv",
+    log:
+        "results/logs/experiments/{experiment}/suggestions.log",
+    threads: 1
+    resources:
+        mem_mb=memory(800),
+        runtime=minutes(10),
+    params:
+        request=request_of("results/experiments/{experiment}/suggestions.csv"),
+    shell:
+        JOB
+
+
 rule plot_figure:
     """One figure, as PNG and PDF."""
     input:

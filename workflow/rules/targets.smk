@@ -16,6 +16,7 @@ TARGETS = {
     "posteriors": PLAN.stage("posterior"),
     "models": PLAN.stage("model"),
     "forecasts": PLAN.stage("forecast"),
+    "suggestions": PLAN.stage("suggestions"),
     "figures": PLAN.figure_files(),
     "tables": PLAN.table_files(),
     "report": ["results/report.html"],

@@ -15,7 +15,7 @@ from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.kinds import Seed
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
-from gpopinf.options.parametric import Supplied
+from gpopinf.options.parametric import Suggesting, Supplied
 from gpopinf.options.reading import Driven
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
@@ -32,6 +32,7 @@ TARGETS = (
     "posteriors",
     "models",
     "forecasts",
+    "suggestions",
     "figures",
     "tables",
     "report",
@@ -41,7 +42,9 @@ _NAME = re.compile(r"\w[\w .+-]{0,99}")
 _REDUCED_ONLY, _ODE_ONLY = options_of(Reduced, Supplied), options_of(OdeEstimation)
 
 
-class Experiment(FitSettings, OdeEstimation, Drawing, Scenario, Driven, Supplied, Sources, Simulating, Observing):
+class Experiment(
+    FitSettings, OdeEstimation, Drawing, Scenario, Driven, Supplied, Suggesting, Sources, Simulating, Observing
+):
     """One run of the pipeline, on a built-in `system` or on the files in `data`."""
 
     @model_validator(mode="after")
@@ -52,8 +55,9 @@ class Experiment(FitSettings, OdeEstimation, Drawing, Scenario, Driven, Supplied
             raise ValueError("a built-in system has its own inputs; `inputs` goes with `data`")
         if self.parameters is not None and (self.system or self.method == "paper" or self.noise or self.m):
             raise ValueError("`parameters` goes with `data` and the refined method, and not with `noise` or `m`")
-        if self.forecast_parameters is not None and self.parameters is None:
-            raise ValueError("`forecast_parameters` goes only with `parameters`")
+        for name in ("forecast_parameters", "count", "among") if self.parameters is None else ():
+            if getattr(self, name) != OPTIONS[name].default:
+                raise ValueError(f"`{name}` goes only with `parameters`")
         if set(self.operators or "") & set("BN") and not (
             self.inputs or self.period or self.parameters or self.system == "heat"
         ):

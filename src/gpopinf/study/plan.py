@@ -183,6 +183,9 @@ class Plan:
         for stage, name, task, inputs, kind in steps[: 3 + refined]:
             files[stage] = self._add(folder, name, _job(task, [files[key] for key in inputs], _own(each, kind)))
         files["model"] = files.get("model") or files["posterior"]
+        if each.parameters is not None:
+            files["suggestions"] = path = f"{folder}/suggestions.csv"
+            self._jobs[path] = _job("suggestion:suggest", [files["model"]], _own(each, sections.SuggestSettings))
         settings = _own(each, sections.ForecastSettings, extra=options_of(Scenario))
         inputs = [files["model"], files["truth"]]
         files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))
