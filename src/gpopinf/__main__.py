@@ -1,7 +1,5 @@
 """`python -m gpopinf`."""
 
-import sys
+from gpopinf.cli.main import launch
 
-from gpopinf.cli.main import main
-
-sys.exit(main())
+launch()

@@ -91,7 +91,7 @@ def predict(
     scenario = build_scenario(
         checked_model(model), times, start, inputs, options.section(ReadSettings), experiment, doses
     )
-    with serial_blas():
+    with serial_blas(linear_algebra=False):
         if parameters is None and "run_parameters" not in model.attrs:
             return _announced(stage.predict(model, scenario, options.section(PredictSettings)))
         from gpopinf.stages.cases import predict_cases
@@ -123,7 +123,7 @@ def summary(dataset: xr.Dataset) -> dict[str, Any]:
 def save(dataset: xr.Dataset, path: PathLike) -> None:
     """Write NetCDF, or a forecast as its extension says. A failed write leaves an earlier file whole."""
     store.check_format(dataset, "this Dataset")
-    with serial_blas():
+    with serial_blas(linear_algebra=False):
         write_result(dataset, path)
 
 

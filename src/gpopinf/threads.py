@@ -1,6 +1,7 @@
 """How many threads the package may use, and how it uses them."""
 
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -26,17 +27,18 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         return list(pool.map(function, items))
 
 
-def serial_blas() -> Any:
-    """A context in which BLAS uses one thread.
+def serial_blas(linear_algebra: bool = True) -> Any:
+    """A context in which BLAS uses one thread. Work without SciPy's `linear_algebra` is spared its import.
 
     Threaded BLAS sums in an order that depends on the thread count, and is slower on small matrices.
     """
-    return _controller().limit(limits=1, user_api="blas")
+    if linear_algebra:
+        import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is controlled too)
+    return _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 @cache
-def _controller() -> Any:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is controlled too)
+def _controller(_with_scipy: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

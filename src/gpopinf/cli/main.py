@@ -1,7 +1,6 @@
 """The entry point: exit codes, warnings and progress."""
 
 import io
-import logging
 import os
 import signal
 import sys
@@ -10,9 +9,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from gpopinf.cli.parser import parse_arguments
+from gpopinf.cli.progress_bar import shown_progress
 from gpopinf.cli.text import printable
 from gpopinf.errors import FitError, InputError, ModelWarning
-from gpopinf.progress import LOGGER
+from gpopinf.startup import run_lean
+
+
+def launch() -> None:
+    """The `gpopinf` command, which has the process to itself."""
+    if sys.argv[1:2] == ["run"]:  # Snakemake, and whatever its plugins import
+        sys.exit(main())
+    run_lean(main)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return run(options["arguments"])
         from gpopinf.cli import commands
 
-        with _reported_warnings(), _progress(), _exit_on_termination():
+        with _reported_warnings(), shown_progress(), _exit_on_termination():
             result = getattr(commands, command)(**options)
         print(result, flush=True)
     except BrokenPipeError:
@@ -60,30 +67,6 @@ def _reported_warnings() -> Iterator[None]:
         finally:
             for message in dict.fromkeys(str(each.message) for each in caught if each.category is ModelWarning):
                 print(printable("warning: " + " ".join(message.split())), file=sys.stderr)
-
-
-@contextmanager
-def _progress() -> Iterator[None]:
-    """A spinner with the current activity, on a terminal only."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    from rich.console import Console
-    from rich.text import Text
-
-    with Console(stderr=True).status("Reading") as status:
-
-        class Spinner(logging.Handler):
-            def emit(self, record: logging.LogRecord) -> None:
-                status.update(Text(record.getMessage()))
-
-        handler = Spinner()
-        LOGGER.addHandler(handler)
-        LOGGER.setLevel(logging.INFO)
-        try:
-            yield
-        finally:
-            LOGGER.removeHandler(handler)
 
 
 @contextmanager

@@ -9,10 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.runtime import rtsys
+
+from gpopinf.progress import announce
 
 _njit: Any = numba.njit  # its stubs omit the options used here
 # Everything in fastmath but the assumption that no value is NaN or infinite.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_COMPILING = "Compiling the kernels that this run needs. That happens once, and takes some seconds."
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
 
 
@@ -32,9 +36,33 @@ def compiled(function: Callable[..., Any]) -> Any:
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        return _njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
+        kernel = _njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
+        _load_quickly(kernel)
+        return kernel
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+def _load_quickly(kernel: Any) -> None:
+    """Before it loads machine code, numba readies its whole compiler, for half a second. Its runtime is enough.
+
+    This reaches into numba's cache; a version that has changed it loads as usual.
+    """
+    store = getattr(kernel, "_cache", None)
+    if not hasattr(store, "_load_overload"):
+        return
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        try:
+            found = store._load_overload(signature, context)
+        except OSError:
+            found = None
+        if found is None:
+            announce(_COMPILING)
+        return found
+
+    store.load_overload = load
 
 
 @cache

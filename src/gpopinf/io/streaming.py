@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.arrays import Array
+from gpopinf.startup import dask_module
 
 IN_MEMORY_VALUES = 20_000_000  # larger data is read in chunks, through dask
 CHUNK_VALUES = 4_000_000  # 32 MB, so that each thread can hold a few
@@ -94,8 +95,7 @@ def streamed(array: OnDisk, axis: int) -> Any:
 
     An array that is stored in chunks of a few times is first copied to a Spool, so that each is unpacked once.
     """
-    import dask.array
-
+    dask = dask_module()
     if array.chunks and array.chunks[axis] * _SLABS < array.shape[axis]:
         spool, stored = Spool(), array.chunks[axis]
         spool.spill()
@@ -110,6 +110,7 @@ def streamed(array: OnDisk, axis: int) -> Any:
 
 def chunk_in_space(variable: xr.Variable) -> xr.Variable:
     """As `streamed`, for a variable that is in memory, opened lazily, or a dask array."""
+    dask_module()
     axis = variable.dims.index("time")
     stored = (
         tuple(map(max, variable.chunks))

@@ -11,6 +11,7 @@ from gpopinf import limits
 from gpopinf.arrays import Array, check_finite
 from gpopinf.errors import InputError
 from gpopinf.rom.basis.gaps import fill_gaps
+from gpopinf.startup import dask_module
 from gpopinf.threads import thread_count
 
 _NEGLIGIBLE = 1e-7  # a singular value, beside the largest
@@ -111,8 +112,7 @@ def _by_snapshots(
     fields: Mapping[str, Any], times: Array, owner: Array, scales: Mapping[str, float] | None, count: int
 ) -> Pod:
     """Sirovich's method in two passes over dask chunks: the m × m Gram matrix, then the modes."""
-    import dask.array
-
+    dask = dask_module()
     chunks = [
         (name, chunk)
         for name, field in fields.items()
@@ -141,8 +141,7 @@ def _by_snapshots(
 
 def _each(function: Callable[..., Any], chunks: Sequence[tuple[str, Any]], *arguments: Any) -> Any:
     """Results in order, a few chunks at a time, on whichever dask scheduler is active."""
-    import dask
-
+    dask = dask_module()
     batch = 4 * thread_count()
     for first in range(0, len(chunks), batch):
         names, blocks = zip(*chunks[first : first + batch], strict=True)

@@ -8,17 +8,21 @@ from gpopinf.rom.exponentials.posterior import member_of
 from gpopinf.rom.exponentials.projection import Projection, Samples, samples_of
 from gpopinf.rom.exponentials.terms import Terms
 from gpopinf.rom.member import Training
-from gpopinf.rom.red_noise import FIRST_ORDER
+from gpopinf.rom.red_noise import FIRST_ORDER, SECOND_ORDER
 
 _HARMONICS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30)
 _FEWEST_TURNS = 1.15  # in the span: with fewer, any curve is periodic
 _WORTH_GROWING = 0.6  # of the variance: an orbit whose first harmonics leave more is none
+_REPEATS = 2.0  # turns, for a cycle to be told from a swing of the noise
+_CYCLE_HARMONICS = 3
 _SETTLING = (-1.5, -6.0)  # growth rates from which to seek a transient
 
 
 def enter(contest: Contest) -> None:
-    """One candidate, whose period is sought anew in each backtest."""
-    contest.enter(fit_orbit)
+    """The period is sought anew in each backtest. Where a full orbit forecasts badly, a plain cycle is tried."""
+    entry = contest.enter(fit_orbit)
+    if entry is None or entry.miss > contest.entries[0].miss / 2:
+        contest.enter(fit_cycle)
 
 
 def orbit(frequency: float, harmonics: int, settling: float | None = None, settled: int = 0) -> Terms:
@@ -59,6 +63,20 @@ def fit_orbit(training: Training) -> Exponentials | None:
     if best.terms.parameters[0] < 2 * np.pi * _FEWEST_TURNS or samples.score(best) < samples.score(still):
         return None
     return member_of("periodic", samples, best.terms, FIRST_ORDER)
+
+
+def fit_cycle(training: Training) -> Exponentials | None:
+    """The strongest frequency that repeats, with a few harmonics, among slow swings of noise, as seasons are."""
+    samples = samples_of(training)
+    still = samples.project(Terms.none())
+    peaks = samples.peaks(still.residual)[0]
+    if not len(peaks := peaks[peaks > 2 * np.pi * _REPEATS]):
+        return None
+    fits = [samples.polish(orbit(peaks[0], count), 4) for count in range(1, _CYCLE_HARMONICS + 1)]
+    best = max([still, *fits], key=samples.score)
+    if best.misfit > _WORTH_GROWING * still.misfit:
+        return None
+    return member_of("periodic", samples, best.terms, SECOND_ORDER)
 
 
 def _merit(samples: Samples, fit: Projection) -> float:
