@@ -7,13 +7,9 @@ import numpy as np
 
 from gpopinf.arrays import Array
 
-_SHARPNESS = (
-    2.0  # weights go as this inverse power of the risk. At 1 they would suit independent errors, which these are not.
-)
+_SHARPNESS = 2.0  # weights go as this inverse power of the risk; 1 would suit independent errors, which these are not
 _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the band
-_FAVOUR = (
-    3.0  # divides the risk of a structure that all the data support, and that a fold may have been too short to find
-)
+_FAVOUR = 3.0  # divides the risk of a structure that all the data support, and that a fold may be too short to find
 _LEAST_DECODED = 0.3  # the variance of decoded modes may shrink: their signal tends to move on, out of the basis
 _FACTORS = np.geomspace(0.1, 1e8, 181)
 
@@ -65,9 +61,14 @@ def _inflation(bins: Array, misses: Array, variance: Array, noise: Array) -> flo
     return float(_FACTORS[min(np.sum(ratios > 1), len(_FACTORS) - 1)])
 
 
-def weights_of(risks: Sequence[Array]) -> Array:
-    """(M, T), summing to one at each time."""
-    weights = np.maximum((np.min(risks, axis=0) / np.array(risks)) ** _SHARPNESS - _NEGLIGIBLE, 0)
+def weights_of(risks: Sequence[Array] | Array, outlook: Array | None = None) -> Array:
+    """(M, T), summing to one at each time.
+
+    `outlook`, (M,), is each one's mean risk up to the horizon. It counts as much as the risk at the time itself: a
+    member that will soon be lost is seldom as good in the meantime as it believes.
+    """
+    risks = np.array(risks) if outlook is None else np.sqrt(risks) * np.sqrt(outlook)[:, None]
+    weights = np.maximum((risks.min(axis=0) / risks) ** _SHARPNESS - _NEGLIGIBLE, 0)
     return np.asarray(weights / weights.sum(axis=0))
 
 

@@ -10,6 +10,7 @@ from gpopinf.core.model import Scenario
 from gpopinf.errors import FitError
 from gpopinf.progress import report
 from gpopinf.rom.assessment import assess
+from gpopinf.rom.averaging import weights_of
 from gpopinf.rom.calibration import calibrate_outside
 from gpopinf.rom.contest import Contest, Entry
 from gpopinf.rom.families.noise import fit_fallback
@@ -64,7 +65,9 @@ def fit_rom(task: Task) -> Result:
     first = task.trajectories[0]
     horizon = task.until if task.until > first.times[-1] else first.times[-1]
     scenario = Scenario(np.linspace(first.times[-1], horizon, _PREVIEW_TIMES + 1)[1:], first.times[0], first.inputs)
-    weights = model.weigh(scenario, task.seed, task.integrator).mean(axis=1)
+    risks = model.risks(scenario, task.seed, task.integrator)
+    outlook = np.minimum(risks.mean(axis=1), np.sum(average.climate**2))  # all are alike once they have no skill
+    model, weights = replace(model, average=replace(average, outlook=outlook)), weights_of(risks, outlook).mean(axis=1)
     return Result(model, weights, *judge(contest, found, model, weights, scenario))
 
 

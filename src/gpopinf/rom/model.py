@@ -35,6 +35,7 @@ class Average:
     skill: Skill
     input_offset: Array  # (p,), taken from the inputs before a member sees them
     climate: Array  # (R,), each coordinate's standard deviation, without the noise
+    outlook: Array | None = None  # (M,), for `weights_of`; it holds where a forecast continues the data
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,17 @@ class FittedRom:
         """R."""
         return len(self.basis.modes)
 
-    def weigh(self, scenario: Scenario, seed: int, integrator: str) -> Array:
-        """The members' weights, (M, T), for a scenario whose start is in the R coordinates."""
+    def risks(self, scenario: Scenario, seed: int, integrator: str) -> Array:
+        """The members' foreseen mean square errors, (M, T), for a scenario whose start is in the R coordinates."""
         request = self._request(scenario, _PILOT_DRAWS, seed, integrator)[0]
         variances = (self._bounded(member.draw(request).paths, seed).var(axis=0) for member in self.average.members)
-        return weights_of([record.risk(each) for record, each in zip(self.average.records, variances, strict=True)])
+        return np.array([record.risk(each) for record, each in zip(self.average.records, variances, strict=True)])
+
+    def weigh(self, scenario: Scenario, seed: int, integrator: str) -> Array:
+        """The members' weights, (M, T), for such a scenario."""
+        if len(self.average.members) == 1:
+            return np.ones((1, len(scenario.solved_times)))
+        return weights_of(self.risks(scenario, seed, integrator), self.average.outlook if scenario.continues else None)
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
         """Paths of the R coordinates. An unstable draw gives way to one of the data's own spread."""
@@ -63,10 +70,8 @@ class FittedRom:
         if scenario.start is not None:
             start, missed, findings = reduced_start(self.basis, series, scenario.start)
             scenario = replace(scenario, start=start)
-        weights, (request, lead) = (
-            self.weigh(scenario, seed, integrator),
-            self._request(scenario, draws, seed, integrator),
-        )
+        weights = self.weigh(scenario, seed, integrator)
+        request, lead = self._request(scenario, draws, seed, integrator)
         owner, paths = owners(weights, draws), np.zeros((draws, len(lead), self.states))
         mean, lost = np.zeros(paths.shape[1:]), np.zeros(draws, dtype=bool)
         for k in np.flatnonzero(weights.any(axis=1)).tolist():
@@ -113,7 +118,7 @@ class FittedRom:
     def _doubts(self, times: Array, lead: Array, paths: Array, series: Array) -> list[Finding]:
         """The first of the times asked for at which the forecast is of little use, and why."""
         average, mean = self.average, paths.mean(axis=0)
-        size = max(np.sum(average.climate**2), np.mean(np.sum(mean**2, axis=1)))
+        size = np.maximum(np.sum(average.climate**2), np.sum(mean**2, axis=1))
         leak = np.sqrt(average.outside.factor(lead, paths) * average.outside.ahead.sum() / size)
         error = np.hypot(spread_of(paths) / np.sqrt(size), leak)
         beyond = overshoot(mean, series.min(axis=0), series.max(axis=0))

@@ -116,7 +116,8 @@ class Exponentials:
         usual = self._along(request.data.times, request.data.inputs, request.data.times[0], 0)
         sd = np.sqrt([each.variance + each.noise + (1e-3 * size) ** 2 for each in self.processes])
         sd = sd * np.sqrt(start.doubt)[:, None]
-        if self.family == "periodic" and not start.inputs.width and (found := self._from_phase(request, start, sd)):
+        on_orbit = self.family == "periodic" and len(self.terms.fixed)
+        if on_orbit and not start.inputs.width and (found := self._from_phase(request, start, sd)):
             return found[0], found[1] / size
         free = (known.channel >= 0) & (known.channel < self.runs)
         forced = replace(self, amplitudes=self.amplitudes * ~free)

@@ -21,7 +21,7 @@ _SETTLING = (-1.5, -6.0)  # growth rates from which to seek a transient
 def enter(contest: Contest) -> None:
     """The period is sought anew in each backtest. Where a full orbit forecasts badly, a plain cycle is tried."""
     entry = contest.enter(fit_orbit)
-    if entry is None or entry.miss > contest.entries[0].miss / 2:
+    if (entry is None or entry.miss > contest.entries[0].miss / 2) and len(_cycle(contest.training).fixed):
         contest.enter(fit_cycle)
 
 
@@ -65,18 +65,23 @@ def fit_orbit(training: Training) -> Exponentials | None:
     return member_of("periodic", samples, best.terms, FIRST_ORDER)
 
 
-def fit_cycle(training: Training) -> Exponentials | None:
-    """The strongest frequency that repeats, with a few harmonics, among slow swings of noise, as seasons are."""
+def fit_cycle(training: Training) -> Exponentials:
+    """A cycle among slow swings of noise, as the seasons are. A backtest too short to show it has the noise alone."""
+    return member_of("periodic", samples_of(training), _cycle(training), SECOND_ORDER)
+
+
+def _cycle(training: Training) -> Terms:
+    """The strongest frequency that repeats, with a few harmonics, if it explains much of the data."""
     samples = samples_of(training)
     still = samples.project(Terms.none())
     peaks = samples.peaks(still.residual)[0]
-    if not len(peaks := peaks[peaks > 2 * np.pi * _REPEATS]):
-        return None
-    fits = [samples.polish(orbit(peaks[0], count), 4) for count in range(1, _CYCLE_HARMONICS + 1)]
+    fits = [
+        samples.polish(orbit(peak, count), 4)
+        for peak in peaks[peaks > 2 * np.pi * _REPEATS][:1]
+        for count in range(1, _CYCLE_HARMONICS + 1)
+    ]
     best = max([still, *fits], key=samples.score)
-    if best.misfit > _WORTH_GROWING * still.misfit:
-        return None
-    return member_of("periodic", samples, best.terms, SECOND_ORDER)
+    return (best if best.misfit < _WORTH_GROWING * still.misfit else still).terms
 
 
 def _merit(samples: Samples, fit: Projection) -> float:
