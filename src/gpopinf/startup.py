@@ -38,6 +38,6 @@ def run_lean(command: Callable[[], int]) -> NoReturn:
     try:
         code = command()
     except _DaskNeededError:
-        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_WITH_DASK: "1"})  # noqa: S606
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_WITH_DASK: "1"})
     gc.freeze()  # or the exit would visit every object of every library
     sys.exit(code)

@@ -48,7 +48,7 @@ def _load_quickly(kernel: Any) -> None:
 
     This reaches into numba's cache; a version that has changed it loads as usual.
     """
-    store = getattr(kernel, "_cache", None)
+    store: Any = getattr(kernel, "_cache", None)
     if not hasattr(store, "_load_overload"):
         return
 

@@ -21,6 +21,7 @@ from gpopinf.settings import PredictSettings, ReadSettings
 from gpopinf.stages.messages import word
 from gpopinf.stages.predict import predict
 from gpopinf.stages.rom.forecast import field_bands
+from gpopinf.startup import dask_module
 
 
 def predict_cases(
@@ -88,8 +89,7 @@ def _eager(fields: Callable[[int], dict[str, Array]], count: int, one: xr.Datase
 
 def _lazy(fields: Callable[[int], dict[str, Array]], count: int, one: xr.Dataset) -> dict[str, Any]:
     """Dask arrays, of which each case is computed as it is written."""
-    import dask.array
-
+    dask = dask_module()
     cases = [dask.delayed(fields, pure=False)(k) for k in range(count)]
     return {
         str(name): dask.array.stack([dask.array.from_delayed(case[name], each.shape, each.dtype) for case in cases])
