@@ -24,12 +24,15 @@ from gpopinf.settings import (
 from gpopinf.threads import serial_blas
 
 
-def fit(data: Any, *, inputs: Any = None, parameters: Any = None, **settings: Any) -> xr.Dataset:
+def fit(
+    data: Any, *, inputs: Any = None, parameters: Any = None, weights: Any = None, basis: Any = None, **settings: Any
+) -> xr.Dataset:
     """Learn a reduced model of snapshots.
 
     `data` is one trajectory or a list of them: each a path, Dataset, DataArray, DataFrame, mapping of
     arrays, or an array (with `dt` and `time_axis`). `inputs` is a table of u(t) for each, of the same kinds.
     `parameters` is a table or a list of mappings with each run's parameters, or their names in the data.
+    `weights` are cell volumes: a name in the data, a file or an array. `basis` is modes, or a model that has some.
     `settings` are the options of `gpopinf fit`, such as `rank=6` or `until=0.15`.
 
     Returns the model. Raises InputError or FitError, and issues a ModelWarning for each of its warnings.
@@ -42,7 +45,8 @@ def fit(data: Any, *, inputs: Any = None, parameters: Any = None, **settings: An
     from gpopinf.stages.reduce import reduce
 
     with serial_blas():
-        return _announced(model_from_series(reduce(observations, options.section(ReduceSettings)), options))
+        series = reduce(observations, options.section(ReduceSettings), weights, basis)
+        return _announced(model_from_series(series, options))
 
 
 def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None, **settings: Any) -> xr.Dataset:

@@ -26,7 +26,8 @@ def to_opinf(model: xr.Dataset, *, seed: int | None = None) -> Any:
     """An `opinf.models.ContinuousModel` of the posterior mean, or with `seed` of one random draw.
 
     It acts on POD coordinates: `model["initial_state"]` is a start, and the scaled, stacked variables are
-    `model["mean"] + coordinates @ model["basis"]`. It needs the extra `gpopinf[opinf]`.
+    `model["mean"] + coordinates @ model["basis"]`, divided by `model["root_weights"]` if it was fitted with
+    `weights`. It needs the extra `gpopinf[opinf]`.
     """
     if "basis" not in checked_model(model):
         raise InputError("only a reduced model, from `fit`, has operators to convert.")

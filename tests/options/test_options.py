@@ -30,7 +30,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize(("command", "settings"), [("fit", FitSettings), ("estimate", EstimateSettings)])
 def test_a_command_has_the_flags_of_its_settings(command, settings):
-    assert arguments_of(command).keys() - {"inputs", "parameters"} == settings.model_fields.keys()
+    assert arguments_of(command).keys() - {"inputs", "parameters", "weights", "basis"} == settings.model_fields.keys()
 
 
 def test_the_config_has_every_setting_of_every_command():

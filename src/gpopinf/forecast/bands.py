@@ -53,6 +53,7 @@ class Reconstruction:
     level: float
     exact: bool
     unresolved: Unresolved | None = None
+    root_weights: Array | None = None  # (n,), by which the result is divided
 
     def variables(self, part: Part, lazy: bool) -> dict[str, xr.Variable]:
         """One variable's mean and band, as dask arrays if `lazy`."""
@@ -99,5 +100,6 @@ class Reconstruction:
                     np.sqrt(np.maximum(above, 0) ** 2 + unresolved),
                 )
             mean = self.mean[points] + centre @ basis
-            result[:, :, first : first + step] = part.scale * np.array([mean, mean + below, mean + above])
+            scale = part.scale / (1.0 if self.root_weights is None else self.root_weights[points])
+            result[:, :, first : first + step] = scale * np.array([mean, mean + below, mean + above])
         return result

@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 import xarray as xr
 
+from gpopinf.arrays import Array
 from gpopinf.core.basis import Part
 from gpopinf.io.components import put_together
 from gpopinf.io.store import get_json, set_json
@@ -39,6 +40,16 @@ def attach_layout(dataset: xr.Dataset, parts: Sequence[Part], observations: xr.D
 def layout_of(dataset: xr.Dataset) -> list[Part]:
     """The parts that `attach_layout` stored."""
     return [Part(**entry) for entry in get_json(dataset, "layout")]
+
+
+def root_weights(dataset: xr.Dataset) -> Array:
+    """√w, (n,), by which the scaled variables were multiplied before the POD. Without --weights it is one."""
+    return dataset["root_weights"].values if "root_weights" in dataset else np.broadcast_to(1.0, dataset.sizes["point"])
+
+
+def placing_names(dataset: xr.Dataset) -> list[str]:
+    """The stored variables that a model takes over from its basis, to put its modes back on the grid."""
+    return [*grid_names(dataset), *["root_weights"] * ("root_weights" in dataset)]
 
 
 def grid_names(dataset: xr.Dataset) -> list[str]:

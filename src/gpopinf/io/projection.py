@@ -5,7 +5,7 @@ import xarray as xr
 
 from gpopinf.arrays import Array
 from gpopinf.io.components import taken_apart
-from gpopinf.io.layout import layout_of, template_of
+from gpopinf.io.layout import layout_of, root_weights, template_of
 from gpopinf.io.observations import like
 from gpopinf.io.store import get_json
 from gpopinf.rom.basis.lifting import lift
@@ -21,4 +21,4 @@ def scaled_state(model: xr.Dataset, snapshots: xr.Dataset, what: str) -> Array:
         fields[part.name].transpose("time", *part.space).values.reshape(count, -1) / part.scale
         for part in layout_of(model)
     ]
-    return np.hstack(blocks) - model["mean"].values
+    return np.hstack(blocks) * root_weights(model) - model["mean"].values

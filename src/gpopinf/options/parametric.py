@@ -21,6 +21,19 @@ class Supplied(Group):
             file=True,
         ),
     ] = None
+    weights: Annotated[
+        File | None,
+        Option(
+            "NAME|FILE",
+            "cell volumes or areas, for the POD's inner product: a field of the data, or a file",
+            unset="every point counts alike",
+            file=True,
+        ),
+    ] = None
+    basis: Annotated[
+        File | None,
+        Option("FILE", "your own modes, or a model whose modes to use", unset="the POD of the data", file=True),
+    ] = None
 
 
 class Suggesting(Group):

@@ -92,6 +92,8 @@ def _fold(task: Task, cuts: Sequence[int]) -> Fold:
     centre = snapshots.mean(axis=0)
     basis = np.linalg.eigh((snapshots - centre).T @ (snapshots - centre))[1][:, ::-1][:, :rank]
     basis = basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(rank)])
+    if task.spectrum.given:
+        basis = np.eye(len(centre))[:, :rank]  # the user's own modes are not learned
     if "c" not in task.dynamics.operators and rank == len(centre):
         centre, basis = np.zeros(rank), np.eye(rank)  # such a model cannot move its origin
 

@@ -21,6 +21,8 @@ class Spectrum:
     point_variance: Array  # (n,)
     leftover: Array  # (n,), the variance outside the K modes
     variables: Sequence[slice]
+    weights: Array | None = None  # (n,), of the inner product: every variance here has been multiplied by them
+    given: int | None = None  # how many of the leading modes are the user's own, which alone may be forecast
 
     def pointwise(self, covariance: Array) -> Array:
         """diag(Vᵀ C V), (n,), for a (K, K) covariance of coordinates."""
@@ -34,7 +36,8 @@ class Spectrum:
             own, activity = variance[points], self.point_variance[points]
             if (moving := activity > 0).any():
                 level, pattern = max(own[moving].mean(), 0), np.maximum(own, 0)
-                shares = 2 * pattern / max(pattern[moving].mean(), 1e-300) + activity / activity[moving].mean() + 1
+                even = 1 if self.weights is None else self.weights[points] / self.weights[points][moving].mean()
+                shares = 2 * pattern / max(pattern[moving].mean(), 1e-300) + activity / activity[moving].mean() + even
                 result[points] = np.where(moving, level * shares / 4, 0)
         return result
 

@@ -26,6 +26,7 @@ _SOONER = "Forecast less far ahead, or fit again with "
 CHOICES = (
     rom.CHOICES
     | ode.CHOICES
+    | parametric.CHOICES
     | {
         "approximate_gps": "approximate GPs, by blocks and windows: there are over {count} times",
         "points": "points {points}: a trajectory spans up to {scales:.3g} of its shortest length scale",

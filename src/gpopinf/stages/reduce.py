@@ -1,5 +1,7 @@
 """Observations → basis: lift, scale, and compress by POD."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -8,22 +10,28 @@ from gpopinf.core.findings import Finding
 from gpopinf.errors import InputError
 from gpopinf.io.components import plan_parts, taken_apart
 from gpopinf.io.layout import attach_layout, parts_of
+from gpopinf.io.models.stored import with_variables
+from gpopinf.io.modes import read_modes
 from gpopinf.io.names import select
 from gpopinf.io.observations import TRAJECTORY, training_window, variable_names
 from gpopinf.io.series import series_dataset
 from gpopinf.io.store import set_json, stamp
+from gpopinf.io.weights import find_weights, point_weights
 from gpopinf.progress import report
 from gpopinf.rom.basis.lifting import lift
 from gpopinf.rom.basis.pod import compute_pod, noise_edge
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
+from gpopinf.rom.basis.weighting import edge_factor
 from gpopinf.settings import ReduceSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.rom.cleaning import Cleaned, clean
+from gpopinf.stages.rom.supplied import on_given_modes, stacked, weighted, weighted_scales
 
 # More modes are kept than a model uses: the bands need to know what it leaves out.
 _STORED_MODES = 40
 _STORED_VALUES = 32_000_000
 _SPARE_MODES = 4
+_FOR_GIVEN_MODES = 200  # modes of the POD, through which the data are projected on a user's own
 
 
 def _field(window: xr.Dataset, name: str) -> xr.DataArray:
@@ -32,10 +40,12 @@ def _field(window: xr.Dataset, name: str) -> xr.DataArray:
     return window[name] if variable.ndim > 1 else xr.DataArray(variable)
 
 
-def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
-    """The stored modes, and the training window's coordinates in them."""
+def reduce(observations: xr.Dataset, settings: ReduceSettings, weights: Any = None, modes: Any = None) -> xr.Dataset:
+    """The stored modes, and the training window's coordinates in them. `modes` is `basis` of `gpopinf.fit`."""
     report("Computing the POD basis")
     window = training_window(observations, settings.train_until)
+    if weights is not None:
+        window, weights = find_weights(window, weights)
     observed = variable_names(window)
     fields = lift({name: _field(window, name) for name in observed}, settings.lift)
     plan = plan_parts(fields, scaled_apart=settings.scale == "auto")
@@ -47,7 +57,11 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
     if isinstance(settings.scale, dict):
         chosen = select(list(fields), list(settings.scale), "--scale: the data")
         scales = {label: settings.scale[asked] for name, asked in chosen.items() for label in labels[name]}
+    given = None if modes is None else read_modes(modes, fields, window)
+    if given and given.scales and scales is None:
+        scales = given.scales
     fields = taken_apart(fields, plan)
+    cells = None if weights is None else point_weights(fields, weights)
     times, cleaned = window["time"].values, Cleaned(fields, {}, None)
     if settings.method == "refined":
         cleaned = clean(fields, times, window[TRAJECTORY].values, settings.outliers == "keep")
@@ -56,21 +70,35 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
     if min(rank, len(times)) * points > limits.ARRAY_VALUES:
         raise InputError(f"{rank} modes of {points:,} points exceed the limit of {limits.ARRAY_VALUES:,} values.")
     count = max(rank + _SPARE_MODES, min(_STORED_MODES, _STORED_VALUES // points))
-    arrays = {name: field.variable.transpose("time", ...).data for name, field in cleaned.fields.items()}
-    basis = compute_pod(arrays, times, window[TRAJECTORY].values, scales, count)
+    arrays = {name: each.variable.transpose("time", ...).data for name, each in weighted(cleaned.fields, cells).items()}
+    through = count if given is None else max(count, min(_FOR_GIVEN_MODES, _STORED_VALUES // points))
+    sizes = weighted_scales(cleaned.fields, cells) if cells and scales is None else scales
+    basis = compute_pod(arrays, times, window[TRAJECTORY].values, sizes, through)
+    varying = int(np.count_nonzero(basis.variance))
+    edge = noise_edge(basis.singular_values, len(times), varying)
+    if cells:
+        edge *= edge_factor(stacked(cells)[basis.variance > 0], len(times))
+    own, findings = 0, list[Finding]()
+    if given:
+        laid = weighted(taken_apart(given.fields, plan), cells)
+        basis, own, findings = on_given_modes(basis, laid, None if settings.rank == "auto" else settings.rank, edge)
 
     dataset = series_dataset(basis.coordinates, window)
+    if cells:
+        dataset = with_variables(dataset, root_weights=np.sqrt(stacked(cells)))
+        findings.append(Finding("weighted", {"ratio": np.max(stacked(cells)) / np.min(stacked(cells))}))
+    if given:
+        dataset.attrs["given_modes"] = own
     dataset["basis"] = (("column", "point"), basis.modes, {"long_name": "POD modes of the scaled variables"})
     dataset["mean"] = ("point", basis.mean, {"long_name": "time mean of the scaled variables"})
     dataset["point_variance"] = ("point", basis.variance, {"long_name": "variance in time"})
     dataset["leftover_variance"] = ("point", basis.leftover, {"long_name": "variance outside the stored modes"})
     dataset["singular_values"] = ("singular", basis.singular_values)
-    varying = int(np.count_nonzero(basis.variance))
     dataset.attrs.update(
         dynamics="polynomial",
         varying_points=varying,
         usable_modes=rank,
-        noise_edge=noise_edge(basis.singular_values, len(times), varying),
+        noise_edge=edge,
     )
     attach_layout(dataset, parts_of(fields, basis.scales, added), window)
     if plan:
@@ -85,4 +113,5 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings) -> xr.Dataset:
         record(dataset, Finding("scale", {"scales": shown}))
     elif not scales:
         record(dataset, Finding("not_scaled"))
+    record(dataset, *findings)
     return stamp(dataset, "basis", settings)

@@ -143,7 +143,8 @@ class Plan:
                 folder, "series", _job("tabulation:tabulate", [files["observations"]], settings)
             )
         else:
-            job = _job("reduction:reduce", [files["observations"]], _shared(each, sections.ReduceSettings))
+            supplied = _own(each, extra=["weights"] * bool(each.weights) + ["basis", "rank"] * bool(each.basis))
+            job = _job("reduction:reduce", [files["observations"]], _shared(each, sections.ReduceSettings) | supplied)
             files["series"] = self._add(folder, "basis", job)
         files["gps"] = self._add(
             folder, "gps", _job("gp:fit_gps", [files["series"]], _shared(each, sections.GPSettings))

@@ -35,6 +35,7 @@ VARIABLES = {
     "basis": Stored(("state", "point"), "POD modes of the scaled variables"),
     "mean": Stored(("point",), "time mean of the scaled variables", gappy=True),
     "singular_values": Stored(("singular",), "singular values of the scaled, centred snapshots"),
+    "root_weights": Stored(("point",), "square roots of the weights, by which the scaled variables are multiplied"),
     "further_basis": Stored(("further_mode", "point"), "the modes after those of `basis` that are forecast too"),
     "sample_seen": Stored(("sample", "part"), "share of each snapshot that was observed, where gaps were filled"),
     # Refined reduced models of format 1

@@ -9,7 +9,7 @@ from gpopinf.core.model import Draws
 from gpopinf.errors import InputError
 from gpopinf.forecast.bands import EXACT_VALUES, IN_MEMORY_VALUES, SUFFIXES, Reconstruction, is_stable
 from gpopinf.io.components import put_together
-from gpopinf.io.layout import grid_of
+from gpopinf.io.layout import grid_of, root_weights
 from gpopinf.io.store import get_json
 from gpopinf.settings import PredictSettings
 
@@ -21,7 +21,9 @@ def field_bands(model: xr.Dataset, basis: Basis, draws: Draws, settings: Predict
         raise InputError(f"'{name}' is both a variable and the name of another's band. Fit again with --variables.")
     values = times * sum(prod(part.shape) for part in parts)
     exact, usable = values * settings.draws <= EXACT_VALUES, draws.paths[is_stable(draws.paths)]
-    fields = Reconstruction(usable, basis.modes, basis.mean, settings.level, exact, draws.unresolved)
+    fields = Reconstruction(
+        usable, basis.modes, basis.mean, settings.level, exact, draws.unresolved, root_weights(model)
+    )
     variables: dict[str, xr.Variable] = {}
     for part in parts:
         variables |= fields.variables(part, lazy=values > IN_MEMORY_VALUES)

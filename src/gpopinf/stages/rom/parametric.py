@@ -8,7 +8,7 @@ import xarray as xr
 from gpopinf.core.basis import Basis
 from gpopinf.errors import InputError
 from gpopinf.io.clock import Clock
-from gpopinf.io.layout import grid_names, layout_of
+from gpopinf.io.layout import layout_of, placing_names
 from gpopinf.io.models.packing import pack
 from gpopinf.io.models.stored import with_variables
 from gpopinf.io.parameters import stored_parameters
@@ -40,6 +40,7 @@ def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> 
         modes = max(rank, forecast_rank(spectrum.energy, signal, model.attrs["noise_edge"] ** 2 / samples, samples))
         if (columns := spectrum.columns(len(signal))) is not None:
             rank = modes = len(columns)
+        rank, modes = (min(each, spectrum.given or each) for each in (rank, modes))
         rank = affordable_rank(rank, input_count(model) + points.shape[1])
     elif (rank := (modes := settings.rank)) > len(signal):
         raise InputError(f"--rank {rank} is above the rank of the centred data, which is {len(signal)}.")
@@ -52,7 +53,7 @@ def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> 
         Brief(runs, points, spectrum, modes, rank, settings.operators, families, settings.integrator, settings.seed)
     )
     model = with_variables(model, basis=basis.modes[:modes], mean=basis.mean, singular_values=basis.singular_values)
-    model = model.assign({name: pod[name].variable for name in grid_names(pod)})
+    model = model.assign({name: pod[name].variable for name in placing_names(pod)})
     model = pack(model, "ensemble", result.ensemble).assign_attrs(rank=modes, until=until, initial_time=first[0])
     shown = result.weights * (result.weights >= _WORTH_LISTING)
     members = [

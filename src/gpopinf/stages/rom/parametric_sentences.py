@@ -1,6 +1,15 @@
-"""The words for a parametric model's findings. `{k:parameter}` is the name of the parameter with that number."""
+"""The words for the findings on parameters, weights and given modes.
 
+`{k:parameter}` is the name of the parameter with that number.
+"""
+
+CHOICES = {
+    "weighted": "the points are weighted, the heaviest {ratio:.3g} times the lightest",
+    "given_modes": "{count} mode(s) of --basis, in place of the POD's",
+}
 WARNINGS = {
+    "poor_basis": "the modes of --basis miss {share:.0%} of the data's variation, beyond the noise. No forecast on "
+    "them can do better. Give more modes, or leave --basis out.",
     "two_values": "the parameter '{k:parameter}' took only two values, which cannot show whether its effect is "
     "a straight line. The bands are wide at any other value. Add a run between them.",
     "between_two": "'{k:parameter}' was only ever {low:g} or {high:g}, so the forecast between them is a guess, "

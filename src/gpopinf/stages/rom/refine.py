@@ -37,6 +37,7 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
     spectrum, modes, families = spectrum_of(start, pod, basis, signal), dynamics.rank, settings.families
     if asked["rank"] == "auto":
         modes = max(modes, forecast_rank(spectrum.energy, signal, start.attrs["noise_edge"] ** 2 / samples, samples))
+        modes = min(modes, spectrum.given or modes)
     if asked["operators"] and families and "polynomial" not in families:
         raise InputError("--operators is for the polynomial family, which --families leaves out.")
     task = Task(
@@ -80,4 +81,7 @@ def spectrum_of(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array)
     )
     noise = np.minimum(np.minimum(rough, energy), start.attrs["noise_edge"] ** 2 / samples)
     variance, leftover = pod["point_variance"].values, pod["leftover_variance"].values
-    return Spectrum(basis.modes, energy, noise, variance, leftover, [part.points for part in basis.parts])
+    weights, given = pod["root_weights"].values ** 2 if "root_weights" in pod else None, pod.attrs.get("given_modes")
+    return Spectrum(
+        basis.modes, energy, noise, variance, leftover, [part.points for part in basis.parts], weights, given
+    )

@@ -27,7 +27,8 @@ def choose_structure(gps: xr.Dataset, settings: RegressionSettings, usual: str, 
         _check_period(gps, settings.period)
     if settings.rank == "auto":
         sizes = np.linalg.norm(gps["series"].values, axis=0)
-        rank, reason = choose_rank(sizes, has_signal(gp_gains(gps), samples), samples)
+        available = gps.attrs.get("given_modes", available)
+        rank, reason = choose_rank(sizes, has_signal(gp_gains(gps), samples)[:available], samples)
         if dense and rank < available == gps.attrs["varying_points"] <= min(FEW_COLUMNS, samples // 3):
             rank, reason = available, Finding("few_columns")
         record(gps, Finding(code, {"rank": rank, "reason": reason}))

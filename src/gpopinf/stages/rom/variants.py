@@ -8,7 +8,7 @@ import xarray as xr
 from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.io.layout import grid_names, layout_of, template_of
+from gpopinf.io.layout import layout_of, placing_names, template_of
 from gpopinf.io.models.stored import with_variables
 from gpopinf.io.observations import variable_names
 from gpopinf.io.projection import scaled_state
@@ -40,7 +40,9 @@ class _Reduced(Variant):
         rank, first = posterior.attrs["rank"], trajectories_of(posterior)[0]
         start = estimates_of(posterior, 0)[1][0] if settings.initial_state == "gp" else first.values[0, :rank]
         model = with_variables(posterior, basis=series["basis"][:rank].values, initial_state=start)
-        model = model.assign({name: series[name].variable for name in ["mean", "singular_values", *grid_names(series)]})
+        model = model.assign(
+            {name: series[name].variable for name in ["mean", "singular_values", *placing_names(series)]}
+        )
         return model.assign_attrs(initial_time=first.times[0])
 
     def start_reading(self, model: xr.Dataset, reading: ReadSettings) -> ReadSettings:

@@ -10,4 +10,5 @@ from gpopinf.study.tasks.request import Request
 
 def reduce(request: Request) -> xr.Dataset:
     """Observations → basis."""
-    return stage.reduce(in_memory_or_chunked(request.open(0)), request.section(ReduceSettings))
+    supplied = request.settings.get("weights"), request.settings.get("basis")
+    return stage.reduce(in_memory_or_chunked(request.open(0)), request.section(ReduceSettings), *supplied)
