@@ -97,14 +97,18 @@ def show(file: list[str], json: bool, **reading: Any) -> str:
 def plot(file: list[str], output: str, data: str | None = None, **reading: Any) -> str:
     """Draw a model, a forecast or data."""
     check_output(output, [*file, *([data] if data else [])])
-    from gpopinf.plots.files import draw_file
+    from gpopinf.plots.files import animate_file, draw_file
     from gpopinf.plots.style import check_figure_format, save_figure, styled
     from gpopinf.settings import ReadSettings
 
-    check_figure_format(output)
-    dataset = _open(file, reading)
+    if not (animated := Path(output).suffix.lower() == ".gif"):
+        check_figure_format(output)
+    dataset, settings = _open(file, reading), ReadSettings.parse(reading)
     with styled():
-        save_figure(draw_file(dataset, data, ReadSettings.parse(reading)), output)
+        if animated:
+            animate_file(dataset, data, settings, output)
+        else:
+            save_figure(draw_file(dataset, data, settings), output)
     return f"Wrote {output}"
 
 

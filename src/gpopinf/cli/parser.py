@@ -86,7 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     suggest.add_argument("--json", action="store_true", help="print JSON")
     show = command("show", "summarise a model, a forecast, or a data file as it was understood")
     show.add_argument("--json", action="store_true", help="print JSON")
-    plot = command("plot", "draw a model's diagnostics, a forecast, or data", "the figure: .png, .pdf or .svg")
+    plot = command("plot", "draw a model's diagnostics, a forecast, or data", "the figure: .png, .pdf, .svg or .gif")
     plot.add_argument("--data", metavar="FILE", help="observations to draw over a forecast")
     for sub in (show, plot):
         sub.add_argument(

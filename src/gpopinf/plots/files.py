@@ -10,6 +10,7 @@ from gpopinf.io.observations import read_observations, trajectory, variable_name
 from gpopinf.io.reading import reading_like
 from gpopinf.io.store import has_cases, kind_of
 from gpopinf.plots.forecasts import draw_variables
+from gpopinf.plots.shown import measured_columns
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.summaries import forecast_variables
 
@@ -19,12 +20,28 @@ def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> F
     kind = kind_of(dataset)
     if kind == "model":
         return diagnostics(dataset)
-    if kind == "observations":
-        return draw_variables(trajectory(dataset, 0), variable_names(dataset))
     if kind == "scores":
         from gpopinf.plots.sweeps import heat_maps
 
         return heat_maps(dataset, "error")
+    return draw_variables(*_variables(dataset, data, reading))
+
+
+def animate_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings, path: str) -> None:
+    """Write a forecast or data as a GIF."""
+    if kind_of(dataset) not in ("forecast", "observations"):
+        raise InputError("only a forecast or data can be animated. For a model, name a .png, .pdf or .svg.")
+    from gpopinf.plots.animation import save_animation
+
+    save_animation(*_variables(dataset, data, reading), path)
+
+
+def _variables(
+    dataset: xr.Dataset, data: str | None, reading: ReadSettings
+) -> tuple[xr.Dataset, list[str], xr.Dataset | None]:
+    """What to draw from, the names to draw, and the observations to draw over them."""
+    if (kind := kind_of(dataset)) == "observations":
+        return trajectory(dataset, 0), variable_names(dataset), None
     if kind != "forecast":
         raise InputError(f"a {kind} file has no figure; plot a model, a forecast or data.")
     if has_cases(dataset):
@@ -32,9 +49,9 @@ def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> F
         dataset = dataset.isel(case=0)
     names, observations = forecast_variables(dataset), None
     if data is not None:
-        search = ColumnSearch.of(reading_like(dataset, data, reading), names)
+        search = ColumnSearch.of(reading_like(dataset, data, reading), list(measured_columns(dataset, names).values()))
         observations = trajectory(read_observations([data], search, clock=Clock.of(dataset)), 0)
-    return draw_variables(dataset, list(select(names, reading.variables, "the forecast")), observations)
+    return dataset, list(select(names, reading.variables, "the forecast")), observations
 
 
 def diagnostics(model: xr.Dataset) -> Figure:

@@ -1,115 +1,118 @@
-"""Any forecast or data set: series with bands, and maps for fields."""
+"""Any forecast or data set: series with bands, and for a field its maps and two of its points."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from gpopinf.io.clock import Clock
-from gpopinf.io.names import match, netcdf_name
-from gpopinf.io.observations import like, variable_names
 from gpopinf.plots import panels
-from gpopinf.plots.style import WIDTH, literal, shared_legend
+from gpopinf.plots.geometry import Line, Plane, geometry_of
+from gpopinf.plots.maps import PlaneMaps, plane_height, space_time
+from gpopinf.plots.shown import Shown, quantities, value_text
+from gpopinf.plots.style import WIDTH, shared_legend
 
-_MOST_SERIES, _MOST_FIELDS = 12, 4
-_MOST_PIXELS = 600  # along each side of a map
+MOST_SERIES, MOST_FIELDS = 12, 4
+_SERIES_HEIGHT, _MAP_HEIGHT = 1.6, 1.9  # inches
 
 
 def draw_variables(dataset: xr.Dataset, names: list[str], observations: xr.Dataset | None = None) -> Figure:
     """`dataset` is a forecast, or observations with no band. Of a complex variable, the real part is drawn."""
-    dataset, observations = _real(dataset), observations and _real(observations)
-    series = [name for name in names if dataset[name].ndim == 1][:_MOST_SERIES]
-    fields = [name for name in names if dataset[name].ndim > 1][:_MOST_FIELDS]
-    columns = 1 if len(series) < 3 else 2
-    series_rows = -(-len(series) // columns)
-    figure = Figure(figsize=(WIDTH, 0.7 + 1.6 * series_rows + 3.3 * len(fields)), layout="constrained")
-    rows = figure.add_gridspec(series_rows + 2 * len(fields), 6)
-    for k, name in enumerate(series):
-        first = k % columns * 3
-        axes = figure.add_subplot(rows[k // columns, first : first + 6 // columns])
-        _series(axes, dataset, name, {}, observations)
-    for k, name in enumerate(fields):
-        row = series_rows + 2 * k
-        _maps(figure, rows[row, :], dataset, name)
-        for column, where in enumerate(_lively_points(dataset[name])):
-            axes = figure.add_subplot(rows[row + 1, 3 * column : 3 * column + 3])
-            _series(axes, dataset, name, where, observations)
-            axes.set_title(literal(", ".join(f"{dim} = {_value(dataset[dim].values[k])}" for dim, k in where.items())))
-    if hidden := len(names) - len(series) - len(fields):
-        figure.suptitle(f"{hidden} more variables are not shown", fontsize=8)
+    series, fields, hidden = chosen(dataset, names, observations)
+    shapes, moments = (
+        [geometry_of(dataset, each.centre) for each in fields],
+        [_moment(dataset, each) for each in fields],
+    )
+    heights = [series_height(len(series))] if series else []
+    for each, shape, (_, data) in zip(fields, shapes, moments, strict=True):
+        count = 1 + bool(each.edges) + data
+        heights += [_MAP_HEIGHT if isinstance(shape, Line) else plane_height(shape, count), _SERIES_HEIGHT + 0.1]
+    figure = Figure(figsize=(WIDTH, 0.5 + sum(heights)), layout="constrained")
+    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    slots = (rows[k] for k in range(len(heights)))
+    if series:
+        draw_all_series(next(slots), dataset, series)
+    for each, shape, (row, data) in zip(fields, shapes, moments, strict=True):
+        if isinstance(shape, Line):
+            maps = space_time(next(slots), dataset, each, shape)
+        else:
+            maps = PlaneMaps(next(slots), dataset, each, shape, [row], data).axes
+        _points(panels.two_columns(next(slots), 2), maps[-1 - bool(each.edges)], dataset, each, shape)
+    if hidden:
+        figure.suptitle("Not all the variables are shown: choose some with --variables", fontsize=8)
     return shared_legend(figure)
 
 
-def _real(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.assign({name: each.real for name, each in dataset.data_vars.items() if each.dtype.kind == "c"})
+def chosen(
+    dataset: xr.Dataset, names: list[str], observations: xr.Dataset | None
+) -> tuple[list[Shown], list[Shown], bool]:
+    """The series and the fields that fit in a figure, and whether there are more."""
+    found = quantities(dataset, names, observations, MOST_SERIES + 1)
+    series, fields = ([each for each in found if (each.centre.ndim == 1) == flat] for flat in (True, False))
+    return series[:MOST_SERIES], fields[:MOST_FIELDS], len(series) > MOST_SERIES or len(fields) > MOST_FIELDS
 
 
-def _value(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+def series_height(count: int) -> float:
+    """The inches that `draw_all_series` needs."""
+    return 2.4 if count == 1 else _SERIES_HEIGHT * (count if count < 3 else -(-count // 2))
 
 
-def _label(field: xr.DataArray) -> str:
-    units, original = field.attrs.get("units"), str(field.attrs.get("long_name"))
-    name = original if netcdf_name(original) == field.name else field.name
-    return literal(f"{name} ({units})" if units else name)
+def draw_all_series(slot: Any, dataset: xr.Dataset, series: list[Shown]) -> list[Axes]:
+    """A panel each: up to two at full width, and more in two columns."""
+    count = len(series)
+    found = (
+        panels.two_columns(slot, count) if count > 2 else list(slot.subgridspec(count, 1).subplots(squeeze=False).flat)
+    )
+    for axes, each in zip(found, series, strict=True):
+        _series(axes, dataset, each, {})
+    return found
 
 
-def _times(dataset: xr.Dataset) -> Any:
-    return Clock.of(dataset).numbers(dataset["time"].values, "the file")
-
-
-def _series(axes: Any, dataset: xr.Dataset, name: str, where: dict[str, int], observations: xr.Dataset | None) -> None:
-    clock = Clock.of(dataset)
-    if f"{name}_lower" not in dataset:
-        observations = dataset
-    else:
-        panels.variable_band(axes, dataset, name, **where)
-        if np.isfinite(end := dataset.attrs.get("training_end", np.nan)) and end >= _times(dataset)[0]:
+def _series(axes: Axes, dataset: xr.Dataset, shown: Shown, where: dict[str, int]) -> None:
+    clock, times = Clock.of(dataset), shown.centre["time"].values
+    if shown.edges:
+        centre, lower, upper = (each.isel(where).values for each in (shown.centre, *shown.edges))
+        level, name = dataset.attrs["level"], panels.centre_name(dataset)
+        panels.band(axes, panels.time_axis(clock, times), centre, lower, upper, level, name)
+        if np.isfinite(end := dataset.attrs.get("training_end", np.nan)) and end >= times[0]:
             panels.training_end(axes, panels.time_axis(clock, end)[0])
-    if observations is not None and match(name, variable_names(observations)):
-        values = like(observations, dataset[[name]], "--data", "the forecast")[name].isel(where).values
-        panels.observed(axes, panels.time_axis(clock, observations["time"].values), values)
+    if shown.data is not None:
+        panels.observed(axes, panels.time_axis(clock, shown.data["time"].values), shown.data.isel(where).values)
     panels.label_time(axes, clock)
-    axes.set_ylabel(_label(dataset[name]))
+    axes.set_ylabel(shown.label)
 
 
-def _thinned(field: xr.DataArray, most: int) -> xr.DataArray:
-    return field.isel({dim: slice(None, None, -(-size // most)) for dim, size in field.sizes.items()})
+def _moment(dataset: xr.Dataset, shown: Shown) -> tuple[int, bool]:
+    """The time of a plane's maps, and whether data stand beside them: the last held-back snapshot's, or the last."""
+    times = shown.centre["time"].values
+    if shown.edges and shown.data is not None:
+        own, end = shown.data["time"].values, dataset.attrs.get("training_end", np.nan)
+        if len(later := own[(own >= times[0]) & (own <= times[-1] + 1e-9 * np.ptp(times)) & ~(own <= end)]):
+            return int(np.argmin(abs(times - later[-1]))), True
+    return len(times) - 1, False
 
 
-def _lively_points(field: xr.DataArray) -> list[dict[str, int]]:
-    """The point that varies most in time, and one of median variation."""
-    sample = field.isel(time=slice(None, None, -(-field.sizes["time"] // 20)))
-    variance = np.nan_to_num(sample.var("time", skipna=field.size < 1e7).values, nan=-1)
+def _points(pair: list[Axes], chart: Axes, dataset: xr.Dataset, shown: Shown, shape: Line | Plane) -> None:
+    """The series of the point that varies most, and of one of median variation. A plane's `chart` marks them."""
+    variance = np.nan_to_num(np.ma.masked_invalid(shape.values(shown.sample())).var(axis=0).filled(-1), nan=-1)
+    if isinstance(shape, Plane) and shape.visible is not None:
+        variance[~shape.visible] = -1
     order = np.argsort(variance, axis=None)[min(int(np.sum(variance <= 0)), variance.size - 1) :]
-    space = [str(dim) for dim in field.dims if dim != "time"]
-    indices = (np.unravel_index(order[k], variance.shape) for k in (-1, len(order) // 2 - 1))
-    return [dict(zip(space, map(int, index), strict=True)) for index in indices]
-
-
-def _maps(figure: Figure, slot: Any, dataset: xr.Dataset, name: str) -> None:
-    """A line of points against time; a plane, or the middle plane of a volume, at the last time."""
-    space, clock = [dim for dim in dataset[name].dims if dim != "time"], Clock.of(dataset)
-    where = {dim: dataset.sizes[dim] // 2 for dim in space[:-2]} | ({"time": -1} if len(space) > 1 else {})
-    dims = [*space, "time"] if len(space) == 1 else space[-2:]
-    suffixes = ("", "_lower", "_upper") if f"{name}_lower" in dataset else ("",)
-    mean, *edges = (_thinned(dataset[name + suffix].isel(where), _MOST_PIXELS).transpose(*dims) for suffix in suffixes)
-    maps = [("mean" if edges else "data", mean.values, "viridis")]
-    maps += [("width of the band", (edges[1] - edges[0]).values, "cividis")] if edges else []
-    axis_values, labels = [], []
-    for dim in reversed(dims):
-        values = mean[dim].values
-        if dim == "time":
-            axis_values.append(panels.time_axis(clock, clock.numbers(values, "the file")))
+    for axes, letter, k in zip(pair, "AB", (-1, len(order) // 2 - 1), strict=True):
+        index = np.unravel_index(order[k], variance.shape)
+        if isinstance(shape, Line):
+            where, coordinate = {shape.dim: int(shape.order[index])}, shown.centre[shape.dim].values
+            numeric = coordinate.dtype.kind in "fiu"
+            title = f"{shape.label} = {value_text(shape.positions[index] if numeric else coordinate[where[shape.dim]])}"
         else:
-            steps = np.diff(values) if values.dtype.kind in "fiu" else np.zeros(1)
-            axis_values.append(values if (steps > 0).all() or (steps < 0).all() else np.arange(len(values)))
-        labels.append(panels.time_label(clock) if dim == "time" else _label(dataset[dim]))
-    when = f" at {clock.label(_times(dataset)[-1])}" if "time" in where else ""
-    for axes, (title, values, colours) in zip(
-        slot.subgridspec(1, len(maps)).subplots(squeeze=False)[0], maps, strict=True
-    ):
-        image = axes.pcolormesh(*axis_values, values, cmap=colours, shading="nearest", rasterized=True)
-        figure.colorbar(image, ax=axes, pad=0.02)
-        axes.set(title=f"{_label(dataset[name])}\n{title}{when}", xlabel=labels[0], ylabel=labels[1], facecolor="0.85")
+            steps = [getattr(shape.where.get(dim), "step", 1) for dim in shape.dims]
+            where = shape.where | {dim: int(at * step) for dim, at, step in zip(shape.dims, index, steps, strict=True)}
+            x, y = (float(each[index]) for each in shape.places)
+            title = f"{letter}, at ({value_text(x)}, {value_text(y)})"
+            outline = [withStroke(linewidth=2, foreground="white")]
+            chart.text(x, y, letter, ha="center", va="center", weight="bold", path_effects=outline, in_layout=False)
+        _series(axes, dataset, shown, where)
+        axes.set_title(title)

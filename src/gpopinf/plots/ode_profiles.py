@@ -35,7 +35,7 @@ def draw_profiles(slot: Any, model: xr.Dataset) -> None:
             axes.plot(*curve.T, ".", color=BLUE, markersize=3)
         axes.axhline(1, color="0.4", linestyle="--", linewidth=0.8, label="95% limit")
         axes.set(xlabel=literal(name), ylim=(-0.05, _TOP), yticks=[0, 1], xscale="log" if wide else "linear")
-        axes.set_ylabel("profile: Δχ² / limit" if k % _ACROSS == 0 else "")
+        axes.set_ylabel("Δχ² / limit" if k % _ACROSS == 0 else "")
         axes.locator_params("x", **{"numticks" if wide else "nbins": 3})
         axes.minorticks_off()
 

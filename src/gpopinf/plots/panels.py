@@ -41,9 +41,19 @@ def label_time(axes: Axes, clock: Clock) -> None:
         axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])  # room for labels as long as years
 
 
-def band(axes: Axes, times: Any, mean: Array, lower: Array, upper: Array, level: float) -> None:
-    """A mean and its band, each (times,)."""
-    axes.plot(times, mean, **MEAN)
+def moment(clock: Clock, time: float) -> str:
+    """A time, for a title."""
+    return clock.label(time) if clock.origin else literal(f"{clock.name} = {time:.6g} {clock.units or ''}".strip())
+
+
+def centre_name(forecast: xr.Dataset) -> str:
+    """What the forecast's own variables are of its draws."""
+    return "median" if "median" in forecast.attrs.get("bands", "") else "mean"
+
+
+def band(axes: Axes, times: Any, mean: Array, lower: Array, upper: Array, level: float, name: str = "mean") -> None:
+    """A mean, or what else `name` says, and its band, each (times,)."""
+    axes.plot(times, mean, **restyled(MEAN, label=name))
     axes.fill_between(times, lower, upper, label=f"{100 * level:g}% band", **BAND)
 
 
@@ -52,7 +62,7 @@ def variable_band(axes: Axes, forecast: xr.Dataset, name: str, **where: int) -> 
     clock = Clock.of(forecast)
     times = time_axis(clock, clock.numbers(forecast["time"].values, "the forecast"))
     mean, lower, upper = (forecast[name + suffix].isel(where).values for suffix in ("", "_lower", "_upper"))
-    band(axes, times, mean, lower, upper, forecast.attrs["level"])
+    band(axes, times, mean, lower, upper, forecast.attrs["level"], centre_name(forecast))
 
 
 def stable_draws(forecast: xr.Dataset) -> Array:

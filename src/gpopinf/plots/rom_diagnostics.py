@@ -34,7 +34,7 @@ def reduced_diagnostics(model: xr.Dataset) -> Figure:
     for axes in middle:
         _skill(axes, summary["skill"], summary["time_unit"])
     right.set_axis_off()
-    right.text(0, 1, _verdict(summary, 72 - 20 * len(middle)), va="top", fontsize=7, linespacing=1.4, in_layout=False)
+    right.text(0, 1, _verdict(summary, 68 - 22 * len(middle)), va="top", fontsize=7, linespacing=1.4, in_layout=False)
     scenario = build_scenario(model, np.linspace(first.times[0], build_scenario(model).times[-1], 500))
     draws = read_model(model).draw(scenario, _SETTINGS.draws, _SETTINGS.seed, _SETTINGS.integrator).paths
     draws = draws[is_stable(draws)]
@@ -51,11 +51,14 @@ def reduced_diagnostics(model: xr.Dataset) -> Figure:
 def _skill(axes: Axes, rows: list[dict[str, float]], unit: str | None) -> None:
     lead = [row["lead"] for row in rows]
     axes.plot(lead, [row["error"] for row in rows], "o-", color=BLUE, markersize=3, linewidth=1)
-    axes.plot(lead, [row["fallback_error"] for row in rows], ":", color=GREY, linewidth=1, label="the fallback's error")
+    axes.plot(lead, [row["fallback_error"] for row in rows], ":", color=GREY, linewidth=1)
+    axes.legend(
+        axes.lines, ["the model", "the fallback"], fontsize=7, loc="upper left", handlelength=1.5, borderpad=0.2
+    )
     axes.set(
         xlabel=literal("lead" + (f" ({unit})" if unit else "")), ylabel="backtest error", xlim=(0, 1.05 * lead[-1] or 1)
     )
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.4 * axes.get_ylim()[1])  # with room for the legend
 
 
 def _verdict(summary: dict[str, Any], width: int) -> str:
@@ -67,8 +70,12 @@ def _verdict(summary: dict[str, Any], width: int) -> str:
     texts = found[:2] or [f"{summary['method']} method, rank {summary['rank']}, operators {summary['operators']}"]
     if verdict := summary.get("verdict"):
         texts.append(f"backtest error {verdict['backtest_error']:.2g}, where the mean scores 1")
-        texts.append(f"backtest coverage {verdict['backtest_coverage']:.0%} before inflation")
+        texts.append(f"backtest coverage {verdict['backtest_coverage']:.0%} before the bands were widened")
     else:
         texts.append(f"training error {summary['training_error'] or np.inf:.2g}, where the mean scores 1")
     texts += [f"warning: {text}" for text in summary["warnings"]] or ["no warnings"]
-    return literal("\n".join([line for text in texts for line in textwrap.wrap(text, width, max_lines=3)][:11]))
+    return literal(
+        "\n".join(
+            [line for text in texts for line in textwrap.wrap(text, width, max_lines=3, subsequent_indent="    ")][:11]
+        )
+    )

@@ -72,9 +72,9 @@ def shared_legend(figure: Figure) -> Figure:
     entries = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=len(entries), columnspacing=1.2, markerscale=1.5
-    )
+    if entries:
+        options: dict[str, Any] = {"ncols": len(entries), "columnspacing": 1.2, "markerscale": 1.5}
+        figure.legend(entries.values(), entries, loc="outside lower center", **options)
     return figure
 
 
@@ -82,7 +82,7 @@ def check_figure_format(path: PathLike) -> str:
     """The format that the name asks for, if it can be drawn."""
     extension = Path(path).suffix.lower().removeprefix(".")
     if extension not in _FORMATS:
-        raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg.")
+        raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg, or in .gif for an animation.")
     return extension
 
 

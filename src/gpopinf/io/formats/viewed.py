@@ -47,7 +47,7 @@ class Viewed:
                 raise InputError(
                     "a viewer needs a field with one to three axes of space. Write the forecast to a .nc or .csv file."
                 )
-            places, (points, blocks) = [space, []], _grid_mesh(forecast, space)
+            places, (points, blocks) = [space, []], grid_mesh(forecast, space)
         fields = [
             (dims, {name: each for name, each in variables.items() if dims and set(dims) <= set(each.dims)})
             for dims in places
@@ -79,18 +79,29 @@ class Viewed:
         return np.split(values, np.cumsum([len(cells) for _, cells in self.blocks])[:-1])
 
 
-def _grid_mesh(forecast: xr.Dataset, space: list[str]) -> tuple[Array, meshes.Blocks]:
-    sizes = {dim: forecast.sizes[dim] for dim in space}
-    constants: dict[str, Any] = {
+def _constants(dataset: xr.Dataset) -> dict[str, Any]:
+    return {
         str(name): each.variable
-        for name, each in forecast.coords.items()
+        for name, each in dataset.coords.items()
         if "time" not in each.dims and each.dtype.kind in "fiu"
     }
+
+
+def positions_on(dataset: xr.Dataset, space: list[str]) -> list[str]:
+    """The coordinates that place the points of these dimensions, in the order x, y, z."""
+    names = [
+        name
+        for name, each in _constants(dataset).items()
+        if each.ndim and set(each.dims) <= set(space) and is_position(name) and each.dtype.kind == "f"
+    ]
+    return sorted(names, key=lambda name: name.replace("lon", "x").replace("lat", "y").replace("depth", "z"))
+
+
+def grid_mesh(forecast: xr.Dataset, space: list[str]) -> tuple[Array, meshes.Blocks]:
+    """The points, (nodes, 3), and the cells of data that came without a mesh."""
+    sizes, constants = {dim: forecast.sizes[dim] for dim in space}, _constants(forecast)
     on_grid = {name: each for name, each in constants.items() if each.ndim and set(each.dims) <= set(space)}
-    placed = sorted(
-        (name for name in on_grid if is_position(name) and on_grid[name].dtype.kind == "f"),
-        key=lambda name: name.replace("lon", "x").replace("lat", "y").replace("depth", "z"),
-    )
+    placed = positions_on(forecast, space)
     axes = [on_grid[name] for name in placed]
     axes += [
         on_grid.get(dim, xr.Variable(dim, np.arange(size)))
