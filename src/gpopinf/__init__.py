@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface, and keep working in later releases. The modules are not.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,8 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that `gpopinf --help` and the Snakefile do not pay for xarray.
     if name not in __all__:
         raise AttributeError(f"module 'gpopinf' has no attribute {name!r}")
+    if "IPython" in sys.modules:
+        import_module("gpopinf.notebook").show_overviews()
     return getattr(import_module(f"gpopinf.{_HOMES.get(name, 'api')}"), name)
 
 

@@ -145,3 +145,8 @@ def test_the_report_is_one_offline_page(finished):
     page = (finished / "results" / "report.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/png') == len(list(finished.glob("results/figures/*.png"))) == 7
     assert "fit gps" in page and not re.search(r"""(src|href)=["'](?!data:|#)""", page)
+
+
+def test_the_report_opens_with_what_was_found_and_a_picture(finished):
+    page = (finished / "results" / "report.html").read_text(encoding="utf-8")
+    assert max(page.index("<img"), page.index("Reduced model")) < page.index('<h2 id="tables"')

@@ -1,7 +1,7 @@
 # The report's captions. A figure that is not listed takes the caption of its name's last word.
 figures:
   diagnostics: What the model was learned from, and how well it follows those data.
-  forecast: The forecast's mean and band, with the observations.
+  forecast: The forecast and its band, with the observations.
   GP-BayesOpInf-diagram: The paper's method, from noisy snapshots to a forecast with a band.
   euler-fomdata: >-
     Euler: the initial state, with the points that its splines pass through, and the sparse observations

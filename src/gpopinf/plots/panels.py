@@ -12,6 +12,7 @@ from gpopinf.forecast.bands import is_stable, quantile_band
 from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
 from gpopinf.io.clock import Clock
+from gpopinf.io.names import unit_in_time_name
 from gpopinf.io.series import trajectories_of
 from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, WIDTH, literal, restyled
 
@@ -31,7 +32,9 @@ def time_label(clock: Clock) -> str:
     """The name and unit of time. Dates need none."""
     if clock.origin:
         return "" if time_axis(clock, 0.0).dtype.kind == "M" else f"days since {clock.label(0)}"
-    return literal(clock.name + (f" ({clock.units})" if clock.units else ""))
+    if not clock.units or unit_in_time_name(clock.name):  # `hours` and `time (min)` say it already
+        return literal(clock.name)
+    return literal(f"{clock.name} ({clock.units})")
 
 
 def label_time(axes: Axes, clock: Clock) -> None:

@@ -238,9 +238,9 @@ class Plan:
 
     def report(self) -> Job:
         """The job of results/report.html."""
-        inputs = [*self.figure_files(), *self.table_files(), *self.stage("forecast")]
-        forecasts = [(name, files["forecast"]) for name, files in self.files.items()]
-        settings = {"figures": list(self.figures), "tables": list(self.tables), "forecasts": forecasts}
+        inputs = [*self.figure_files(), *self.table_files(), *self.stage("model"), *self.stage("forecast")]
+        experiments = [(name, files["model"], files["forecast"]) for name, files in self.files.items()]
+        settings = {"figures": list(self.figures), "tables": list(self.tables), "experiments": experiments}
         return _job("report:write", inputs, settings)
 
     @cached_property

@@ -4,17 +4,22 @@ import base64
 import csv
 import json
 import platform
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from gpopinf.io import store
 from gpopinf.io.atomic import write_text
 from gpopinf.io.yaml_files import read_yaml
+from gpopinf.overview import overview
 from gpopinf.study.location import workflow_root
 from gpopinf.study.tasks.request import Request
+from gpopinf.summaries import summarise
 
+_LEAD = "method-comparison"  # opens a report of the paper's experiments
 _PACKAGES = (
     "gpopinf",
     "snakemake",
@@ -32,30 +37,40 @@ def write(request: Request) -> None:
     """Figures, tables and forecasts → the page."""
     folder, settings = workflow_root() / "workflow" / "report", request.settings
     captions = read_yaml(folder / "captions.yaml")
-    figures = [
-        {
+    figures = {
+        label: {
             "label": label,
             "caption": captions["figures"].get(label) or captions["figures"][label.rpartition("-")[2]],
             "png": base64.b64encode(Path(f"results/figures/{label}.png").read_bytes()).decode(),
         }
         for label in settings["figures"]
-    ]
+    }
     tables = [
         {"label": label, "caption": captions["tables"][label], "rows": _rows(f"results/tables/{label}.csv")}
         for label in settings["tables"]
     ]
-    experiments = []
-    for name, path in settings["forecasts"]:
-        with store.load(path, lazy=True) as forecast:
-            details = {key: store.get_json(forecast, key, {}) for key in ("settings", "run_times", "warnings")}
-        details["settings"] = {key: json.dumps(value, ensure_ascii=False) for key, value in details["settings"].items()}
-        experiments.append({"name": name, **details})
+    experiments = [_experiment(name, model, forecast, figures) for name, model, forecast in settings["experiments"]]
+    lead = None
+    if figures and not any(each["forecast"] for each in experiments):
+        lead = figures.pop(_LEAD if _LEAD in figures else next(iter(figures)))
     versions = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(folder), autoescape=True, trim_blocks=True)
     page = environment.get_template("report.html").render(
-        figures=figures, tables=tables, experiments=experiments, versions=versions
+        lead=lead, figures=figures.values(), tables=tables, experiments=experiments, versions=versions
     )
     write_text(request.outputs[0], page)
+
+
+def _experiment(name: str, model: str, forecast: str, figures: dict[str, Any]) -> dict[str, Any]:
+    """What the page says of one experiment. Its own figures are taken out of `figures`."""
+    with store.load(forecast, lazy=True) as dataset:
+        details = {key: store.get_json(dataset, key, {}) for key in ("settings", "run_times", "warnings")}
+    details["settings"] = {key: json.dumps(value, ensure_ascii=False) for key, value in details["settings"].items()}
+    with store.load(model, lazy=True) as dataset:
+        found = overview(summarise(dataset))
+    found = replace(found, warnings=list(dict.fromkeys([*found.warnings, *details["warnings"]])))
+    own = {kind: figures.pop(f"{name}-{kind}", None) for kind in ("forecast", "diagnostics")}
+    return {"name": name, "found": found, **own, **details}
 
 
 def _rows(path: str) -> list[list[str]]:

@@ -1,0 +1,90 @@
+"""What was found, in a few sentences and as HTML: for a notebook, and for the head of the workflow's report."""
+
+from dataclasses import dataclass, field
+from html import escape
+from statistics import median
+from typing import Any
+
+_MOST_NAMES = 12
+_WARNING = "border-left: 4px solid #e69f00; padding-left: .6em"
+
+
+@dataclass(frozen=True)
+class Overview:
+    """Plain text throughout. The table's first row is its header."""
+
+    title: str
+    facts: list[str]
+    warnings: list[str]
+    table: list[list[str]] = field(default_factory=list)
+
+    def html(self) -> str:
+        """A fragment in which every name and message stays text."""
+        rows = [
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for row, tag in zip(self.table, ["th", *["td"] * len(self.table)], strict=False)
+        ]
+        parts = [f"<p><b>{escape(self.title)}</b></p>"]
+        parts.append("<ul>" + "".join(f"<li>{escape(fact)}</li>" for fact in self.facts) + "</ul>")
+        parts += ["<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"] if rows else []
+        parts += [f'<p style="{_WARNING}">Warning: {escape(text)}</p>' for text in self.warnings]
+        return '<div class="gpopinf tex2jax_ignore mathjax_ignore">' + "".join(parts) + "</div>"
+
+
+def overview(summary: dict[str, Any]) -> Overview:
+    """Of a model's or a forecast's summary."""
+    times, method, warnings = summary["times"], f"({summary['method']} method)", summary["warnings"]
+    span = f"{times['count']} times from {_time(times['first'])} to {_time(times['last'])}"
+    if summary["kind"] == "forecast":
+        names = list(summary["variables"])
+        listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+        bands = f"{100 * summary['level']:g}% bands, in NAME_lower and NAME_upper, from {summary['draws']} draws."
+        return Overview(f"Forecast of {listed} {method}", [f"At {span}.", bands], warnings)
+    runs = f", in {summary['trajectories']} runs" * (summary["trajectories"] > 1)
+    facts = [f"Learned from {span}{runs}. The horizon is {_time(summary['until'])}."]
+    if summary.get("training_error") is not None:
+        facts.append(f"It misses its training data by {summary['training_error']:.2g}, where their mean scores 1.")
+    if "parameters" in summary:
+        facts += [f"Time is in {summary['time_unit']}."] if summary["time_unit"] else []
+        return Overview(f"Parameters of an ODE {method}", facts, warnings, _estimates(summary))
+    members = [each for each in summary.get("members", []) if each["found"]]
+    table = [[each["family"], each["found"], f"{each['weight']:.0%}"] for each in members]
+    size = f"of {summary['modes']} mode(s)" if "modes" in summary else f"of rank {summary['rank']}"
+    size += f", with operators {summary['operators']}" if not members and "operators" in summary else ""
+    header = [["family", "what it found", "weight"]] * bool(table)
+    return Overview(f"Reduced model {size} {method}", facts + _tests(summary), warnings, header + table)
+
+
+def _time(label: Any) -> str:
+    try:
+        return f"{float(label):.6g}" if abs(float(label)) < 1e4 else str(label)
+    except ValueError:
+        return str(label)
+
+
+def _number(value: float | None) -> str:
+    return "open" if value is None else f"{value:.4g}"
+
+
+def _estimates(summary: dict[str, Any]) -> list[list[str]]:
+    entries = summary["parameters"] | summary.get("initial_states", {}) | (summary.get("derived") or {})
+    rows = [
+        [name, _number(each["mean"]), f"{_number(each['lower'])} to {_number(each['upper'])}"]
+        for name, each in entries.items()
+    ]
+    return [["name", "estimate", "95% interval"], *rows]
+
+
+def _tests(summary: dict[str, Any]) -> list[str]:
+    """How a reduced model did on data that it had not seen."""
+    facts = []
+    if "parameter_ranges" in summary:
+        error = median(run["error"] for run in summary["runs"])
+        facts.append(f"Its parameters are {', '.join(summary['parameter_ranges'])}.")
+        facts.append(f"A run that is left out is missed by {error:.2g} at the median, where the mean scores 1.")
+    elif (error := summary.get("verdict", {}).get("backtest_error")) is not None:
+        facts.append(f"In backtests it misses by {error:.2g}, where the mean of the data scores 1.")
+    if "skill" in summary:
+        end = summary["useful_until"]
+        facts.append("It is useful " + ("at every lead tested." if end is None else f"until {_time(end)}."))
+    return facts
