@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: all install test lint sweep bench scores clean
+.PHONY: all install test lint docs guides sweep bench scores clean
 
 all: $(READY)
 	$(BIN)/snakemake --cores $(CORES)
@@ -28,6 +28,12 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --config .ci/imports.toml --no-cache
 	$(BIN)/snakefmt --check Snakefile workflow
+
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --config-file docs/tools/mkdocs.yml
+
+guides: $(READY)
+	$(BIN)/python docs/tools/guides.py $(GUIDES)
 
 sweep: $(READY)
 	$(BIN)/snakemake --cores $(CORES) sweep

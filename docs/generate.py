@@ -1,7 +1,8 @@
-"""`python docs/generate.py` renews the config's schema and the tables of settings.md from `gpopinf.options`."""
+"""`python docs/generate.py` renews the config's schema, and the parts of the reference that come from the source."""
 
 import json
 import re
+import runpy
 from pathlib import Path
 
 from gpopinf.options.commands import Learning
@@ -30,6 +31,7 @@ HEADINGS = {"ode": ["## `estimate` only", ""]}  # shown only above a table that 
 def row(name: str, option: Option) -> str:
     flag = "" if option.placeholder is None else f"`{option.flag} {option.placeholder}".strip() + "`"
     default = option.unset or (option.default_text and f"`{option.default_text}`")
+    flag, default = flag or "none", default or "none"
     meaning = re.sub(r"^[a-z](?!')", lambda letter: letter[0].upper(), f"{option.help}. {option.more}")
     return "| " + " | ".join(cell.strip().replace("|", "\\|") for cell in (f"`{name}`", flag, default, meaning)) + " |"
 
@@ -43,7 +45,7 @@ def table(marker: re.Match[str]) -> str:
 def generated() -> dict[Path, str]:
     """Each file, with the text that it should have."""
     page = ROOT / "docs" / "settings.md"
-    return {
+    return runpy.run_path(str(ROOT / "docs/tools/reference.py"))["generated"]() | {
         page: re.sub(r"<!-- (\w+) -->.*?<!-- end -->", table, page.read_text(encoding="utf-8"), flags=re.DOTALL),
         ROOT / "workflow/schemas/config.schema.json": json.dumps(ConfigFile.model_json_schema(), indent=1) + "\n",
     }
