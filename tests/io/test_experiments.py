@@ -156,3 +156,9 @@ def test_no_name_in_a_forecast_overwrites_another():
 def test_the_papers_method_says_what_it_cannot_do(change, message):
     with pytest.raises(gpopinf.InputError, match=f"{message}.*--method refined"):
         gpopinf.estimate(subjects(), DECAY | change, group="id", method="paper")
+
+
+def test_limits_are_not_listed_among_the_variables():
+    table = {"t": [0, 1, 2, 3, 4, 9], "y": ["1.01", "0.6", "0.37", "0.23", "0.13", "<0.05"]}
+    model = gpopinf.estimate(pd.DataFrame(table), {"equations": {"y": "-k*y"}, "parameters": ["k"]})
+    assert gpopinf.summary(model)["reading"].endswith("variables y")

@@ -216,6 +216,21 @@ def test_workbooks(tmp_path):
     assert data["y"].values.tolist() == [1.234, 2.5, 3] and span(data) == ("2021-03-01", "2021-03-03")
 
 
+@pytest.mark.parametrize(("separator", "encoding"), [(",", "utf-8-sig"), (";", "cp1252"), ("\t", "utf-16")])
+def test_a_workbook_and_its_export_give_one_result(tmp_path, separator, encoding):
+    rows = [["Résultats du 3 mai"], [], ["time", "é", "b"], ["min", "K", "m"]]
+    rows += [[0, 1.5, 2], [1, None, 3], [], [2, 2.5, "#N/A"], [3, 3.5, 5], [], ["Mesuré à la main"]]
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    lines = [separator.join("" if cell is None else str(cell) for cell in [*row, None, None, None][:3]) for row in rows]
+    (tmp_path / "a.csv").write_bytes("\r\n".join(lines).encode(encoding))
+    sheet, table = read(tmp_path / "a.xlsx"), read(tmp_path / "a.csv")
+    assert sheet.equals(table) and Clock.of(sheet) == Clock.of(table) and table["é"].attrs["units"] == "K"
+    np.testing.assert_array_equal(sheet["é"], [1.5, np.nan, 2.5, 3.5])
+
+
 def test_the_cells_of_a_table_without_times(file):
     expected = {"file": ["a.nc", "b.nc"], "Re": ["50", "60"]}
     assert read_columns(file("file,Re\na.nc,50\nb.nc,60\n"), ReadSettings()) == expected

@@ -46,6 +46,8 @@ def read_experiments(
     if len(inputs) == len(sources):
         inputs = [inputs[k] for k, *_ in parts]
     observations = read_observations([source for _, source, _ in parts], reading, inputs)
+    for name in limits:  # they are bookkeeping, and no variables of the user's
+        observations.attrs["reading"] = observations.attrs["reading"].replace(f", {name}", "")
     if trajectory_count(observations) == len(parts):
         entries = []
         for k, _, entry in parts:
