@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpopinf.compiled.compiler import cache_folder
+from gpopinf.compiled.kalman import accumulate
 from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
@@ -19,6 +20,7 @@ if __name__ == "__main__":
     solve_ensemble(decay.field(Signal.none()), make_control(one), -one[None], one, 0.0, times)
     problem = Problem([Trajectory(times, np.exp(-times)[:, None], Signal.none())], Units(1.0, 1.0, np.zeros(0)))
     fit_trajectories(problem, StateSpaceModel(decay, -one[None], one, one), {})
+    accumulate(np.ones((1, 1, 1)), np.ones((1, 1, 1)), one[None])
     RedNoise(1.0, 1.0, 1.0, 1.0).smooth(times, np.ones(4), times[:, None], times)
     design(Terms.none().plus(-1.0), [Run(times, Signal(times, times[:, None]), 0)], 1)
     print(f"The kernels are compiled, in {cache_folder()}")

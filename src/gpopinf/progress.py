@@ -14,6 +14,11 @@ def report(activity: str, done: int = 0, total: int | None = None) -> None:
     LOGGER.info(activity, extra={"done": done, "total": total})
 
 
+def detail(text: str) -> None:
+    """Say which part of the last reported activity is under way."""
+    LOGGER.debug(text)
+
+
 def tracked(activity: str, items: Sequence[Item]) -> Iterator[Item]:
     """The `items`, reported as the steps of one activity."""
     for done, item in enumerate(items):

@@ -1,14 +1,17 @@
 """How many threads the package may use, and how it uses them."""
 
+import contextvars
 import os
 import sys
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_ABANDONED: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 
 
 def thread_count() -> int:
@@ -21,10 +24,23 @@ def thread_count() -> int:
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply a function that releases the GIL to each item, in parallel, keeping the order."""
     workers = min(thread_count(), len(items))
-    if workers <= 1:
+    if workers <= 1 or _ABANDONED.get(None) is not None:  # within another such call, the cores are taken already
         return [function(item) for item in items]
+    abandoned, context = threading.Event(), contextvars.copy_context()  # it carries np.errstate too
+    context.run(_ABANDONED.set, abandoned)
     with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(function, items))
+        futures = [pool.submit(context.copy().run, function, item) for item in items]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """Long work calls this now and then, since an interrupt reaches the main thread only."""
+    if (abandoned := _ABANDONED.get(None)) and abandoned.is_set():
+        raise CancelledError
 
 
 def serial_blas(linear_algebra: bool = True) -> Any:

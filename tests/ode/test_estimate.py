@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import DECAY, SHARED, SIR, epidemic, needs_shared, relative, solution
 from scipy import stats
 from scipy.optimize import curve_fit
@@ -20,6 +21,12 @@ def estimates(data, equations, **settings):
 
 def means(data, equations, **settings):
     return [entry["mean"] for entry in estimates(data, equations, **settings).values()]
+
+
+def test_a_dataset_is_read_as_the_mapping_of_its_arrays_is():
+    y = noisy(3 * np.exp(-0.7 * TIMES), 0.05)
+    dataset = xr.Dataset({"y": ("t", y)}, {"t": TIMES})
+    assert means(dataset, DECAY) == means({"t": TIMES, "y": y}, DECAY)
 
 
 def test_agrees_with_curve_fit():

@@ -12,14 +12,18 @@ from gpopinf.progress import LOGGER
 class _Display(logging.Handler):
     def __init__(self, bar: Any) -> None:
         super().__init__()
-        self.bar, self.task = bar, bar and bar.add_task("Reading", total=None)
+        self.bar, self.activity = bar, "Reading"
+        self.task = bar and bar.add_task(self.activity, total=None)
 
     def emit(self, record: logging.LogRecord) -> None:
         if getattr(record, "lasting", False):
             print(record.getMessage(), file=sys.stderr, flush=True)
+        elif self.bar and record.levelno == logging.DEBUG:
+            self.bar.update(self.task, description=f"{self.activity}: {record.getMessage()}")
         elif self.bar:
+            self.activity = record.getMessage()
             self.bar.tasks[self.task].total = getattr(record, "total", None)  # `update` cannot unset it
-            self.bar.update(self.task, description=record.getMessage(), completed=getattr(record, "done", 0))
+            self.bar.update(self.task, description=self.activity, completed=getattr(record, "done", 0))
 
 
 def _bar() -> Any:
@@ -35,7 +39,7 @@ def shown_progress() -> Iterator[None]:
     """A bar fills where an activity counts its steps, and pulses where it cannot."""
     display, level = _Display(_bar() if sys.stderr.isatty() else None), LOGGER.level
     LOGGER.addHandler(display)
-    LOGGER.setLevel(logging.INFO)
+    LOGGER.setLevel(logging.DEBUG)
     try:
         if display.bar:
             display.bar.start()

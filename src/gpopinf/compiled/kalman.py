@@ -81,17 +81,19 @@ def run_filter(
     process_noise: Array,
     gains: Gains,
     columns: Array,
+    path: Array,
 ) -> tuple[Array, Array]:
     """Filter `y`, (nodes, r), and write the whitened innovations to `columns[:, :, 0]`, which starts as zero.
 
-    If `columns` has 1 + len(θ) columns, the rest receive the innovations' derivatives at fixed gains, and
-    `gains` is filled. If it has one, `gains` is only read. Returns the last state beside its derivatives,
-    (r, columns), and its covariance; NaN if the integration failed.
+    `path`, (nodes, 3, r), receives the state at the start, middle and end of the interval up to each node, and `gains`
+    is filled; if `path` is empty, `gains` is only read. If `columns` has 1 + len(θ) columns, the rest receive the
+    innovations' derivatives at fixed gains. Returns the last state beside its derivatives, (r, columns), and its
+    covariance; NaN if the integration failed.
     """
     states, width = columns.shape[1], columns.shape[2]
-    linearise = width > 1
+    linearise, wanted = len(path) > 0, np.empty(2)
     extra = 2 * states if linearise else 0
-    lanes, ahead = np.zeros((states, width + extra)), np.zeros((1, states, width + extra))
+    lanes, ahead = np.zeros((states, width + extra)), np.zeros((2, states, width + extra))
     estimate, miss = np.zeros((states, width)), np.zeros((states, width))
     covariance, forcing = np.zeros((states, states)), np.zeros((states, 1))
     for i in range(states):
@@ -106,19 +108,22 @@ def run_filter(
                 lanes[i, 1 + j] = 1.0 * (i == j)
             for j in range(1, width):
                 lanes[i, extra + j] = estimate[i, j]
-        h = advance(field, control, parameters, forcing, lanes, times[n - 1], times[n : n + 1], ahead, h)
+        wanted[0], wanted[1] = times[n] - span / 2 if linearise and width == 1 else times[n], times[n]
+        h = advance(field, control, parameters, forcing, lanes, times[n - 1], wanted, ahead, h)
         for i in range(states):
-            estimate[i, 0] = ahead[0, i, 0]
+            if linearise:
+                path[n, 0, i], path[n, 1, i], path[n, 2, i] = estimate[i, 0], ahead[0, i, 0], ahead[1, i, 0]
+            estimate[i, 0] = ahead[1, i, 0]
             for j in range(1, width):
-                estimate[i, j] = ahead[0, i, extra + j]
+                estimate[i, j] = ahead[1, i, extra + j]
         if math.isnan(estimate[0, 0]):
             break
         if linearise:
             transition, response = gains.transition[n], gains.response[n]
             for i in range(states):
                 for j in range(states):
-                    transition[i, j] = ahead[0, i, 1 + j]
-                    response[i, j] = ahead[0, i, 1 + states + j] / math.sqrt(span) if span > 0.0 else 0.0
+                    transition[i, j] = ahead[1, i, 1 + j]
+                    response[i, j] = ahead[1, i, 1 + states + j] / math.sqrt(span) if span > 0.0 else 0.0
             covariance = _product(_product(transition, covariance), _transposed(transition))
             for i in range(states):
                 for j in range(states):
@@ -140,6 +145,13 @@ def run_filter(
         _add_product(whitener, miss, 1.0, columns[n])
         _add_product(gain, miss, 1.0, estimate)
     return estimate, covariance
+
+
+@compiled
+def accumulate(carry: Array, values: Array, before: Array) -> None:
+    """values[n] += carry[n] @ values[n − 1], in turn, with `before` as values[−1]."""
+    for n in range(len(values)):
+        _add_product(carry[n], values[n - 1] if n else before, 1.0, values[n])
 
 
 @compiled

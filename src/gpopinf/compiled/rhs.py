@@ -1,8 +1,8 @@
 """Right-hand sides on (r, lanes) arrays. The lane is the innermost axis, so the loops vectorise.
 
 In an ensemble each lane is a draw, with its own column of parameters; there is one lane, or a
-multiple of `WIDTH`. With sensitivities there is one
-column of parameters, and the lanes are q, ∂q/∂q₀ (r), ∂q/∂(constant forcing) (r) and ∂q/∂θ.
+multiple of `WIDTH`. With sensitivities there is one column of parameters, and the lanes are q, ∂q/∂q₀ (r),
+∂q/∂(constant forcing) (r) and ∂q/∂θ, which a polynomial may omit.
 """
 
 import math
@@ -191,7 +191,7 @@ def _sensitivities(field: Field, parameters: Array, y: Array, out: Array, z: Arr
         out[i, 0] = rate
         out[i, 1 + states + i] += 1.0
         if field.polynomial:
-            for j in range(width):
+            for j in range(width if lanes > offset else 0):
                 out[i, offset + i * width + j] += z[len(z) - width + j, 0]
         else:
             for k in range(count):

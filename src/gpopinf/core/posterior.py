@@ -16,7 +16,7 @@ class Posterior:
 
     def transform(self, normal: Array) -> Array:
         """Draws, (draws, blocks · d), from standard normal numbers of the same shape."""
-        blocks = normal.reshape(len(normal), *self.mean.shape).transpose(1, 2, 0)
+        blocks = normal.reshape(len(normal), *self.mean.shape).transpose(1, 2, 0).astype(self.factor.dtype, copy=False)
         return (self.mean[:, :, None] + self.factor @ blocks).reshape(-1, len(normal)).T
 
     def sample(self, draws: int, seed: int) -> Array:

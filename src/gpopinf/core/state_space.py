@@ -1,6 +1,6 @@
 """A model with noise in its dynamics and in its measurements, and what the data say of its states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,12 @@ class StateSpaceModel:
     operators: Array  # O, (r, d)
     measurement_noise: Array  # (r,), the variance of v
     process_noise: Array  # (r,), the variance that w adds in unit time
+
+    def with_dynamics(self, richer: Polynomial) -> Self:
+        """The same model, with zeros for the operators that `richer` adds."""
+        operators = np.zeros((richer.rank, richer.width))
+        operators[:, np.isin(richer.groups, list(self.dynamics.operators))] = self.operators
+        return replace(self, dynamics=richer, operators=operators)
 
 
 @dataclass(frozen=True)

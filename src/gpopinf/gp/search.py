@@ -1,16 +1,17 @@
 """Hyperparameters by maximum marginal likelihood, for many series that share their times.
 
 With K = σ²(R_ℓ + ρI), one eigendecomposition of R_ℓ gives the likelihood of every series at every ρ, and
-σ² has a closed form. A scan over ℓ finds the basins; L-BFGS-B with analytic gradients polishes the best.
+σ² has a closed form. A scan over ℓ finds the basins; Newton's method polishes the best.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import eigh
 
 from gpopinf.arrays import Array
 from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters, correlation, lags_between
+from gpopinf.gp.polish import polish
 
 EXACT_UP_TO = 800  # observations; longer series use a composite likelihood
 _BLOCK = 200
@@ -51,7 +52,7 @@ def fit_hyperparameters(times: Array, values: Array, bounds: Bounds, polished: i
         candidates = [Hyperparameters(*scan[index, :, k]) for index in _basins(scan[:, 3, k])]
         if k < polished:
             pieces = [column[block] for block in blocks]
-            candidates = [_polish(lags, pieces, start, limits[k]) for start in candidates]
+            candidates = [polish(lags, pieces, start, limits[k]) for start in candidates]
         best = max(candidates, key=lambda fit: fit.log_likelihood)
         fits.append(best._replace(log_likelihood=weight * best.log_likelihood))
     return fits
@@ -111,38 +112,3 @@ def _basins(profile: Array) -> list[int]:
     padded = np.pad(profile, 1, constant_values=-np.inf)
     peaks = np.flatnonzero((profile > padded[:-2]) & (profile >= padded[2:]) & (profile > profile.max() - _RIVAL))
     return sorted(peaks.tolist(), key=lambda index: -profile[index])[:3] or [0]
-
-
-def _polish(lags: list[Array], values: list[Array], start: Hyperparameters, limits: Array) -> Hyperparameters:
-    from scipy.optimize import minimize  # slow to import, and the stages after this one need only its constants
-
-    def objective(logs: Array) -> tuple[float, Array]:
-        terms = [_negative_log_likelihood(lag, y, *np.exp(logs)) for lag, y in zip(lags, values, strict=True)]
-        total = np.sum(terms, axis=0)
-        return total[0], total[1:]
-
-    box = np.log(limits)
-    first = np.clip(np.log(start[:3]), *box.T)
-    options = {"ftol": 1e-10, "gtol": 1e-4, "maxfun": 60, "maxls": 10}
-    result = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=box, options=options)
-    if not -result.fun > start.log_likelihood:
-        return start
-    variance, length, noise = np.exp(result.x)
-    return Hyperparameters(variance, length, noise + NOISE_FLOOR * variance, -result.fun)
-
-
-def _negative_log_likelihood(lags: Array, y: Array, variance: float, length: float, noise: float) -> Array:
-    """−log p(y), then its gradient in (log σ², log ℓ, log χ)."""
-    signal = variance * correlation(lags, length)
-    covariance = signal.copy()
-    covariance.flat[:: len(y) + 1] += noise + NOISE_FLOOR * variance
-    factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
-    if failed:
-        return np.array([1e25, 0, 0, 0])
-    weights, _ = lapack.dpotrs(factor, y, lower=True)
-    value = 0.5 * (y @ weights + len(y) * np.log(2 * np.pi)) + np.log(factor.diagonal()).sum()
-    half_inverse, _ = lapack.dpotri(factor, lower=True, overwrite_c=True)  # the lower triangle of K⁻¹
-    by_length = signal * (lags / length) ** 2  # zero on the diagonal, so one triangle is half the trace
-    length_slope = np.vdot(half_inverse.T, by_length) - 0.5 * weights @ by_length @ weights
-    noise_slope = 0.5 * noise * (half_inverse.trace() - weights @ weights)
-    return np.array([value, 0.5 * (len(y) - y @ weights) - noise_slope, length_slope, noise_slope])

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from gpopinf.arrays import Array
 from gpopinf.errors import InputError, warn
@@ -117,7 +118,7 @@ class Sheet:
 def open_sheet(source: Any, settings: ReadSettings) -> Sheet | None:
     """None for a source that is not a table with named columns."""
     label = describe_source(source)
-    if isinstance(source, Mapping):
+    if isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
         shapes = {np.shape(column) for column in source.values()}
         source = pd.DataFrame(dict(source)) if len(shapes) == 1 and len(shapes.pop()) == 1 else None
     if not (

@@ -9,10 +9,12 @@ from gpopinf.arrays import Array
 from gpopinf.rom.backtest import make_folds, whole_training
 from gpopinf.rom.member import Member, Training
 from gpopinf.rom.task import Task
+from gpopinf.threads import map_threads
 
 Learner = Callable[[Training], Member | None]
 _EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
 _NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
+_WORTH_THREADS = 2000  # snapshots x modes; with fewer, threads would only wait for Python's lock
 _OTHER_FOLDS = 1.5  # times that limit, since one of them has less to learn from and looks further
 
 
@@ -33,21 +35,36 @@ class Contest:
     def __init__(self, task: Task) -> None:
         self.task, self.training, self.folds = task, whole_training(task), make_folds(task)
         self.entries: list[Entry] = []
+        self._heavy = self.training.values.size >= _WORTH_THREADS
 
     def enter(self, learn: Learner) -> Entry | None:
         """None if there is no such model of these data."""
-        if (member := learn(self.training)) is None:
-            return None
         fold = self.folds[0]
-        mean, variance = fold.forecast(learn(fold.training), self.task)
+        if self._heavy:
+            member, tested = map_threads(learn, [self.training, fold.training])
+        else:
+            tested = (member := learn(self.training)) and learn(fold.training)
+        if member is None:
+            return None
+        mean, variance = fold.forecast(tested, self.task)
         miss = float(np.sum((fold.target - mean) ** 2)) / len(mean)
         self.entries.append(Entry(member, learn, [(mean, variance)], miss))
         return self.entries[-1]
 
-    def finish(self, entry: Entry) -> None:
-        """Backtest it on the remaining folds."""
-        for fold in self.folds[len(entry.forecasts) :]:
-            entry.forecasts.append(fold.forecast(entry.learn(fold.training), self.task))
+    def finish(self, *entries: Entry) -> None:
+        """Backtest them on the remaining folds. Entries share work within a fold, and folds share none."""
+
+        def forecasts(k: int) -> list[tuple[Array, Array]]:
+            fold = self.folds[k]
+            return [
+                each.forecasts[k] if k < len(each.forecasts) else fold.forecast(each.learn(fold.training), self.task)
+                for each in entries
+            ]
+
+        later = range(1, len(self.folds))
+        results = map_threads(forecasts, later) if self._heavy else [forecasts(k) for k in later]
+        for k, entry in enumerate(entries):
+            entry.forecasts[1:] = [result[k] for result in results]
 
     @property
     def least_miss(self) -> float:

@@ -40,8 +40,9 @@ def fit_rom(task: Task) -> Result:
     contest = Contest(task)
     fallback = contest.enter(fit_fallback)
     assert fallback is not None
-    for name in (name for name in FAMILIES if name in task.families):
-        report(f"Fitting the family '{name}'")
+    names = [name for name in FAMILIES if name in task.families]
+    for done, name in enumerate(names):
+        report(f"Fitting the family '{name}'", done, len(names) + 1)
         FAMILIES[name](contest)
     entries = _finalists(contest, [each for each in contest.entries if each is not fallback])
     entries += [fallback] * ("fallback" in task.families)
@@ -49,9 +50,8 @@ def fit_rom(task: Task) -> Result:
         raise FitError(
             f"no model of the families {', '.join(task.families)} fits the data. Try others, or a lower --rank."
         )
-    report("Backtesting")
-    for entry in {*entries, fallback}:
-        contest.finish(entry)
+    report("Backtesting", len(names), len(names) + 1)
+    contest.finish(*dict.fromkeys([*entries, fallback]))
     found, rank = assess(contest, entries, fallback), len(task.basis.modes)
     average = Average(
         members=tuple(entry.member for entry in entries),

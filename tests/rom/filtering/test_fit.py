@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import relative
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
@@ -13,7 +14,9 @@ from gpopinf.dynamics.signal import Signal
 from gpopinf.rom.filtering import fit as statespace
 from gpopinf.rom.filtering.filter import Filter
 from gpopinf.rom.filtering.fit import fit_trajectories
+from gpopinf.rom.filtering.nested import needless
 from gpopinf.rom.filtering.problem import Problem
+from gpopinf.rom.polynomials.starts import extended
 from gpopinf.rom.units import Units
 
 A = np.array([[-0.2, 1.0], [-1.5, -0.3]])
@@ -60,7 +63,7 @@ def simulated(count):
 
 def test_recovers_the_operators_and_both_variances_from_a_poor_start():
     fit = fit_trajectories(simulated(3000), StateSpaceModel(MODEL.dynamics, 0 * A, np.ones(2), np.ones(2)), {})
-    assert fit.improved
+    assert fit.converged
     assert np.abs((fit.model.operators - A).ravel() / np.linalg.norm(fit.factor, axis=1)).max() < 3
     assert fit.model.measurement_noise == pytest.approx(NOISE, rel=0.2) and fit.model.process_noise == pytest.approx(
         PROCESS_NOISE, rel=0.4
@@ -72,4 +75,39 @@ def test_keeps_its_start_if_every_step_makes_it_worse(monkeypatch):
         statespace, "within_limits", lambda model, _: StateSpaceModel(model.dynamics, -A, NOISE, PROCESS_NOISE)
     )
     fit = fit_trajectories(simulated(100), MODEL, {})
-    assert not fit.improved and fit.model is MODEL
+    assert fit.model is MODEL
+
+
+def test_the_factored_jacobian_tends_to_the_integrated_one_at_fourth_order(monkeypatch):
+    dynamics, generator = Polynomial(2, "cAHBN", 1), np.random.default_rng(0)
+    operators = 0.1 * generator.standard_normal((2, dynamics.width))
+    operators[:, 1:3] = A
+    model = StateSpaceModel(dynamics, operators, NOISE, PROCESS_NOISE)
+    ramp, directions = Signal(np.array([0.0, 4]), np.array([[0.0], [1]])), generator.standard_normal((18, 3))
+
+    def parts(count, factored):
+        monkeypatch.setattr(Problem, "suits_quadrature", lambda *_: factored)
+        times = np.linspace(0, 4, count)
+        runs = [Trajectory(times, np.column_stack([np.cos(times + k), -np.sin(times + k)]), ramp) for k in (0, 1)]
+        filtered = Filter(Problem(runs, Units(1.0, 1.0, np.ones(1))), model)
+        jacobian = filtered.jacobian
+        return jacobian.gram(), jacobian.pulled_back(filtered.innovations), jacobian.times(directions), jacobian.end(1)
+
+    coarse, fine = (np.array(list(map(relative, parts(count, True), parts(count, False)))) for count in (6, 11))
+    assert fine.max() < 1e-3 and (coarse > 10 * fine).all()
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.02])
+def test_further_operators_are_found_needless_only_where_they_are(strength):
+    times = np.linspace(0, 30, 300)
+    path = solve_ivp(lambda _, q: [q[1], -q[0] + strength * q[0] * q[1]], (0, 30), [1, 0], t_eval=times, rtol=1e-9)
+    problem = problem_of(times, path.y.T + 0.005 * np.random.default_rng(0).standard_normal((300, 2)))
+    linear = fit_trajectories(problem, StateSpaceModel(MODEL.dynamics, A, NOISE, PROCESS_NOISE), {})
+    richer = Polynomial(2, "AH")
+    same, full = (
+        needless(problem, linear, richer, np.full(2, 0.005**2)),
+        fit_trajectories(problem, *extended(linear, richer, NOISE / 400)),
+    )
+    assert (same is None) == (full.evidence > linear.evidence + 5) == (strength > 0)
+    if same:
+        assert not same.model.operators[:, 2:].any() and same.evidence == linear.evidence

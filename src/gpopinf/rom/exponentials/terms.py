@@ -6,7 +6,7 @@
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpopinf.compiled.linear import convolve
 from gpopinf.dynamics.signal import Signal
 
 _NUDGE = 1e-5  # of a rate, for the derivative of a convolution
+_LARGEST_EXPONENT = 100.0
 
 
 @dataclass(frozen=True)
@@ -94,31 +95,35 @@ class Design(NamedTuple):
 
 def design(terms: Terms, stretches: list[Run], runs: int) -> Design:
     """The functions at the times of `stretches`, end to end, for a model of `runs` trajectories."""
-    rates, turning, width = terms.rates, terms.oscillating, stretches[0].inputs.width
-    count, own = sum(len(each.times) for each in stretches), np.append(np.arange(len(rates)), np.flatnonzero(turning))
-    responses = np.zeros((3, count, runs + width, len(rates)), dtype=complex)
-    columns = np.zeros((3, count, 1 + width + (runs + width) * len(own)))
-    columns[0, :, 0], first = 1, 0
-    for times, inputs, number in stretches:
+    rates, width = terms.rates, stretches[0].inputs.width
+    free = [np.exp(np.minimum(each.times[:, None] * rates, _LARGEST_EXPONENT)) for each in stretches]
+    responses = np.zeros((3, sum(map(len, free)), runs + width, len(rates)), dtype=complex)
+    kept, term, channel = _columns(tuple(terms.oscillating.tolist()), runs, width)
+    columns, first = np.zeros((*responses.shape[:2], len(term))), 0
+    for (times, inputs, number), own in zip(stretches, free, strict=True):
         rows, first = slice(first, first + len(times)), first + len(times)
-        responses[0, rows, number] = free = np.exp(
-            np.minimum(times[:, None] * rates.real, 100) + 1j * times[:, None] * rates.imag
-        )
-        responses[1, rows, number] = times[:, None] * free
+        responses[0, rows, number], responses[1, rows, number] = own, times[:, None] * own
         if width:
             forced = _forced(np.append(rates, rates + _NUDGE), times, inputs)
             columns[0, rows, 1 : 1 + width], responses[0, rows, runs:] = inputs(times), forced[:, :, : len(rates)]
             responses[1, rows, runs:] = (forced[:, :, len(rates) :] - forced[:, :, : len(rates)]) / _NUDGE
-    responses[2] = 1j * responses[1]
-    columns[:, :, 1 + width :] = np.concatenate([responses.real, responses.imag[..., turning]], axis=3).reshape(
-        3, count, -1
-    )
-    direct = np.full(1 + width, -1)
-    term, channel = (
-        np.append(direct, np.tile(own, runs + width)),
-        np.append(direct, np.repeat(np.arange(runs + width), len(own))),
-    )
+    np.multiply(responses[1], 1j, out=responses[2])
+    columns[0, :, 0] = 1
+    columns[:, :, 1 + width :] = responses.view(float).reshape(3, first, 2 * (runs + width) * len(rates))[:, :, kept]
     return Design(columns[0], columns[1], columns[2], term, channel)
+
+
+@lru_cache(256)
+def _columns(oscillating: tuple[bool, ...], runs: int, width: int) -> tuple[Array, Array, Array]:
+    """Where the functions lie among the responses' real and imaginary parts; and `Design.term` and `.channel`."""
+    terms, channels, direct = np.arange(len(oscillating)), np.arange(runs + width), np.full(1 + width, -1)
+    parts = np.append(2 * terms, 2 * np.flatnonzero(oscillating) + 1)
+    kept = (2 * len(terms) * channels[:, None] + parts).ravel()
+    return (
+        kept,
+        np.append(direct, np.tile(parts // 2, len(channels))),
+        np.append(direct, np.repeat(channels, len(parts))),
+    )
 
 
 def _forced(rates: Array, times: Array, inputs: Signal) -> Array:

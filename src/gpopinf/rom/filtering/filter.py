@@ -1,6 +1,7 @@
 """The extended Kalman filter of `compiled.kalman`, over all the trajectories of a problem."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gpopinf.compiled.kalman import Gains, run_filter, run_smoother
 from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control
+from gpopinf.rom.filtering.jacobian import Factored, Integrated, Jacobian
 from gpopinf.rom.filtering.problem import Problem
 
 _PROBES = 64  # random directions, which estimate a trace to about a tenth
@@ -32,27 +34,33 @@ class Filter:
         self.doubt = np.ones((edges[-1], rank))  # each value's noise variance, beside that of one without gaps
         self.doubt[np.concatenate([~np.isnan(y[:, 0]) for _, y in self.nodes])] = problem.doubt
         self.noise = self.doubt * model.measurement_noise
-        self.columns = np.zeros((edges[-1], rank, 1 + model.operators.size))
-        self.ends = self._run(model.operators, self.columns)
+        integrated = not problem.suits_quadrature(model.dynamics)
+        columns = np.zeros((edges[-1], rank, 1 + integrated * model.operators.size))
+        path = np.zeros((edges[-1], 3, rank))
+        self.ends, self.innovations = self._run(model.operators, columns, path), columns[:, :, 0]
         diagonal = np.einsum("nii->ni", self._gains[0])
         self.log_determinant = float(np.log(diagonal[diagonal > 0]).sum())  # of the whitening
+        self.jacobian: Jacobian = (
+            Integrated(columns[:, :, 1:], [end[:, 1:] for end, _ in self.ends]) if integrated else self._factored(path)
+        )
 
-    def _run(self, operators: Array, columns: Array) -> list[tuple[Array, Array]]:
-        theta, model = np.array(operators, dtype=float).reshape(-1, 1), self.model
+    def _run(self, operators: Array, columns: Array, path: Array) -> list[tuple[Array, Array]]:
+        theta, drift = np.array(operators, dtype=float).reshape(-1, 1), self.model.process_noise
         return [
             run_filter(
-                field,
-                self._control,
-                theta,
-                times,
-                y,
-                self.noise[rows],
-                model.process_noise,
-                self.gains(k),
-                columns[rows],
+                field, self._control, theta, *nodes, self.noise[rows], drift, self.gains(k), columns[rows], path[rows]
             )
-            for k, (field, (times, y), rows) in enumerate(zip(self._fields, self.nodes, self.rows, strict=True))
+            for k, (field, nodes, rows) in enumerate(zip(self._fields, self.nodes, self.rows, strict=True))
         ]
+
+    def _factored(self, path: Array) -> Factored:
+        spans = [np.diff(times, prepend=times[0]) for times, _ in self.nodes]
+        inputs = [
+            each.inputs((times[:, None] - span[:, None] * [1, 0.5, 0]).ravel())
+            for each, (times, _), span in zip(self.problem.trajectories, self.nodes, spans, strict=True)
+        ]
+        features = self.model.dynamics.features(path.reshape(-1, path.shape[2]), np.vstack(inputs))
+        return Factored(Gains(*self._gains), np.concatenate(spans), features.reshape(len(path), 3, -1), self.rows)
 
     @property
     def succeeded(self) -> bool:
@@ -65,20 +73,24 @@ class Filter:
 
     def misfit(self, operators: Array) -> float:
         """The sum of squared whitened innovations of other operators, at these gains."""
-        innovations = np.zeros((*self.columns.shape[:2], 1))
-        ends = self._run(operators, innovations)
+        innovations = np.zeros((*self.innovations.shape, 1))
+        ends = self._run(operators, innovations, np.zeros((0, 3, 1)))
         return float(np.sum(innovations**2)) if _finite(ends) else np.inf
 
     def smooth(self, step: Array, factor: Array) -> tuple[Array, Array]:
         """`run_smoother` over all the nodes, after O has moved by `step`, with covariance factor @ factor.T."""
         if len(factor) > _PROBES:  # a few random directions estimate the variance that O explains
-            factor = factor @ np.random.default_rng(0).choice([-1.0, 1.0], (len(factor), _PROBES)) / np.sqrt(_PROBES)
-        directions = np.zeros((1 + len(step), 1 + factor.shape[1]))
-        directions[0, 0], directions[1:, 0], directions[1:, 1:] = 1.0, step, factor
-        columns = (self.columns.reshape(-1, 1 + len(step)) @ directions).reshape(*self.columns.shape[:2], -1)
+            factor = factor @ _probes(len(factor)).astype(factor.dtype)
+        columns = self.jacobian.times(np.column_stack([step, factor]))
+        columns[:, :, 0] += self.innovations
         parts = [run_smoother(self.gains(k), columns[rows]) for k, rows in enumerate(self.rows)]
         ratios, variances = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
         return ratios, variances
+
+
+@lru_cache(8)
+def _probes(unknowns: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (unknowns, _PROBES)) / np.sqrt(_PROBES)
 
 
 def _finite(ends: Sequence[tuple[Array, Array]]) -> bool:

@@ -10,11 +10,14 @@ from gpopinf.arrays import Array
 from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
+from gpopinf.dynamics.signal import Signal
 from gpopinf.rom.units import Units
 
 # The least sd of v, beside the state's size. With none, the filter would restart from each exact snapshot and
 # never meet the model's instabilities. A model that proves exact goes on to what the integrator can resolve.
 COARSE, FINE = 2e-3, 1e-5
+_MANY_UNKNOWNS = 120  # from which a factored Jacobian is the cheaper
+_ROUGH_INPUT = 0.5  # of its size: the most that an input may stray from a straight line between two snapshots
 _UNSEEN = 1e-3  # the weight of a filled value: next to none, but enough to start the filter from
 
 
@@ -41,10 +44,29 @@ class Problem:
         return 1 / np.maximum(np.vstack([each.seen for each in self.trajectories]), _UNSEEN)  # type: ignore[misc]
 
     @cached_property
+    def spacing(self) -> float:
+        """The usual time between snapshots."""
+        return float(np.median(np.concatenate([np.diff(np.unique(each.times)) for each in self.trajectories])))
+
+    @property
     def step(self) -> float:
         """The longest time for which w is held constant."""
-        spacing = np.median(np.concatenate([np.diff(np.unique(each.times)) for each in self.trajectories]))
-        return float(max(self.units.time, 1.1 * spacing))
+        return max(self.units.time, 1.1 * self.spacing)
+
+    def suits_quadrature(self, dynamics: Polynomial) -> bool:
+        """Whether the unknowns are many, and states and inputs both change smoothly from snapshot to snapshot."""
+        if dynamics.unknowns < _MANY_UNKNOWNS or self.spacing > self.units.time / 2:
+            return False
+        return self._inputs_are_resolved
+
+    @cached_property
+    def _inputs_are_resolved(self) -> bool:
+        for each in self.trajectories:
+            inside = (each.inputs.times >= each.times[0]) & (each.inputs.times <= each.times[-1])
+            bridged = Signal(each.times, each.inputs(each.times))(each.inputs.times[inside])
+            if (np.abs(bridged - each.inputs.values[inside]) > _ROUGH_INPUT * self.units.inputs).any():
+                return False
+        return True
 
     def groups(self, dynamics: Polynomial) -> Array:
         """(r·d,): the name of each entry's α. A's diagonal, each mode's own decay, has its own."""

@@ -33,6 +33,7 @@ class PolynomialMember:
     rough: Array  # (r,), the variance of signal that the filter takes for noise
     reach: float  # the largest training state
     margin: float  # a draw is unstable past this many times that
+    converged: bool = True  # whether the fit ended by itself, within its iterations
 
     @property
     def rank(self) -> int:

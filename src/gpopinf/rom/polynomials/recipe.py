@@ -7,8 +7,9 @@ import numpy as np
 from gpopinf.arrays import Array
 from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.progress import report
+from gpopinf.progress import detail
 from gpopinf.rom.filtering.fit import Fit, fit_trajectories
+from gpopinf.rom.filtering.nested import needless
 from gpopinf.rom.filtering.problem import COARSE, FINE, Problem
 from gpopinf.rom.filtering.smoothing import smoothed_states
 from gpopinf.rom.member import Training
@@ -63,7 +64,7 @@ class Recipe:
     def fit(self, training: Training, to_beat: float = -np.inf, start: StateSpaceModel | None = None) -> Fit | None:
         """Made once for each `training`. It is abandoned if it cannot reach the evidence `to_beat`."""
         if self not in training.memo:
-            report(f"Fitting trajectories at rank {self.dynamics.rank} with {self.dynamics.operators}")
+            detail(f"rank {self.dynamics.rank} with {self.dynamics.operators}")
             training.memo[self] = self._fit(training, to_beat, start)
         fit: Fit | None = training.memo[self]
         return fit
@@ -71,12 +72,15 @@ class Recipe:
     def _fit(self, training: Training, to_beat: float, start: StateSpaceModel | None) -> Fit | None:
         rank, problem, rotation = self.dynamics.rank, self._problem(training), self._rotation(training)
         states, derivatives, noise = (a[..., :rank] for a in smoothed_data(training))
-        noise = noise @ rotation**2
+        noise = np.maximum(noise, self.task.spectrum.noise[:rank]) @ rotation**2  # a variance rises slowly
         if self.simpler and (simpler := self.simpler.fit(training)):
             if self.resolution < self.simpler.resolution:
                 return fit_trajectories(problem, simpler.model, simpler.precisions)
             if self.sparse:
                 return fit_trajectories(problem, rotated(simpler.model, rotation), {}, to_beat)
+            large = self.dynamics.unknowns > _MOST_UNKNOWNS
+            if large and (same := needless(problem, simpler, self.dynamics, noise)):
+                return same
             return fit_trajectories(problem, *extended(simpler, self.dynamics, noise), to_beat)
         start = start or regressed(problem, self.dynamics, states @ rotation, derivatives @ rotation, noise)
         still = replace(start, operators=np.zeros_like(start.operators))  # such a model can always be filtered
@@ -88,6 +92,8 @@ class Recipe:
         if rank > training.values.shape[1] or (fit := self.fit(training)) is None:
             return None
         problem, values = self._problem(training), training.values
+        if self.dynamics.unknowns > _MOST_UNKNOWNS:  # only the member needs the factor, which is large
+            training.memo[self] = replace(fit, factor=np.zeros((0, 0)))
         return PolynomialMember(
             family="sparse" if self.sparse else "polynomial",
             model=fit.model,
@@ -99,4 +105,5 @@ class Recipe:
             rough=np.maximum(rotation**2 @ fit.model.measurement_noise - 1.3 * noise[:rank], 0),
             reach=float(np.abs(values[:, :rank] @ rotation).max()),
             margin=self.task.margin,
+            converged=fit.converged,
         )

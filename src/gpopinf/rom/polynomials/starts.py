@@ -66,12 +66,11 @@ def extended(fit: Fit, dynamics: Polynomial, noise: Array) -> tuple[StateSpaceMo
     A poor model's process noise can swallow the measurement noise, and MacKay's updates would not bring that back from
     zero, so it is raised to `noise`. For the same reason c and A's diagonal are set free.
     """
-    model, operators = fit.model, np.zeros((dynamics.rank, dynamics.width))
-    operators[:, np.isin(dynamics.groups, list(model.dynamics.operators))] = model.operators
+    model = fit.model
     precisions = dict.fromkeys(set(dynamics.operators) - set(model.dynamics.operators), _NEW_PRECISION)
     precisions |= {name: min(alpha, 1.0) if name in "ca" else alpha for name, alpha in fit.precisions.items()}
     noise = np.maximum(model.measurement_noise, noise)
-    return replace(model, dynamics=dynamics, operators=operators, measurement_noise=noise), precisions
+    return replace(model.with_dynamics(dynamics), measurement_noise=noise), precisions
 
 
 def rotated(model: StateSpaceModel, rotation: Array) -> StateSpaceModel:
