@@ -8,6 +8,7 @@ SEASONAL_KNOTS = 20_000_000  # at which the sines and cosines of a period are ta
 FEATURES = 5_000  # columns of the operator matrix
 REFINED_UNKNOWNS = 12_000  # the refined posterior is dense in them
 ARRAY_VALUES = 1_000_000_000  # in any one array that is held in memory
+EXACT_POD = 1_500  # snapshots; more are not refused, but their POD is randomised
 DRAWN_VALUES = 250_000_000  # draws x times x states
 FORECAST_VALUES = 20_000_000_000  # times x points
 EXPRESSION_DEPTH = 50

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpopinf import limits
 from gpopinf.arrays import Array
 from gpopinf.startup import dask_module
 
@@ -85,13 +86,15 @@ class Spool:
 
 
 def _space_chunks(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
-    budget, space = max(1, CHUNK_VALUES // shape[axis]), shape[:axis] + shape[axis + 1 :]
+    space = shape[:axis] + shape[axis + 1 :]
+    rows = shape[axis] if shape[axis] <= limits.EXACT_POD else max(limits.EXACT_POD // 4, CHUNK_VALUES // prod(space))
+    budget = max(1, CHUNK_VALUES // rows)
     chunks = [min(size, max(1, budget // prod(space[k + 1 :]))) for k, size in enumerate(space)]
-    return (*chunks[:axis], shape[axis], *chunks[axis:])
+    return (*chunks[:axis], rows, *chunks[axis:])
 
 
 def streamed(array: OnDisk, axis: int) -> Any:
-    """A dask array whose chunks hold all of `axis`, which is time, for a run of neighbouring points.
+    """A dask array whose chunks hold a run of neighbouring points at all times, `axis`, or at hundreds of many.
 
     An array that is stored in chunks of a few times is first copied to a Spool, so that each is unpacked once.
     """

@@ -1,3 +1,4 @@
+import dask.array
 import numpy as np
 import pytest
 from helpers import relative, uneven, waves
@@ -19,6 +20,21 @@ def test_matches_principal_components():
     assert relative(np.abs(basis.modes), np.abs(oracle.components_)) < 1e-8
     reconstruction = oracle.inverse_transform(oracle.transform(np.hstack([u, p / 300])))
     assert relative(basis.mean + basis.coordinates @ basis.modes, reconstruction) < 1e-12
+
+
+def test_many_snapshots_in_tiles_match_principal_components():
+    times = np.linspace(0, 200, 2000)
+    u, p = (field.values for field in waves(times, 0.1, points=90).values())
+    u[:, 7], u[:, 8] = 2.0, np.nan
+    tiles = {"u": dask.array.from_array(u, (300, 40)), "p": dask.array.from_array(p.reshape(-1, 9, 10), (700, 2, 10))}
+    basis, known = compute_pod(tiles, times, np.zeros(2000, int), None, 4), np.arange(180) != 8
+    scaled = np.hstack([u / np.sqrt(np.nanmean(u.var(axis=0))), p / np.sqrt(p.var(axis=0).mean())])[:, known]
+    oracle = PCA(4, svd_solver="full").fit(scaled)
+    reconstruction = oracle.inverse_transform(oracle.transform(scaled))
+    assert relative((basis.mean + basis.coordinates @ basis.modes)[:, known], reconstruction) < 1e-5
+    assert relative(basis.singular_values[:4], oracle.singular_values_) < 1e-6
+    assert np.sum(basis.singular_values**2) == pytest.approx(2000 * scaled.var(axis=0).sum())
+    assert np.isnan(basis.mean[8]) and not basis.modes[:, 7:9].any()
 
 
 def test_gaps_are_filled_from_the_modes():

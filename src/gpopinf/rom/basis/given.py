@@ -6,7 +6,7 @@ import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.errors import InputError
-from gpopinf.rom.basis.pod import Pod
+from gpopinf.rom.basis.decomposition import Pod
 
 _DEPENDENT = 1e-6  # of a mode's length: what is left of it beside the modes before it
 _NEGLIGIBLE = 1e-6  # a coordinate's size, beside the largest of the POD
