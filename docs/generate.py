@@ -9,7 +9,7 @@ from gpopinf.options.commands import Learning
 from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
-from gpopinf.options.parametric import Suggesting, Supplied
+from gpopinf.options.parametric import Suggesting, Supplied, Updated
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
@@ -23,6 +23,7 @@ TABLES = {
     "ode": options_of(OdeEstimation),
     "forecasting": options_of(Scenario, Drawing),
     "suggesting": options_of(Suggesting),
+    "updating": options_of(Updated),
     "simulation": options_of(Sources, Simulating, Observing),
 }
 HEADINGS = {"ode": ["## `estimate` only", ""]}  # shown only above a table that has rows

@@ -11,7 +11,7 @@ from gpopinf._version import __version__
 from gpopinf.errors import FitError, InputError, ModelWarning
 
 if TYPE_CHECKING:
-    from gpopinf.api import estimate, fit, load, predict, save, suggest, summary
+    from gpopinf.api import estimate, fit, load, predict, save, suggest, summary, update
     from gpopinf.estimators import ODEModel, ReducedModel
     from gpopinf.export import to_opinf
 
@@ -30,6 +30,7 @@ __all__ = [
     "suggest",
     "summary",
     "to_opinf",
+    "update",
 ]
 _HOMES = {"ODEModel": "estimators", "ReducedModel": "estimators", "to_opinf": "export"}
 

@@ -104,6 +104,24 @@ def predict(
         return _announced(predict_cases(model, scenario, parameters, reading, options.section(PredictSettings)))
 
 
+def update(
+    model: xr.Dataset, data: Any, *, inputs: Any = None, experiment: Any = None, doses: Any = None, **reading: Any
+) -> xr.Dataset:
+    """A new model that has taken in later measurements, which may cover only some points or columns.
+
+    A reduced model's forecast goes on from them, and an ODE's parameters are renewed. `inputs` is a table of u(t) up to
+    the last of them. For an ODE, `experiment` names the one that they continue, and `doses` has its later doses.
+    `reading` holds the options that say how to read `data`. A ModelWarning says if they contradict the model.
+    """
+    from gpopinf.stages import update as stage
+
+    options, earlier = ReadSettings.parse(reading), store.get_json(checked_model(model), "warnings")
+    with serial_blas():
+        updated = stage.update(model, _several(data), options, _several(inputs), experiment, _several(doses))
+    contradicts = store.get_json(updated, "updates")[-1]["contradicts"]
+    return _announced(updated, () if contradicts else earlier)
+
+
 def suggest(model: xr.Dataset, count: int = 1, *, among: Any = None) -> list[dict[str, float]]:
     """The parameters of the `count` runs that would most reduce the forecast's uncertainty, the best first.
 
@@ -148,7 +166,7 @@ def _several(sources: Any) -> Sequence[Any]:
     return [] if sources is None else sources if isinstance(sources, list | tuple) else [sources]
 
 
-def _announced(result: xr.Dataset) -> xr.Dataset:
-    for message in store.get_json(result, "warnings"):
+def _announced(result: xr.Dataset, known: Sequence[str] = ()) -> xr.Dataset:
+    for message in (each for each in store.get_json(result, "warnings") if each not in known):
         warnings.warn(message, ModelWarning, stacklevel=3)
     return result

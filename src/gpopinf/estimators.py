@@ -38,6 +38,11 @@ class _Estimator(BaseEstimator):
         self.model_ = model
         return self
 
+    def update(self, data: Any, **options: Any) -> Self:
+        """`gpopinf.update` on the fitted model, which the result replaces."""
+        check_is_fitted(self)
+        return self._keep(api.update(self.model_, data, **options))
+
     def predict(self, times: Any = None, **options: Any) -> xr.Dataset:
         """`gpopinf.predict` on the fitted model."""
         check_is_fitted(self)
@@ -61,6 +66,8 @@ class ODEModel(_Estimator):
 
     def fit(self, data: Any, y: None = None, *, inputs: Any = None, **reading: Any) -> Self:
         """Also sets `parameters_`, {name: {mean, sd, lower, upper}}."""
-        model = api.estimate(data, inputs=inputs, **self._settings(), **reading)
+        return self._keep(api.estimate(data, inputs=inputs, **self._settings(), **reading))
+
+    def _keep(self, model: xr.Dataset) -> Self:
         self.parameters_ = api.summary(model)["parameters"]
-        return self._keep(model)
+        return super()._keep(model)

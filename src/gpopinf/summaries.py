@@ -69,6 +69,7 @@ def _model(model: xr.Dataset) -> dict[str, Any]:
         ],
     }
     summary |= {name: model.attrs[name] for name in ("points", "training_error", "period") if name in model.attrs}
+    summary |= {"updates": get_json(model, "updates")} if "updates" in model.attrs else {}
     if "gamma" in model:
         gamma = model["gamma"].values
         summary["gamma"] = gamma[0] if np.ptp(gamma) == 0 else list(dict.fromkeys(gamma.tolist()))

@@ -1,3 +1,22 @@
+rule update_model:
+    """Take in later measurements, without a new fit."""
+    input:
+        files=inputs_of("results/experiments/{experiment}/updated.nc"),
+        kernels=ancient(KERNELS),
+    output:
+        "results/experiments/{experiment}/updated.nc",
+    log:
+        "results/logs/experiments/{experiment}/updated.log",
+    threads: 1
+    resources:
+        mem_mb=memory(1000),
+        runtime=minutes(15),
+    params:
+        request=request_of("results/experiments/{experiment}/updated.nc"),
+    shell:
+        JOB
+
+
 rule predict_forecast:
     """Draw from the model."""
     input:

@@ -15,6 +15,7 @@ TARGETS = {
     "tunings": PLAN.stage("tuning"),
     "posteriors": PLAN.stage("posterior"),
     "models": PLAN.stage("model"),
+    "updates": PLAN.stage("updated"),
     "forecasts": PLAN.stage("forecast"),
     "suggestions": PLAN.stage("suggestions"),
     "figures": PLAN.figure_files(),

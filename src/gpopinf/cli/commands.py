@@ -40,6 +40,14 @@ def predict(model: str, output: str, **options: Any) -> str:
     return _saved(api.predict(api.checked_model(api.load(model), model), **options), output)
 
 
+def update(model: str, data: list[str], output: str, **options: Any) -> str:
+    """Take later measurements into a saved model, and save the newer one."""
+    _check_output("update", output, [model, *data], options)
+    from gpopinf import api
+
+    return _saved(api.update(api.checked_model(api.load(model), model), data, **options), output)
+
+
 def suggest(model: str, json: bool, **options: Any) -> str:
     """The parameters to simulate next, as a table that `--parameters` reads, or as JSON."""
     import pandas as pd

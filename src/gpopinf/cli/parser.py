@@ -21,6 +21,7 @@ gpopinf fit flow.npy --dt 0.005 --time-axis last --split v,p,zeta --method paper
 gpopinf estimate run1.csv run2.csv --equations kinetics.yaml -o model.nc""",
     "predict": """gpopinf predict model.nc --times 0:0.15:301 -o forecast.nc
 gpopinf predict model.nc --start today.csv --inputs plan.csv -o forecast.csv""",
+    "update": "gpopinf update model.nc sensors.csv -o newer.nc",
     "suggest": "gpopinf suggest model.nc --count 3\ngpopinf suggest model.nc --among candidates.csv --json",
     "show": "gpopinf show model.nc --json\ngpopinf show measurements.csv",
     "plot": "gpopinf plot model.nc -o diagnostics.png\ngpopinf plot forecast.nc --data snapshots.nc -o forecast.pdf",
@@ -81,6 +82,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("data", nargs="+", metavar="DATA", help="one file per trajectory, or the steps of one")
     predict = command("predict", "forecast from a model", "the forecast: .nc, .csv, .pvd, .xdmf, .npz or .mat")
     predict.add_argument("model", metavar="MODEL")
+    update = command("update", "take later measurements into a model", "the newer model, as NetCDF")
+    update.add_argument("model", metavar="MODEL")
+    update.add_argument("data", nargs="+", metavar="DATA", help="they may cover only some points or columns")
     suggest = command("suggest", "give the parameters to simulate next")
     suggest.add_argument("model", metavar="MODEL")
     suggest.add_argument("--json", action="store_true", help="print JSON")

@@ -56,6 +56,9 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
     )
     title = f"Reduced model of {summary['modes']} mode(s)" if "modes" in summary else title
     lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}; horizon {summary['until']}"]
+    for each in summary.get("updates", [])[-3:]:
+        verdict = ", which contradict it" * each["contradicts"]
+        lines.append(f"  updated with {each['values']} value(s) from {each['first']} to {each['last']}{verdict}")
     if "reading" in summary:
         lines.append(f"  read as: {summary['reading']}")
     if summary["inputs"]:

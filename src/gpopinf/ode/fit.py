@@ -14,7 +14,7 @@ from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.model import FittedOde
 from gpopinf.ode.noise import first_weights
 from gpopinf.ode.optima import Solution, find_solutions
-from gpopinf.ode.pieces import fit_in_pieces, is_far_from_followable
+from gpopinf.ode.pieces import Pieces, fit_in_pieces, is_far_from_followable
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.resampling import resample
 from gpopinf.ode.search import GpEstimates, search
@@ -44,7 +44,7 @@ def fit_ode(
     seed: int,
 ) -> Estimate:
     """`regression` is the paper's estimate of θ, if there is one. The GPs' figures are (experiments, columns)."""
-    pieces = None
+    pieces, candidates = None, []
     if regression is not None:
         starts = [estimates[k].states[0, state] for k, state, _ in problem.layout.initials]
         pieces = (
@@ -56,6 +56,11 @@ def fit_ode(
         miss = relative_miss(problem, problem.predict(candidates[0][None])[0])
         pieces = (pieces or fit_in_pieces(problem, seed)) if miss > POOR_FIT / 2 else None
         pieces = pieces if pieces and pieces.miss < miss / 2 else None
+    return estimate_from(problem, candidates, pieces, seed)
+
+
+def estimate_from(problem: OdeProblem, candidates: Sequence[Array], pieces: Pieces | None, seed: int) -> Estimate:
+    """From rough optima, the best first; or else from a fit in `pieces`."""
     findings = []
     if pieces:
         problem, candidates = pieces.problem, [pieces.x]

@@ -34,8 +34,11 @@ class Pieces(NamedTuple):
     folding: float  # the time in which an error grows e-fold
 
 
-def fit_in_pieces(problem: OdeProblem, seed: int) -> Pieces | None:
-    """None if the record is too short, if its opening cannot be fitted either, or if it is not chaotic."""
+def fit_in_pieces(problem: OdeProblem, seed: int, known: Array | None = None) -> Pieces | None:
+    """None if the record is too short, if its opening cannot be fitted either, or if it is not chaotic.
+
+    `known` is an x that fits the opening, which is otherwise sought.
+    """
     if problem.ode.parsed.increases or problem.ode.parsed.spec.cumulated:
         return None  # a restart would count as an increase
     elapsed = np.sort(problem.elapsed)
@@ -48,7 +51,7 @@ def fit_in_pieces(problem: OdeProblem, seed: int) -> Pieces | None:
         parts = [_part(each, -np.inf, each.design.start + elapsed[count]) for each in problem.experiments]
         opening = OdeProblem(problem.ode, parts, problem.integrator)
         try:
-            x = search(first_weights(opening), None, [], 0.0, seed)[0]
+            x = search(first_weights(opening), None, [], 0.0, seed)[0] if known is None else known
         except FitError:
             continue
         if relative_miss(opening, opening.predict(x[None])[0]) > POOR_FIT / 2:

@@ -4,7 +4,7 @@ from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.learning import Integrated, Methodical, Seeded, Smoothing, Tuning, Weighing, Window
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
-from gpopinf.options.parametric import Suggesting, Supplied
+from gpopinf.options.parametric import Suggesting, Supplied, Updating
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
 
@@ -20,6 +20,7 @@ GROUPS = {
     "estimate": {"the equations": options_of(OdeEstimation), **_LEARNING, **_READING},
     "predict": {"the forecast": options_of(Scenario, Drawing, Seeded, Integrated), **_READING},
     "suggest": {"the suggestions": options_of(Suggesting)},
+    "update": {"the new measurements": options_of(Updating), **_READING},
     "show": _READING,
     "plot": _READING,
 }

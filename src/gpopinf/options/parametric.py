@@ -1,11 +1,11 @@
-"""The settings that bring a user's own tables and fields to `fit`, and those of `suggest`."""
+"""The settings that bring a user's own tables and fields to `fit`, and those of `suggest` and `update`."""
 
 from typing import Annotated, Any
 
 from annotated_types import Interval
 
 from gpopinf import limits
-from gpopinf.options.kinds import File, Whole
+from gpopinf.options.kinds import File, Texts, Whole
 from gpopinf.options.option import Group, Option
 
 
@@ -34,6 +34,45 @@ class Supplied(Group):
         File | None,
         Option("FILE", "your own modes, or a model whose modes to use", unset="the POD of the data", file=True),
     ] = None
+
+
+class Updating(Group):
+    """For `update`. The config gives its data as `update`."""
+
+    update_inputs: Annotated[
+        Texts,
+        Option(
+            "FILE",
+            "a table of u(t) up to the last measurement",
+            unset="the model's own",
+            file=True,
+            repeat=True,
+            flag="--inputs",
+        ),
+    ] = []
+    update_experiment: Annotated[
+        str | int | None,
+        Option(
+            "NAME",
+            "the ODE's experiment that the data continue",
+            unset="by their group, or a file for each",
+            flag="--experiment",
+        ),
+    ] = None
+    update_doses: Annotated[
+        Texts,
+        Option(
+            "FILE", "a table of an ODE's later doses", unset="the model's own", file=True, repeat=True, flag="--doses"
+        ),
+    ] = []
+
+
+class Updated(Updating):
+    """For an experiment in the config."""
+
+    update: Annotated[
+        Texts, Option(None, "files of later measurements, which the model takes in before it forecasts", file=True)
+    ] = []
 
 
 class Suggesting(Group):

@@ -16,6 +16,7 @@ from gpopinf.errors import FitError
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import input_names
 from gpopinf.io.store import get_json, note
+from gpopinf.stages import update_sentences as update
 from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import parametric_sentences as parametric
 from gpopinf.stages.rom import sentences as rom
@@ -27,6 +28,7 @@ CHOICES = (
     rom.CHOICES
     | ode.CHOICES
     | parametric.CHOICES
+    | update.CHOICES
     | {
         "approximate_gps": "approximate GPs, by blocks and windows: there are over {count} times",
         "points": "points {points}: a trajectory spans up to {scales:.3g} of its shortest length scale",
@@ -36,6 +38,7 @@ WARNINGS = (
     rom.WARNINGS
     | ode.WARNINGS
     | parametric.WARNINGS
+    | update.WARNINGS
     | {
         "unbounded_gamma": "at this γ some draws do not stay bounded. Raise --regularization, or leave it out.",
         "dropped": _DROPPED + _SOONER + "more data or a simpler model.",
@@ -47,7 +50,7 @@ FAILURES = ode.FAILURES | {
     "all_unstable": _ALL + _SOONER + "more data or a simpler model.",
     "all_unstable_past_horizon": _ALL + _SOONER + "an --until that covers them.",
 }
-_SENTENCES = CHOICES | WARNINGS | FAILURES | rom.CLAUSES | parametric.CLAUSES
+_SENTENCES = CHOICES | WARNINGS | FAILURES | rom.CLAUSES | parametric.CLAUSES | update.CLAUSES
 
 
 class _Wording(Formatter):

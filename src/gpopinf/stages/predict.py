@@ -8,9 +8,9 @@ from gpopinf.core.findings import Finding
 from gpopinf.core.model import Model, Scenario
 from gpopinf.errors import InputError
 from gpopinf.io.clock import Clock
+from gpopinf.io.later import known_times
 from gpopinf.io.models.reading import read_model
 from gpopinf.io.names import netcdf_name, unused
-from gpopinf.io.series import first_times
 from gpopinf.io.store import get_json, note, stamp
 from gpopinf.progress import report
 from gpopinf.settings import PredictSettings
@@ -56,7 +56,7 @@ def predict(
         level=settings.level,
         unstable_draws=draws.unstable,
         model_settings=model.attrs["settings"],
-        training_end=float(first_times(model)[-1]) if scenario.continues else np.nan,
+        training_end=float(known_times(model)[-1]) if scenario.continues else np.nan,
     )
     return stamp(forecast, "forecast", settings)
 

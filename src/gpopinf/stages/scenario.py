@@ -15,6 +15,7 @@ from gpopinf.errors import InputError
 from gpopinf.io.cells import kind_of_cell
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import check_coverage, input_names, read_inputs, signal_of
+from gpopinf.io.later import known_times, spliced
 from gpopinf.io.layout import template_of
 from gpopinf.io.reading import open_source, reading_like
 from gpopinf.io.series import with_seasons
@@ -47,11 +48,14 @@ def build_scenario(
     snapshot = None if start is None else _read_start(model, start, reading)
     begin = float(model.attrs["initial_time"] if snapshot is None else snapshot["time"][0])
     own = model["sample_time"].values[model["sample_trajectory"].values == index]
+    last = known_times(model, index)[-1]
     signal = training = signal_of(model, index)
     if inputs is not None:
         if not input_names(model):
             raise InputError("the model was fitted without --inputs, so it cannot use any.")
         signal = inputs if isinstance(inputs, Signal) else read_inputs(inputs, clock, reading, input_names(model))[1]
+        if "updates" in model.attrs and snapshot is None and signal.times[0] <= training.times[-1]:
+            signal = spliced(training, signal)  # the plan need not repeat the past
     if times is None:
         wanted = _default_times(model, own, begin, signal.times[-1] if signal.width else np.inf)
     else:
@@ -75,7 +79,7 @@ def build_scenario(
         )
     check_coverage(signal, begin, wanted[-1], clock, "the forecast")
     continues = (
-        snapshot is None and doses is None and _same_inputs(signal, training, own[0], min(own[-1], signal.times[-1]))
+        snapshot is None and doses is None and _same_inputs(signal, training, own[0], min(last, signal.times[-1]))
     )
     signal = with_seasons(model, signal, begin, max(begin, wanted[-1]))
     if snapshot is None:

@@ -50,7 +50,7 @@ def tabulate(
     parsed = ParsedEquations(equations, input_names(window), list(columns), list(conditions))
 
     dataset = series_dataset(np.column_stack([window[name].values for name in columns.values()]).astype(float), window)
-    dataset = dataset.assign(_errors_and_limits(window, equations, columns))
+    dataset = dataset.assign(errors_and_limits(window, equations, columns))
     entries = get_json(observations, "experiments") or [{"label": f"file {k + 1}"} for k in range(count)]
     if (group := settings.group or equations.group) and "group" not in entries[0]:
         raise InputError(f"these observations were not split by '{group}' when they were read. Give one file for each.")
@@ -90,7 +90,8 @@ def _columns(window: xr.Dataset, equations: Equations) -> dict[str, str]:
     return columns
 
 
-def _errors_and_limits(window: xr.Dataset, equations: Equations, columns: dict[str, str]) -> dict[str, Any]:
+def errors_and_limits(window: xr.Dataset, equations: Equations, columns: dict[str, str]) -> dict[str, Any]:
+    """The variables `known_sd` and `limit_side` of these columns, as far as they have any."""
     errors, sides = (
         np.full((window.sizes["time"], len(columns)), np.nan),
         np.zeros((window.sizes["time"], len(columns))),

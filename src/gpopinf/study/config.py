@@ -15,7 +15,7 @@ from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.kinds import Seed
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
-from gpopinf.options.parametric import Suggesting, Supplied
+from gpopinf.options.parametric import Suggesting, Supplied, Updated
 from gpopinf.options.reading import Driven
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
@@ -31,6 +31,7 @@ TARGETS = (
     "tunings",
     "posteriors",
     "models",
+    "updates",
     "forecasts",
     "suggestions",
     "figures",
@@ -43,7 +44,7 @@ _REDUCED_ONLY, _ODE_ONLY = options_of(Reduced, Supplied), options_of(OdeEstimati
 
 
 class Experiment(
-    FitSettings, OdeEstimation, Drawing, Scenario, Driven, Supplied, Suggesting, Sources, Simulating, Observing
+    FitSettings, OdeEstimation, Drawing, Scenario, Driven, Supplied, Suggesting, Updated, Sources, Simulating, Observing
 ):
     """One run of the pipeline, on a built-in `system` or on the files in `data`."""
 
@@ -58,6 +59,10 @@ class Experiment(
         for name in ("forecast_parameters", "count", "among") if self.parameters is None else ():
             if getattr(self, name) != OPTIONS[name].default:
                 raise ValueError(f"`{name}` goes only with `parameters`")
+        if self.update and (self.method == "paper" or self.parameters is not None):
+            raise ValueError("`update` goes with the refined method, and not with `parameters`")
+        if not self.update and (self.update_inputs or self.update_doses or self.update_experiment is not None):
+            raise ValueError("`update_inputs`, `update_doses` and `update_experiment` go only with `update`")
         if set(self.operators or "") & set("BN") and not (
             self.inputs or self.period or self.parameters or self.system == "heat"
         ):
@@ -133,7 +138,8 @@ def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study
                 "and not the name of a target."
             )
     for name, each in experiments.items():
-        for path in (path for path in [*each.data, *each.inputs] if not (Path(path).exists() or glob.glob(path))):  # noqa: PTH207
+        named = [*each.data, *each.inputs, *each.update]
+        for path in (path for path in named if not (Path(path).exists() or glob.glob(path))):  # noqa: PTH207
             raise InputError(f"{where}: experiments.{name}: {path}: no such file.")
     chosen = str(overrides.get("sweep", ""))
     if chosen and chosen not in file.sweeps:

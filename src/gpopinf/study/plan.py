@@ -19,6 +19,7 @@ from gpopinf import settings as sections
 from gpopinf.errors import InputError
 from gpopinf.options.forecasting import Scenario
 from gpopinf.options.option import named_files, options_of
+from gpopinf.options.parametric import Updated
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.study.config import OPTIONS, Experiment, Study, varied
 from gpopinf.study.fingerprints import fingerprint
@@ -45,7 +46,9 @@ def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: s
         "settings": settings,
         "source": fingerprint(f"study.tasks.{task.partition(':')[0]}", *sources),
     }
-    named = list(dict.fromkeys([*settings.get("data", []), *named_files(settings, OPTIONS)]))
+    named = list(
+        dict.fromkeys([*settings.get("data", []), *settings.get("update", []), *named_files(settings, OPTIONS)])
+    )
     if any(not Path(path).is_file() or Path(path).suffix.lower() in (".pvd", ".xdmf", ".xmf") for path in named):
         from gpopinf.io.runs import files_behind  # only then, since every dry run would pay for its imports
 
@@ -187,8 +190,11 @@ class Plan:
         if each.parameters is not None:
             files["suggestions"] = path = f"{folder}/suggestions.csv"
             self._jobs[path] = _job("suggestion:suggest", [files["model"]], _own(each, sections.SuggestSettings))
+        if each.update:
+            settings = _own(each, sections.ReadSettings, extra=options_of(Updated))
+            files["updated"] = self._add(folder, "updated", _job("renewal:update", [files["model"]], settings))
         settings = _own(each, sections.ForecastSettings, extra=options_of(Scenario))
-        inputs = [files["model"], files["truth"]]
+        inputs = [files.get("updated", files["model"]), files["truth"]]
         files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))
         for k in catalogue.HEAT_SHOWN if each.system == "heat" else ():
             self._add(folder, f"forecast-{k}", _job("prediction:predict", inputs, settings | {"trajectory": k}))

@@ -90,6 +90,10 @@ def _read_refined(dataset: xr.Dataset) -> Model:
         basis = replace(basis, modes=np.vstack([basis.modes, *arrays_of(dataset, "further_basis")]))
     require(dataset, ["sample_seen"] * dataset.attrs["gaps_filled"])
     runs = [replace(each, values=each.values[:, : len(basis.modes)]) for each in driven_trajectories(dataset)]
+    if "updated_until" in dataset.attrs:
+        from gpopinf.io.models.updated import updated_of
+
+        return updated_of(dataset, FittedRom(basis, runs, average))
     return FittedRom(basis, runs, average)
 
 

@@ -10,7 +10,7 @@ from gpopinf.io.models.ode import attach_estimates, experiments_of, ode_of, with
 from gpopinf.io.series import estimates_of, gp_gains
 from gpopinf.io.store import set_json
 from gpopinf.ode.design import Layout
-from gpopinf.ode.fit import fit_ode
+from gpopinf.ode.fit import Estimate, fit_ode
 from gpopinf.ode.noise import Noise
 from gpopinf.ode.optima import Solution
 from gpopinf.ode.problem import OdeProblem
@@ -32,8 +32,14 @@ def refine_ode(start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) 
         for k in range(len(problem.experiments) if "state_estimate" in start else 0)
     ]
     estimate = fit_ode(problem, regression, estimates, gp_gains(start), start["gp_noise"].values, settings.seed)
+    return with_estimate(start, series, estimate)
+
+
+def with_estimate(start: xr.Dataset, series: xr.Dataset, estimate: Estimate) -> xr.Dataset:
+    """`start`, with the fitted model, its tables and its warnings."""
+    ode = estimate.model.ode
     model, best = with_ode(start, estimate.model), estimate.solutions[0]
-    model = model.assign({name: series[name].variable for name in ["limit_side"] if name in series})
+    model = model.assign({name: series[name].variable for name in ["limit_side", "known_sd"] if name in series})
     tables = _tables(estimate.model.layout, _overall(estimate.solutions))
     attach_estimates(model, tables.pop("parameters"), best.uncertainty.covariance)
     optima = [

@@ -5,8 +5,8 @@ from typing import Any
 import xarray as xr
 
 from gpopinf.io.clock import Clock
+from gpopinf.io.later import known_times
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.series import first_times
 from gpopinf.io.store import get_json
 from gpopinf.rom.model import FittedRom
 
@@ -17,7 +17,7 @@ def refined_summary(model: xr.Dataset) -> dict[str, Any]:
     if not isinstance(fitted := read_model(model), FittedRom):
         return summary | {"members": [{"family": "polynomial", "size": fitted.states, "weight": 1.0, "found": ""}]}
     skill, clock = fitted.average.skill, Clock.of(model)
-    end = None if skill.useful_lead is None else float(first_times(model)[-1] + skill.useful_lead)
+    end = None if skill.useful_lead is None else float(known_times(model)[-1] + skill.useful_lead)
     return summary | {
         "members": get_json(model, "members"),
         "modes": fitted.states,

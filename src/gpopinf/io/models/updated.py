@@ -1,0 +1,25 @@
+"""Reduced models that have taken in later measurements, in Datasets."""
+
+import xarray as xr
+
+from gpopinf.core.state_space import SmoothedStates
+from gpopinf.io.models.packing import unpack
+from gpopinf.io.models.stored import Damage, require
+from gpopinf.rom.averaging import Record
+from gpopinf.rom.model import FittedRom
+from gpopinf.rom.red_noise import RedNoise
+from gpopinf.rom.updating.exponentials import RenewedExponentials
+from gpopinf.rom.updating.measurements import Measurements
+from gpopinf.rom.updating.model import Update, UpdatedRom
+from gpopinf.rom.updating.polynomial import RenewedPolynomial
+
+_PARTS = (Update, Measurements, RenewedExponentials, RenewedPolynomial, Record, RedNoise, SmoothedStates)
+
+
+def updated_of(dataset: xr.Dataset, fitted: FittedRom) -> UpdatedRom:
+    """`fitted` is the rest of `dataset`, as read."""
+    require(dataset, ["update", "updates"])
+    update = unpack(dataset, "update", {each.__name__: each for each in _PARTS})
+    if len(update.renewals) != len(fitted.average.members):
+        raise Damage("its 'update' does not fit its members")
+    return UpdatedRom(fitted.basis, fitted.trajectories, fitted.average, update)

@@ -1,0 +1,1 @@
+"""Later measurements, taken into a fitted reduced model by a Kalman smoother."""

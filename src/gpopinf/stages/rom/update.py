@@ -1,0 +1,84 @@
+"""Reduced model and later measurements → a model whose forecast goes on from them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.arrays import Array
+from gpopinf.errors import InputError
+from gpopinf.io.clock import Clock
+from gpopinf.io.grids import variable_names
+from gpopinf.io.inputs import INPUT_VARIABLES, attach_inputs, input_names, signal_of
+from gpopinf.io.later import horizon_after, known_times, later_inputs, listed, new_rows
+from gpopinf.io.layout import template_of
+from gpopinf.io.models.packing import pack
+from gpopinf.io.models.reading import read_model
+from gpopinf.io.observations import read_observations, trajectory, trajectory_count
+from gpopinf.io.reading import describe_source, open_source, reading_like
+from gpopinf.io.runs import expanded
+from gpopinf.io.sensors import at_sensors, side_by_side
+from gpopinf.io.series import with_seasons
+from gpopinf.io.store import get_json, set_json
+from gpopinf.rom.model import FittedRom
+from gpopinf.rom.updating.fit import Later, update_rom
+from gpopinf.settings import ColumnSearch, ReadSettings
+from gpopinf.stages.messages import record
+
+
+def update_reduced(
+    model: xr.Dataset, sources: Sequence[Any], inputs: Sequence[Any], reading: ReadSettings
+) -> xr.Dataset:
+    """All the `sources` are of the model's first run: its later times, or its several sensors."""
+    if not isinstance(fitted := read_model(model), FittedRom):
+        raise InputError("this model is of format 1, which cannot be updated. Fit it again, or use `predict --start`.")
+    if len(inputs) > 1:
+        raise InputError("a reduced model's update takes one table of --inputs.")
+    label, sources = describe_source(sources[0]), expanded(sources)
+    times, points, values = _measured(model, [sources] if reading.join else [[each] for each in sources], reading)
+    new = new_rows(model, 0, times, label)
+    times, values = times[new], values[new]
+    signal = later_inputs(model, 0, inputs[0] if inputs else None, reading, times)
+    horizon, settings = horizon_after(model, times[-1]), get_json(model, "settings")
+    driving = with_seasons(model, signal, model.attrs["initial_time"], horizon)
+    update, findings = update_rom(
+        fitted, Later(times, points, values, driving, horizon), int(model.attrs["seed"]), settings["integrator"]
+    )
+    updated = pack(model.drop_vars(INPUT_VARIABLES, errors="ignore").copy(), "update", update)
+    others = [signal_of(model, k) for k in range(1, model.sizes["trajectory"])]
+    attach_inputs(updated, input_names(model), [signal, *others])
+    contradicts = any(each.code == "contradicted" for each in findings)
+    set_json(updated, updates=listed(model, times, int(np.isfinite(values).sum()), contradicts))
+    record(updated, *findings)
+    return updated.assign_attrs(until=horizon, updated_until=times[-1])
+
+
+def _measured(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) -> tuple[Array, Array, Array]:
+    """The distinct times, (m,); the points, (s,); and the values, (m, s), with any repeats averaged."""
+    names, times, blocks = variable_names(template_of(model)), list[Array](), []
+    for group in groups:
+        options, label = reading_like(model, group[0], reading), describe_source(group[0])
+        options = options if options.variables else ColumnSearch.of(options, names)
+        observations = read_observations([_with_times(each) for each in group], options, clock=Clock.of(model))
+        if trajectory_count(observations) > 1:
+            raise InputError(f"{label} holds several runs, but an update continues one.")
+        piece = trajectory(observations, 0)
+        last = max(each[-1] for each in [known_times(model), *times])
+        times.append(piece["time"].values + (last + options.dt if options.dt else 0))  # data without times follow on
+        blocks.append(at_sensors(model, piece, label))
+    points, values = side_by_side(blocks)
+    if not (used := ~np.isnan(values).all(axis=1)).any():
+        raise InputError(f"{describe_source(groups[0][0])} has no values at points that the model knows.")
+    distinct, row = np.unique(np.concatenate(times)[used], return_inverse=True)
+    sums, counts = np.zeros((2, len(distinct), len(points)))
+    np.add.at(sums, row, np.nan_to_num(values[used]))
+    np.add.at(counts, row, ~np.isnan(values[used]))
+    return distinct, points, sums / np.where(counts > 0, counts, np.nan)
+
+
+def _with_times(source: Any) -> Any:
+    """A mapping of single values is one row."""
+    if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
+        return xr.Dataset(source)
+    return open_source(source)
