@@ -20,6 +20,7 @@ from gpopinf.io.reading import describe_source, reading_like
 from gpopinf.io.runs import expanded
 from gpopinf.io.series import gp_gains
 from gpopinf.io.store import get_json, set_json
+from gpopinf.ode.diagnosis import POOR_FIT
 from gpopinf.ode.equations import Equations
 from gpopinf.ode.fit import estimate_from, fit_ode
 from gpopinf.ode.pieces import fit_in_pieces
@@ -59,12 +60,11 @@ def update_equations(
         int(model.attrs["seed"]),
     )
     new = added[np.nonzero(series["series"].notnull().values)[0]]
-    earlier = model["posterior_mean"].values[0]
-    in_pieces, earlier = len(earlier) > len(problem.names), earlier[: len(problem.names)]
-    if not in_pieces and (x := carried_on(problem, earlier, new)) is not None:
-        estimate = estimate_from(problem, [x], None, seed)
-    elif in_pieces and (cut := fit_in_pieces(problem, seed, earlier)):
+    earlier = model["posterior_mean"].values[0, : len(problem.names)]  # without the states at any restarts
+    if (cut := fit_in_pieces(problem, seed, earlier)) and cut.miss <= POOR_FIT / 2:
         estimate = estimate_from(problem, [], cut, seed)
+    elif (x := carried_on(problem, earlier, new)) is not None:
+        estimate = estimate_from(problem, [x], None, seed)
     else:
         estimate = fit_ode(problem, None, [], gp_gains(start), start["gp_noise"].values, seed)
     updated = with_estimate(start, series, estimate)
