@@ -67,7 +67,7 @@ class Updating(Group):
     ] = []
 
 
-class Updated(Updating):
+class Updated(Updating, Group):
     """For an experiment in the config."""
 
     update: Annotated[

@@ -4,7 +4,7 @@ CHOICES = {"noise_as_before": "an update had too few values to show their noise,
 WARNINGS = {
     "contradicted": "the new measurements contradict the model: {how}. Check their units and inputs. If they are "
     "right, the system has changed or the model is wrong: fit again, and distrust this forecast.",
-    "update_unsure": "the new measurements do not fix the state, so the bands stay wide. Measure more often, or other "
+    "update_unsure": "the new measurements do not fix the state, so the bands stay wide. Give more times, or other "
     "points or columns.",
 }
 CLAUSES = {
