@@ -59,4 +59,5 @@ def on_page_content(content: str, page: Any, **_: Any) -> str:
             raise PluginError(f"{page.file.src_uri}: {unknown[0]} cannot be typeset.")
         return f'<div class="equation">{result}</div>' if math[1] == "div" else result
 
-    return _MATH.sub(typeset, content)
+    # GitHub needs a bar in a table's code escaped, and Python-Markdown leaves the backslash in.
+    return re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), _MATH.sub(typeset, content))
