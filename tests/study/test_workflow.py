@@ -9,6 +9,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from helpers import ROOT
@@ -150,3 +151,38 @@ def test_the_report_is_one_offline_page(finished):
 def test_the_report_opens_with_what_was_found_and_a_picture(finished):
     page = (finished / "results" / "report.html").read_text(encoding="utf-8")
     assert max(page.index("<img"), page.index("Reduced model")) < page.index('<h2 id="tables"')
+
+
+DECAY_TIMES = np.linspace(0, 4, 20)
+
+
+def decay(path, rate, times=DECAY_TIMES):
+    noise = 0.005 * np.random.default_rng(int(10 * rate)).standard_normal(len(times))
+    pd.DataFrame({"time": times, "y": np.exp(-rate * times) + noise}).to_csv(path, index=False)
+
+
+def configure(folder, rates):
+    (folder / "runs.csv").write_text("file,rate\n" + "".join(f"run{rate}.csv,{rate}\n" for rate in rates))
+    study = {"data": [f"run{rate}.csv" for rate in rates], "parameters": "runs.csv", "families": "polynomial,fallback"}
+    study |= {"forecast_parameters": {"rate": 0.8}, "times": "0:4:20", "count": 2}
+    other = {"data": "run0.3.csv", "update": "later.csv", "operators": "cA"}
+    (folder / "config.yaml").write_text(yaml.safe_dump({"experiments": {"study": study, "other": other}}))
+
+
+def test_a_further_run_redoes_only_what_depends_on_it(tmp_path):
+    rates, results = [0.3, 0.4, 0.5, 1.2, 0.8], tmp_path / "results" / "experiments"
+    for rate in rates:
+        decay(tmp_path / f"run{rate}.csv", rate)
+    decay(tmp_path / "later.csv", 0.3, DECAY_TIMES + 4.2)
+    configure(tmp_path, rates[:4])
+    snakemake(tmp_path, "forecasts", "suggestions")
+    np.testing.assert_allclose(gpopinf.load(results / "study/forecast.nc")["y"], np.exp(-0.8 * DECAY_TIMES), atol=0.02)
+    assert 0.6 < pd.read_csv(results / "study/suggestions.csv")["rate"][0] < 1.1
+    assert gpopinf.load(results / "other/forecast.nc").attrs["training_end"] == pytest.approx(8.2)
+
+    configure(tmp_path, rates)
+    rules, experiments = planned(tmp_path, "forecasts", "suggestions")
+    assert experiments == {"study"} and rules.count("read_data") == 2  # the new run, and all of them side by side
+    configure(tmp_path, rates[:4])
+    decay(tmp_path / "later.csv", 0.3, DECAY_TIMES + 5)
+    assert sorted(planned(tmp_path, "results/experiments/other/forecast.nc")[0]) == ["predict_forecast", "update_model"]

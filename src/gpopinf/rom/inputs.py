@@ -11,6 +11,7 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.rom.units import training_inputs
 
 _SAME = 1e-6  # beside an input's size
+_UNKNOWN = 0.6, 0.3  # the sd of an effect beside the data's range: of doubling one value, and halfway between two
 _FAR = 0.5  # of the range that an input had in training
 
 
@@ -47,3 +48,16 @@ def untested_inputs(trajectories: Sequence[Trajectory], scenario: Scenario) -> l
         elif levels is None and max(low - asked.min(), asked.max() - high) > _FAR * (high - low):
             findings.append(Finding("far_input", {"input": k, "low": low, "high": high}))
     return findings
+
+
+def unknown_effect(trajectories: Sequence[Trajectory], scenario: Scenario) -> Array:
+    """The sd to add to a forecast, (T, R), from the time at which an input leaves its only one or two values."""
+    times, share = np.union1d(scenario.solved_times, scenario.inputs.times.clip(scenario.start_time)), np.zeros(1)
+    for levels, asked in zip(_levels(trajectories), scenario.inputs(times).T, strict=True):
+        if levels is not None and len(levels) == 1:
+            share = np.hypot(share, _UNKNOWN[0] * (asked - levels[0]) / (abs(levels[0]) or np.abs(asked).max() or 1))
+        elif levels is not None:
+            share = np.hypot(share, 4 * _UNKNOWN[1] * (asked - levels[0]) * (asked - levels[1]) / np.ptp(levels) ** 2)
+    so_far = np.interp(scenario.solved_times, times, np.maximum.accumulate(share + np.zeros(len(times))))
+    span, size = np.ptp(trajectories[0].times), np.ptp(np.vstack([each.values for each in trajectories]), axis=0)
+    return np.outer(so_far * np.minimum(10 * (scenario.solved_times - scenario.start_time) / span, 1), size)

@@ -12,7 +12,7 @@ from gpopinf.core.posterior import paired_normal
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.forecast.bands import UNSTABLE_SHARE
 from gpopinf.rom.averaging import Record, owners, weights_of
-from gpopinf.rom.inputs import untested_inputs
+from gpopinf.rom.inputs import unknown_effect, untested_inputs
 from gpopinf.rom.member import Member, Request
 from gpopinf.rom.outside import Outside, overshoot, spread_of
 from gpopinf.rom.skill import Skill
@@ -85,6 +85,9 @@ class FittedRom:
         if lost.mean() > UNSTABLE_SHARE and self.average.skill.useful_lead != 0:  # without skill, it says so instead
             findings.append(Finding("replaced", {"unstable": lost.sum(), "draws": draws}))
         findings += self._doubts(scenario.times, lead, paths, series) + untested_inputs(self.trajectories, scenario)
+        if any(each.code == "untested_input" for each in findings):
+            normal = paired_normal(np.random.default_rng([seed, 13]), draws, self.states)
+            paths += unknown_effect(self.trajectories, scenario) * normal[:, None]
         return Draws(paths, int(lost.sum()), findings, self.average.outside.unresolved(series, paths, lead, missed))
 
     def _request(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> tuple[Request, Array]:

@@ -12,7 +12,7 @@ from gpopinf.core.posterior import paired_normal
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.errors import InputError
 from gpopinf.rom.averaging import owners, weights_of
-from gpopinf.rom.inputs import untested_inputs
+from gpopinf.rom.inputs import unknown_effect, untested_inputs
 from gpopinf.rom.outside import Outside, spread_of
 from gpopinf.rom.parametric.runs import Case, Member, origins, same_inputs, since
 from gpopinf.rom.parametric.space import Space
@@ -129,6 +129,9 @@ class ParametricRom:
         if (useless := spread_of(paths) > _USELESS * np.sqrt(size)).any():
             findings.append(Finding("parametric_past_skill", {"time": scenario.times[useless][0]}))
         findings += self.doubts() + untested_inputs(self.trajectories, scenario)
+        if any(each.code == "untested_input" for each in findings):
+            normal = paired_normal(np.random.default_rng([seed, 13]), draws, self.states)
+            paths += unknown_effect(self.trajectories, scenario) * normal[:, None]
         lead = np.maximum(elapsed - ensemble.span, 0)
         return Draws(paths, 0, findings, ensemble.outside.unresolved(series, paths, lead, missed))
 
