@@ -93,6 +93,10 @@ def _predators(times, birth, prey):
     return _solved(slope, np.array([prey, 0.7]), times)
 
 
+def _pendulum(times, angle):
+    return _solved(lambda y: np.array([y[1], -np.sin(y[0]) - 0.1 * y[1]]), np.array([angle, 0]), times)[:, :1]
+
+
 FAMILIES = {
     "heat": Family(_heat, {"kappa": (0.02, 0.06), "source": (0.2, 1.0)}, 2.0, 8, "affine"),
     "advection": Family(_advection, {"speed": (0.4, 0.7)}, 2.0, 6, "affine"),
@@ -101,4 +105,5 @@ FAMILIES = {
     "string": Family(_string, {"tension": (2.0, 5.0)}, 8.0, 7, "hidden velocity, enters as a root"),
     "van der Pol": Family(_oscillator, {"mu": (0.3, 1.5)}, 12.0, 6, "cubic, two columns"),
     "predators": Family(_predators, {"birth": (0.8, 1.3), "prey": (1.2, 2.0)}, 10.0, 9, "sets the start, two columns"),
+    "pendulum": Family(_pendulum, {"angle": (0.5, 2.8)}, 15.0, 7, "sets the start and the period, hidden velocity"),
 }

@@ -13,9 +13,10 @@ from gpopinf.rom.spectrum import Spectrum
 _MOST_FOLDS = 9
 _MOST_TIMES = 100  # of one run, in a backtest
 _CUT = 0.7  # of each run, from which its end is forecast
-_FACTORS = np.geomspace(0.3, 1e6, 131)
+_FACTORS = np.geomspace(0.5, 1e6, 131)
 _INDEPENDENT = 6  # misses in one run and coordinate: the others mostly repeat them
 _FACTOR_SD = 1.0  # of the logarithm of a coordinate's inflation, about that of all of them
+_RESOLVED = 0.2  # of the noise's variance: a smaller miss is lost in it
 _CEILING = 4.0  # on the growth, past the runs' end, of the signal outside the basis
 
 
@@ -25,6 +26,7 @@ class Backtest:
 
     paths: list[Array]
     inflation: Inflation
+    misses: Array  # (2,), the mean square beyond the noise: in those runs, and past the end of its data
 
 
 def thinned(runs: Runs) -> Runs:
@@ -63,9 +65,12 @@ def backtest(runs: Runs, learn: Learner, takes_start: bool, seed: int, integrato
         if len((late := run.rows(run.times > seen.times[-1])).times):
             ahead.append((forecast(member, Case(point, late.times, run.inputs)), late.values))
     paths = [unseen[k] for k in everything]
-    usual = _inflation([(own, run.values) for own, run in zip(paths, scored, strict=True)], runs.noise)
+    left_out = [(own, run.values) for own, run in zip(paths, scored, strict=True)]
+    usual = _inflation(left_out, runs.noise)
     others = [_inflation(each, runs.noise) if each else usual for each in (ahead, started)]
-    return Backtest(paths, Inflation(usual, *others))
+    squares = [[np.sum((y - own.mean(axis=0)) ** 2) / len(y) for own, y in each or left_out] for each in (left_out, ahead)]
+    misses = np.maximum([np.mean(each) - runs.noise.sum() for each in squares], _RESOLVED * runs.noise.sum())
+    return Backtest(paths, Inflation(usual, *others), misses)
 
 
 def _inflation(forecasts: list[tuple[Array, Array]], noise: Array) -> Array:
@@ -86,12 +91,14 @@ def outside_basis(runs: Runs, series: list[Array], spectrum: Spectrum) -> Outsid
     residual = np.maximum(spectrum.point_variance - spectrum.energy[:rank] @ spectrum.modes[:rank] ** 2, 0)
 
     def excess(kept: list[Array], held: list[Array]) -> float:
-        """The held-out energy outside the others' basis, beyond what their noise explains."""
-        training, new = np.vstack(kept), np.vstack(held)
+        """The held-out signal outside the others' basis: what lasts from one time to the next, or far exceeds noise."""
+        training = np.vstack(kept)
         centre = training.mean(axis=0)
         rest = np.linalg.eigh((training - centre).T @ (training - centre))[1][:, : training.shape[1] - rank]
-        inner, outer = (np.sum(((each - centre) @ rest) ** 2) / len(each) for each in (training, new))
-        return max(float(outer - inner - 2 * rank / len(training) * residual.sum()), 0.0)
+        misses = [(each - centre) @ rest for each in held]
+        lasting = sum(np.sum(each[1:] * each[:-1]) for each in misses) / max(sum(len(each) - 1 for each in misses), 1)
+        large = np.mean(np.sum(np.vstack(misses) ** 2, axis=1)) - 2 * spectrum.noise[rank:].sum()
+        return max(float(max(lasting, large) - rank / len(training) * residual.sum()), 0.0)
 
     unseen = np.median(
         [
@@ -104,9 +111,8 @@ def outside_basis(runs: Runs, series: list[Array], spectrum: Spectrum) -> Outsid
         [each[:cut] for each, cut in zip(series, cuts, strict=True)],
         [each[cut:] for each, cut in zip(series, cuts, strict=True)],
     )
-    smooth = np.sum((spectrum.energy - spectrum.noise)[rank:])  # in the stored modes that are not forecast
     hidden = residual.sum() / np.sqrt(count * np.count_nonzero(spectrum.point_variance)) / 2  # a mode too weak to see
     pattern = spectrum.spread_out(residual)
     pattern = pattern / max(pattern.sum(), 1e-300)
     lead = (1 - _CUT) * runs.span / 2
-    return Outside(residual, (unseen + smooth + hidden) * pattern, ahead * pattern, lead, lead, 1.0, _CEILING, None)
+    return Outside(residual, max(unseen, hidden) * pattern, ahead * pattern, lead, lead, 1.0, _CEILING, None)

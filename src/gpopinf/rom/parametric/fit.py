@@ -25,6 +25,7 @@ from gpopinf.rom.spectrum import Spectrum
 FAMILIES = ("polynomial", "oscillators", "periodic", "fallback")
 _LITTLE_SKILL = 0.5  # an error in the left-out runs, where predicting the mean scores 1
 _SPARE_RUNS = 3  # beyond the number of parameters: a plane takes one, and a backtest that can see a bend two more
+_OUTCLASSED = 3.0  # a ratio of mean square misses
 _Z = 1.96
 
 
@@ -71,6 +72,8 @@ def fit_parametric(brief: Brief) -> Result:
         raise FitError(f"no model of the families {', '.join(brief.families)} fits these runs. Try others.")
     report("Leaving each run out")
     tests = [backtest(runs, learn, each.family == "polynomial", brief.seed, brief.integrator) for each, learn in chosen]
+    kept = [k for k in range(len(chosen)) if not _is_outclassed(k, [each.family for each, _ in chosen], tests)]
+    chosen, tests = [chosen[k] for k in kept], [tests[k] for k in kept]
     ensemble = Ensemble(
         space=space,
         members=tuple(member for member, _ in chosen),
@@ -102,6 +105,13 @@ def _candidates(brief: Brief, runs: Runs, surface: tuple[Member, Learner]) -> li
         same_inputs(first.inputs, each.inputs, min(first.times[-1], each.times[-1])) for each in runs.trajectories
     )
     return [each for each in found if each] + [surface] * (alike and "fallback" in brief.families)
+
+
+def _is_outclassed(k: int, families: list[str], tests: list[Backtest]) -> bool:
+    """Whether a sum of exponentials misses far more than other dynamics do. It may yet be sure of itself far ahead."""
+    rivals = [each.misses for family, each in zip(families, tests, strict=True) if family != "fallback"]
+    beaten = any(np.prod(tests[k].misses / each) > _OUTCLASSED**2 and (tests[k].misses > each).all() for each in rivals)
+    return beaten and families[k] not in ("polynomial", "fallback")
 
 
 def _scores(runs: Runs, tests: list[Backtest], climate: Array) -> tuple[Array, Array, Array]:
