@@ -115,11 +115,15 @@ def _learning_curves(seed: int) -> list[list[tuple[float, float]]]:
 def suggestions() -> str:
     """The pendulum's error at twelve unseen points, as a geometric mean over ten seeds; and the runs to reach one."""
     rows = []
-    for times, curves in zip(("all", "in the span"), np.moveaxis(_each(_learning_curves, range(_SEEDS)), -1, 0), strict=True):
+    for times, curves in zip(
+        ("all", "in the span"), np.moveaxis(_each(_learning_curves, range(_SEEDS)), -1, 0), strict=True
+    ):
         means = np.exp(np.log(curves).mean(axis=0))
         goal = means[1, -1]  # what chance reaches with all of its runs; one more is counted where that is not reached
         needed = _FIRST_RUNS + np.argmax(np.append(curves <= goal, np.ones((_SEEDS, 2, 1), bool), axis=2), axis=2)
-        rows += [[times, name, *means[k], goal, needed[:, k].mean()] for k, name in enumerate(["`suggest`", "at random"])]
+        rows += [
+            [times, name, *means[k], goal, needed[:, k].mean()] for k, name in enumerate(["`suggest`", "at random"])
+        ]
     counts = (f"{_FIRST_RUNS + k} runs" for k in range(_ADDED + 1))
     return _table(["Times", "Chosen", *counts, "Goal", "Mean runs to reach it"], rows)
 

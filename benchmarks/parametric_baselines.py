@@ -56,7 +56,7 @@ def pod_and_gp(runs: list[xr.Dataset], points: list[Point]) -> Forecast:
 
 
 def affine_opinf(runs: list[xr.Dataset], points: list[Point]) -> Forecast:
-    """`opinf`'s affine model, from the true start. Its rank, operators and regulariser have the least training error."""
+    """`opinf`'s affine model, from the true start. The training error picks its size and regulariser."""
     import opinf
 
     (mean, modes), times = _pod(runs), runs[0]["time"].values

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpopinf import InputError, ModelWarning
 from gpopinf.io.observations import trajectory, variable_names
-from gpopinf.io.parameters import stored_parameters
+from gpopinf.io.parameters import read_rows, stored_parameters
 from gpopinf.io.parametric_runs import read_parametric
 from gpopinf.settings import ReadSettings
 
@@ -93,3 +93,9 @@ def test_doubtful_runs(files):
         assert read(files, {"Re": [50, 60, 90], "Pr": [7, 7, 7]}).names == ["Re"]
     with pytest.warns(ModelWarning, match="runs 1 and 3 have the same parameters"):
         read([run(50), run(60), run(50)], {"Re": [50, 60, 50]})
+
+
+def test_a_column_of_remarks_is_no_parameter():
+    table = pd.DataFrame({"Re": [50, 60], "Remarks": ["checked", "coarse mesh"]})
+    with pytest.warns(ModelWarning, match="'Remarks' has no numbers"):
+        assert read_rows(table, ReadSettings(), "--parameters").names == ["Re"]

@@ -12,12 +12,15 @@ from gpopinf.io.spreadsheets import write_csv
 STORED = ROOT / "tests" / "formats"
 
 
-@pytest.mark.parametrize("folder", sorted(path.name for path in STORED.iterdir() if path.name.isdigit()))
-@pytest.mark.parametrize("name", ["reduced-refined", "reduced-paper", "ode-refined", "ode-paper"])
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(path.parent.name, path.name.removesuffix("-model.nc")) for path in sorted(STORED.glob("*/*-model.nc"))],
+)
 def test_files_of_every_released_format_open_and_predict(folder, name):
     model, stored = (gpopinf.load(STORED / folder / f"{name}-{kind}.nc") for kind in ("model", "forecast"))
     assert gpopinf.summary(model)["method"] == name.partition("-")[2]
-    again = gpopinf.predict(model, stored["time"].values, draws=50)
+    case = {name: float(stored[name]) for name in gpopinf.summary(model).get("parameter_ranges", {})}
+    again = gpopinf.predict(model, stored["time"].values, draws=50, parameters=case or None)
     for variable in gpopinf.summary(stored)["variables"]:
         named = {"long_name": variable}  # what `save` adds for CF, where there is none
         assert named | again[variable].attrs == named | stored[variable].attrs

@@ -59,6 +59,11 @@ def read_rows(given: Any, reading: ReadSettings, flag: str, wanted: Sequence[str
         for name in table.columns
         if name != files and (name not in labels or name in wanted or (name == table.index and named_index))
     ]
+    words = [name for name in names if table.kinds[name] != "number" and name not in wanted and any(table.cells(name))]
+    if len(words) < len(names) and not is_one_case(given):
+        names = [name for name in names if name not in words]
+        for name in words:
+            warn(f"{label}: the column '{name}' has no numbers, so it is not taken for a parameter.")
     if not names or not len(table.rows):
         raise InputError(f"{label} has no values of any parameter.")
     values = np.column_stack([table.numbers(name, strict=False) for name in names])

@@ -68,7 +68,9 @@ def backtest(runs: Runs, learn: Learner, takes_start: bool, seed: int, integrato
     left_out = [(own, run.values) for own, run in zip(paths, scored, strict=True)]
     usual = _inflation(left_out, runs.noise)
     others = [_inflation(each, runs.noise) if each else usual for each in (ahead, started)]
-    squares = [[np.sum((y - own.mean(axis=0)) ** 2) / len(y) for own, y in each or left_out] for each in (left_out, ahead)]
+    squares = [
+        [np.sum((y - own.mean(axis=0)) ** 2) / len(y) for own, y in each or left_out] for each in (left_out, ahead)
+    ]
     misses = np.maximum([np.mean(each) - runs.noise.sum() for each in squares], _RESOLVED * runs.noise.sum())
     return Backtest(paths, Inflation(usual, *others), misses)
 
