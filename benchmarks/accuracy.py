@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import Case, print_header, print_row
+from benchmarks import skill
+from benchmarks.cases import ROOT, Case, print_header, print_row
 from benchmarks.ode_intervals import ode_intervals
 from benchmarks.other_systems import other_fields, other_odes
+from benchmarks.processes import timed
 from benchmarks.public import public
+from benchmarks.released import released
 from gpopinf import ModelWarning
+from gpopinf.threads import map_threads
 
 SEEDS = 10
 
@@ -83,6 +87,9 @@ def seird() -> None:
 
 
 SECTIONS = {
+    "systems": skill.systems,
+    "cases": skill.cases,
+    "flows": skill.flows,
     "reduced": reduced_models,
     "seird": seird,
     "public": public,
@@ -91,7 +98,15 @@ SECTIONS = {
     "intervals": ode_intervals,
 }
 
+
+def _in_a_process(section: str) -> None:
+    print(timed([sys.executable, "-m", "benchmarks.accuracy", section], ROOT, OMP_NUM_THREADS="1")[1], flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ModelWarning)
-    for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section]()
+    if len(sys.argv) == 2:
+        SECTIONS[sys.argv[1]]()
+    else:
+        released()
+        map_threads(_in_a_process, sys.argv[1:] or list(SECTIONS))

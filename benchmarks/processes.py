@@ -15,17 +15,15 @@ class Cost(NamedTuple):
 
 # The child reads its own high-water mark: that of getrusage would include this process's, up to the fork.
 _COMMAND = """
-import sys
-from gpopinf.cli.main import main
-code = main(sys.argv[1:])
-print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
-sys.exit(code)
+import atexit, runpy
+atexit.register(lambda: print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM"))))
+runpy.run_module("gpopinf", run_name="__main__")
 """
 
 
-def command(*arguments: object) -> Cost:
+def command(*arguments: object, **environment: str) -> Cost:
     """Wall time and peak memory of one gpopinf command, on Linux."""
-    seconds, output = timed([sys.executable, "-c", _COMMAND, *map(str, arguments)])
+    seconds, output = timed([sys.executable, "-c", _COMMAND, *map(str, arguments)], **environment)
     return Cost(seconds, int(output.split()[-1]) / 1000)
 
 

@@ -1,21 +1,23 @@
-"""Time and memory against the number of snapshots, the number of points and the rank."""
+"""Time and memory against the numbers of snapshots, points, columns and trajectories."""
 
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
-from benchmarks.cases import ROOT, print_header, print_row
+import gpopinf
+from benchmarks.cases import print_header, print_row
 from benchmarks.processes import Cost, command
-from gpopinf.plots.style import BLUE, ORANGE, grid, save_figure, shared_legend, styled
 
 
-def write_waves(path: Path, m: int, n: int, rank: int, span: float) -> Path:
+def write_waves(path: Path, m: int, n: int, rank: int, span: float, seed: int = 0) -> Path:
     """rank / 2 travelling waves with 5% noise, in float32, written one time after another."""
-    generator, k = np.random.default_rng(0), np.arange(1, rank // 2 + 1)
+    generator, k = np.random.default_rng(seed), np.arange(1, rank // 2 + 1)
     times, x = np.linspace(0, span, m), np.linspace(0, 2 * np.pi, n, endpoint=False)
     shapes = (np.vstack([np.sin(np.outer(k, x)), np.cos(np.outer(k, x))]) * np.tile(0.85**k, 2)[:, None]).astype("f4")
-    phases = np.outer(times, np.sqrt(k) + 0.1 * k)
+    phases = np.outer(times, np.sqrt(k) + 0.1 * k) + seed * k
     amplitudes = np.hstack([np.cos(phases), np.sin(phases)]).astype("f4")
     with netCDF4.Dataset(path, "w") as file:
         file.createDimension("time", m)
@@ -28,66 +30,53 @@ def write_waves(path: Path, m: int, n: int, rank: int, span: float) -> Path:
     return path
 
 
+def _fit(folder: Path, m: int, n: int, runs: int = 1) -> Cost:
+    files = [write_waves(folder / f"waves{k}.nc", m, n, 6, m / 10, seed=k) for k in range(runs)]
+    return command("fit", *files, "-o", folder / "model.nc")
+
+
+def _fit_table(folder: Path, columns: int) -> Cost:
+    with netCDF4.Dataset(write_waves(folder / "waves.nc", 200, columns, 6, 20)) as file:
+        table, names = np.column_stack([file["time"][:], file["u"][:]]), ["time", *(f"u{k}" for k in range(columns))]
+    np.savetxt(folder / "waves.csv", table, "%.5g", ",", header=",".join(names), comments="")
+    return command("fit", folder / "waves.csv", "-o", folder / "model.nc")
+
+
 def scaling(folder: Path) -> None:
-    print_header("Scaling (whole processes)", "m", "n", "rank", "command", "seconds", "MB")
-    model, curves = folder / "model.nc", {}
-
-    def measure(axis: str, size: int, m: int, n: int, rank: int, span: float, *options: str) -> None:
-        data = write_waves(folder / "waves.nc", m, n, rank, span)
-        for method in ("paper", "refined"):
-            cost = command("fit", data, "--rank", rank, "--method", method, *options, "-o", model)
-            curves.setdefault((axis, method), []).append((size, cost))
-            print_row(m, n, rank, f"fit, {method}", cost.seconds, round(cost.megabytes))
-
-    for m in (200, 2000, 20_000):
-        measure("snapshots $m$", m, m, 100, 6, m / 10)
-    for n in (20_000, 200_000, 2_000_000):
-        measure("points $n$", n, 200, n, 6, 20)
-    cost = command("predict", model, "--times", "0:30:50", "-o", folder / "forecast.nc")
-    print_row(200, n, 6, "predict at 50 times", cost.seconds, round(cost.megabytes))
-    (folder / "forecast.nc").unlink()
-    _distributed(folder / "waves.nc", model)
-    for rank in (4, 10, 20):
-        measure("rank, with cAH", rank, 500, 400, rank, 60, "--operators", "cAH")
-    _plot(curves)
+    print_header("Ten times as much (the whole default fit)", "What grows", "size", "seconds", "MB", "growth")
+    series: dict[str, tuple[Callable[[int], Cost], list[int]]] = {
+        "Snapshots, of 100 points": (lambda m: _fit(folder, m, 100), [200, 2000, 20_000, 200_000]),
+        "Points, in 200 snapshots": (lambda n: _fit(folder, 200, n), [20_000, 200_000, 2_000_000]),
+        "Columns of a CSV file": (lambda n: _fit_table(folder, n), [300, 3000]),
+        "Trajectories of 100 snapshots": (lambda runs: _fit(folder, 100, 100, runs), [5, 50]),
+    }
+    for name, (measure, sizes) in series.items():
+        before = None
+        for size in sizes:
+            cost = measure(size)
+            print_row(
+                name, f"{size:,}", cost.seconds, round(cost.megabytes), f"{cost.seconds / before:.1f}" if before else ""
+            )
+            before = cost.seconds
 
 
-def _distributed(data: Path, reference: Path) -> None:
-    import time
-
+def large(folder: Path) -> None:
+    """On dask.distributed the memory is the peak of this process, and then of each worker."""
     from distributed import Client
 
-    import gpopinf
-
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
-        began = time.perf_counter()
-        model = gpopinf.fit(data, rank=6)
-        seconds = time.perf_counter() - began
-    expected = gpopinf.load(reference)["posterior_mean"].values
-    difference = np.linalg.norm(model["posterior_mean"].values - expected) / np.linalg.norm(expected)
-    print_row(
-        200,
-        model.sizes["point"],
-        6,
-        f"fit on dask.distributed; operators differ by {difference:.0e}",
-        seconds,
-        "",
+    print_header(
+        "20,000 snapshots of 20,000 points (the whole default fit)", "Where", "seconds", "MB", "basis differs by"
     )
+    cost = _fit(folder, 20_000, 20_000)
+    print_row("The command", cost.seconds, round(cost.megabytes), "")
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        began = time.perf_counter()
+        model = gpopinf.fit(folder / "waves0.nc")
+        seconds, peaks = time.perf_counter() - began, [_peak(), *client.run(_peak).values()]
+    difference = np.abs(model["basis"].values - gpopinf.load(folder / "model.nc")["basis"].values).max()
+    print_row("Two dask.distributed workers", seconds, " + ".join(map(str, peaks)), f"{difference:.1g}")
 
 
-def _plot(curves: dict[tuple[str, str], list[tuple[int, Cost]]]) -> None:
-    with styled():
-        figure, axes = grid(2, 3, 3.8, sharex="col", sharey="row")
-        names = list(dict.fromkeys(axis for axis, _ in curves))
-        for (axis, method), points in curves.items():
-            sizes, costs = zip(*points, strict=True)
-            style = {"color": BLUE, "marker": "o"} if method == "refined" else {"color": ORANGE, "marker": "s"}
-            for panel, values in zip(axes[:, names.index(axis)], zip(*costs, strict=True), strict=True):
-                panel.loglog(sizes, values, label=method, markersize=3.5, **style)
-                panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
-                panel.set_xticks([], minor=True)
-                panel.margins(x=0.1)
-            axes[1, names.index(axis)].set_xlabel(axis)
-        axes[0, 0].set_ylabel("time to fit (s)")
-        axes[1, 0].set_ylabel("peak memory (MB)")
-        save_figure(shared_legend(figure), ROOT / "results" / "benchmarks" / "scaling.png")
+def _peak() -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) // 1000 for line in lines if line.startswith("VmHWM"))

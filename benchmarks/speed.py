@@ -1,7 +1,6 @@
 """`python -m benchmarks.speed [SECTION...]` prints the tables of docs/performance.md. Run nothing beside it."""
 
 import os
-import shutil
 import sys
 import tempfile
 import time
@@ -14,15 +13,17 @@ import numpy as np
 import yaml
 
 from benchmarks import baselines
-from benchmarks.cases import PUBLIC, ROOT, Case, print_header, print_row
-from benchmarks.processes import command, timed
+from benchmarks.cases import PUBLIC, Case, print_header, print_row
+from benchmarks.processes import Cost, command, timed
 from benchmarks.public import ODES
-from benchmarks.scaling import scaling
-from gpopinf import ModelWarning, save
+from benchmarks.released import COMMIT, released
+from benchmarks.scaling import large, scaling, write_waves
+from gpopinf import ModelWarning, load
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.io.models.reading import read_model
+from gpopinf.io.observations import trajectory
 from gpopinf.stages.scenario import build_scenario
 from gpopinf.study.scoring import unseen_inputs
 from gpopinf.threads import serial_blas, thread_count
@@ -79,66 +80,79 @@ def against_baselines(_: Path) -> None:
     os.environ.update(previous)
 
 
+def _beside_release(label: str, measure: Callable[..., Cost], repeats: int, floor: float = 0.0) -> None:
+    """`measure(**environment)` in this version and the first, in turn."""
+    costs = [[measure(**environment) for environment in ({}, released())] for _ in range(repeats)]
+    (ours, memory), (old, old_memory) = np.median(costs, axis=0).tolist()
+    over = [f"{ours / floor:.1f}", f"{old / floor:.1f}"] if floor else []
+    sizes = [round(memory), round(old_memory)] if memory else ["", ""]
+    print_row(label, ours, old, f"{old / ours:.1f}", *sizes, *over)
+
+
+_BESIDE = "Work", "seconds", COMMIT, "speed-up", "MB", f"{COMMIT}, MB"
+
+
 def commands(folder: Path) -> None:
-    print_header("Whole processes (median of 3)", "Work", "seconds", "MB")
-    data, model = folder / "euler.nc", folder / "model.nc"
-    save(Case.named("euler-noisy").observations, data)
-    work = {
-        "`--help`": None,
-        "`fit`, Euler m=200": ["fit", data, "--until", 0.15, "-o", model],
-        "`predict` from it": ["predict", model, "-o", folder / "forecast.nc"],
-    }
+    floor = float(np.median([timed([sys.executable, "-c", "import xarray, netCDF4"])[0] for _ in range(9)]))
+    print_header(f"Whole commands; importing xarray and netCDF4 takes {floor:.2f} s", *_BESIDE, "imports", COMMIT)
+    data = folder / "euler.nc"
+    trajectory(Case.named("euler-sparse").observations, 0).drop_attrs(deep=False).to_netcdf(data)
+
+    def model(environment: dict[str, str]) -> Path:
+        return folder / f"model{len(environment)}.nc"
+
+    def fit(*arguments: object) -> Callable[..., Cost]:
+        return lambda **environment: command(*arguments, "-o", model(environment), **environment)
+
+    def predict(**environment: str) -> Cost:
+        return command("predict", model(environment), "-o", folder / "forecast.nc", **environment)
+
+    _beside_release("`fit`, Euler m=50", fit("fit", data, "--until", 0.15), 5, floor)
+    _beside_release("`predict` from it", predict, 5, floor)
     if PUBLIC.exists():
-        work["`fit`, the whole wake file at rank 6"] = [
-            "fit",
-            PUBLIC / "fields/vonKarman_a.dat",
-            "--rank",
-            6,
-            "-o",
-            model,
-        ]
-        for k, (name, (file, equations)) in enumerate(ODES.items()):
-            (folder / f"{k}.yaml").write_text(yaml.safe_dump(equations, sort_keys=False))
-            work[f"`estimate`, {name}"] = [
-                "estimate",
-                PUBLIC / "ode" / file,
-                "--equations",
-                folder / f"{k}.yaml",
-                "-o",
-                model,
-            ]
-    for k, name in enumerate(("seird-noisy-90", "seird-sparse-120")):
-        case, table, equations = Case.named(name), folder / f"seird{k}.nc", folder / "seird.yaml"
-        save(case.observations, table)
-        equations.write_text(yaml.safe_dump(case.experiment.equations, sort_keys=False))
-        work[f"`estimate`, {name}"] = ["estimate", table, "--equations", equations, "-o", model]
-    for label, arguments in work.items():
-        if arguments is None:
-            print_row(
-                label,
-                float(np.median([timed([sys.executable, "-m", "gpopinf", "--help"])[0] for _ in range(3)])),
-                "",
+        for name in ("lynx-hare", "pinene", "influenza"):
+            file, equations = ODES[name]
+            (spec := folder / "equations.yaml").write_text(yaml.safe_dump(equations, sort_keys=False))
+            _beside_release(
+                f"`estimate`, {name}", fit("estimate", PUBLIC / "ode" / file, "--equations", spec), 1, floor
             )
-        else:
-            seconds, megabytes = np.median([command(*arguments) for _ in range(3)], axis=0)
-            print_row(label, float(seconds), round(megabytes))
-    print_row(
-        "Compilation, once",
-        timed([sys.executable, "-m", "gpopinf.kernels"], NUMBA_CACHE_DIR=str(folder / "cache"))[0],
-        "",
-    )
+        wake = PUBLIC / "fields/vonKarman_a.dat"
+        _beside_release("`fit`, the whole wake file at rank 6", fit("fit", wake, "--rank", 6), 1, floor)
+
+    def first_run(**environment: str) -> Cost:
+        with tempfile.TemporaryDirectory() as cache:
+            cold = command("fit", data, "-o", model(environment), NUMBA_CACHE_DIR=cache, **environment)
+        return Cost(cold.seconds - command("fit", data, "-o", model(environment), **environment).seconds, 0)
+
+    _beside_release("Compilation, in the first `fit`", first_run, 1, floor)
+
+
+def high_rank(folder: Path) -> None:
+    print_header("Rank 20 with cAH", *_BESIDE)
+    data, model = write_waves(folder / "waves.nc", 500, 400, 20, 60), folder / "model.nc"
+
+    def fit(**environment: str) -> Cost:
+        target = folder / "old.nc" if environment else model
+        return command("fit", data, "--rank", 20, "--operators", "cAH", "-o", target, **environment)
+
+    _beside_release("Ten waves", fit, 1)
+    print("\nConverged:", all(getattr(each, "converged", True) for each in read_model(load(model)).average.members))
 
 
 def workflow(folder: Path) -> None:
-    print_header("The workflow (two cores, kernels compiled)", "Target", "seconds")
-    shutil.copy(ROOT / "config.yaml", folder)
-    run = [sys.executable, "-m", "gpopinf", "run", "--cores", "2"]
-    print_row("`all`, from empty results", timed(run, folder)[0])
-    print_row("`sweep-euler`, 120 cells", timed([*run, "sweep-euler"], folder)[0])
-    seeds = "seed=[" + ",".join(map(str, range(170))) + "]"
-    seconds, output = timed([*run, "sweep-euler", "--dry-run", "--quiet", "rules", "--config", seeds], folder)
-    jobs = next(line.split()[1] for line in output.splitlines() if line.startswith("total"))
-    print_row(f"A dry run of {int(jobs):,} jobs", seconds)
+    print_header("The workflow (two cores, kernels compiled)", *_BESIDE)
+
+    def run(*arguments: str) -> Callable[..., Cost]:
+        def measure(**environment: str) -> Cost:
+            study, program = folder / f"study{len(environment)}", [sys.executable, "-m", "gpopinf"]
+            if not study.exists():
+                timed([*program, "init", "--paper", str(study)], **environment)
+            return Cost(timed([*program, "run", *arguments, "--cores", "2"], study, **environment)[0], 0)
+
+        return measure
+
+    _beside_release("`all`, from empty results", run(), 1)
+    _beside_release("`sweep-euler` on three seeds", run("sweep-euler", "--config", "seed=[0,1,2]"), 1)
 
 
 def kernel(_: Path) -> None:
@@ -175,8 +189,10 @@ def kernel(_: Path) -> None:
 
 
 SECTIONS = {
+    "large": large,  # first, while this process is small
     "baselines": against_baselines,
     "commands": commands,
+    "rank": high_rank,
     "kernel": kernel,
     "scaling": scaling,
     "workflow": workflow,

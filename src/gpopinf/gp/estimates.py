@@ -1,5 +1,6 @@
 """A GP's estimates of a state and its derivative, and the weights of those estimates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ _WINDOW_POINTS = 200
 _WINDOW_LENGTHS = 40.0  # length scales that a window may span
 _MARGIN_LENGTHS = 10.0  # observations this far outside a window still inform it
 _FEATURES_PER_LENGTH = 2.5
+_ROWS = 4000  # observations that are reduced at once
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,15 @@ def windowed_estimate(times: Array, values: Array, gp: Hyperparameters, points: 
     step = np.ptp(points) / max(len(points) - 1, 1)
     size = int(np.clip(_WINDOW_LENGTHS * gp.length_scale / step, 8, _WINDOW_POINTS))
     margin = _MARGIN_LENGTHS * gp.length_scale
-    parts = []
-    for window in np.array_split(points, -(-len(points) // size)):
-        near = slice(*np.searchsorted(times, [window[0] - margin, window[-1] + margin]))
-        features = _FEATURES_PER_LENGTH * ((np.ptp(window) + 2 * margin) / gp.length_scale + 8)
-        solver = _low_rank_estimate if near.stop - near.start > features else exact_estimate
-        parts.append(solver(times[near], values[near], gp, window))
+    parts, windows = [], np.array_split(points, -(-len(points) // size))
+    together = max(1, int(2 * margin / (size * step)))  # windows that are short beside the margins share their data
+    for group in (windows[first : first + together] for first in range(0, len(windows), together)):
+        first, last = group[0][0], group[-1][-1]
+        near = slice(*np.searchsorted(times, [first - margin, last + margin]))
+        if near.stop - near.start > _FEATURES_PER_LENGTH * ((last - first + 2 * margin) / gp.length_scale + 8):
+            parts += _low_rank_estimates(times[near], values[near], gp, group)
+        else:
+            parts += [exact_estimate(times[near], values[near], gp, window) for window in group]
     return Estimate(
         np.concatenate([part.states for part in parts]),
         np.concatenate([part.derivatives for part in parts]),
@@ -103,25 +108,23 @@ def windowed_estimate(times: Array, values: Array, gp: Hyperparameters, points: 
     )
 
 
-def _low_rank_estimate(times: Array, values: Array, gp: Hyperparameters, points: Array) -> Estimate:
+def _low_rank_estimates(times: Array, values: Array, gp: Hyperparameters, windows: list[Array]) -> Iterator[Estimate]:
     """Regression on Gaussian bumps. κ is the convolution of two of them, and this grid sums it to 1e-13."""
-    length = gp.length_scale
-    spacing = length / _FEATURES_PER_LENGTH
-    centres = np.arange(min(times[0], points[0]) - 4 * length, max(times[-1], points[-1]) + 4 * length, spacing)
+    length, spacing = gp.length_scale, gp.length_scale / _FEATURES_PER_LENGTH
+    first, last = min(times[0], windows[0][0]), max(times[-1], windows[-1][-1])
+    centres = np.arange(first - 4 * length, last + 4 * length, spacing)
     height = np.sqrt(gp.variance * spacing / length * np.sqrt(2 / np.pi))
 
     def bumps(at: Array) -> Array:
         return height * correlation(lags_between(at, centres), length / np.sqrt(2))
 
-    weighted = np.column_stack([bumps(times), values]) / np.sqrt(gp.noise)
-    stacked = np.vstack([weighted, np.eye(len(centres), len(centres) + 1)])
-    triangle = qr(stacked, mode="r", check_finite=False)[0][: len(centres)]
-    states = bumps(points)
-    derivatives = -2 * lags_between(points, centres) / length**2 * states
-    state_root, derivative_root = (solve_triangular(triangle[:, :-1], a.T, trans="T") for a in (states, derivatives))
-    return Estimate(
-        triangle[:, -1] @ state_root,
-        triangle[:, -1] @ derivative_root,
-        np.linalg.norm(state_root, axis=0),
-        [derivative_root.T @ derivative_root],
-    )
+    triangle = np.eye(len(centres), len(centres) + 1)
+    for rows in (slice(row, row + _ROWS) for row in range(0, len(times), _ROWS)):
+        weighted = np.column_stack([bumps(times[rows]), values[rows]]) / np.sqrt(gp.noise)
+        triangle = qr(np.vstack([weighted, triangle]), mode="r", check_finite=False)[0][: len(centres)]
+    for points in windows:
+        states = bumps(points)
+        derivatives = -2 * lags_between(points, centres) / length**2 * states
+        state_root, slope_root = (solve_triangular(triangle[:, :-1], a.T, trans="T") for a in (states, derivatives))
+        weights, sd = triangle[:, -1], np.linalg.norm(state_root, axis=0)
+        yield Estimate(weights @ state_root, weights @ slope_root, sd, [slope_root.T @ slope_root])

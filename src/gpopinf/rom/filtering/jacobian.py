@@ -8,7 +8,8 @@ import numpy as np
 from gpopinf.arrays import Array
 from gpopinf.compiled.kalman import Gains, accumulate
 
-_CHUNK_VALUES = 6_000_000
+_CHUNK_VALUES = 200_000  # what a processor's cache holds
+_FEWEST_NODES = 32  # in a chunk, for its matrix products to run at full speed
 
 
 class Jacobian(Protocol):
@@ -124,7 +125,7 @@ class Factored:
     def _derivatives(self) -> Iterator[tuple[slice, Array, Array]]:
         """L and F, each (nodes, r, U), a few nodes at a time."""
         (nodes, _, width), rank = self._features.shape, self._carry.shape[1]
-        step, before = max(1, _CHUNK_VALUES // (2 * rank**2 * width)), np.zeros((rank, rank * width))
+        step, before = max(_FEWEST_NODES, _CHUNK_VALUES // (2 * rank**2 * width)), np.zeros((rank, rank * width))
         for first in range(0, nodes, step):
             rows = slice(first, first + step)
             moments = self._moments[rows].reshape(-1, 2, rank**2).transpose(0, 2, 1)

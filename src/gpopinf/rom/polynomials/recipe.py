@@ -20,6 +20,7 @@ from gpopinf.rom.task import Task
 from gpopinf.rom.units import Units
 
 _MOST_WORK = 3e10  # multiply-adds in one iteration of a fit that nobody asked for
+_CUBIC_SHARE = 0.1  # of that: a large cubic model takes several times the iterations, and seldom wins
 _MOST_UNKNOWNS = 700  # the posterior is dense in them
 
 
@@ -37,7 +38,8 @@ class Recipe:
     def affordable(self) -> bool:
         """Whether the data could determine it, at a tolerable cost."""
         values, unknowns = len(self.task.series) * self.dynamics.rank, self.dynamics.unknowns
-        return unknowns <= min(_MOST_UNKNOWNS, 2 * values) and values * unknowns**2 <= _MOST_WORK
+        budget = _MOST_WORK * (_CUBIC_SHARE if "G" in self.dynamics.operators else 1)
+        return unknowns <= min(_MOST_UNKNOWNS, 2 * values) and values * unknowns**2 <= budget
 
     def adding(self, letters: str) -> "Recipe":
         """With more operators, starting from this one."""
@@ -45,10 +47,12 @@ class Recipe:
 
     def sharpened(self, training: Training) -> "Recipe | None":
         """The same at the finest resolution, if the coarse one is what limits its fit."""
-        fit, limit = self.fit(training), (2 * COARSE * self._problem(training).units.state) ** 2
-        return (
-            replace(self, simpler=self, resolution=FINE) if fit and fit.model.measurement_noise.max() <= limit else None
-        )
+        problem = self._problem(training)
+        limit = (2 * COARSE * problem.units.state) ** 2
+        if (fit := self.fit(training)) is None or fit.model.measurement_noise.max() > limit:
+            return None
+        exact = fit.model.process_noise.mean() * problem.spacing <= limit
+        return replace(self, simpler=self, resolution=FINE) if exact else None
 
     def _rotation(self, training: Training) -> Array:
         return training.columns if self.sparse and training.columns is not None else np.eye(self.dynamics.rank)
