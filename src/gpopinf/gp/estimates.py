@@ -91,7 +91,8 @@ def windowed_estimate(times: Array, values: Array, gp: Hyperparameters, points: 
     step = np.ptp(points) / max(len(points) - 1, 1)
     size = int(np.clip(_WINDOW_LENGTHS * gp.length_scale / step, 8, _WINDOW_POINTS))
     margin = _MARGIN_LENGTHS * gp.length_scale
-    parts, windows = [], np.array_split(points, -(-len(points) // size))
+    parts: list[Estimate] = []
+    windows = np.array_split(points, -(-len(points) // size))
     together = max(1, int(2 * margin / (size * step)))  # windows that are short beside the margins share their data
     for group in (windows[first : first + together] for first in range(0, len(windows), together)):
         first, last = group[0][0], group[-1][-1]
