@@ -131,6 +131,15 @@ def test_sensors_come_as_gaps_as_positions_or_as_a_long_table(wave_model):
         np.testing.assert_allclose(gpopinf.predict(gpopinf.update(wave_model, form), [23])["p"], expected, atol=1e-4)
 
 
+def test_a_complex_field_is_measured_only_where_it_is_given():
+    times, x = np.arange(60) * 0.2, np.linspace(0, 6, 12)
+    noise = 0.02 * np.random.default_rng(0).standard_normal((60, 12))
+    data = xr.Dataset({"z": (("time", "x"), np.exp(1j * (x - times[:, None])) + noise)}, {"time": times, "x": x})
+    model = gpopinf.fit(data.isel(time=slice(40)), families="oscillators")
+    newer = gpopinf.update(model, data.isel(time=slice(40, 60), x=[3, 9]))
+    assert gpopinf.summary(newer)["updates"][0]["values"] == 20 * 2 * 2
+
+
 def test_an_offset_sensor_contradicts_the_model(wave_model):
     with pytest.warns(ModelWarning, match="contradict the model: from about 16"):
         gpopinf.update(wave_model, waves(np.linspace(16, 22, 15), noise=0.1)[["u"]].isel(x=[3]) + 1)

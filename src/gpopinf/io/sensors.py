@@ -35,6 +35,8 @@ def at_sensors(model: xr.Dataset, piece: xr.Dataset, label: str) -> tuple[Array,
             )
             if given is not None:
                 whole[:, places[str(name)]] = given.values.reshape(len(times), -1)
+            if whole.dtype.kind == "c":
+                whole = np.where(np.isnan(whole), complex(np.nan, np.nan), whole)  # or a gap's imaginary part is zero
             attrs = {} if given is None else given.attrs
             fields[name] = xr.Variable(["time", *space], whole.reshape(len(times), *space.values()), attrs)
         return scaled_state(model, xr.Dataset(fields, {"time": times}), label)
