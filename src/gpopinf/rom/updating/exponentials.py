@@ -175,7 +175,7 @@ class RenewedExponentials:
 
 
 def renew_exponentials(
-    member: Exponentials, data: Trajectory, later: Measurements, noise: float
+    member: Exponentials, data: Trajectory, later: Measurements, noise: float | None
 ) -> tuple[RenewedExponentials, Array, Tuning, list[Finding]]:
     """With the smoothed coordinates at the measurements' times, (m, R). `data` is the training run."""
     step = max(2 * np.median(np.diff(np.unique(data.times))), (later.times[-1] - data.times[-1]) / 200)

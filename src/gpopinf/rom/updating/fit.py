@@ -73,7 +73,7 @@ def update_rom(model: FittedRom, later: Later, seed: int, integrator: str) -> tu
     whole = latest if earlier is None else earlier.measurements.then(latest)
     members = model.average.members
     try:
-        own = _RENEWALS[type(members[leader])](members[leader], data, whole, 1.0)
+        own = _RENEWALS[type(members[leader])](members[leader], data, whole, None)
         results = [
             own if k == leader else _RENEWALS[type(member)](member, data, whole, own[2].noise)
             for k, member in enumerate(members)

@@ -113,9 +113,9 @@ class RenewedPolynomial:
 
 
 def renew_polynomial(
-    member: PolynomialMember, data: Trajectory, later: Measurements, noise: float
+    member: PolynomialMember, data: Trajectory, later: Measurements, noise: float | None
 ) -> tuple[RenewedPolynomial, Array, Tuning, list[Finding]]:
-    """With the smoothed coordinates at the measurements' times, (m, R). `data` is the training run."""
+    """With the smoothed coordinates at the measurements' times, (m, R). `data` is the training run; see `tune`."""
     rank, nodes = member.rank, Nodes.along(data.times[-1], later.times, member.step)
     tuning, passes = _passes(member, data, nodes, later, noise)
     filtered, rivals = passes[0], map(smooth, passes)
@@ -149,7 +149,7 @@ def renew_polynomial(
 
 
 def _passes(
-    member: PolynomialMember, data: Trajectory, nodes: Nodes, later: Measurements, noise: float
+    member: PolynomialMember, data: Trajectory, nodes: Nodes, later: Measurements, noise: float | None
 ) -> tuple[Tuning, list[Filtered]]:
     """The best pass of the filter, and then any from other starts that explain the measurements as well."""
     systems: list[_System] = []

@@ -14,6 +14,7 @@ _TOLERATED = 0.3  # a departure of the innovations' mean square from one, beyond
 _WORTH_IT = 2.0  # log likelihood that a change must gain
 _PLAUSIBLE = 20.0  # the factor by which a first guess of the noise may be too low
 _PERSISTENT = 0.1  # the correlation of successive innovations, beyond chance
+_FAR_TOO_LARGE = 3.0  # their mean square
 _EAGER = 1.2  # the innovations grow more slowly than the noise does
 _ROUNDS = 4
 
@@ -27,8 +28,12 @@ class Tuning:
     gain: float = 0.0  # in log likelihood, from that slack
 
 
-def tune(run: Callable[[Tuning], Filtered], data: Measurements, noise: float) -> tuple[Tuning, Filtered]:
-    """By the likelihood, from this `noise`. Slack is tried unless the innovations are white and plausible."""
+def tune(run: Callable[[Tuning], Filtered], data: Measurements, known: float | None) -> tuple[Tuning, Filtered]:
+    """By the likelihood. Slack is tried unless the innovations are white and plausible.
+
+    With the noise `known` from a better member, it is tried only if they are far too large.
+    """
+    noise = known or 1.0
     count, least = max(int(data.counts.sum()), 1), float(data.least.mean())
     most = np.inf if len(data.times) >= _FEWEST_TIMES else noise
 
@@ -48,6 +53,8 @@ def tune(run: Callable[[Tuning], Filtered], data: Measurements, noise: float) ->
         return tuning, found
 
     best = Tuning(noise), run(Tuning(noise))
+    if known and excess(best[1]) < _FAR_TOO_LARGE:
+        return best
     rigid = rescaled(*best)
     white = rigid[1].persistence < _PERSISTENT + 2 / np.sqrt(len(data.times))
     if white and excess(rigid[1]) <= 1 and rigid[0].noise < _PLAUSIBLE * noise:
