@@ -1,9 +1,15 @@
+import re
+
 import numpy as np
 import pytest
 from helpers import relative, uneven, waves
+from scipy.integrate import solve_ivp
+from scipy.signal import lfilter, lsim
 from scipy.stats import multivariate_normal
 
 import gpopinf
+from gpopinf import threads
+from gpopinf.rom import contest
 from gpopinf.rom.red_noise import RedNoise
 
 
@@ -33,3 +39,90 @@ def test_red_noise_against_the_dense_matern_process():
     density = multivariate_normal(cov=covariance)
     squares = np.sum(process.whiten(times, np.ones(12), y) ** 2)
     assert squares == pytest.approx(2 * (density.logpdf(np.zeros(12)) - density.logpdf(y[:, 0])))
+
+
+def holds(forecast, name, truth):
+    return float(((forecast[f"{name}_lower"] <= truth) & (truth <= forecast[f"{name}_upper"])).mean())
+
+
+def test_the_band_holds_the_signal_at_the_data_s_own_times():
+    times = np.arange(190.0)
+    truth = np.cos(times / 2) + 0.45 * np.cos(times / 3.8 + 1)
+    model = gpopinf.fit({"t": times, "y": truth + 0.2 * np.random.default_rng(1).standard_normal(190)})
+    forecast = gpopinf.predict(model, times)
+    assert np.std(forecast["y"] - truth) < 0.07 and holds(forecast, "y", truth) > 0.85
+
+
+def ringing(times, phase, size=1.0):
+    return size * np.exp(-times / 40) * np.cos(times + phase)
+
+
+def test_a_start_fixes_hidden_states_only_with_several_snapshots():
+    times, noise = np.linspace(0, 30, 80), 0.02 * np.random.default_rng(0).standard_normal((3, 80))
+    model = gpopinf.fit([{"t": times, "y": ringing(times, k) + noise[k]} for k in range(3)])
+    truth = ringing(times, 4.0, 0.8)
+    sharp = gpopinf.predict(model, times, start={"t": times[:12], "y": truth[:12]})
+    assert relative(sharp["y"], truth) < 0.15
+    with pytest.warns(gpopinf.ModelWarning, match="cannot fix the hidden states"):
+        vague = gpopinf.predict(model, times, start={"t": times[:1], "y": truth[:1]})
+    assert holds(vague, "y", truth) > 0.9
+
+
+def test_hidden_states_follow_new_inputs():
+    times = np.linspace(0, 60, 200)
+
+    def response(force):
+        return lsim(([1], [1, 0.3, 1]), force, times)[1]
+
+    seen, new = np.sin(0.02 * times**2) + (times % 20 > 10), np.cos(0.7 * times) * (times > 5)
+    data = {"t": times, "y": response(seen) + 0.05 * np.random.default_rng(0).standard_normal(200)}
+    model = gpopinf.fit(data, inputs={"t": times, "f": seen}, until=60)
+    assert relative(gpopinf.predict(model, times, inputs={"t": times, "f": new})["y"], response(new)) < 0.1
+
+
+def test_a_front_that_moves_on_is_warned_of():
+    times, x = np.linspace(0, 12, 60), np.linspace(0, 30, 90)
+    with pytest.warns(gpopinf.ModelWarning, match="leaving the basis"):
+        model = gpopinf.fit({"t": times, "u": np.cosh((x - 3 - times[:, None]) / 2) ** -2}, until=20)
+    with pytest.warns(gpopinf.ModelWarning, match="leave the basis"):
+        gpopinf.predict(model, [20.0])
+    assert not gpopinf.summary(gpopinf.predict(model, [3.0, 9.0]))["warnings"]
+
+
+def test_families_are_chosen_and_to_opinf_says_when_its_polynomial_is_not_the_forecast():
+    times = uneven(80, 30)
+    data = {"t": times, "y": ringing(times, 0) + 0.05 * np.random.default_rng(0).standard_normal(80)}
+    assert {each["family"] for each in gpopinf.summary(gpopinf.fit(data, families="noise"))["members"]} == {"noise"}
+    with pytest.warns(gpopinf.ModelWarning, match="weight"):
+        gpopinf.to_opinf(gpopinf.fit(data))
+
+
+def test_a_sparse_model_is_exported_on_the_pod_coordinates():
+    def lorenz(_, q):
+        return [10 * (q[1] - q[0]), q[0] * (28 - q[2]) - q[1], q[0] * q[1] - 8 / 3 * q[2]]
+
+    times = np.linspace(0, 6, 200)
+    truth = solve_ivp(lorenz, (0, 6), [-5, -7, 20], t_eval=times, rtol=1e-9).y.T
+    noisy = truth + 0.1 * np.random.default_rng(0).standard_normal(truth.shape)
+    model = gpopinf.fit({"t": times, "q": noisy}, families="sparse", until=6.3)
+    basis, scale = model["basis"].values, gpopinf.summary(model)["scales"]["q"]
+    rates = [gpopinf.to_opinf(model).rhs(0, basis @ (q / scale - model["mean"].values)) @ basis for q in truth[::20]]
+    assert relative(scale * np.array(rates), [lorenz(0, q) for q in truth[::20]]) < 0.02
+
+
+def test_a_cycle_among_slow_noise_is_found():
+    generator, times = np.random.default_rng(0), np.arange(60.0)
+    slow = lfilter([0.2], [1, -0.9], generator.standard_normal((60, 6)), axis=0) @ generator.standard_normal((6, 40))
+    seasons = np.cos(2 * np.pi * times[:, None] / 12 + np.linspace(0, 3, 40))
+    data = {"t": times, "u": seasons + 0.4 * slow + 0.05 * generator.standard_normal((60, 40))}
+    model = gpopinf.fit(data, families="periodic,fallback")
+    assert re.search(r"period 1(1\.[89]|2)", gpopinf.summary(model)["members"][0]["found"])
+
+
+def test_the_numbers_do_not_depend_on_the_threads(monkeypatch):
+    data, models = waves(uneven(60, 15), 0.05), []
+    monkeypatch.setattr(contest, "_WORTH_THREADS", 0)
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
+        models.append(gpopinf.fit(data))
+    assert models[0].identical(models[1])

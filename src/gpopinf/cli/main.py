@@ -48,6 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("out of memory. Ask for fewer times, draws or modes.", 1)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
+    except SystemError as error:  # as numba passes on an interrupt that came during a kernel
+        if not isinstance(getattr(error.__cause__, "__cause__", None), KeyboardInterrupt):
+            raise
+        return _fail("interrupted.", 130)
     return 0
 
 

@@ -1,14 +1,20 @@
 """How a forecast is scored against the truth. Each variable counts equally, in units of its own variation."""
 
+from collections.abc import Mapping
+from statistics import NormalDist
+
 import numpy as np
 import xarray as xr
 
+_LEAST_SIGNAL = 0.1  # of the data's variance, where the noise seems to be all of it
 
-def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
+
+def score(forecast: xr.Dataset, truth: xr.Dataset, noise: Mapping[str, float] | None = None) -> dict[str, float]:
     """error, coverage and interval, over the variables of `truth`, which has the forecast's times.
 
     A variable's size is the RMS of the truth about its time mean, so predicting that mean has error 1.
     The interval score is the band's width plus 2 / (1 − level) times the distance outside it.
+    Where `truth` is data, `noise` has its variance by variable, which is taken from the miss and added to the band.
     """
     rows, penalty = [], 2 / (1 - forecast.attrs["level"])
     for name in map(str, truth.data_vars):
@@ -18,8 +24,12 @@ def score(forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
         known = np.isfinite(true) & np.isfinite(forecast[name].values)
         mean, lower, upper = (forecast[name + suffix].values[known] for suffix in ("", "_lower", "_upper"))
         true = true[known]
+        variance = (noise or {}).get(name, 0.0)
+        size = np.sqrt(max(size**2 - variance, _LEAST_SIGNAL * size**2))
+        if scatter := NormalDist().inv_cdf(1 - 1 / penalty) * np.sqrt(variance):
+            lower, upper = mean - np.hypot(mean - lower, scatter), mean + np.hypot(upper - mean, scatter)
         outside = np.maximum(lower - true, 0) + np.maximum(true - upper, 0)
-        error = np.sqrt(np.mean((mean - true) ** 2)) / size
+        error = np.sqrt(max(np.mean((mean - true) ** 2) - variance, 0)) / size
         rows.append([error, np.mean(outside <= 1e-12 * size), np.mean(upper - lower + penalty * outside) / size])
     means = np.mean(rows, axis=0) if rows else np.full(3, np.nan)
     return dict(zip(("error", "coverage", "interval"), means.tolist(), strict=True))

@@ -42,7 +42,7 @@ class Bounds:
 def fit_hyperparameters(times: Array, values: Array, bounds: Bounds, polished: int) -> list[Hyperparameters]:
     """One GP per column of `values`, (m, series). Columns past the first `polished` keep the scan's result."""
     blocks = _likelihood_blocks(len(times))
-    weight = len(times) / sum(len(block) for block in blocks)
+    weight = composite_weight(len(times))
     lags = [lags_between(times[block], times[block]) for block in blocks]
     limits = np.array([bounds.around(times, column) for column in values.T])
     lengths = _length_grid(times, *limits[0, 1])
@@ -56,6 +56,11 @@ def fit_hyperparameters(times: Array, values: Array, bounds: Bounds, polished: i
         best = max(candidates, key=lambda fit: fit.log_likelihood)
         fits.append(best._replace(log_likelihood=weight * best.log_likelihood))
     return fits
+
+
+def composite_weight(count: int) -> float:
+    """By which the blocks' log likelihood is scaled up to that of all `count` observations."""
+    return count / sum(len(block) for block in _likelihood_blocks(count))
 
 
 def white_log_likelihood(values: Array) -> Array:

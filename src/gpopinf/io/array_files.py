@@ -46,6 +46,9 @@ def from_arrays(named: Arrays, settings: ReadSettings, source: str) -> xr.Datase
     paths = {new: old for old, new in short.items()}
     arrays = {short[name]: array for name, array in arrays.items()}
     moment = _scalar_time(scalars, settings)
+    if moment and not arrays:  # one row, in which every column is a single number
+        values = {leaf(name): value for name, value in scalars.items() if "@" not in name and leaf(name) != moment[1]}
+        return _snapshot(values, moment, settings, source)
     if is_snapshot(settings):
         return _snapshot(arrays, moment, settings, source)
     asked = short.get(settings.time or "", settings.time)

@@ -87,5 +87,11 @@ def estimates_of(dataset: xr.Dataset, trajectory: int, name: str = "state_estima
 
 
 def gp_gains(dataset: xr.Dataset) -> Array:
-    """(trajectories, series): each GP's log likelihood above that of white noise."""
-    return np.nan_to_num(dataset["gp_log_likelihood"].values - dataset["gp_white_log_likelihood"].values)
+    """(trajectories, series): each GP's log likelihood above that of white noise, on the data that it was fitted to.
+
+    Scaled up to a long record, a chance gain would pass for signal.
+    """
+    from gpopinf.gp.search import composite_weight  # brings SciPy, which a forecast does without
+
+    weights = [[max(composite_weight(count or 1), 1)] for count in np.bincount(dataset["sample_trajectory"].values)]
+    return np.nan_to_num(dataset["gp_log_likelihood"].values - dataset["gp_white_log_likelihood"].values) / weights

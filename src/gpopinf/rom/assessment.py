@@ -33,12 +33,11 @@ def assess(contest: Contest, entries: Sequence[Entry], fallback: Entry) -> Asses
     noise, bins = _noise(contest, entries), lead_bins(lead)
     means, variances = (np.array([np.vstack([pair[k] for pair in each.forecasts]) for each in entries]) for k in (0, 1))
     records = [
-        record_of(lead, target - means[k], variances[k], noise, each.member.rank, each.favoured)
+        record_of(lead, target - means[k], variances[k], noise, each.member, each.favoured)
         for k, each in enumerate(entries)
     ]
-    weights = weights_of([record.risk(variance) for record, variance in zip(records, variances, strict=True)])[
-        :, :, None
-    ]
+    risks = [record.risk(variance) for record, variance in zip(records, variances, strict=True)]
+    weights = weights_of(risks)[:, :, None]
     mean = np.sum(weights * means, axis=0)
     raw, inflated = (
         np.sum(weights * (variances * factor + (means - mean) ** 2), axis=0)

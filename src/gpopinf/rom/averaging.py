@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpopinf.arrays import Array
+from gpopinf.rom.member import Member
 
 _SHARPNESS = 2.0  # weights go as this inverse power of the risk; 1 would suit independent errors, which these are not
 _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the band
 _FAVOUR = 3.0  # divides the risk of a structure that all the data support, and that a fold may be too short to find
 _LEAST_DECODED = 0.3  # the variance of decoded modes may shrink: their signal tends to move on, out of the basis
+_SURELY_NOISE = 0.7  # of the noise that the best member finds; sound members differ by less
 _FACTORS = np.geomspace(0.1, 1e8, 181)
 
 
@@ -20,13 +22,15 @@ class Record:
 
     inflation: Array  # (R,), by which each coordinate's variance must grow to explain the misses
     favoured: bool  # by decisive evidence within its family
+    followed_noise: float = 0.0  # the variance of measurement noise that it takes for signal, and so follows
 
     def risk(self, variance: Array) -> Array:
         """The mean square error to expect, (T,), where its draws have this `variance`, (T, R).
 
         The backtests' own misses would be a worse guide: they know neither the latest data nor the scenario.
         """
-        return variance @ np.maximum(self.inflation, 1) / (_FAVOUR if self.favoured else 1) + 1e-300
+        foreseen = variance @ np.maximum(self.inflation, 1) + self.followed_noise
+        return foreseen / (_FAVOUR if self.favoured else 1) + 1e-300
 
 
 def lead_bins(lead: Array) -> Array:
@@ -44,13 +48,13 @@ def by_bin(bins: Array, values: Array) -> Array:
     return np.bincount(bins, values) / np.bincount(bins)
 
 
-def record_of(lead: Array, misses: Array, variance: Array, noise: Array, rank: int, favoured: bool) -> Record:
+def record_of(lead: Array, misses: Array, variance: Array, noise: Array, member: Member, favoured: bool) -> Record:
     """From a member's `misses` and `variance`, each (h, R), where the data have this `noise`, (R,)."""
-    inflation, bins = np.ones(len(noise)), lead_bins(lead)
+    inflation, bins, rank = np.ones(len(noise)), lead_bins(lead), member.rank
     for group, least in ((slice(rank), 1.0), (slice(rank, None), _LEAST_DECODED)):
         if len(noise[group]):
             inflation[group] = max(least, _inflation(bins, misses[:, group], variance[:, group], noise[group]))
-    return Record(inflation, favoured)
+    return Record(inflation, favoured, float(np.maximum(_SURELY_NOISE * noise[:rank] - member.noise, 0).sum()))
 
 
 def _inflation(bins: Array, misses: Array, variance: Array, noise: Array) -> float:

@@ -14,6 +14,7 @@ from gpopinf.threads import map_threads
 Learner = Callable[[Training], Member | None]
 _EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
 _NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
+_TIGHT = 0.01  # the share of the signal's energy that may leave a fold's basis
 _WORTH_THREADS = 2000  # snapshots x modes; with fewer, threads would only wait for Python's lock
 _OTHER_FOLDS = 1.5  # times that limit, since one of them has less to learn from and looks further
 
@@ -78,12 +79,20 @@ class Contest:
         noise = self.task.spectrum.noise[: self.training.values.shape[1]].sum()
         if best.miss > (limit := min(_NEAR_NOISE * noise + _EXACT**2 * size, 0.1 * size)):
             return False
+        if self._leak > _TIGHT * size:  # the modes then change with the data, and a fold's success may not repeat
+            return False
         self.finish(best)
         misses = [
             np.sum((fold.target - mean) ** 2, axis=1)
             for fold, (mean, _) in zip(self.folds, best.forecasts, strict=True)
         ]
         return bool(np.mean(np.concatenate(misses)) < _OTHER_FOLDS * limit)
+
+    @property
+    def _leak(self) -> float:
+        """The mean square of the first fold's held-out signal outside its basis."""
+        fold, noise = self.folds[0], self.task.spectrum.noise
+        return float(np.sum(fold.outside**2) / len(fold.lead) - noise[fold.basis.shape[1] :].sum())
 
     def left_out(self, rank: int) -> float:
         """The mean square of the first fold's held-out coordinates past `rank`."""

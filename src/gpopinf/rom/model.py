@@ -109,6 +109,9 @@ class FittedRom:
         room = np.maximum(1, widest / np.maximum(spread_of(paths), 1e-300))
         factor = np.minimum(1 + (np.sqrt(average.records[k].inflation) - 1) * share[:, None], room[:, None])
         paths = mean + factor * (paths - mean)
+        if followed := average.records[k].followed_noise:
+            normal = paired_normal(np.random.default_rng([request.seed, 12]), len(paths), member.rank)[:, None]
+            paths[:, :, : member.rank] += np.sqrt(followed / member.rank * (1 - share[:, None])) * normal
         if not member.extrapolates:  # the data say nothing of such dynamics outside their range: reach back to its edge
             starts = [] if request.scenario.start is None else [request.scenario.start.values[:1]]
             seen = np.vstack([*(each.values for each in self.trajectories), *starts])

@@ -1,11 +1,14 @@
 """Scores of an experiment. The truth of a simulation enters here, and never a fit."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
+from gpopinf import api
 from gpopinf.arrays import Array
 from gpopinf.dynamics.signal import Signal
-from gpopinf.errors import InputError
+from gpopinf.errors import InputError, ModelWarning
 from gpopinf.forecast.scores import parameter_scores, score
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import signal_of
@@ -15,6 +18,7 @@ from gpopinf.io.store import get_json
 from gpopinf.study.sampling import resample
 
 _TIMES = 201
+_NOISE_VALUES = 5_000_000  # of the training data, from which the noise is estimated
 
 
 def scored_index(truth: xr.Dataset) -> int:
@@ -52,8 +56,33 @@ def all_scores(model: xr.Dataset, forecast: xr.Dataset, truth: xr.Dataset) -> di
         )
         reference = whole.isel(time=nearest[rows])
     comparable = len(rows) > 1 and not forecast.attrs.get("own_scenario")
-    scores = score(forecast.isel(time=rows), reference) if comparable else {}
+    forecast_there = forecast.isel(time=rows)
+    noise = _noise(model, whole, forecast_there, reference) if comparable and "system" not in truth.attrs else None
+    scores = score(forecast_there, reference, noise) if comparable else {}
     scores["unstable"] = forecast.attrs["unstable_draws"] / get_json(forecast, "settings")["draws"]
     if "true_parameters" in truth.attrs and "parameters" in model.attrs:
         scores |= parameter_scores(get_json(model, "parameters"), get_json(truth, "true_parameters"))
     return scores
+
+
+def _noise(model: xr.Dataset, data: xr.Dataset, forecast: xr.Dataset, held_out: xr.Dataset) -> dict[str, float]:
+    """Each variable's noise variance: the part of the miss that is white in time, and that the fit left over too."""
+    training = np.flatnonzero(data["time"].values <= first_times(model)[-1])
+    names = [str(name) for name in held_out.data_vars if name in forecast]
+    if "run_parameters" in model.attrs or not names:
+        return {}
+    count = np.clip(_NOISE_VALUES * data.sizes["time"] // sum(data[name].size for name in names), 2, _TIMES)
+    seen = data.isel(time=training[:: -(-len(training) // count)]).drop_duplicates("time")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        fitted = api.predict(model, Clock.of(model).coordinate(seen["time"].values).values, draws=100)
+    noise = {}
+    for name in names:
+        before, after = _misses(fitted[name], seen[name]), _misses(forecast[name], held_out[name])
+        estimates = np.nanmean(np.abs(before) ** 2), np.nanmean(np.abs(np.diff(after, axis=0)) ** 2) / 2
+        noise[name] = float(np.nan_to_num(np.min(estimates)))
+    return noise
+
+
+def _misses(mean: xr.DataArray, values: xr.DataArray) -> Array:
+    return np.asarray((mean.variable - values.variable).transpose("time", ...).values)

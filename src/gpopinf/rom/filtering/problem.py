@@ -16,6 +16,7 @@ from gpopinf.rom.units import Units
 # The least sd of v, beside the state's size. With none, the filter would restart from each exact snapshot and
 # never meet the model's instabilities. A model that proves exact goes on to what the integrator can resolve.
 COARSE, FINE = 2e-3, 1e-5
+_MOST_SAMPLES, _STRETCH = 20_000, 1000  # snapshots
 _MANY_UNKNOWNS = 120  # from which a factored Jacobian is the cheaper
 _ROUGH_INPUT = 0.5  # of its size: the most that an input may stray from a straight line between two snapshots
 _UNSEEN = 1e-3  # the weight of a filled value: next to none, but enough to start the filter from
@@ -52,6 +53,17 @@ class Problem:
     def step(self) -> float:
         """The longest time for which w is held constant."""
         return max(self.units.time, 1.1 * self.spacing)
+
+    def abridged(self) -> "Problem":
+        """Of a very long record, stretches from all over it, the last one included. They fix the operators as well."""
+        if self.samples <= _MOST_SAMPLES:
+            return self
+        stretches = []
+        for each in self.trajectories:
+            count = len(each.times)
+            lasts = np.linspace(count, _STRETCH, max(1, count * _MOST_SAMPLES // (self.samples * _STRETCH)))
+            stretches += [each.rows(slice(max(last - _STRETCH, 0), last)) for last in lasts.astype(int)[::-1]]
+        return replace(self, trajectories=stretches)
 
     def suits_quadrature(self, dynamics: Polynomial) -> bool:
         """Whether the unknowns are many, and states and inputs both change smoothly from snapshot to snapshot."""

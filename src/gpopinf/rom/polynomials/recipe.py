@@ -8,6 +8,7 @@ from gpopinf.arrays import Array
 from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.progress import detail
+from gpopinf.rom.filtering.filter import Filter
 from gpopinf.rom.filtering.fit import Fit, fit_trajectories
 from gpopinf.rom.filtering.nested import needless
 from gpopinf.rom.filtering.problem import COARSE, FINE, Problem
@@ -74,7 +75,8 @@ class Recipe:
         return fit
 
     def _fit(self, training: Training, to_beat: float, start: StateSpaceModel | None) -> Fit | None:
-        rank, problem, rotation = self.dynamics.rank, self._problem(training), self._rotation(training)
+        rank, whole, rotation = self.dynamics.rank, self._problem(training), self._rotation(training)
+        problem = whole.abridged()
         states, derivatives, noise = (a[..., :rank] for a in smoothed_data(training))
         noise = np.maximum(noise, self.task.spectrum.noise[:rank]) @ rotation**2  # a variance rises slowly
         if self.simpler and (simpler := self.simpler.fit(training)):
@@ -86,7 +88,7 @@ class Recipe:
             if large and (same := needless(problem, simpler, self.dynamics, noise)):
                 return same
             return fit_trajectories(problem, *extended(simpler, self.dynamics, noise), to_beat)
-        start = start or regressed(problem, self.dynamics, states @ rotation, derivatives @ rotation, noise)
+        start = start or regressed(whole, self.dynamics, states @ rotation, derivatives @ rotation, noise)
         still = replace(start, operators=np.zeros_like(start.operators))  # such a model can always be filtered
         return fit_trajectories(problem, start, {}, to_beat) or fit_trajectories(problem, still, {}, to_beat)
 
@@ -96,6 +98,8 @@ class Recipe:
         if rank > training.values.shape[1] or (fit := self.fit(training)) is None:
             return None
         problem, values = self._problem(training), training.values
+        if problem.abridged() is not problem and not Filter(problem, fit.model).succeeded:
+            return None
         if self.dynamics.unknowns > _MOST_UNKNOWNS:  # only the member needs the factor, which is large
             training.memo[self] = replace(fit, factor=np.zeros((0, 0)))
         return PolynomialMember(

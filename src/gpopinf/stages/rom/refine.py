@@ -1,5 +1,6 @@
 """The refined fit of a reduced model, from Datasets and back."""
 
+from collections import Counter
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -58,17 +59,15 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
     )
     result = fit_rom(task)
     model, shown = with_rom(start, result.model, result.weights), result.weights * (result.weights >= _WORTH_LISTING)
+    alike: Counter[tuple[str, int, str]] = Counter()
+    for each, weight in zip(result.model.average.members, shown / shown.sum(), strict=True):
+        alike[each.family, each.size, word(model, each.describe())] += weight
     members = [
-        {
-            "family": each.family,
-            "size": each.size,
-            "weight": weight / shown.sum(),
-            "found": word(model, each.describe()),
-        }
-        for each, weight in zip(result.model.average.members, shown, strict=True)
+        {"family": family, "size": size, "weight": weight, "found": found}
+        for (family, size, found), weight in alike.most_common()
         if weight
     ]
-    set_json(model, verdict=asdict(result.verdict), members=sorted(members, key=lambda each: -each["weight"]))
+    set_json(model, verdict=asdict(result.verdict), members=members)
     record(model, *result.findings)
     return model
 
