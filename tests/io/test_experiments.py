@@ -162,3 +162,11 @@ def test_limits_are_not_listed_among_the_variables():
     table = {"t": [0, 1, 2, 3, 4, 9], "y": ["1.01", "0.6", "0.37", "0.23", "0.13", "<0.05"]}
     model = gpopinf.estimate(pd.DataFrame(table), {"equations": {"y": "-k*y"}, "parameters": ["k"]})
     assert gpopinf.summary(model)["reading"].endswith("variables y")
+
+
+def test_one_table_may_hold_the_measurements_and_the_inputs():
+    table = pd.DataFrame({"time": TIMES, "u": TIMES, "y": jitter(0.15 * TIMES**2)})
+    equations = {"equations": {"x": "k * u"}, "parameters": ["k"], "observe": {"y": "x"}}
+    assert means(table, equations, inputs=table[["time", "u"]])["k"] == pytest.approx(0.3, rel=0.01)
+    with pytest.warns(gpopinf.ModelWarning, match="the inputs are u"):
+        assert means(table, equations, inputs=table)["k"] == pytest.approx(0.3, rel=0.01)

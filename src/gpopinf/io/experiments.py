@@ -45,7 +45,7 @@ def read_experiments(
         reading = ColumnSearch.of(reading, [*reading.variables, *extras, *limits])
     if len(inputs) == len(sources):
         inputs = [inputs[k] for k, *_ in parts]
-    observations = read_observations([source for _, source, _ in parts], reading, inputs)
+    observations = read_observations([source for _, source, _ in parts], reading, inputs, needed=spec.conditions)
     for name in limits:  # they are bookkeeping, and no variables of the user's
         observations.attrs["reading"] = observations.attrs["reading"].replace(f", {name}", "")
     if trajectory_count(observations) == len(parts):

@@ -54,8 +54,10 @@ def read_inputs(
     return list(chosen.values()), Signal(times, values)
 
 
-def without_states(names: list[str], signal: Signal, piece: xr.Dataset, label: str) -> tuple[list[str], Signal]:
-    """The inputs that are not also observed variables of `piece`. Those would hand the model its answer."""
+def without_states(
+    names: list[str], signal: Signal, piece: xr.Dataset, label: str, needed: Sequence[str] = ()
+) -> tuple[list[str], Signal]:
+    """The inputs that are `needed`, or are not also variables of `piece`. Those would hand the model its answer."""
     times = piece["time"].values
     inside = (times >= signal.times[0]) & (times <= signal.times[-1])
     series = {
@@ -74,7 +76,9 @@ def without_states(names: list[str], signal: Signal, piece: xr.Dataset, label: s
                 return True
         return False
 
-    kept = [k for k, values in enumerate(signal(times[inside]).T) if not is_state(names[k], values)]
+    kept = [
+        k for k, values in enumerate(signal(times[inside]).T) if names[k] in needed or not is_state(names[k], values)
+    ]
     if not kept:
         raise InputError(
             f"{label}: {', '.join(names)} would be both variables and inputs. Name the states with "

@@ -39,9 +39,17 @@ def trajectory_count(observations: xr.Dataset) -> int:
 
 
 def read_observations(
-    sources: Sequence[Any], settings: ReadSettings, inputs: Sequence[Any] = (), clock: Clock | None = None
+    sources: Sequence[Any],
+    settings: ReadSettings,
+    inputs: Sequence[Any] = (),
+    clock: Clock | None = None,
+    *,
+    needed: Sequence[str] = (),
 ) -> xr.Dataset:
-    """One trajectory per source, with one table of inputs each. Times are put on `clock`, if one is given."""
+    """One trajectory per source, with one table of inputs each. Times are put on `clock`, if one is given.
+
+    The inputs that equations name are `needed`, and stay even if the data have those columns too.
+    """
     if not sources:
         raise InputError("no data was given.")
     runs = read_runs(sources, settings)
@@ -66,7 +74,8 @@ def read_observations(
     if inputs:
         if len(inputs) != len(pieces):
             raise InputError(f"--inputs is given {len(inputs)} time(s) for {len(pieces)} trajectories; give one each.")
-        names, first = without_states(*read_inputs(inputs[0], clock, settings), pieces[0], describe_source(inputs[0]))
+        label = describe_source(inputs[0])
+        names, first = without_states(*read_inputs(inputs[0], clock, settings), pieces[0], label, needed)
         signals = [first, *(read_inputs(source, clock, settings, names)[1] for source in inputs[1:])]
     if names and len(signals) != len(pieces):
         raise InputError("only some of the trajectories have inputs; give --inputs once for each.")
