@@ -292,3 +292,23 @@ def test_cells_that_meshio_would_drop_are_refused(tmp_path):
     path.write_text(path.read_text().replace("\n12\n", "\n11\n"))
     with pytest.raises(InputError, match="voxels"):
         read(path)
+
+
+@pytest.mark.parametrize("index", [None, pd.date_range("2020-01-01", periods=5)])
+def test_a_series_with_a_step_is_a_bare_array(index):
+    data = read(pd.Series(WARM, index, name="y"), dt=2)
+    assert variable_names(data) == ["q"] and data["time"].values.tolist() == [0, 2, 4, 6, 8]
+
+
+def test_a_table_of_only_positions_has_no_times_across():
+    with pytest.raises(InputError, match="only positions"):
+        read(pd.DataFrame({"y": WARM}), dt=1, time_axis="last")
+
+
+def test_splitting_the_first_axis_keeps_the_name_of_the_second():
+    assert read(np.ones((5, 2, 7)), dt=1, time_axis="first", split="u,v")["u"].dims == ("time", "axis_2")
+
+
+def test_a_column_of_replicates_settles_that_times_are_repeated(file):
+    with pytest.warns(ModelWarning, match="read as repeated measurements"):
+        assert read(file("t,replicate,y\n0,1,5\n0,2,6\n1,1,7\n1,2,8\n"))["time"].values.tolist() == [0, 0, 1, 1]

@@ -141,7 +141,7 @@ def split_variable(piece: xr.Dataset, names: list[str], source: str) -> xr.Datas
     }
     if (
         step == 1
-        and len(space) == 2
+        and space[1:] == [dimension]  # points by components; after the first axis is cut, the other keeps its name
         and all(map(is_unnamed, space))
         and not any(set(space) & set(each.dims) for each in piece.coords.values())
     ):

@@ -24,7 +24,7 @@ from gpopinf.io.groups import Groups, from_groups
 from gpopinf.io.joining import joined
 from gpopinf.io.names import netcdf_name, select_variables, unused
 from gpopinf.io.netcdf import open_netcdf
-from gpopinf.io.pieces import BARE_NAME
+from gpopinf.io.pieces import BARE_NAME, is_snapshot
 from gpopinf.io.store import get_json
 from gpopinf.io.tables import from_table
 from gpopinf.settings import ReadSettings
@@ -87,7 +87,7 @@ def read_raw(source: Any, settings: ReadSettings, label: str) -> Any:
     """What a source holds, before its meaning is sought. See `formats.catalogue.Format`."""
     if isinstance(source, Table):
         return source
-    if isinstance(source, pd.Series):
+    if isinstance(source, pd.Series) and (settings.dt is None or is_snapshot(settings)):  # or it is a bare array
         source = source.to_frame(BARE_NAME if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
         return frame_table(source, settings, label)

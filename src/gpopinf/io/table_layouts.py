@@ -21,6 +21,7 @@ _AT_TIME = re.compile(
     r"(.*?)[\s@(\[_,]*(?<![A-Za-z])(?:t|[Tt]ime)\s*=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([a-zµ]*)[)\]]?(.*)"
 )
 _COUNTER = re.compile(r"(time)?[ _]?steps?|frames?|iter(ation)?s?|index|samples?|cycles?", re.IGNORECASE)
+_REPLICATE = re.compile(r"rep(l|licate|eat|etition)?[ _.]?(id|no|nr|number)?", re.IGNORECASE)
 _FEWEST_ACROSS = 3  # numbers in a header, before they look like an axis
 _FILLED = 0.5  # the share of all pairs of a time and a position that a long table has rows for
 Fields = tuple[dict[str, xr.Variable], dict[str, xr.Variable]]  # the variables, and their grid
@@ -129,7 +130,7 @@ def positions_in_long_table(table: Table, names: list[str], times: Array) -> lis
         message += (
             f"If they are points of a field, give --space {','.join(keys)}. If they are runs, save one file for each."
         )
-        if settings.variables is None:
+        if settings.variables is None and not all(map(_REPLICATE.fullmatch, keys)):
             raise InputError(f"{message} If they are repeated measurements, name the columns to use with --variables.")
         warn(f"{message} They are read as repeated measurements.")
     elif settings.variables is None and most >= limits.MIN_TIMES and any(map(is_position, names)):
@@ -199,6 +200,8 @@ def with_times_across(table: Table) -> xr.Dataset | None:
             name for name in names if is_position(name) or table.kinds[name] == "text"
         ]
         heads = [name for name in names if name not in positions]
+        if not heads:
+            raise InputError(f"{table.source} has only positions, and no column for any time. Check --time-axis.")
         if settings.dt is None:
             raise InputError(f"{table.source} has no times in its header. Give the step between its columns with --dt.")
     if settings.dt is not None:
