@@ -53,3 +53,14 @@ def test_sampling_leaves_the_horizon_at_the_end_of_the_data(sampling):
     truth = read_observations([waves(np.linspace(0, 20, 81))], ReadSettings())
     observations = observe(truth, ObserveSettings(train_until=10, **sampling))
     assert observations["time"].max() == 10 and training_window(observations, 10).attrs["data_end"] == 20
+
+
+@pytest.mark.parametrize(
+    ("given", "advice"),
+    [
+        (["--config", "draws=9", "m=[20,50]"], "sweeps={NAME: {m: [20,50]}}"),
+        (["--config=m=20"], "experiments={NAME: {m: 20}}"),
+    ],
+)
+def test_a_name_that_snakemake_refuses_gets_another_spelling(given, advice, capsys):
+    assert main(["run", *given]) == 2 and advice in capsys.readouterr().err

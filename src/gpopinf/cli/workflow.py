@@ -12,6 +12,7 @@ from gpopinf.study.config import load_study
 from gpopinf.study.location import workflow_root
 
 _CONFIG_FLAGS = {"--configfile", "--configfiles"}
+_SETTING_FLAGS = {"--config", "-C"}
 
 
 def run(arguments: list[str]) -> int:
@@ -28,7 +29,7 @@ def snakemake_arguments(arguments: list[str]) -> list[str]:
     if not flags & {*_CONFIG_FLAGS, "--directory", "-d"}:
         if not Path("config.yaml").exists():
             raise InputError("there is no config.yaml in this folder. Make one with `gpopinf init`.")
-        if not flags & {"--config", "-C"}:
+        if not flags & _SETTING_FLAGS:
             load_study(["config.yaml"], {})
     profiles, flag, passed = workflow_root() / "workflow" / "profiles", "", []
     for argument in arguments:
@@ -36,12 +37,26 @@ def snakemake_arguments(arguments: list[str]) -> list[str]:
         if argument.startswith("-"):
             flag, sign, value = argument.partition("=")
             head = flag + sign
+        if flag in _SETTING_FLAGS:
+            _check_setting(value)
         if value and flag == "--profile" and not Path(value).exists() and (profiles / value).is_dir():
             value = str(profiles / value)
         passed.append(head + (_as_utf8(Path(value)) if value and flag in _CONFIG_FLAGS else value))
     if not flags & {"--cores", "--jobs", "--profile"} and not any(flag[:2] in ("-c", "-j") for flag in flags):
         passed += ["--cores", "all"]
     return [*passed, "--snakefile", str(workflow_root() / "Snakefile")]
+
+
+def _check_setting(entry: str) -> None:
+    """Snakemake answers a name of one letter, such as `m`, with a traceback."""
+    name, sign, value = entry.partition("=")
+    if sign and len(name) == 1:
+        level = "sweeps" if "," in value or value.startswith("[") else "experiments"
+        value = f"[{value.strip('[]')}]" if level == "sweeps" else value
+        raise InputError(
+            f"--config: Snakemake refuses the one-letter name '{name}'. "
+            f'Give --config "{level}={{NAME: {{{name}: {value}}}}}", or set it in config.yaml.'
+        )
 
 
 def _as_utf8(path: Path) -> str:
