@@ -300,9 +300,8 @@ def test_a_series_with_a_step_is_a_bare_array(index):
     assert variable_names(data) == ["q"] and data["time"].values.tolist() == [0, 2, 4, 6, 8]
 
 
-def test_a_table_of_only_positions_has_no_times_across():
-    with pytest.raises(InputError, match="only positions"):
-        read(pd.DataFrame({"y": WARM}), dt=1, time_axis="last")
+def test_columns_that_are_all_named_like_positions_are_series():
+    assert read(pd.DataFrame({"y": WARM}), dt=1, time_axis="last")["y"].values.tolist() == WARM.tolist()
 
 
 def test_splitting_the_first_axis_keeps_the_name_of_the_second():

@@ -201,7 +201,7 @@ def with_times_across(table: Table) -> xr.Dataset | None:
         ]
         heads = [name for name in names if name not in positions]
         if not heads:
-            raise InputError(f"{table.source} has only positions, and no column for any time. Check --time-axis.")
+            return None  # variables named like positions, such as y and z
         if settings.dt is None:
             raise InputError(f"{table.source} has no times in its header. Give the step between its columns with --dt.")
     if settings.dt is not None:
