@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import skill
+from benchmarks import parametric, skill
 from benchmarks.cases import ROOT, Case, print_header, print_row
 from benchmarks.ode_intervals import ode_intervals
 from benchmarks.other_systems import other_fields, other_odes
@@ -87,6 +87,8 @@ def seird() -> None:
 
 
 SECTIONS = {
+    "parameters": lambda: parametric.main(["families"]),
+    "suggest": lambda: parametric.main(["suggestions"]),
     "systems": skill.systems,
     "cases": skill.cases,
     "flows": skill.flows,
@@ -96,6 +98,7 @@ SECTIONS = {
     "fields": other_fields,
     "odes": other_odes,
     "intervals": ode_intervals,
+    "update": lambda: parametric.main(["updates"]),
 }
 
 

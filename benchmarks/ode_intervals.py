@@ -17,6 +17,7 @@ from scipy.integrate import solve_ivp
 
 import gpopinf
 from benchmarks.cases import print_header, print_row
+from gpopinf.threads import thread_count
 
 SEEDS = 50
 POSITIVE = {"min": 0}
@@ -166,7 +167,7 @@ def ode_intervals(seeds: int = SEEDS, words: Sequence[str] = ()) -> None:
         f"ODE intervals, {seeds} seeds", "Model", "determined", "intervals that hold", "open", "band holds", "CPU s"
     )
     rows = []
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(thread_count(), mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in names:
             rows.append(np.mean(list(pool.map(trial, [name] * seeds, range(seeds))), axis=0))
             *shares, seconds = rows[-1]

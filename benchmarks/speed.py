@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from benchmarks import baselines
+from benchmarks import baselines, parametric
 from benchmarks.cases import PUBLIC, Case, print_header, print_row
 from benchmarks.processes import Cost, command, timed
 from benchmarks.public import ODES
@@ -193,6 +193,7 @@ SECTIONS = {
     "baselines": against_baselines,
     "commands": commands,
     "rank": high_rank,
+    "cases": lambda _: parametric.main(["cases"]),
     "kernel": kernel,
     "scaling": scaling,
     "workflow": workflow,

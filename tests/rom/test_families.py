@@ -126,3 +126,11 @@ def test_the_numbers_do_not_depend_on_the_threads(monkeypatch):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         models.append(gpopinf.fit(data))
     assert models[0].identical(models[1])
+
+
+def test_a_start_on_a_periodic_orbit_finds_its_phase():
+    times, x = np.linspace(0, 10, 60), np.linspace(0, 2 * np.pi, 30, endpoint=False)
+    wave, shifted = np.sin(x - 2 * times[:, None]), np.sin(x - 2 * times[:, None] + 1.3)
+    noisy = wave + 0.05 * np.random.default_rng(0).standard_normal(wave.shape)
+    model = gpopinf.fit({"t": times, "u": noisy}, families="periodic")
+    assert relative(gpopinf.predict(model, times, start={"t": times[:2], "u": shifted[:2]})["u"], shifted) < 0.05

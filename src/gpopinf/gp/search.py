@@ -10,11 +10,10 @@ import numpy as np
 from scipy.linalg import eigh
 
 from gpopinf.arrays import Array
+from gpopinf.gp.blocks import composite_weight, likelihood_blocks
 from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters, correlation, lags_between
 from gpopinf.gp.polish import polish
 
-EXACT_UP_TO = 800  # observations; longer series use a composite likelihood
-_BLOCK = 200
 _RATIOS = np.geomspace(NOISE_FLOOR, 1e6, 55)
 _RIVAL = 4.0  # a second basin is polished too if the scan puts it this close to the first
 
@@ -41,7 +40,7 @@ class Bounds:
 
 def fit_hyperparameters(times: Array, values: Array, bounds: Bounds, polished: int) -> list[Hyperparameters]:
     """One GP per column of `values`, (m, series). Columns past the first `polished` keep the scan's result."""
-    blocks = _likelihood_blocks(len(times))
+    blocks = likelihood_blocks(len(times))
     weight = composite_weight(len(times))
     lags = [lags_between(times[block], times[block]) for block in blocks]
     limits = np.array([bounds.around(times, column) for column in values.T])
@@ -58,33 +57,11 @@ def fit_hyperparameters(times: Array, values: Array, bounds: Bounds, polished: i
     return fits
 
 
-def composite_weight(count: int) -> float:
-    """By which the blocks' log likelihood is scaled up to that of all `count` observations."""
-    return count / sum(len(block) for block in _likelihood_blocks(count))
-
-
 def white_log_likelihood(values: Array) -> Array:
     """The likelihood of each column as zero-mean white noise, on the footing of `fit_hyperparameters`."""
-    used = np.concatenate(_likelihood_blocks(len(values)))
+    used = np.concatenate(likelihood_blocks(len(values)))
     size = np.maximum(np.mean(values[used] ** 2, axis=0), np.finfo(float).tiny)
     return -0.5 * len(values) * (np.log(2 * np.pi * size) + 1)
-
-
-def _likelihood_blocks(count: int) -> list[Array]:
-    """All the observations, or for a long series a few blocks that are treated as independent.
-
-    Contiguous blocks see the noise and short length scales; ever more thinned ones see long length scales.
-    """
-    if count <= EXACT_UP_TO:
-        return [np.arange(count)]
-    generator = np.random.default_rng(0)  # uneven thinning, so that no frequency is aliased
-    blocks = []
-    reach, copies = _BLOCK, 4
-    while reach < count:
-        for first in np.linspace(0, count - reach, 2 * copies + 1)[1::2].astype(int):
-            blocks.append(first + np.sort(generator.choice(reach, _BLOCK, replace=False)))
-        reach, copies = 5 * reach, 1
-    return [*blocks, np.sort(generator.choice(count, _BLOCK, replace=False))]
 
 
 def _length_grid(times: Array, low: float, high: float) -> Array:

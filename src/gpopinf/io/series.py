@@ -11,6 +11,7 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import HARMONICS, KNOTS_PER_PERIOD, Signal
 from gpopinf.errors import InputError
+from gpopinf.gp.blocks import composite_weight
 from gpopinf.io.clock import Clock
 from gpopinf.io.inputs import INPUT_VARIABLES, input_names, signal_of
 from gpopinf.io.observations import TRAJECTORY
@@ -91,7 +92,5 @@ def gp_gains(dataset: xr.Dataset) -> Array:
 
     Scaled up to a long record, a chance gain would pass for signal.
     """
-    from gpopinf.gp.search import composite_weight  # brings SciPy, which a forecast does without
-
     weights = [[max(composite_weight(count or 1), 1)] for count in np.bincount(dataset["sample_trajectory"].values)]
     return np.nan_to_num(dataset["gp_log_likelihood"].values - dataset["gp_white_log_likelihood"].values) / weights

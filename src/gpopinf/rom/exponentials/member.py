@@ -118,7 +118,7 @@ class Exponentials:
         sd = sd * np.sqrt(start.doubt)[:, None]
         on_orbit = self.family == "periodic" and len(self.terms.fixed)
         if on_orbit and not start.inputs.width and (found := self._from_phase(request, start, sd)):
-            return found[0], found[1] / size
+            return found[0], float(found[1] / size)
         free = (known.channel >= 0) & (known.channel < self.runs)
         forced = replace(self, amplitudes=self.amplitudes * ~free)
         prior = free_prior(self.amplitudes, usual, self.runs)

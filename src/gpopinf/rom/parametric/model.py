@@ -141,7 +141,7 @@ class ParametricRom:
         for k, (far, between) in enumerate(zip(space.beyond(self.point), self._between(), strict=True)):
             values = {"k": k, "low": space.points[:, k].min(), "high": space.points[:, k].max()}
             findings += [Finding("outside_parameters" if far else "between_two", values)] * bool(far or between)
-        return findings + [Finding("aside_parameters")] * (space.aside(self.point) > _ASIDE)
+        return findings + [Finding("aside_parameters")] * bool(space.aside(self.point) > _ASIDE)
 
     def _between(self) -> Array:
         """(p,): for a parameter that took only two values, 0 at those and 1 halfway; and 0 for the others."""

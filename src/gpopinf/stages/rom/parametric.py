@@ -21,6 +21,7 @@ from gpopinf.rom.parametric.runs import origins
 from gpopinf.settings import ParametricSettings
 from gpopinf.stages.messages import record, word
 from gpopinf.stages.rom.refine import spectrum_of
+from gpopinf.stages.rom.scales import scales_by_name
 
 _WORTH_LISTING = 0.005  # a member's weight
 
@@ -93,7 +94,7 @@ def parametric_summary(model: xr.Dataset) -> dict[str, Any]:
     return {
         "rank": model.attrs["rank"],
         "modes": model.attrs["rank"],
-        "scales": {part.name: part.scale for part in layout_of(model)},
+        "scales": scales_by_name(model),
         "members": get_json(model, "members"),
         "parameter_ranges": {name: [own.min(), own.max()] for name, own in zip(rows.names, rows.values.T, strict=True)},
         "runs": [

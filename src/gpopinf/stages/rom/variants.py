@@ -8,7 +8,7 @@ import xarray as xr
 from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.io.layout import layout_of, placing_names, template_of
+from gpopinf.io.layout import placing_names, template_of
 from gpopinf.io.models.stored import with_variables
 from gpopinf.io.observations import variable_names
 from gpopinf.io.projection import scaled_state
@@ -26,6 +26,7 @@ from gpopinf.settings import (
 )
 from gpopinf.stages.messages import record
 from gpopinf.stages.rom.forecast import field_bands
+from gpopinf.stages.rom.scales import scales_by_name
 from gpopinf.stages.rom.structure import choose_structure
 from gpopinf.stages.variant import PAPER, REFINED, Setup, Variant
 
@@ -60,7 +61,7 @@ class _Reduced(Variant):
         return {
             "rank": model.attrs["rank"],
             "operators": model.attrs["operators"],
-            "scales": {part.name: part.scale for part in layout_of(model)},
+            "scales": scales_by_name(model),
             "operator_mean": model["posterior_mean"].values.reshape(model.attrs["rank"], -1),
         }
 
