@@ -3,7 +3,6 @@ import pytest
 from helpers import relative, uneven
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from gpopinf.gp import search
 from gpopinf.gp.kernel import correlation
 from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import Bounds, fit_hyperparameters
@@ -46,7 +45,7 @@ def test_follows_a_change_of_units():
 def test_the_composite_likelihood_agrees_with_the_exact_one(monkeypatch):
     times, values = series(900, 4)
     (approximate,) = fit_hyperparameters(times, values[:, None], Bounds(), 1)
-    monkeypatch.setattr(search, "EXACT_UP_TO", 900)
+    monkeypatch.setattr("gpopinf.gp.blocks.EXACT_UP_TO", 900)
     (exact,) = fit_hyperparameters(times, values[:, None], Bounds(), 1)
     assert relative(approximate.length_scale, exact.length_scale) < 0.1
     assert relative(approximate.noise, exact.noise) < 0.15
