@@ -1,6 +1,7 @@
 """How many threads the package may use, and how it uses them."""
 
 import contextvars
+import math
 import os
 import sys
 import threading
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+WORTH_THREADS = 2000  # values in a fit; with fewer, threads would only wait for Python's lock
 _ABANDONED: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("abandoned")
 
 
@@ -21,9 +23,12 @@ def thread_count() -> int:
     return min([available, *(int(value) for value in asked if value.isdigit() and int(value) > 0)])
 
 
-def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply a function that releases the GIL to each item, in parallel, keeping the order."""
-    workers = min(thread_count(), len(items))
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item], size: float = math.inf) -> list[Result]:
+    """Apply a function that releases the GIL to each item, in parallel, keeping the order.
+
+    `size` is the number of values that a fit to each item works on, if it may be small.
+    """
+    workers = min(thread_count(), len(items)) if size >= WORTH_THREADS else 1
     if workers <= 1 or _ABANDONED.get(None) is not None:  # within another such call, the cores are taken already
         return [function(item) for item in items]
     abandoned, context = threading.Event(), contextvars.copy_context()  # it carries np.errstate too

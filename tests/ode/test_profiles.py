@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
 
 import gpopinf
+from gpopinf import threads
 from gpopinf.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
@@ -105,3 +106,13 @@ def test_a_chaotic_record_is_fitted_in_pieces():
     assert any("chaotic" in choice for choice in summary["choices"])
     assert [entry["mean"] for entry in summary["parameters"].values()] == pytest.approx([10, 28, 8 / 3], rel=0.02)
     assert gpopinf.predict(model, times[-5:], draws=50)["z"].values == pytest.approx(truth[-5:, 2], abs=0.6)
+
+
+def test_profiles_do_not_depend_on_the_threads(monkeypatch):
+    y, models = logistic(0.3, 1e-4) * np.random.default_rng(0).lognormal(0, 0.08, len(DAYS)), []
+    monkeypatch.setattr(threads, "WORTH_THREADS", 0)
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
+        with pytest.warns(gpopinf.ModelWarning, match="no upper limit on K"):
+            models.append(gpopinf.estimate({"t": DAYS, "y": y}, LOGISTIC))
+    assert models[0].identical(models[1])

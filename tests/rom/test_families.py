@@ -9,7 +9,6 @@ from scipy.stats import multivariate_normal
 
 import gpopinf
 from gpopinf import threads
-from gpopinf.rom import contest
 from gpopinf.rom.red_noise import RedNoise
 
 
@@ -121,7 +120,7 @@ def test_a_cycle_among_slow_noise_is_found():
 
 def test_the_numbers_do_not_depend_on_the_threads(monkeypatch):
     data, models = waves(uneven(60, 15), 0.05), []
-    monkeypatch.setattr(contest, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(threads, "WORTH_THREADS", 0)
     for count in (1, 3):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         models.append(gpopinf.fit(data))

@@ -16,6 +16,7 @@ from gpopinf.ode.descent import descend
 from gpopinf.ode.laplace import Optimum, Uncertainty, allowances
 from gpopinf.ode.quantities import Quantity
 from gpopinf.progress import report
+from gpopinf.threads import map_threads, stop_if_abandoned
 
 _GAUSSIAN = 0.04  # if τ is this near 1 at both Gaussian limits, nothing is refitted
 _NEARLY_GAUSSIAN, _AT_LIMIT = 0.12, 0.04  # how near 1 the first refit's τ, or a later one's, ends a walk
@@ -54,13 +55,14 @@ def profile_all(quantities: Sequence[Quantity], optimum: Optimum, uncertainty: U
     walkers = [_Walker(quantity, optimum, uncertainty) for quantity in quantities]
     trials = np.array([walker.gaussian_limits() for walker in walkers])
     costs = optimum.noise.likelihood.cost(trials.reshape(-1, len(optimum.x))).reshape(trials.shape[:-1])
-    profiles = []
-    for k, walker in enumerate(walkers):
-        if (profile := walker.gaussian(trials[k], costs[k])) is None:
-            report(f"Profiling {walker.quantity.name} ({k + 1} of {len(walkers)})")
-            profile = walker.profile()
-        profiles.append(profile)
-    return profiles
+
+    def profile(k: int) -> Profile:
+        if (found := walkers[k].gaussian(trials[k], costs[k])) is not None:
+            return found
+        report(f"Profiling {walkers[k].quantity.name} ({k + 1} of {len(walkers)})", k, len(walkers))
+        return walkers[k].profile()
+
+    return map_threads(profile, range(len(walkers)), optimum.jacobian.size)
 
 
 class _Walker:
@@ -159,6 +161,7 @@ class _Walker:
         outside: Node | None = None
         streak = 0
         while len(nodes) < _MOST_REFITS:
+            stop_if_abandoned()
             if sign * last.value >= sign * end:
                 return bound
             target, retry = self._ahead(sign, last, step), outside is not None and streak >= 3

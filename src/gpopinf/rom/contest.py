@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpopinf import threads
 from gpopinf.arrays import Array
 from gpopinf.rom.backtest import make_folds, whole_training
 from gpopinf.rom.member import Member, Training
 from gpopinf.rom.task import Task
-from gpopinf.threads import map_threads
 
 Learner = Callable[[Training], Member | None]
 _EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
 _NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
 _TIGHT = 0.01  # the share of the signal's energy that may leave a fold's basis
-_WORTH_THREADS = 2000  # snapshots x modes; with fewer, threads would only wait for Python's lock
 _OTHER_FOLDS = 1.5  # times that limit, since one of them has less to learn from and looks further
 
 
@@ -36,13 +35,12 @@ class Contest:
     def __init__(self, task: Task) -> None:
         self.task, self.training, self.folds = task, whole_training(task), make_folds(task)
         self.entries: list[Entry] = []
-        self._heavy = self.training.values.size >= _WORTH_THREADS
 
     def enter(self, learn: Learner) -> Entry | None:
         """None if there is no such model of these data."""
         fold = self.folds[0]
-        if self._heavy:
-            member, tested = map_threads(learn, [self.training, fold.training])
+        if self.training.values.size >= threads.WORTH_THREADS:
+            member, tested = threads.map_threads(learn, [self.training, fold.training])
         else:
             tested = (member := learn(self.training)) and learn(fold.training)
         if member is None:
@@ -62,8 +60,7 @@ class Contest:
                 for each in entries
             ]
 
-        later = range(1, len(self.folds))
-        results = map_threads(forecasts, later) if self._heavy else [forecasts(k) for k in later]
+        results = threads.map_threads(forecasts, range(1, len(self.folds)), self.training.values.size)
         for k, entry in enumerate(entries):
             entry.forecasts[1:] = [result[k] for result in results]
 

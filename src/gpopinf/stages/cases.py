@@ -55,7 +55,7 @@ def predict_cases(
         return found
 
     def fields(k: int) -> dict[str, Array]:
-        report(f"Forecasting case {k + 1} of {len(points)}")
+        report(f"Forecasting case {k + 1} of {len(points)}", k, len(points))
         bands = field_bands(model, fitted.basis, drawn(k, settings.draws), settings)
         return {str(name): each.values for name, each in bands.data_vars.items()}
 

@@ -12,7 +12,7 @@ from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import Bounds, fit_hyperparameters, white_log_likelihood
 from gpopinf.io.series import series_only, trajectories_of
 from gpopinf.io.store import stamp
-from gpopinf.progress import report
+from gpopinf.progress import tracked
 from gpopinf.settings import GPSettings
 from gpopinf.stages.messages import record
 
@@ -21,11 +21,12 @@ _FEWEST_TIMES = 3
 
 def fit_gps(series: xr.Dataset, settings: GPSettings) -> xr.Dataset:
     """Modes that no model would use get the scan's hyperparameters only. A series with too few times gets NaN."""
-    report("Fitting the GPs")
     dataset = series_only(series)
     trajectories = trajectories_of(dataset)
     polished = dataset.attrs.get("usable_modes", dataset.sizes["column"])
-    table = np.array([_fit_trajectory(trajectory, polished, settings) for trajectory in trajectories])
+    table = np.array(
+        [_fit_trajectory(trajectory, polished, settings) for trajectory in tracked("Fitting the GPs", trajectories)]
+    )
     for k, name in enumerate([*Hyperparameters._fields, "white_log_likelihood"]):
         dataset[f"gp_{name}"] = (("trajectory", "column"), table[:, :, k])
     if max(len(trajectory.times) for trajectory in trajectories) > EXACT_UP_TO:

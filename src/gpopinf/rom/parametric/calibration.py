@@ -9,6 +9,7 @@ from gpopinf.rom.outside import Outside
 from gpopinf.rom.parametric.model import PILOT_DRAWS, Inflation, bounded
 from gpopinf.rom.parametric.runs import Case, Learner, Member, Runs
 from gpopinf.rom.spectrum import Spectrum
+from gpopinf.threads import map_threads
 
 _MOST_FOLDS = 9
 _MOST_TIMES = 100  # of one run, in a backtest
@@ -52,8 +53,9 @@ def backtest(runs: Runs, learn: Learner, takes_start: bool, seed: int, integrato
         return bounded(member.draw(case, PILOT_DRAWS, seed, integrator) if member else lost, climate, seed)
 
     unseen, started, ahead = {}, [], []
-    for out in folds(runs):
-        member = learn(runs.only(kept := np.setdiff1d(everything, out)), kept)
+    remaining = [np.setdiff1d(everything, out) for out in folds(runs)]
+    members = map_threads(lambda kept: learn(runs.only(kept), kept), remaining, runs.values.size)
+    for out, member in zip(folds(runs), members, strict=True):
         for k, run in ((k, scored[k]) for k in out):
             unseen[k] = forecast(member, case := Case(runs.points[k], run.times, run.inputs))
             if takes_start:
