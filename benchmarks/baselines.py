@@ -93,7 +93,7 @@ def plain(case: Case) -> tuple[xr.Dataset, np.ndarray]:
         best = int(np.argmin(errors))
         polished = minimize_scalar(error, bounds=grid[[max(best - 1, 0), min(best + 1, 80)]], method="bounded")
         start = states[0][0] if settings.initial_state == "gp" else trajectories[0].values[0, :rank]
-        signal = unseen_inputs(case.truth) or trajectories[0].signal
+        signal = unseen_inputs(case.truth) or trajectories[0].inputs
         gamma = 10 ** (polished.x if polished.fun < errors[best] else grid[best])
         draws = [solve(operators, start, signal, case.times) for operators in sample(gamma, DRAWS)]
     return basis, np.array([draw for draw in draws if draw is not None])
