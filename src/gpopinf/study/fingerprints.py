@@ -7,6 +7,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _IMPORT = re.compile(r"^\s*from gpopinf((?:\.\w+)*) import (\([^)]*\)|.*)", re.MULTILINE)
+_NAME = re.compile(r"(\w+)(?: as \w+)?")  # an alias is no module, though one may have its name
 
 
 @cache
@@ -30,5 +31,5 @@ def _path(module: str) -> Path:
 def _imports(path: Path) -> list[Path]:
     modules = []
     for parent, names in _IMPORT.findall(path.read_text(encoding="utf-8")):
-        modules += [parent] * bool(parent) + [f"{parent}.{name}" for name in re.findall(r"\w+", names)]
+        modules += [parent] * bool(parent) + [f"{parent}.{name}" for name in _NAME.findall(names)]
     return [file for file in map(_path, modules) if file.is_file()]
