@@ -14,30 +14,35 @@ _WITH_DASK = "GPOPINF_DASK"
 _hidden = False
 
 
-class _DaskNeededError(BaseException):
+class DaskNeededError(BaseException):
     """Unwinds the command as an interrupt would, so that it leaves no partial file."""
 
 
 def dask_module() -> Any:
     """dask, with dask.array imported. All chunked work begins here."""
     if _hidden:
-        raise _DaskNeededError
+        raise DaskNeededError
     import dask.array
 
     return dask
 
 
-def run_lean(command: Callable[[], int]) -> NoReturn:
-    """Run `command` as the whole of this process, and exit with its code."""
+def start_lean() -> None:
+    """Call this before the libraries are imported."""
     global _hidden
     _hidden = os.name == "posix" and _WITH_DASK not in os.environ and "xarray" not in sys.modules
     if _hidden:
         sys.modules.update(dask=None, distributed=None)  # type: ignore[call-overload]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `threads.serial_blas` would; its pool is slow to start
     gc.set_threshold(200_000)  # imports make many objects and no garbage
+
+
+def run_lean(command: Callable[[], int]) -> NoReturn:
+    """Run `command` as the whole of this process, and exit with its code."""
+    start_lean()
     try:
         code = command()
-    except _DaskNeededError:
+    except DaskNeededError:
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {_WITH_DASK: "1"})
     gc.freeze()  # or the exit would visit every object of every library
     sys.exit(code)

@@ -6,6 +6,7 @@ from gpopinf.study.fingerprints import fingerprint
 from gpopinf.study.location import workflow_root
 from gpopinf.study.lock import hold_results
 from gpopinf.study.plan import Plan, pattern
+from gpopinf.study.warm import start_warm_process
 
 # The config is read by the package, not by `configfile:`, whose YAML takes 1e-3 for text.
 try:
@@ -29,6 +30,8 @@ wildcard_constraints:
 
 onstart:
     hold_results()
+    if workflow.local_exec:
+        start_warm_process()
 
 
 def inputs_of(output):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpopinf.arrays import Array
-from gpopinf.compiled.advance import advance
 from gpopinf.compiled.compiler import compiled, inner, leaf
+from gpopinf.compiled.linking import call_at
 from gpopinf.compiled.tables import Control, Field
 
 
@@ -72,6 +72,7 @@ def _inverse_cholesky(covariance: Array, noise: Array, out: Array) -> None:
 
 @compiled
 def run_filter(
+    advance: int,
     field: Field,
     control: Control,
     parameters: Array,
@@ -85,6 +86,7 @@ def run_filter(
 ) -> tuple[Array, Array]:
     """Filter `y`, (nodes, r), and write the whitened innovations to `columns[:, :, 0]`, which starts as zero.
 
+    `advance` is the address of that kernel.
     `path`, (nodes, 3, r), receives the state at the start, middle and end of the interval up to each node, and `gains`
     is filled; if `path` is empty, `gains` is only read. If `columns` has 1 + len(θ) columns, the rest receive the
     innovations' derivatives at fixed gains. Returns the last state beside its derivatives, (r, columns), and its
@@ -109,7 +111,7 @@ def run_filter(
             for j in range(1, width):
                 lanes[i, extra + j] = estimate[i, j]
         wanted[0], wanted[1] = times[n] - span / 2 if linearise and width == 1 else times[n], times[n]
-        h = advance(field, control, parameters, forcing, lanes, times[n - 1], wanted, ahead, h)
+        h = call_at(advance, (field, control, parameters, forcing, lanes, times[n - 1], wanted, ahead, h))
         for i in range(states):
             if linearise:
                 path[n, 0, i], path[n, 1, i], path[n, 2, i] = estimate[i, 0], ahead[0, i, 0], ahead[1, i, 0]

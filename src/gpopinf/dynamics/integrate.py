@@ -1,12 +1,17 @@
 """Solutions of a model for many parameter draws, or for one with its sensitivities."""
 
+from functools import cache
+
 import numpy as np
 
 from gpopinf.arrays import Array
 from gpopinf.compiled import tables
 from gpopinf.compiled.advance import advance
+from gpopinf.compiled.linking import address_of
 from gpopinf.compiled.tables import Control, Field
 from gpopinf.compiled.vectors import WIDTH
+from gpopinf.dynamics.polynomial import Polynomial
+from gpopinf.dynamics.signal import Signal
 from gpopinf.threads import map_threads
 
 BLOCK = 32  # draws that share their steps; fixed, so that the numbers do not depend on the thread count
@@ -39,6 +44,13 @@ def make_control(
         _METHODS[method],
         stop_at_failure,
     )
+
+
+@cache
+def integrator_address() -> int:
+    """For a kernel that calls `advance` on a polynomial's field and contiguous arrays."""
+    field, row, table = Polynomial(1, "A").field(Signal.none()), np.ones(1), np.ones((1, 1))
+    return address_of(advance, field, make_control(row), table, table, table, 0.0, row, table[None], 0.0)
 
 
 def solve_ensemble(

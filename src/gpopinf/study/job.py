@@ -5,6 +5,7 @@ import sys
 
 from gpopinf.errors import FitError, InputError
 from gpopinf.startup import run_lean
+from gpopinf.study.warm import run_warm
 
 
 def main(arguments: list[str]) -> int:
@@ -24,4 +25,6 @@ def main(arguments: list[str]) -> int:
 
 
 if __name__ == "__main__":
+    if (code := run_warm(sys.argv[1:])) is not None:
+        sys.exit(code)
     run_lean(lambda: main(sys.argv[1:]))

@@ -1,7 +1,7 @@
 """The extended Kalman filter of `compiled.kalman`, over all the trajectories of a problem."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from gpopinf.arrays import Array
 from gpopinf.compiled.kalman import Gains, run_filter, run_smoother
 from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.dynamics.integrate import make_control
+from gpopinf.dynamics.integrate import integrator_address, make_control
 from gpopinf.rom.filtering.jacobian import Factored, Integrated, Jacobian
 from gpopinf.rom.filtering.problem import Problem
 
@@ -46,10 +46,9 @@ class Filter:
 
     def _run(self, operators: Array, columns: Array, path: Array) -> list[tuple[Array, Array]]:
         theta, drift = np.array(operators, dtype=float).reshape(-1, 1), self.model.process_noise
+        run = partial(run_filter, integrator_address())
         return [
-            run_filter(
-                field, self._control, theta, *nodes, self.noise[rows], drift, self.gains(k), columns[rows], path[rows]
-            )
+            run(field, self._control, theta, *nodes, self.noise[rows], drift, self.gains(k), columns[rows], path[rows])
             for k, (field, nodes, rows) in enumerate(zip(self._fields, self.nodes, self.rows, strict=True))
         ]
 
