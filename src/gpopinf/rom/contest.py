@@ -76,8 +76,8 @@ class Contest:
         noise = self.task.spectrum.noise[: self.training.values.shape[1]].sum()
         if best.miss > (limit := min(_NEAR_NOISE * noise + _EXACT**2 * size, 0.1 * size)):
             return False
-        if self._leak > _TIGHT * size:  # the modes then change with the data, and a fold's success may not repeat
-            return False
+        if self._leak > _TIGHT * size and best.miss > _EXACT**2 * size:
+            return False  # the modes change with the data, and a fold's success may not repeat
         self.finish(best)
         misses = [
             np.sum((fold.target - mean) ** 2, axis=1)

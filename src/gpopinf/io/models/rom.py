@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from gpopinf.rom.exponentials.spun_up import SpunUp
 from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.model import Model
@@ -31,7 +32,7 @@ from gpopinf.rom.red_noise import RedNoise
 from gpopinf.rom.skill import Skill
 
 _PARTS = (Average, Record, Outside, Skill, Exponentials, Terms, RedNoise, PolynomialMember, Decoder, Polynomial)
-_CLASSES: dict[str, type] = {each.__name__: each for each in (*_PARTS, StateSpaceModel, SmoothedStates)}
+_CLASSES: dict[str, type] = {each.__name__: each for each in (*_PARTS, SpunUp, StateSpaceModel, SmoothedStates)}
 
 
 def _basis(dataset: xr.Dataset) -> Basis:

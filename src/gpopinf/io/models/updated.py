@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from gpopinf.rom.updating.spun_up import RenewedSpunUp
 from gpopinf.core.state_space import SmoothedStates
 from gpopinf.io.models.packing import unpack
 from gpopinf.io.models.stored import Damage, require
@@ -13,7 +14,7 @@ from gpopinf.rom.updating.measurements import Measurements
 from gpopinf.rom.updating.model import Update, UpdatedRom
 from gpopinf.rom.updating.polynomial import RenewedPolynomial
 
-_PARTS = (Update, Measurements, RenewedExponentials, RenewedPolynomial, Record, RedNoise, SmoothedStates)
+_PARTS = (Update, Measurements, RenewedExponentials, RenewedPolynomial, RenewedSpunUp, Record, RedNoise, SmoothedStates)
 
 
 def updated_of(dataset: xr.Dataset, fitted: FittedRom) -> UpdatedRom:

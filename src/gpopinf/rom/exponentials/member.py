@@ -114,8 +114,7 @@ class Exponentials:
         size = np.sqrt(np.sum(request.data.values.var(axis=0)))
         known = self._along(start.times, start.inputs, start.times[0], 0)
         usual = self._along(request.data.times, request.data.inputs, request.data.times[0], 0)
-        sd = np.sqrt([each.variance + each.noise + (1e-3 * size) ** 2 for each in self.processes])
-        sd = sd * np.sqrt(start.doubt)[:, None]
+        sd = self._start_sd(start, size)
         on_orbit = self.family == "periodic" and len(self.terms.fixed)
         if on_orbit and not start.inputs.width and (found := self._from_phase(request, start, sd)):
             return found[0], float(found[1] / size)
@@ -133,15 +132,29 @@ class Exponentials:
         spread = np.sqrt(np.sum((usual.values @ factor) ** 2) / len(usual.values))
         return started._paths(request, start, known, ahead, factor), float(spread / size)
 
+    def _start_sd(self, start: Trajectory, size: float) -> Array:
+        variance = [each.variance + each.noise + (1e-3 * size) ** 2 for each in self.processes]
+        return np.sqrt(np.outer(start.doubt, variance))
+
+    def _orbit_at(self, times: Array) -> Array:
+        """(..., R), at times τ: the turn that follows the data, repeated."""
+        orbit = self._design(self._phases, Signal.none(), 0).values @ self.amplitudes.T
+        period = 2 * np.pi / self.terms.parameters[0]
+        return np.stack([np.interp(times, self._phases, column, period=period) for column in orbit.T], axis=-1)
+
+    @property
+    def _phases(self) -> Array:
+        return np.asarray(1 + 2 * np.pi / self.terms.parameters[0] * np.arange(_PHASES) / _PHASES)
+
+    def passes_through(self, start: Trajectory) -> bool:
+        """Whether a periodic orbit does, at the first snapshot of `start`."""
+        orbit, first = self._orbit_at(self._phases[:, None]), start.rows(slice(1))
+        return phase_weights(orbit, first.values, self._start_sd(first, np.sqrt(orbit.var(axis=0).sum()))) is not None
+
     def _from_phase(self, request: Request, start: Trajectory, sd: Array) -> tuple[Array, float] | None:
         """Paths along the learned orbit, from the phases at which it passes through `start`. None if it never does."""
         period, none = 2 * np.pi / self.terms.parameters[0], Signal.none()
-        shifts, elapsed = 1 + period * np.arange(_PHASES) / _PHASES, (start.times - start.times[0]) / self.span
-        orbit = self._design(shifts, none, 0).values @ self.amplitudes.T
-
-        def at(times: Array) -> Array:
-            return np.stack([np.interp(times, shifts, column, period=period) for column in orbit.T], axis=-1)
-
+        shifts, elapsed, at = self._phases, (start.times - start.times[0]) / self.span, self._orbit_at
         if (weights := phase_weights(at(shifts[:, None] + elapsed), start.values, sd)) is None:
             return None
         generator, draws = np.random.default_rng([request.seed, 9]), request.draws

@@ -130,7 +130,8 @@ class Samples:
         """The frequencies and powers of the periodogram's peaks, under the window exp(growth · τ), best first."""
         step = np.pi / self.highest_frequency / 3
         size, power = 1 << int(np.ceil(np.log2(4 / step))), np.zeros(1)
-        leading = np.argsort(-np.sum(residual**2, axis=0))[:4]
+        energy = np.sum(residual**2, axis=0)
+        leading = np.argsort(-energy)[: max(4, np.sum(energy > energy.max() / 2))]
         for run, block in zip(
             self.runs, np.split(residual, np.cumsum([len(run.times) for run in self.runs])), strict=False
         ):

@@ -10,12 +10,14 @@ from gpopinf.rom.exponentials.terms import Terms
 from gpopinf.rom.member import Training
 from gpopinf.rom.red_noise import FIRST_ORDER, SECOND_ORDER
 
-_HARMONICS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30)
+_HARMONICS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30, 38, 48)
 _FEWEST_TURNS = 1.15  # in the span: with fewer, any curve is periodic
 _WORTH_GROWING = 0.6  # of the variance: an orbit whose first harmonics leave more is none
 _REPEATS = 2.0  # turns, for a cycle to be told from a swing of the noise
 _CYCLE_HARMONICS = 3
+_STRONG_PEAKS = 10  # the most that are looked at for a common divisor
 _SETTLING = (-1.5, -6.0)  # growth rates from which to seek a transient
+_MOST_SETTLING = 19  # harmonics, past which an orbit with a transient is grown no further
 
 
 def enter(contest: Contest) -> None:
@@ -35,23 +37,30 @@ def orbit(frequency: float, harmonics: int, settling: float | None = None, settl
     return Terms(0 * multiples, maps[0], maps[1], np.array([frequency, settling]))
 
 
+def first_harmonics(training: Training) -> Projection | None:
+    """The best short series whose frequency is one of the strongest, or a half or a third of it. None if it is poor."""
+    if first_harmonics not in training.memo:
+        samples = samples_of(training)
+        still = samples.project(Terms.none())
+        peaks, powers = samples.peaks(still.residual)
+        strong = peaks[:_STRONG_PEAKS][powers[:_STRONG_PEAKS] > powers[0] / 4]
+        options = [(peaks[0] / divisor, 2 + divisor) for divisor in (1, 2, 3)] + [(peak, 3) for peak in strong[1:3]]
+        multiples = strong / strong.min()
+        if 3.5 < multiples.max() < _STRONG_PEAKS and np.allclose(multiples, multiples.round(), rtol=0, atol=0.1):
+            options.append((strong.max() / round(multiples.max()), round(multiples.max()) + 1))  # as scaled modes are
+        fits = [samples.polish(orbit(*each), 4) for each in options if each[0] > 2 * np.pi * _FEWEST_TURNS]
+        best = min(fits, key=lambda fit: _merit(samples, fit), default=still)
+        training.memo[first_harmonics] = best if best.misfit < _WORTH_GROWING * still.misfit else None
+    found: Projection | None = training.memo[first_harmonics]
+    return found
+
+
 def fit_orbit(training: Training) -> Exponentials | None:
-    """The best orbit whose frequency is one of the strongest, or a half or a third of it. None if there is none."""
+    """`first_harmonics`, with as many more as earn their price. None if there is no orbit."""
+    if (first := first_harmonics(training)) is None:
+        return None
     samples = samples_of(training)
     still = samples.project(Terms.none())
-    peaks, powers = samples.peaks(still.residual)
-    options = [
-        (peaks[0], 1),
-        (peaks[0], 2),
-        (peaks[0], 3),
-        *((peak, 1) for peak in peaks[1:3][powers[1:3] > powers[0] / 4]),
-    ]
-    starts = [
-        orbit(peak / divisor, 2 + divisor) for peak, divisor in options if peak / divisor > 2 * np.pi * _FEWEST_TURNS
-    ]
-    fits = [samples.polish(terms, 4) for terms in starts]
-    if not fits or (first := min(fits, key=lambda fit: _merit(samples, fit))).misfit > _WORTH_GROWING * still.misfit:
-        return None
     best = first = samples.polish(orbit(first.terms.parameters[0], 1), 0) if _merit(samples, first) == np.inf else first
     fit, idle = first, 0
     for count in _HARMONICS:
@@ -95,7 +104,7 @@ def _with_transient(samples: Samples, steady: Projection) -> list[Projection]:
     fit = samples.polish(min(starts, key=lambda start: start.misfit).terms, 8)
     if _merit(samples, fit) >= _merit(samples, steady):
         return []
-    while count <= _HARMONICS[-3]:
+    while count <= _MOST_SETTLING:
         more = samples.polish(
             orbit(fit.terms.parameters[0], count + 2, fit.terms.parameters[1], len(fit.terms.fixed) - count + 1), 6
         )

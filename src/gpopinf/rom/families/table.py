@@ -3,10 +3,15 @@
 from collections.abc import Callable
 
 from gpopinf.rom.contest import Contest
-from gpopinf.rom.families import noise, oscillators, periodic, polynomial, sparse
+from gpopinf.rom.families import noise, oscillators, periodic, polynomial, sparse, spin_up
+
+def _enter_orbits(contest: Contest) -> None:
+    periodic.enter(contest)
+    spin_up.enter(contest)
+
 
 FAMILIES: dict[str, Callable[[Contest], None]] = {
-    "periodic": periodic.enter,
+    "periodic": _enter_orbits,
     "oscillators": oscillators.enter,
     "polynomial": polynomial.enter,
     "sparse": sparse.enter,

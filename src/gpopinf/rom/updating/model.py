@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpopinf.rom.updating.spun_up import RenewedSpunUp
 from gpopinf.arrays import Array
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.trajectory import Trajectory
@@ -23,7 +24,7 @@ class Update:
 
     measurements: Measurements
     noise: Array  # the variance found in each variable's latest measurements, or zero
-    renewals: tuple[RenewedPolynomial | RenewedExponentials, ...]  # one for each member
+    renewals: tuple[RenewedPolynomial | RenewedExponentials | RenewedSpunUp, ...]  # one for each member
     records: tuple[Record, ...]
     values: Array  # (m, R), the best member's coordinates at the measurements' times
     outlook: Array | None = None

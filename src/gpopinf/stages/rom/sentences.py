@@ -60,6 +60,7 @@ CLAUSES = {
     "sparse": "operators {letters} on the {rank} column(s) themselves, with {terms} of {of} terms clear of zero",
     "orbit": "period {period:duration}, with {harmonics} harmonic(s)",
     "settling_orbit": "period {period:duration}, with {harmonics} harmonic(s) that change over {times:duration}",
+    "spun_up": "{orbit}, after a spin-up of at most {time:duration}",
     "terms": "{terms}",
     "steady_wave": "period {period:duration} (undamped)",
     "decaying_wave": "period {period:duration} (decay time {time:duration})",
