@@ -20,6 +20,7 @@ from gpopinf.rom.start import reduced_start
 
 _PILOT_DRAWS = 64  # from which the weights are found
 _WIDEST = 1.5  # times the data's own spread, past which a band is inflated no further
+_UNRESOLVED = 1.5e-3  # of the data's size, a span ahead: what terms too small to be found in clean data can grow to
 _USELESS = 0.7  # a foreseen error, beside that of the mean: half of the variance is then unexplained
 _DOUBTFUL = 0.45  # the same, past the lead up to which the backtests found skill
 _LEAKY = 0.4  # the signal foreseen outside the basis, beside the data's size
@@ -112,14 +113,14 @@ class FittedRom:
         if followed := average.records[k].followed_noise:
             normal = paired_normal(np.random.default_rng([request.seed, 12]), len(paths), member.rank)[:, None]
             paths[:, :, : member.rank] += np.sqrt(followed / member.rank * (1 - share[:, None])) * normal
-        if not member.extrapolates:  # the data say nothing of such dynamics outside their range: reach back to its edge
+        if member.extrapolates:
+            unknown = _UNRESOLVED * np.outer(lead / np.ptp(request.data.times), average.climate)
+        else:  # the data say nothing of such dynamics outside their range: reach back to its edge
             starts = [] if request.scenario.start is None else [request.scenario.start.values[:1]]
             seen = np.vstack([*(each.values for each in self.trajectories), *starts])
             unknown = overshoot(mean, seen.min(axis=0), seen.max(axis=0)) / 2 * (lead[:, None] > 0)
-            paths += (
-                unknown * paired_normal(np.random.default_rng([request.seed, 11]), len(paths), self.states)[:, None]
-            )
-        return paths
+        normal = paired_normal(np.random.default_rng([request.seed, 11]), len(paths), self.states)
+        return paths + unknown * normal[:, None]
 
     def _doubts(self, times: Array, lead: Array, paths: Array, series: Array) -> list[Finding]:
         """The first of the times asked for at which the forecast is of little use, and why."""
