@@ -55,6 +55,15 @@ def wake_error(seed: int) -> float:
     return float(np.linalg.norm(miss) / np.linalg.norm(truth[201:] - truth[201:].mean(axis=0)))
 
 
+def started_wake_error() -> float:
+    """The file's first 2400 rows, from rest to the limit cycle; the miss over the other 600, as in `wake_error`."""
+    rows = np.loadtxt(PUBLIC / "fields/vonKarman_a.dat")
+    seen, truth = rows[:2400], rows[2400:]
+    model = gpopinf.fit({"t": seen[:, 0], "a": seen[:, 1:]}, until=truth[-1, 0])
+    miss = gpopinf.predict(model, truth[:, 0])["a"].values - truth[:, 1:]
+    return float(np.linalg.norm(miss) / np.linalg.norm(truth[:, 1:] - truth[:, 1:].mean(axis=0)))
+
+
 def sea_temperature(period: float | None) -> tuple[float, float]:
     """RMSE in kelvin and coverage over the 12 months after the first 42."""
     truth = xr.load_dataset(PUBLIC / "netcdf/ostia_monthly.nc")["surface_temperature"]
@@ -90,6 +99,7 @@ def public() -> None:
     print_row("Euler flow", f"paper {euler_flow_error(**PAPER_FLOW):.2f}, refined {euler_flow_error():.2f}")
     errors = [wake_error(seed) for seed in range(10)]
     print_row("Wake, 10 seeds", f"median {np.median(errors):.3f}, worst {max(errors):.3f}")
+    print_row("Wake, from rest", f"{started_wake_error():.0e}")
     for period in (None, 365.25):
         print_row(
             f"Sea temperature, period {period}",

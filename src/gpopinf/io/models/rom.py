@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from gpopinf.rom.exponentials.spun_up import SpunUp
 from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.model import Model
@@ -20,6 +19,7 @@ from gpopinf.io.series import driven_trajectories, polynomial_of
 from gpopinf.io.store import get_json
 from gpopinf.rom.averaging import Record
 from gpopinf.rom.exponentials.member import Exponentials
+from gpopinf.rom.exponentials.spun_up import SpunUp
 from gpopinf.rom.exponentials.terms import Terms
 from gpopinf.rom.format1 import Inflation, SingleRom
 from gpopinf.rom.model import Average, FittedRom

@@ -2,7 +2,6 @@
 
 import xarray as xr
 
-from gpopinf.rom.updating.spun_up import RenewedSpunUp
 from gpopinf.core.state_space import SmoothedStates
 from gpopinf.io.models.packing import unpack
 from gpopinf.io.models.stored import Damage, require
@@ -13,6 +12,7 @@ from gpopinf.rom.updating.exponentials import RenewedExponentials
 from gpopinf.rom.updating.measurements import Measurements
 from gpopinf.rom.updating.model import Update, UpdatedRom
 from gpopinf.rom.updating.polynomial import RenewedPolynomial
+from gpopinf.rom.updating.spun_up import RenewedSpunUp
 
 _PARTS = (Update, Measurements, RenewedExponentials, RenewedPolynomial, RenewedSpunUp, Record, RedNoise, SmoothedStates)
 

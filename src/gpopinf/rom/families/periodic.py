@@ -8,7 +8,7 @@ from gpopinf.rom.exponentials.posterior import member_of
 from gpopinf.rom.exponentials.projection import Projection, Samples, samples_of
 from gpopinf.rom.exponentials.terms import Terms
 from gpopinf.rom.member import Training
-from gpopinf.rom.red_noise import FIRST_ORDER, SECOND_ORDER
+from gpopinf.rom.red_noise import FIRST_ORDER
 
 _HARMONICS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30, 38, 48)
 _FEWEST_TURNS = 1.15  # in the span: with fewer, any curve is periodic
@@ -76,7 +76,7 @@ def fit_orbit(training: Training) -> Exponentials | None:
 
 def fit_cycle(training: Training) -> Exponentials:
     """A cycle among slow swings of noise, as the seasons are. A backtest too short to show it has the noise alone."""
-    return member_of("periodic", samples_of(training), _cycle(training), SECOND_ORDER)
+    return member_of("periodic", samples_of(training), _cycle(training), FIRST_ORDER)
 
 
 def _cycle(training: Training) -> Terms:

@@ -1,4 +1,4 @@
-"""A periodic orbit in the later part of the data alone. Most simulations start from rest, and take a while to reach it."""
+"""A periodic orbit in the later part of the data alone, as in a simulation that starts from rest."""
 
 from dataclasses import replace
 
@@ -41,7 +41,12 @@ def fit_spun_up(training: Training) -> SpunUp | None:
     if found is None:
         return None
     early = [split(each, found[1])[0] for each in training.trajectories]
-    return SpunUp(fit_resonances(replace(training, trajectories=early, memo={})), *found)
+    transient = fit_resonances(replace(training, trajectories=early, memo={}))
+    processes = [  # a smooth curve through few snapshots can hide the noise that the orbit has shown
+        replace(each, ratio=max(each.noise, noise) / each.variance) if not each.is_white else each
+        for each, noise in zip(transient.processes, found[0].noise.tolist(), strict=True)
+    ]
+    return SpunUp(replace(transient, processes=tuple(processes)), *found)
 
 
 def _after(training: Training, share: float) -> Training | None:

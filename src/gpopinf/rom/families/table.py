@@ -5,6 +5,7 @@ from collections.abc import Callable
 from gpopinf.rom.contest import Contest
 from gpopinf.rom.families import noise, oscillators, periodic, polynomial, sparse, spin_up
 
+
 def _enter_orbits(contest: Contest) -> None:
     periodic.enter(contest)
     spin_up.enter(contest)

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from gpopinf.rom.exponentials.spun_up import SpunUp
-from gpopinf.rom.updating.spun_up import renew_spun_up
 from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
@@ -14,15 +12,21 @@ from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import FitError, InputError
 from gpopinf.rom.averaging import Record
 from gpopinf.rom.exponentials.member import Exponentials
+from gpopinf.rom.exponentials.spun_up import SpunUp
 from gpopinf.rom.model import FittedRom
 from gpopinf.rom.polynomials.member import PolynomialMember
 from gpopinf.rom.updating.exponentials import renew_exponentials
 from gpopinf.rom.updating.measurements import Measurements, compress, noise_in
 from gpopinf.rom.updating.model import Update, UpdatedRom
 from gpopinf.rom.updating.polynomial import renew_polynomial
+from gpopinf.rom.updating.spun_up import renew_spun_up
 from gpopinf.rom.updating.tuning import Tuning
 
-_RENEWALS: dict[type, Any] = {PolynomialMember: renew_polynomial, Exponentials: renew_exponentials, SpunUp: renew_spun_up}
+_RENEWALS: dict[type, Any] = {
+    PolynomialMember: renew_polynomial,
+    Exponentials: renew_exponentials,
+    SpunUp: renew_spun_up,
+}
 _DRAWS = 64
 _OUTLOOK_TIMES = 12
 _RESOLUTION = 1e-4  # the least noise, beside the data's size

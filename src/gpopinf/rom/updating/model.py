@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gpopinf.rom.updating.spun_up import RenewedSpunUp
 from gpopinf.arrays import Array
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.trajectory import Trajectory
@@ -16,6 +15,7 @@ from gpopinf.rom.model import FittedRom
 from gpopinf.rom.updating.exponentials import RenewedExponentials
 from gpopinf.rom.updating.measurements import Measurements
 from gpopinf.rom.updating.polynomial import RenewedPolynomial
+from gpopinf.rom.updating.spun_up import RenewedSpunUp
 
 
 @dataclass(frozen=True)
