@@ -242,7 +242,7 @@ def test_the_cells_of_a_table_without_times(file):
     [
         ("a.dat", 'VARIABLES = "x" "u"\nZONE I=2\n0 1\n1 2\n', "is Tecplot.*ParaView"),
         ("a.grib", "GRIB...", "is GRIB.*cdo"),
-        ("a.vti", '<VTKFile type="ImageData"></VTKFile>', "ImageData.*ParaView"),
+        ("a.vtm", '<VTKFile type="vtkMultiBlockDataSet"></VTKFile>', "MultiBlock.*ParaView"),
         (
             "a.pvd",
             '<VTKFile type="Collection"><DataSet timestep="0" file="gone.vtu"/></VTKFile>',
@@ -287,7 +287,7 @@ def test_a_legacy_vtk_image_with_its_time(file):
 
 
 def test_cells_that_meshio_would_drop_are_refused(tmp_path):
-    path = tmp_path / "a.vtu"
+    path = tmp_path / "a.vtk"
     meshio.Mesh(np.eye(8, 3), [("hexahedron", [range(8)])], {"p": np.arange(8.0)}).write(path, binary=False)
     path.write_text(path.read_text().replace("\n12\n", "\n11\n"))
     with pytest.raises(InputError, match="voxels"):

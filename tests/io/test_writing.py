@@ -5,6 +5,7 @@ from layouts import WRITERS, Field
 from scipy.io import loadmat
 
 import gpopinf
+from gpopinf.io.formats.viewed import grid_mesh
 from gpopinf.io.reading import read_source
 from gpopinf.settings import ReadSettings
 
@@ -101,3 +102,9 @@ def test_an_undated_forecast_keeps_its_times_and_labels_within_cf(tmp_path, sir_
         assert all(raw[dim].dtype.kind == "f" for dim in raw.dims if dim in raw.variables and raw[dim].ndim == 1)
     with xr.open_dataset(tmp_path / "f.nc") as again:
         assert again.equals(forecast) and again["reduced_draws"].sel(state="I", time=2.5).size == 40
+
+
+@pytest.mark.parametrize("space", ["xyz", "zyx"])
+def test_the_cells_of_a_volume_are_not_inside_out(space):
+    points, ((_, cells),) = grid_mesh(xr.Dataset(coords={name: [0.0, 1, 2] for name in space}), list(space))
+    assert np.allclose(np.linalg.det(points[cells[:, [1, 3, 4]]] - points[cells[:, :1]]), 1)

@@ -1,6 +1,7 @@
 """A mesh as coordinates of a Dataset, so that it travels with the model like any other grid."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,18 @@ from gpopinf.arrays import Array
 
 POINTS, CELLS, SIZES, TYPES = "mesh_points", "mesh_connectivity", "mesh_cell_sizes", "mesh_cell_types"
 Blocks = list[tuple[str, Array]]  # meshio's name for a kind of cell, and the points of each, (cells, corners)
+_BOXES = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
+
+
+def box_cells(numbers: Array, *, x_last: bool = False) -> Blocks:
+    """The cells between the nodes of a grid, given their `numbers` in its shape. The last axis runs fastest."""
+    numbers = numbers.squeeze()
+    if not numbers.ndim:
+        return [("vertex", numbers.reshape(1, 1))]
+    keys = product((slice(-1), slice(1, None)), repeat=numbers.ndim)
+    corners = [numbers[key[::-1] if x_last else key].ravel() for key in keys]
+    kind, order = _BOXES[numbers.ndim]
+    return [(kind, np.column_stack(corners)[:, order])]
 
 
 def mesh_grid(points: Array, blocks: Blocks) -> dict[str, xr.Variable]:

@@ -9,15 +9,19 @@ import xarray as xr
 
 from gpopinf.errors import InputError
 from gpopinf.io.atomic import PathLike, replacing, write_text
-from gpopinf.io.formats import vtk
+from gpopinf.io.formats import vtk, vtk_xml
 from gpopinf.io.formats.viewed import Viewed
 from gpopinf.io.formats.xml_files import listed_file, parse_xml
 from gpopinf.settings import ReadSettings
 
 
-def members(path: PathLike) -> list[Path]:
-    """The files of the steps."""
+def _steps(path: PathLike) -> list[Path]:
     return [listed_file(path, entry.get("file", "")) for entry in parse_xml(path).iter("DataSet")]
+
+
+def members(path: PathLike) -> list[Path]:
+    """The files of the steps, and of their pieces."""
+    return [file for step in _steps(path) for file in (step, *vtk_xml.members(step))]
 
 
 def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Dataset]]:
@@ -25,7 +29,7 @@ def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Datas
     entries = list(parse_xml(path).iter("DataSet"))
     if len({(entry.get("part", "0"), entry.get("group", "")) for entry in entries}) > 1:
         raise InputError(f"{path} has several parts for each time. In ParaView, apply Merge Blocks and save as .pvd.")
-    for entry, file in zip(entries, members(path), strict=True):
+    for entry, file in zip(entries, _steps(path), strict=True):
         step, time = vtk.read(file, settings), entry.get("timestep")
         if settings.dt is not None:  # many writers put the step's number here
             step = step.drop_vars("time", errors="ignore")

@@ -1,7 +1,6 @@
 """A forecast as a viewer wants it: points, cells, and real fields on them at each time."""
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 from xml.sax.saxutils import escape
 
@@ -15,7 +14,6 @@ from gpopinf.io.clock import Clock
 from gpopinf.io.components import component_axis
 from gpopinf.io.names import is_position
 
-_BOXES = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
 _BY_CORNERS = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
 
 
@@ -126,6 +124,7 @@ def grid_mesh(forecast: xr.Dataset, space: list[str]) -> tuple[Array, meshes.Blo
     numbers = np.arange(len(points)).reshape(list(sizes.values())).squeeze()
     if not numbers.ndim or (len(space) == 1 and dimensions > 1):
         return points, []  # scattered
-    corners = [numbers[key].ravel() for key in product((slice(-1), slice(1, None)), repeat=numbers.ndim)]
-    kind, order = _BOXES[numbers.ndim]
-    return points, [(kind, np.column_stack(corners)[:, order])]
+    ((kind, cells),) = meshes.box_cells(numbers)
+    if kind == "hexahedron" and np.linalg.det(points[cells[0, [1, 3, 4]]] - points[cells[0, 0]]) < 0:
+        cells = np.roll(cells, 4, axis=1)  # inside out, they would have negative volumes
+    return points, [(kind, cells)]

@@ -7,13 +7,12 @@ from gpopinf.errors import InputError
 from gpopinf.io.atomic import PathLike
 
 
-def parse_xml(path: PathLike, *, root_only: bool = False) -> Any:
-    """The root element. With `root_only`, only what precedes it is parsed, since raw binary data may follow."""
+def parse_xml(path: PathLike, content: bytes | None = None) -> Any:
+    """The root element of a file, or of this part of its `content`."""
     from defusedxml import DefusedXmlException, ElementTree
 
     try:
-        with Path(path).open("rb") as file:
-            return next(ElementTree.iterparse(file, ["start"]))[1] if root_only else ElementTree.parse(file).getroot()
+        return ElementTree.fromstring(Path(path).read_bytes() if content is None else content)
     except DefusedXmlException:
         raise InputError(
             f"{path} declares XML entities, which are not expanded. Write their values in place."
