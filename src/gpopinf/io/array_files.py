@@ -9,6 +9,7 @@ import xarray as xr
 
 from gpopinf.errors import InputError, warn
 from gpopinf.io import steps
+from gpopinf.io.grids import same_values
 from gpopinf.io.joining import joined
 from gpopinf.io.names import hints_at_time, is_position, leaf, match, select_variables, time_rank
 from gpopinf.io.pieces import (
@@ -203,8 +204,16 @@ def _from_steps(arrays: Arrays, scalars: Arrays, settings: ReadSettings, source:
         names = [variable_name(key) for key in found]
         names = names if len(set(names)) == len(names) else ["".join(key).replace("/", "_") for key in found]
         grid = {name: np.asarray(array) for name, array in rest.items()}
+        first = {name: arrays[each[numbers[0]]] for name, each in zip(names, found.values(), strict=True)}
+        placing = {name: np.asarray(first[name]) for name in first if _is_grid(name, grid | first, settings)}
         for number, moment in zip(numbers, moments, strict=True):
             step = {name: arrays[each[number]] for name, each in zip(names, found.values(), strict=True)}
+            for name in (name for name in placing if is_position(name)):
+                if not same_values(np.asarray(step[name]), placing[name]):
+                    raise InputError(
+                        f"{source}: {members[number]} is on a different grid: '{name}' differs from the first step's. "
+                        f"If it is a variable, give --variables {','.join(names)}. If not, resample on one grid."
+                    )
             yield f"{source}: {members[number]}", _snapshot(grid | step, moment, settings, source)
 
     return joined(pieces(), settings, source)

@@ -31,6 +31,7 @@ _MISSING = {
     "–",
 }
 _NUMBER = re.compile(r"[-+]?((\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_DURATION = re.compile(r"(\d+) days?,? (\d+)(:\d\d:[\d.]+)")  # as pandas and Python print one
 _LONGEST = 100  # characters; no number or date is longer, and a whole line that was not cut is slow to test
 _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?")
 _GROUP_SPACE = re.compile(r"(?<=\d)[\u00a0\u202f'’](?=\d{3})")
@@ -55,9 +56,11 @@ def cell_text(value: object) -> str:
 
 
 def plain(cell: str) -> str:
-    """A cell without padding, typographic minus signs or the marks that group digits."""
+    """A cell without padding, typographic minus signs or the marks that group digits. Days become hours."""
     if isinstance(cell, Exact):
         return cell
+    if "day" in cell and (span := _DURATION.fullmatch(cell.strip())):
+        return f"{24 * int(span[1]) + int(span[2])}{span[3]}"
     return cell.strip() if cell.isascii() and "'" not in cell else _GROUP_SPACE.sub("", cell).replace("−", "-").strip()
 
 

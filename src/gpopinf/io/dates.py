@@ -15,6 +15,7 @@ YEAR_MONTH = re.compile(r"(\d{4})[-/](\d{1,2})")
 CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?(?:\s*([AaPp])\.?[Mm]\.?)?")
 ZONE = re.compile(r"(?<=[\dMm])\s*\(?\b(?![AP]M\b)([A-Z]{2,4}T|UTC|MSK|MES?Z)\s*(?:([-+])(\d\d?):?(\d\d)?)?\)?$")
 _MONTH_AND_NUMBER = re.compile(r"[^\W\d]{3,}\W*(\d\d?)|(\d\d?)\W*[^\W\d]{3,}\.?")
+_END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
 _CENTURY_PIVOT = 69  # as in POSIX: 68 is 2068 and 69 is 1969
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _HOURS_EAST = {
@@ -105,6 +106,8 @@ def _without_zones(cells: list[str], source: str) -> tuple[list[str], Array]:
 def _parse_date(cell: str, order: str) -> datetime.datetime:
     from dateutil import parser
 
+    if (midnight := _END_OF_DAY.sub("00", cell)) != cell:
+        return _parse_date(midnight, order) + datetime.timedelta(days=1)
     if month := YEAR_MONTH.fullmatch(cell):
         return datetime.datetime(int(month[1]), int(month[2]), 1)
     if parts := NUMERIC_DATE.fullmatch(cell):
@@ -144,9 +147,19 @@ def compact_dates(numbers: Array, name: str) -> Array | None:
     return None if dates.isna().any() else dates.to_numpy("datetime64[us]")
 
 
+def _is_stopwatch(cells: Sequence[str]) -> bool:
+    """Whether hours are shown only from the first one on, as in 55:00 and then 1:00:00."""
+    colons = [cell.count(":") for cell in cells]
+    if set(colons) != {1, 2} or colons != sorted(colons):
+        return False
+    before, after = (CLOCK.fullmatch(cells[colons.index(2) - k]) for k in (1, 0))
+    return bool(before and after and not after[5] and int(before[1]) > int(after[1]) == 1)
+
+
 def parse_clock(cells: Sequence[str], name: str, source: str) -> Array:
     """Times such as 13:05:20 as timedelta64 values, (m,). `name` may say that two fields are mm:ss."""
     seconds, guessed = [], False
+    stopwatch = _is_stopwatch(cells)
     for cell in cells:
         if (parts := CLOCK.fullmatch(cell)) is None:
             raise InputError(f"{source}: '{cell}' in the column '{name}' is not a time such as 13:05:20.")
@@ -154,7 +167,7 @@ def parse_clock(cells: Sequence[str], name: str, source: str) -> Array:
         if parts[5]:
             fields[0] = fields[0] % 12 + 12 * (parts[5] in "Pp")
         if len(fields) == 2:
-            minutes_first = parts[4] or re.search(r"\b(m+|min):s", name, re.IGNORECASE)
+            minutes_first = parts[4] or stopwatch or re.search(r"\b(m+|min):s", name, re.IGNORECASE)
             guessed |= not (minutes_first or parts[5] or re.search(r"\bh+:m", name, re.IGNORECASE))
             fields = [0, *fields] if minutes_first else [*fields, 0]
         seconds.append(3600 * fields[0] + 60 * fields[1] + fields[2] + float(f"0.{parts[4] or 0}"))

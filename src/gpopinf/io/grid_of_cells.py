@@ -2,6 +2,7 @@
 
 import csv
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,11 @@ from gpopinf.io.names import hints_at_time, is_position, match, tidy, time_rank
 from gpopinf.io.time_units import time_unit
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+")
+_COMMENT = re.compile(r"(?!\"#\"[,;\t]\"?\w|#[,;]\"?\w)\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!|@(?=\s|TYPE))+")
+_TUPLES = re.compile(r"[-+.\deE\s]+\([-+.\deE\s()]+")  # vectors in brackets, after a time
+_COLUMN_NUMBER = re.compile(r"(?<!\S)(?:\[\d+\]=?|\(\d+\)|\d+[:=])\s*")
+_BLOCK_TIME = re.compile(r"\W*(?:t|(?i:time))\s*[=:]?\s*([-+]?\d[\d.]*(?:[eE][-+]?\d+)?)\s*([a-zµ]*)\s*")
+_STEP_COUNT = re.compile(r"(?i)(time)?_?steps?|iter(ation)?s?|cycle")
 _SAMPLE = 200  # rows, spread over the file, from which its shape is judged
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 _MOST_WRAPPED = 1000  # lines in one row; a quote that is open for longer is a stray one
@@ -33,21 +38,83 @@ class Cells:
     units: Sequence[str] = ()  # by column, if the header gives them a row or a line of their own
 
 
-def split_table(text: str, time_name: str | None, source: str) -> Cells:
-    """Comments, titles, a row of units, empty rows and notes at the foot are left out of the rows."""
+def split_table(text: str, time_name: str | None, source: str, *, by_number: bool = False) -> Cells:
+    """Comments, titles, a row of units, empty rows and notes at the foot are left out of the rows.
+
+    With `by_number`, columns are asked for as `column_2`, so no names are sought in comments.
+    """
     numbered = [(number, line) for number, line in _records(text) if line.strip(' \t,;|"\u00a0')]
     lines = [(number, line) for number, line in numbered if not is_comment(line)]
     sample = [line for _, line in lines[:: max(1, len(lines) // _SAMPLE)]]
     delimiter = max(_DELIMITERS, key=lambda option: _tabular_share(sample, option))
-    table = table_of_rows([(number, _split(line, delimiter)) for number, line in lines], time_name, source, delimiter)
-    if table.header is None and table.rows:  # numpy.savetxt writes the header as a comment
-        above = [line for number, line in numbered if number < table.rows[0][0] and is_comment(line)]
-        names = _split(_COMMENT.sub("", above[-1], count=1), delimiter) if above else []
-        if len(names) == len(table.rows[0][1]) and (
-            delimiter != " " or _names_time(names, time_name) or is_position(names[0])
-        ):
-            return replace(table, header=[tidy(name) for name in names])
+    rows = [(number, _split(line, delimiter)) for number, line in lines]
+    if delimiter == " " and not by_number:
+        rows = _with_spaced_names(rows, dict(lines), time_name)
+    table = table_of_rows(rows, time_name, source, delimiter)
+    if not table.rows:
+        return table
+    comments = [(number, _COMMENT.sub("", line, count=1)) for number, line in numbered if is_comment(line)]
+    blocks = _block_times(table, comments)
+    if table.header is None and not by_number:  # numpy.savetxt writes the header as a comment
+        above = [line for number, line in comments if number < table.rows[0][0] and number not in blocks]
+        table = replace(table, header=_commented_names(above, table, time_name))
+    if blocks and not _names_time(table.header or [], None):
+        numbers, found = list(blocks), list(blocks.values())
+        rows = [(number, [found[bisect(numbers, number) - 1][1], *cells]) for number, cells in table.rows]
+        names = table.header or [f"column_{k}" for k in range(1, len(rows[0][1]))]
+        return Cells(["time", *names], rows, delimiter, [time_unit(found[0][2]) or "", *table.units])
     return table
+
+
+def _block_times(table: Cells, comments: list[tuple[int, str]]) -> dict[int, re.Match[str]]:
+    """By line, the comments such as `t = 0.5` that each head a block of rows for the same points."""
+    found = {number: parts for number, line in comments if (parts := _BLOCK_TIME.fullmatch(line))}
+    numbers, firsts = list(found), dict[int, str]()
+    for number, cells in table.rows if found else ():
+        firsts.setdefault(bisect(numbers, number), cells[0])
+    return found if len(firsts) > 1 and 0 not in firsts and len(set(firsts.values())) == 1 else {}
+
+
+def _spaced_names(line: str, width: int) -> list[str] | None:
+    """`width` names from a line in which a name may hold spaces, have a unit after it, or a number before it."""
+    readings = (
+        _split(line, " "),
+        _COLUMN_NUMBER.split(line)[1:],
+        re.split(r"\s{2,}|\t", line.strip()),
+        re.findall(r"\S+(?: +(?:\([^()]*\)|\[[^\[\]]*\]))?", line),
+    )
+    if len(_COLUMN_NUMBER.findall(line)) == width:
+        return readings[1]
+    names = next((names for names in readings if len(names) == width), None)
+    return names and [name.strip("()") if name.count("(") != name.count(")") else name for name in names]
+
+
+def _with_spaced_names(rows: list[Row], lines: dict[int, str], time_name: str | None) -> list[Row]:
+    """The rows of a table without delimiters, with a header such as `time (s)  x (m)` cut into its names."""
+    first = next((k for k, (_, cells) in enumerate(rows) if cells and all(map(is_value, cells))), 0)
+    for k in range(first):
+        names = _spaced_names(lines[rows[k][0]], len(rows[first][1]))
+        if names and len(names) < len(rows[k][1]) and _names_time(names, time_name) and not _has_values(names):
+            rows[k] = rows[k][0], names
+    return rows
+
+
+def _commented_names(above: list[str], table: Cells, time_name: str | None) -> list[str] | None:
+    """The last comment if it names the columns, or the one before a rule or a row of units."""
+    width, lines = len(table.rows[0][1]), [line for line in above if re.search(r"\w", line)]
+    for k, line in enumerate(lines[:-3:-1]):
+        names = _spaced_names(line, width) if table.delimiter == " " else _split(line, table.delimiter)
+        if not names or len(names) != width or (k and not _is_units(_split(lines[-1], table.delimiter), names)):
+            continue
+        names = [tidy(name) for name in names]
+        if (
+            table.delimiter != " "
+            or _names_time(names, time_name)
+            or is_position(names[0])
+            or _STEP_COUNT.fullmatch(names[0])
+        ):
+            return names
+    return None
 
 
 def table_of_rows(rows: list[Row], time_name: str | None, source: str, delimiter: str) -> Cells:
@@ -95,6 +162,7 @@ def _records(text: str) -> Iterator[tuple[int, str]]:
 def _split(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"(?<=\d)\s+#\s.*$", "", line)
     if delimiter == " ":
+        line = re.sub("[()]", " ", line) if _TUPLES.fullmatch(line) else line
         line = re.sub(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d)", "T", line.strip().replace("\t", " "))
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t"), [])
@@ -158,6 +226,9 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
         or [k for k in above if _names_time(rows[k][1], time_name) and k not in units]
         or across
     )
+    plainly = [k for k in preferred if not time_name and any(time_rank(tidy(cell)) == 0 for cell in rows[k][1])]
+    if plainly and preferred[-1] == plainly[-1] + 1 and "TS" in rows[preferred[-1]][1]:
+        preferred = plainly  # loggers give TS as the unit of a timestamp
     index = preferred[-1] if preferred else -1
     below = rows[index + 1][1] if preferred and index + 1 in units else []
     # A row of values with a mistake in it is data, so that the mistake is reported. A title may hold a number.
@@ -168,6 +239,8 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
     if not preferred:
         return start, None, []
     names = rows[index][1]
+    if len(names) == width + 1 and names[-1].strip().casefold() in ("", "comment"):  # a column that no row fills
+        names = names[:-1]
     if len(names) == width - 1 and used == width:  # R writes row names under no heading
         return start, ["", *names], []
     return start, names, below

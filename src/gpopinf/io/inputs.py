@@ -12,7 +12,7 @@ from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import InputError, warn
 from gpopinf.io.clock import ROUNDING, Clock
 from gpopinf.io.grids import INPUT_VARIABLES as INPUT_VARIABLES
-from gpopinf.io.names import select
+from gpopinf.io.names import any_by_number, select
 from gpopinf.io.reading import describe_source, read_source, without_residues
 from gpopinf.io.store import get_json, set_json
 from gpopinf.settings import ReadSettings
@@ -27,6 +27,8 @@ def read_inputs(
     """The inputs called `names`, or all of them. Two rows at one time make a step."""
     label = describe_source(source)
     spelling = ReadSettings(date_order=settings.date_order, decimal=settings.decimal, encoding=settings.encoding)
+    if names and any_by_number(names):
+        spelling = spelling.model_copy(update={"variables": list(names)})
     for own in ({"time": settings.time, "sheet": settings.sheet}, {"sheet": settings.sheet}, {"time": settings.time}):
         with suppress(InputError):  # --time and --sheet may name only what the observations have
             table = read_source(source, spelling.model_copy(update=own), label)

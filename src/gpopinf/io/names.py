@@ -125,6 +125,11 @@ def is_position(name: str) -> bool:
     return _POSITION.fullmatch(split_unit(name)[0].strip().casefold()) is not None
 
 
+def any_by_number(names: Sequence[str]) -> bool:
+    """Whether one of these is what a column without a header is called."""
+    return any(re.fullmatch(r"column_\d+", name) for name in names)
+
+
 def natural_key(name: str) -> list[tuple[float, str]]:
     """A key that sorts step_9 before step_10, and t0.25 before t0.5."""
     parts = re.split(r"(\d+(?:\.\d+)?(?:[eE][-+]\d+)?)", name)

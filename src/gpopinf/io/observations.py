@@ -23,7 +23,7 @@ from gpopinf.io.inputs import (
     signal_of,
     without_states,
 )
-from gpopinf.io.names import select_variables
+from gpopinf.io.names import any_by_number, select_variables
 from gpopinf.io.reading import describe_source
 from gpopinf.io.runs import read_runs, warn_of_restarts
 from gpopinf.io.store import kind_of, stamp
@@ -75,7 +75,8 @@ def read_observations(
         if len(inputs) != len(pieces):
             raise InputError(f"--inputs is given {len(inputs)} time(s) for {len(pieces)} trajectories; give one each.")
         label = describe_source(inputs[0])
-        names, first = without_states(*read_inputs(inputs[0], clock, settings), pieces[0], label, needed)
+        found = read_inputs(inputs[0], clock, settings, [name for name in needed if any_by_number([name])] or None)
+        names, first = without_states(*found, pieces[0], label, needed)
         signals = [first, *(read_inputs(source, clock, settings, names)[1] for source in inputs[1:])]
     if names and len(signals) != len(pieces):
         raise InputError("only some of the trajectories have inputs; give --inputs once for each.")

@@ -147,7 +147,22 @@ def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
         piece = piece.drop_vars(set(settings.split) - set(chosen)).rename(chosen)
     if not all(piece.variables[name].size for name in piece.data_vars):
         raise InputError(f"{label} holds no values.")
-    return _cleaned(piece, label)
+    return _without_unwritten(_cleaned(piece, label), label)
+
+
+def _without_unwritten(piece: xr.Dataset, label: str) -> xr.Dataset:
+    """A run that stops early leaves zeros at the end of arrays that were made for all of it, the times too."""
+    times = piece["time"].values
+    if times.dtype.kind not in "fiu" or times[-1] != 0 or not times.any():
+        return piece
+    count = int(np.flatnonzero(times)[-1]) + 1
+    if count < 2 or times[count - 1] < 0 or not (times[1:count] > times[: count - 1]).all():
+        return piece
+    lone_start = times[0] != 0 and count == len(times) - 1  # one row for time zero may well come last
+    if lone_start or any(each.isel(time=slice(count, None)).fillna(0).any() for each in piece.data_vars.values()):
+        return piece
+    warn(f"{label}: the last {len(times) - count} times and their values are all zero, and are left out as unwritten.")
+    return piece.isel(time=slice(count))
 
 
 def _as_arrays(source: Any) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Tables that hold fields: a row for each point, and either a column for each time or a column of times."""
 
 import re
+import shlex
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,12 @@ def numeric_columns(table: Table, names: list[str]) -> dict[str, str]:
     if table.caveat and not "".join(chosen.values()).isascii():
         warn(table.caveat)
     return chosen
+
+
+def is_counter(name: str) -> bool:
+    """Whether this is a usual name for the number of a row or a step."""
+    stem = re.sub(r"(?i)[ _](nr|no|number)\.?$", "", name)
+    return bool(_COUNTER.fullmatch(stem)) or stem.casefold() in ("#", "record", "scan")
 
 
 def declared_positions(table: Table) -> list[str]:
@@ -127,9 +135,8 @@ def positions_in_long_table(table: Table, names: list[str], times: Array) -> lis
         return evident + [name for name in free if is_position(name) and not codes[name].any()]
     if keys and len(distinct) > 1 and separates(keys) and settings.all_required:
         message = f"{table.source}: each time occurs up to {most} times, and {', '.join(keys)} tells those rows apart. "
-        message += (
-            f"If they are points of a field, give --space {','.join(keys)}. If they are runs, save one file for each."
-        )
+        message += f"If they are points of a field, give --space {shlex.quote(','.join(keys))}. "
+        message += "If they are runs, save one file for each."
         if settings.variables is None and not all(map(_REPLICATE.fullmatch, keys)):
             raise InputError(f"{message} If they are repeated measurements, name the columns to use with --variables.")
         warn(f"{message} They are read as repeated measurements.")
@@ -215,6 +222,10 @@ def _names_rows(name: str) -> bool:
     return (time_rank(name) is not None and name != "T") or hints_at_time(name) or bool(_COUNTER.fullmatch(name))
 
 
+def _times_follow_counts(labels: list[str]) -> bool:
+    return len(labels) > 2 and is_counter(labels[0]) and time_rank(labels[1]) == 0
+
+
 def _which_way(table: Table) -> str:
     return (
         f"{table.source}: the first row holds numbers that could be times. Give --time-axis last if each column is "
@@ -232,10 +243,18 @@ def _header_times(table: Table, cells: list[str]) -> Array:
 
 
 def _without_header(table: Table) -> xr.Dataset | None:
-    """A bare matrix, or rows that each start with a label. The times, if any, are the first row."""
+    """A bare matrix, or rows that each start with a label. The times, if any, are a row."""
     settings, names = table.settings, list(table.columns)
     labels = table.cells(names[0]) if table.kinds[names[0]] == "text" else None
     heads = names[1:] if labels else names
+    # The times are the row that is asked for or named so, which may follow a row of step numbers.
+    asked = match(settings.time, labels) if labels and settings.time else None
+    lead = labels.index(asked) if labels and asked else int(_times_follow_counts(labels or []))
+    if labels and lead and settings.dt is None:
+        order = [lead, *(k for k, label in enumerate(labels) if k != lead and not is_counter(label))]
+        columns = {name: [cells[k] for k in order] for name in names for cells in [table.cells(name)]}
+        table = replace(table, columns=columns, rows=[table.rows[k] for k in order])
+        labels = table.cells(names[0])
     top = [table.cells(name)[0] for name in heads]
     if settings.time_axis is None:
         if not labels or len(set(labels)) < len(labels) or len(heads) < _FEWEST_ACROSS or len(labels) < 2:

@@ -8,7 +8,7 @@ from gpopinf.errors import InputError, warn
 from gpopinf.io import table_layouts
 from gpopinf.io.columns import Table
 from gpopinf.io.dates import past_midnight
-from gpopinf.io.names import time_rank
+from gpopinf.io.names import hints_at_time, match, time_rank
 from gpopinf.io.pieces import JOIN_ADVICE, is_snapshot, stepped_piece, timed_piece
 from gpopinf.io.time_choice import Candidate, Choice, choose_time
 
@@ -77,11 +77,19 @@ def _time_column(table: Table) -> Choice | None:
 
 
 def _with_one_timestamp(table: Table) -> Table:
-    """A column of days and one of times of day, as one column under the name of the first."""
+    """A column of days and one of times of day or of hours, as one column under the name of the first."""
     days, clocks = ([name for name, kind in table.kinds.items() if kind == wanted] for wanted in ("date", "clock"))
-    if len(days) != 1 or len(clocks) != 1 or table.settings.time not in (None, days[0]):
+    hours = [name for name, kind in table.kinds.items() if kind == "number" and name.casefold() in ("hour", "hr")]
+    if len(days) != 1 or len(clocks or hours) != 1 or table.settings.time not in (None, days[0]):
         return table
-    dates, offsets = table.times(days[0]), table.times(clocks[0])
+    if clocks:
+        dates, offsets = table.times(days[0]), table.times(clocks[0])
+    else:
+        numbers, cells, clocks = table.numbers(hours[0], strict=False), table.cells(days[0]), hours
+        asked = match(hours[0], [*(table.settings.variables or []), *(table.settings.space or [])])
+        if asked or len(set(cells)) == len(cells) or not (numbers >= 0).all():
+            return table
+        dates, offsets = table.times(days[0]), np.round(numbers * 3.6e9).astype("timedelta64[us]")
     if (dates != dates.astype("datetime64[D]")).any() or offsets.max() > np.timedelta64(1, "D"):
         return table
     return table.with_columns(
@@ -96,6 +104,10 @@ def _series(table: Table, names: list[str]) -> dict[str, tuple[str, Array, dict[
         warn(f"{source}: '{name}' is read as a variable, not as part of time. Leave it out with --variables.")
     variables = {new: ("time", table.numbers(old), table.attrs.get(old, {})) for old, new in chosen.items()}
     for name, (_, values, _) in variables.items():
+        if settings.variables is None and time_rank(name) not in (0, 2):
+            counts = table_layouts.is_counter(name) and Candidate(name, values).even
+            if counts or (hints_at_time(name) and Candidate(name, values).rising):
+                warn(f"{source}: '{name}' runs with time, but is read as a variable. Leave it out with --variables.")
         if (lowest := np.nanmin(values.real, initial=0)) in _SENTINELS:
             warn(f"{source}: '{name}' holds {lowest:g}, read as a number. If it means missing, empty it.")
     return variables

@@ -19,6 +19,7 @@ from gpopinf.io.time_units import time_unit
 from gpopinf.settings import ReadSettings
 
 _TEMPERATURE = re.compile(r"(°|º|deg(rees?)?[ _]?)?(k|c|f|kelvin|celsius|fahrenheit)", re.IGNORECASE)
+_DAY_OF_YEAR = re.compile(r"doy|[jy]day|julian[ _]?day|day[ _]?of[ _]?year", re.IGNORECASE)
 _EVEN = 0.02  # the spread of steps, as a share of their mean, that printing with few digits leaves
 
 
@@ -146,6 +147,8 @@ def _checked_by_shape(choice: Choice, pool: Sequence[Candidate], source: str) ->
     (chosen,) = (each for each in pool if each.name == choice.name)
     if _rank(chosen) == 0 or chosen.ordered or time_unit(chosen.units):
         return choice
+    if days := [each for each in pool if _rank(chosen) == 2 and _DAY_OF_YEAR.fullmatch(each.name) and each.steps.any()]:
+        _refuse([*days, chosen], source)
     rivals = [each for each in pool if each.values is None and _rank(each) == 0]
     rivals += [
         each for each in pool if each.rising and len(each.steps) == len(chosen.steps) and (each.even or _hints(each))
@@ -186,6 +189,7 @@ def _by_shape(pool: Sequence[Candidate], source: str, first_may_do: bool) -> Cho
     if doubtful:
         warn(f"{source}: '{doubtful[0].name}' is taken as time, and not as a temperature. Confirm it with --time.")
         return Choice(doubtful[0].name, "by its name, and as it rises")
-    if first and not first.name.startswith("column_"):
+    counts = first and first.even and not (first.steps % 1).any() and any(each.even for each in numeric[1:])
+    if first and (counts or not first.name.startswith("column_")):
         warn(f"{source}: the first column, '{first.name}', is taken as time. Confirm it with --time.")
     return Choice(first.name, "the first column, which rises") if first else None

@@ -1,6 +1,8 @@
 """The spellings of units of time."""
 
 _SPELLINGS = {
+    "femtoseconds": "fs femtosecond",
+    "picoseconds": "ps picosecond",
     "nanoseconds": "ns nsec nsecs nanosecond",
     "microseconds": "us µs μs usec usecs microsecond",
     "milliseconds": "ms msec msecs millisec millisecs millisecond",

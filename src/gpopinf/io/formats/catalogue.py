@@ -18,6 +18,7 @@ from gpopinf.io.formats import (
     exodus,
     fluent,
     hdf5,
+    labview,
     matlab,
     netcdf,
     numpy_files,
@@ -25,6 +26,7 @@ from gpopinf.io.formats import (
     parquet,
     pvd,
     vtk,
+    vtk_xml,
     xdmf,
     zarr,
 )
@@ -97,6 +99,7 @@ _AS_CSV = "Save it as .xlsx or .csv."
 _PANDAS = "Read it with pandas, and pass the DataFrame or save it as .csv."
 FORMATS = [
     Format("NetCDF", lambda start: start.is_netcdf, netcdf.read, ".nc .nc4 .cdf"),
+    _foreign("VTKHDF", ".vtkhdf", _PARAVIEW),
     _foreign("CGNS", ".cgns", _PARAVIEW),
     _foreign(
         "a Fluent case or solution",
@@ -130,7 +133,13 @@ FORMATS = [
         extra=("pyarrow", "parquet"),
     ),
     Format("PVD", _has(r"<VTKFile[^>]*type=.Collection"), pvd.read, ".pvd", pvd.write, pvd.members),
-    Format("VTK", _has(r"^# vtk DataFile|<VTKFile"), vtk.read, ".vtu .vtk .vtp .vti .vtr .vts .vtm .pvtu"),
+    Format(
+        "VTK",
+        _has(r"^# vtk DataFile|<VTKFile"),
+        vtk.read,
+        ".vtu .vtk .vtp .vti .vtr .vts .vtm .pvtu .pvtp .pvti .pvtr .pvts",
+        members=vtk_xml.members,
+    ),
     Format("XDMF", _has(r"<Xdmf"), xdmf.read, ".xdmf .xmf", xdmf.write, xdmf.members),
     _foreign(
         "Tecplot", ".plt .szplt .tec", _PARAVIEW, _has(r"(?im)\A#!(TDV|SZPLT)|^\s*VARIABLES\s*=[\s\S]*^\s*ZONE\b")
@@ -183,6 +192,7 @@ FORMATS = [
         ),
     ),
     _foreign("a folder", "", "Name the files in it, as in steps/*.vtu.", lambda start: start.path.is_dir()),
+    Format("LabVIEW", lambda start: start.text.startswith(labview.MARK), labview.read),
     Format("COMSOL", lambda start: comsol.recognise(start.text), comsol.read),
     Format("a Fluent report", lambda start: fluent.recognise(start.text), fluent.read),
     Format("OpenFOAM probes", lambda start: openfoam.recognise(start.text), openfoam.read),

@@ -3,6 +3,7 @@
 from gpopinf.io.atomic import PathLike
 from gpopinf.io.columns import Table
 from gpopinf.io.grid_of_cells import split_table
+from gpopinf.io.names import any_by_number
 from gpopinf.io.text import FALLBACK, read_text
 from gpopinf.settings import ReadSettings
 
@@ -12,6 +13,10 @@ def read(path: PathLike, settings: ReadSettings) -> Table:
     text, encoding = read_text(path, settings.encoding)
     guessed = encoding == FALLBACK and settings.encoding is None
     caveat = f"{path} is not UTF-8 and was read as {FALLBACK}. If its names look wrong, give --encoding."
+    asked = [settings.time or "", *(settings.variables or []), *(settings.space or [])]
     return Table.of_cells(
-        split_table(text, settings.time, str(path)), str(path), settings, caveat=caveat if guessed else None
+        split_table(text, settings.time, str(path), by_number=any_by_number(asked)),
+        str(path),
+        settings,
+        caveat=caveat if guessed else None,
     )

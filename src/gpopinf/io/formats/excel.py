@@ -1,5 +1,7 @@
 """Excel workbooks, through openpyxl. Formulas are not run: a cell is the value that Excel saved."""
 
+import datetime
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,8 @@ from gpopinf.io.columns import Table
 from gpopinf.io.grid_of_cells import Row, is_comment, is_value, table_of_rows
 from gpopinf.io.names import match
 from gpopinf.settings import ReadSettings
+
+_DATE = re.compile("[dy]", re.IGNORECASE)  # in a number format
 
 
 def read(path: PathLike, settings: ReadSettings) -> Table:
@@ -37,10 +41,17 @@ def read(path: PathLike, settings: ReadSettings) -> Table:
 def _sheets(path: PathLike, wanted: str | None, *, values: bool) -> dict[str, list[Row]]:
     """The rows that are not empty. Without `values`, a formula is `=` and any other cell is empty."""
     import openpyxl
+    from openpyxl.utils.datetime import to_excel
 
     def text(cell: Any) -> str:
         if not values:
             return "=" if cell.data_type == "f" else ""
+        if (
+            isinstance(cell.value, datetime.datetime)
+            and cell.value.year == 1900
+            and not _DATE.search(cell.number_format)
+        ):
+            return cell_text(datetime.timedelta(days=to_excel(cell.value)))  # a time past 24 hours
         return "NA" if cell.value is None and cell.data_type == "str" else cell_text(cell.value)  # a formula gave ""
 
     with Path(path).open("rb") as file, warnings.catch_warnings():

@@ -7,9 +7,11 @@ import numpy as np
 
 from gpopinf.io import streaming
 from gpopinf.io.atomic import PathLike
+from gpopinf.io.formats.records import record_columns, text_dates
 from gpopinf.settings import ReadSettings
 
 MARK = b"\x89HDF"
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
 def is_netcdf4(path: PathLike) -> bool:
@@ -52,7 +54,11 @@ def arrays_below(items: Iterable[tuple[str, Any]]) -> dict[str, Any]:
         matlab_class = item.attrs.get("MATLAB_class")
         if getattr(item, "shape", None) is None or matlab_class in (b"char", "char") or "MATLAB_empty" in item.attrs:
             continue
-        if item.dtype.kind in "fiubcMm" or item.dtype.names == ("real", "imag"):
+        if item.dtype.names not in (None, ("real", "imag")) and item.size <= streaming.IN_MEMORY_VALUES:
+            arrays |= record_columns(item[...], f"{name}/")
+        elif item.dtype.kind in "SO" and len(item.shape) == 1 and (dates := text_dates(item, name)) is not None:
+            arrays[name] = dates
+        elif item.dtype.kind in "fiubcMm" or item.dtype.names == ("real", "imag"):
             array = _on_disk(item, matlab_class is not None)
             held += array.size
             small = (
@@ -73,11 +79,21 @@ def arrays_below(items: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 def _on_disk(item: Any, transposed: bool) -> streaming.OnDisk:
     way = -1 if transposed else 1  # MATLAB's arrays are stored with their axes reversed
 
+    packing = {key: np.ravel(item.attrs[key]) for key in _PACKING if key in item.attrs and item.dtype.kind in "fiu"}
+    packing = {key: value[0] for key, value in packing.items() if value.size == 1 and value.dtype.kind in "fiu"}
+    if item.dtype.kind == "f" and "add_offset" not in packing:
+        packing.pop("scale_factor", None)  # in cosmology, it is no packing
+    kind = complex if item.dtype.names else float if packing and item.dtype.kind != "f" else item.dtype
+
     def values(key: Any) -> Any:
         block = np.asarray(item[key[::way]])
         block = block["real"] + 1j * block["imag"] if block.dtype.names else block
+        if packing:
+            missing = np.isin(
+                block, np.array([packing[key] for key in _PACKING[:2] if key in packing]).astype(block.dtype)
+            )
+            block = np.where(missing, np.nan, block.astype(kind)) * packing.get("scale_factor", 1)
+            block = np.asarray(block + packing.get("add_offset", 0), kind)
         return block.T if transposed else block
 
-    return streaming.OnDisk(
-        values, item.shape[::way], complex if item.dtype.names else item.dtype, item.chunks and item.chunks[::way]
-    )
+    return streaming.OnDisk(values, item.shape[::way], kind, item.chunks and item.chunks[::way])

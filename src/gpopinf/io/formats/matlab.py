@@ -28,6 +28,10 @@ def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
                     found |= flatten(each, f"{prefix}{name}_{k}/")
             elif isinstance(value, dict):
                 found |= flatten(value, f"{prefix}{name}/")
+            elif isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1:  # a cell array
+                cells = [np.asarray(each) for each in value]
+                if len({each.shape for each in cells}) == 1 and all(each.dtype.kind in "fiuc" for each in cells):
+                    found[prefix + name] = np.stack(cells)
             elif isinstance(value, np.ndarray | float | int):
                 found[prefix + name] = np.asarray(value)
         return found

@@ -11,6 +11,7 @@ from gpopinf.errors import InputError
 from gpopinf.io import streaming
 from gpopinf.io.atomic import PathLike, replacing
 from gpopinf.io.formats.plain_arrays import plain_arrays
+from gpopinf.io.formats.records import record_columns, text_dates
 from gpopinf.io.pieces import BARE_NAME
 from gpopinf.settings import ReadSettings
 
@@ -21,19 +22,23 @@ def read_npy(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
         if _holds_objects(file):
             raise InputError(f"{path} cannot be read: it holds pickled objects, which could run code. Save numbers.")
     mapped = np.load(path, mmap_mode="r")
+    if mapped.dtype.names:
+        return record_columns(np.array(mapped))
     array = streaming.OnDisk(lambda key: np.array(np.load(path, mmap_mode="r")[key]), mapped.shape, mapped.dtype)
     return {BARE_NAME: array if array.size > streaming.IN_MEMORY_VALUES else np.array(mapped)}
 
 
 def read_npz(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
     """The arrays of numbers by name."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     with zipfile.ZipFile(path) as archive:
         for member in (member for member in archive.namelist() if member.endswith(".npy")):
             with archive.open(member) as file:
                 if not _holds_objects(file):
                     file.seek(0)
-                    arrays[BARE_NAME if member == "arr_0.npy" else member[:-4]] = np.lib.format.read_array(file)
+                    name, array = BARE_NAME if member == "arr_0.npy" else member[:-4], np.lib.format.read_array(file)
+                    dates = text_dates(array, name)
+                    arrays |= record_columns(array, f"{name}/") or {name: array if dates is None else dates}
     return arrays
 
 
