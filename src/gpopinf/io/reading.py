@@ -22,11 +22,13 @@ from gpopinf.io.formats.exodus import is_exodus
 from gpopinf.io.frames import frame_table
 from gpopinf.io.groups import Groups, from_groups
 from gpopinf.io.joining import joined
-from gpopinf.io.names import netcdf_name, select_variables, unused
+from gpopinf.io.names import hints_at_time, netcdf_name, select_variables, time_rank, unused
 from gpopinf.io.netcdf import open_netcdf
 from gpopinf.io.pieces import BARE_NAME, is_snapshot
 from gpopinf.io.store import get_json
+from gpopinf.io.table_layouts import is_counter
 from gpopinf.io.tables import from_table
+from gpopinf.io.time_choice import Candidate
 from gpopinf.settings import ReadSettings
 
 _SILENT_IMAGINARY = 1e-6  # of the real part: what an inverse FFT in single precision leaves
@@ -147,7 +149,22 @@ def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
         piece = piece.drop_vars(set(settings.split) - set(chosen)).rename(chosen)
     if not all(piece.variables[name].size for name in piece.data_vars):
         raise InputError(f"{label} holds no values.")
-    return _without_unwritten(_cleaned(piece, label), label)
+    piece = _without_unwritten(_cleaned(piece, label), label)
+    if settings.variables is None:
+        _warn_of_clocks(piece, label)
+    return piece
+
+
+def _warn_of_clocks(piece: xr.Dataset, label: str) -> None:
+    """A count of steps, or a second clock, is hardly meant to be forecast."""
+    for name in map(str, piece.data_vars):
+        own = str(piece.variables[name].attrs.get("long_name", name)) if name[0] == "_" else name
+        if time_rank(own) in (0, 2) or not (is_counter(own) or hints_at_time(own)):
+            continue
+        field = piece.variables[name]
+        values = Candidate(name, field.isel({dim: 0 for dim in field.dims if dim != "time"}).values)
+        if values.even or (values.rising and not is_counter(own)):
+            warn(f"{label}: '{own}' runs with time, but is read as a variable. Leave it out with --variables.")
 
 
 def _without_unwritten(piece: xr.Dataset, label: str) -> xr.Dataset:

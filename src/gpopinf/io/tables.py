@@ -8,7 +8,7 @@ from gpopinf.errors import InputError, warn
 from gpopinf.io import table_layouts
 from gpopinf.io.columns import Table
 from gpopinf.io.dates import past_midnight
-from gpopinf.io.names import hints_at_time, match, time_rank
+from gpopinf.io.names import match, time_rank
 from gpopinf.io.pieces import JOIN_ADVICE, is_snapshot, stepped_piece, timed_piece
 from gpopinf.io.time_choice import Candidate, Choice, choose_time
 
@@ -104,10 +104,6 @@ def _series(table: Table, names: list[str]) -> dict[str, tuple[str, Array, dict[
         warn(f"{source}: '{name}' is read as a variable, not as part of time. Leave it out with --variables.")
     variables = {new: ("time", table.numbers(old), table.attrs.get(old, {})) for old, new in chosen.items()}
     for name, (_, values, _) in variables.items():
-        if settings.variables is None and time_rank(name) not in (0, 2):
-            counts = table_layouts.is_counter(name) and Candidate(name, values).even
-            if counts or (hints_at_time(name) and Candidate(name, values).rising):
-                warn(f"{source}: '{name}' runs with time, but is read as a variable. Leave it out with --variables.")
         if (lowest := np.nanmin(values.real, initial=0)) in _SENTINELS:
             warn(f"{source}: '{name}' holds {lowest:g}, read as a number. If it means missing, empty it.")
     return variables
