@@ -1,10 +1,12 @@
 """Intervals against profiles that SciPy finds from closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import DECAY, solution
 from scipy import stats
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq, least_squares, minimize_scalar
 
 import gpopinf
 from gpopinf import threads
@@ -80,6 +82,39 @@ def test_a_mirror_optimum_is_listed_when_every_state_is_measured():
     slow, fast = sorted((each["parameters"]["a"] for each in summary["optima"]), key=lambda entry: entry["mean"])
     assert (slow["mean"], fast["mean"]) == pytest.approx((0.2, 1), rel=0.05) and slow["upper"] < fast["lower"]
     assert (summary["parameters"]["a"]["lower"], summary["parameters"]["a"]["upper"]) == (slow["lower"], fast["upper"])
+
+
+def test_a_determined_combination_reaches_over_the_mirror_optimum():
+    y = 10 * (np.exp(-0.2 * DAYS) - np.exp(-DAYS)) + np.random.default_rng(0).normal(0, 0.03, len(DAYS))
+    equations = {"equations": {"y": "a*F/V*exp(-a*t) - b*y"}, "parameters": "F, V, a, b"}
+    equations["initial"] = {"time": 0, "y": 0}
+    with pytest.warns(gpopinf.ModelWarning) as caught:
+        gpopinf.estimate({"t": DAYS, "y": y}, equations)
+    limits = re.search(r"F / V is determined, as \S+ \[(\S+), (\S+)\]", " ".join(str(w.message) for w in caught))
+    assert [float(each) for each in limits.groups()] == pytest.approx([8, 40], rel=0.1)
+
+
+def test_a_profile_leaves_the_plateau_of_another_parameter():
+    """Far below saturation a dose's effect is a power law, but a steeper curve that saturates may fit as well."""
+    dose, times = np.repeat([0, 0.3, 1, 3, 10], 4), np.tile([12.0, 24], 10)
+
+    def cells(r, most, half, h):
+        return 100 * np.exp((r - most * dose**h / (dose**h + half**h)) * times)
+
+    y = cells(0.05, 50, 2500, 1.5) + np.random.default_rng(0).normal(0, 2, len(dose))
+    equations = {"equations": {"y": "(r - most*dose^h/(dose^h + half^h))*y"}, "initial": {"time": 0, "y": 100}}
+    equations["parameters"] = {"r": {}, "most": POSITIVE, "half": POSITIVE, "h": {"min": 0.2, "max": 6}}
+    with pytest.warns(gpopinf.ModelWarning):
+        model = gpopinf.estimate({"t": times, "dose": dose, "y": y}, equations | {"group": "dose", "noise": "constant"})
+
+    def profile(h):
+        starts = np.log([[0.05, 0.02, 7], [0.05, 0.013 * 100**h, 1e3]])
+        return min(least_squares(lambda z: cells(*np.exp(z), h) - y, start, max_nfev=50).cost for start in starts)
+
+    best = least(profile, 0.8, 3)
+    level = best.fun * (1 + stats.t.ppf(0.975, 16) ** 2 / 16)
+    upper = 6 if profile(6) < level else brentq(lambda h: profile(h) - level, best.x, 6, xtol=0.01)
+    assert gpopinf.summary(model)["parameters"]["h"]["upper"] == pytest.approx(upper, rel=0.1)
 
 
 def test_a_derived_interval_is_the_image_of_the_parameters():

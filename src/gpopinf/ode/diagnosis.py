@@ -29,7 +29,7 @@ def relative_miss(problem: OdeProblem, predictions: Array) -> float:
 
 def diagnose(solutions: Sequence[Solution]) -> list[Finding]:
     """The warnings about the best solution, and one for each of its rivals."""
-    best, findings = solutions[0], [*_vagueness(solutions[0]), *_misfit(solutions[0])]
+    best, findings = solutions[0], [*_vagueness(solutions), *_misfit(solutions[0])]
     for rival in solutions[1:]:
         pairs = zip(best.profiles, rival.profiles, strict=True)
         apart = [f"{new.name} = {new.value:.3g}" for own, new in pairs if not own.lower <= new.value <= own.upper]
@@ -37,7 +37,9 @@ def diagnose(solutions: Sequence[Solution]) -> list[Finding]:
     return findings
 
 
-def _vagueness(solution: Solution) -> list[Finding]:
+def _vagueness(solutions: Sequence[Solution]) -> list[Finding]:
+    """What the best solution leaves open. Any limits that are quoted reach over its rivals' too."""
+    solution = solutions[0]
     optimum, problem = solution.optimum, solution.optimum.noise.likelihood.problem
     count = problem.layout.reported_count
     x, names, low, high = (np.asarray(a)[:count] for a in (optimum.x, problem.names, problem.lower, problem.upper))
@@ -48,9 +50,12 @@ def _vagueness(solution: Solution) -> list[Finding]:
     points = np.array([node.x for k in vague for node in solution.profiles[k].nodes if node.tau < 1.1])
     explained = np.array(idle)
     for members, quantity in determined_combinations(points, vague, problem.names):
-        (profile,) = profile_all([quantity], optimum, solution.uncertainty)
-        findings.append(Finding("inseparable", {"names": names[members], **vars(profile)}))
+        profiles = [profile_all([quantity], each.optimum, each.uncertainty)[0] for each in solutions]
+        limits = {"lower": min(each.lower for each in profiles), "upper": max(each.upper for each in profiles)}
+        findings.append(Finding("inseparable", {"names": names[members], **vars(profiles[0]), **limits}))
         explained[members] = True
+    lower = np.min([each.limits[0, :count] for each in solutions], axis=0)
+    upper = np.max([each.limits[1, :count] for each in solutions], axis=0)
     unlimited = (lower == low) & (upper == high) & ~explained
     if unlimited.any():
         findings.append(Finding("undetermined", {"names": names[unlimited]}))

@@ -25,6 +25,7 @@ _OPEN_AT_FAILURE = 30.0  # or past this many times both, if the equations cannot
 _LONGEST_STEP = 2.0  # in the natural logarithm of a quantity
 _MOST_REFITS = 60  # on each side
 _TAIL, _TAIL_REFITS, _COARSEST = 1.45, 4, 0.25  # draws need nodes out to this τ, three sigmas, and this close in τ
+_UNDERCUT, _MOST_SWEEPS = 0.1, 3  # in τ: a fit this far below a profile shows that it has missed a valley
 _GRIP = 30.0  # how much harder than the data a derived quantity is pulled to its target
 
 
@@ -62,7 +63,13 @@ def profile_all(quantities: Sequence[Quantity], optimum: Optimum, uncertainty: U
         report(f"Profiling {walkers[k].quantity.name} ({k + 1} of {len(walkers)})", k, len(walkers))
         return walkers[k].profile()
 
-    return map_threads(profile, range(len(walkers)), optimum.jacobian.size)
+    profiles = map_threads(profile, range(len(walkers)), optimum.jacobian.size)
+    for _ in range(_MOST_SWEEPS):
+        fits, earlier = [node for each in profiles for node in each.nodes], profiles
+        profiles = [walker.widened(each, fits) for walker, each in zip(walkers, earlier, strict=True)]
+        if all(new is old for new, old in zip(profiles, earlier, strict=True)):
+            break
+    return profiles
 
 
 class _Walker:
@@ -144,6 +151,45 @@ class _Walker:
                 sides[1].append(mirrored)
         return self._profile(limits[0], limits[1], sides[0] + sides[1])
 
+    def widened(self, profile: Profile, fits: Sequence[Node]) -> Profile:
+        """`profile`, walked on from any of the other profiles' `fits` that show a limit to be too near.
+
+        Its own refits are local, and may not leave a plateau or cross a kink that another walk has.
+        """
+        centre = self.best.value
+        good = [self._node(each.x, each.cost) for each in fits if each.cost < self.best.cost + _TAIL * self.threshold]
+        for sign, limit in ((-1, profile.lower), (1, profile.upper)):
+            if not np.isfinite(limit) or limit in (self.bounds[sign > 0], centre):
+                continue
+            if (start := self._undercutting(sign, limit, profile.nodes, good)) is None:
+                continue
+            further: list[Node] = []
+            if sign * (found := self._walk(sign, further, start)) > sign * limit:
+                kept = [node for node in profile.nodes if sign * node.value < sign * centre or 0 < node.tau < start.tau]
+                limits = (profile.lower, found) if sign > 0 else (found, profile.upper)
+                profile = self._profile(*limits, [*kept, start, *further])
+        return profile
+
+    def _undercutting(self, sign: int, limit: float, own: list[Node], others: list[Node]) -> Node | None:
+        """A good fit at or past `limit`, from the most promising of the `others` that lie below the `own` nodes."""
+
+        def share(node: Node) -> float:
+            return (node.value - self.best.value) / (limit - self.best.value)
+
+        curve = np.array([*sorted((share(node), node.tau) for node in own if 0 <= share(node) < 1), (1, 1)]).T
+        below = [
+            node
+            for node in others
+            if node.tau + _UNDERCUT < min(share(node), np.interp(share(node), *curve, right=np.inf))
+        ]
+        if not below:
+            return None
+        node = max(below, key=lambda node: share(node) / max(node.tau, _UNDERCUT))
+        if share(node) >= 1 > node.tau:
+            return node
+        node = self._refit(limit, node, node)
+        return node if node.tau < 1 - _UNDERCUT else None
+
     def _u(self, value: float) -> float:
         return float(np.arcsinh(value / self.knee))
 
@@ -154,9 +200,9 @@ class _Walker:
         value = self.knee * float(np.sinh(self._u(node.value) + sign * step))
         return sign * min(sign * value, sign * self._end(sign))
 
-    def _walk(self, sign: int, nodes: list[Node]) -> float:
-        """One limit. Each refit is added to `nodes`."""
-        before, last, end, bound = self.behind, self.best, self._end(sign), self.bounds[sign > 0]
+    def _walk(self, sign: int, nodes: list[Node], start: Node | None = None) -> float:
+        """One limit, from the best fit or from `start`. Each refit is added to `nodes`."""
+        before, last, end, bound = start or self.behind, start or self.best, self._end(sign), self.bounds[sign > 0]
         step = min(self.reach / np.hypot(last.value, self.knee), _LONGEST_STEP / 2)
         outside: Node | None = None
         streak = 0
