@@ -36,6 +36,20 @@ def _lorenz(span: float) -> np.ndarray:
     )
 
 
+def _rossler(span: float, skip: float) -> np.ndarray:
+    return _solve(lambda y: [-y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - 5.7)], [5, 0, 0], span, skip)
+
+
+def _selkov(y: np.ndarray) -> list[float]:
+    flux = (0.08 + y[0] ** 2) * y[1]
+    return [flux - y[0], 0.6 - flux]
+
+
+def _ginzburg_landau(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = a**2 + b**2
+    return a + 0.3 * _d(a, 2) - size * (a - 1.5 * b), b + 0.3 * _d(b, 2) - size * (b + 1.5 * a)
+
+
 def _hopf_wake() -> np.ndarray:
     """A mean-field model of vortex shedding, with a second harmonic that follows the first."""
 
@@ -72,6 +86,12 @@ SYSTEMS: dict[str, dict[str, Callable[[], np.ndarray]]] = {
             18,
         )[:, :48],
         "Korteweg–de Vries": lambda: _solve(lambda u: -u * _d(u) - 0.05 * _d(u, 3), 1 + 0.15 * np.cos(_X), 22),
+        "Selkov": lambda: _solve(_selkov, [1, 1], 45, 20),
+        "Rayleigh": lambda: _solve(lambda y: [y[1], 1.2 * (y[1] - y[1] ** 3 / 3) - y[0]], [1, 0], 28, 15),
+        "Repressilator": lambda: _solve(lambda y: 12 / (1 + np.roll(y, 1) ** 3) - y, [1, 2, 3], 18, 10),
+        "Rigid body": lambda: _solve(lambda y: [y[1] * y[2], -y[0] * y[2], -0.51 * y[0] * y[1]], [0, 1, 1], 26),
+        "Kepler": lambda: _solve(_pair(lambda x, v: (v, -x / np.hypot(*x) ** 3)), [0.6, 0, 0, 1.5], 20),
+        "Modulated wave": lambda: np.cos(_X - 40 * _T) * (1 + 0.5 * np.sin(9 * _T)),
     },
     "Transient": {
         "Diffusion": lambda: _solve(lambda u: _d(u, 2), np.exp(2 * np.cos(_X)) + np.sin(3 * _X), 1.2),
@@ -80,6 +100,14 @@ SYSTEMS: dict[str, dict[str, Callable[[], np.ndarray]]] = {
         "Epidemic": lambda: _solve(lambda y: [-y[0] * y[1], (y[0] - 0.3) * y[1], 0.3 * y[1]], [0.99, 0.01, 0], 13),
         "Allen–Cahn": lambda: _solve(lambda u: 0.05 * _d(u, 2) + u - u**3, 0.2 * np.sin(_X) + 0.1 * np.cos(3 * _X), 3),
         "Van der Pol, starting": lambda: _van_der_pol(0.35, [0.1, 0], 28),
+        "Logistic": lambda: 1 / (1 + np.exp(-7 * (_T - 0.6))),
+        "Two reactions": lambda: _solve(lambda y: [-y[0], y[0] - 0.6 * y[1] ** 2, 0.6 * y[1] ** 2], [1, 0, 0], 4),
+        "Heated ring": lambda: _solve(lambda u: 0.3 * (_d(u, 2) - u) + np.exp(np.cos(_X - 2)), np.sin(2 * _X), 3),
+        "Ginzburg–Landau": lambda: _solve(
+            _pair(_ginzburg_landau), np.append(0.1 * np.cos(_X) + 0.02, 0.1 * np.sin(_X)), 18
+        )[:, :48],
+        "Competition": lambda: _solve(lambda y: [1, 0.8] * y * (1 - y - [1.3, 0.6] * y[::-1]), [0.3, 0.02], 14),
+        "Cubic spiral": lambda: _solve(lambda y: np.array([[-0.1, 2], [-2, -0.1]]) @ y**3, [1.3, 0], 12),
     },
     "Transport": {
         "Pulse on a ring": lambda: np.exp(6 * np.cos(_X - 17 * _T) - 6),
@@ -90,6 +118,13 @@ SYSTEMS: dict[str, dict[str, Callable[[], np.ndarray]]] = {
         "Crossing pulses": lambda: np.exp(2 * np.cos(_X - 15 * _T)) + 0.6 * np.exp(2 * np.cos(_X + 23.3 * _T)),
         "Steepening wave": lambda: _solve(lambda u: 0.03 * _d(u, 2) - u * _d(u), 2 + 0.2 * np.sin(_X), 10),
         "Fisher front": lambda: _solve(lambda u: 0.02 * _d(u, 2) + u * (1 - u), np.exp(8 * np.cos(_X) - 8), 7),
+        "Square wave": lambda: np.tanh(3 * np.sin(_X - 14 * _T)),
+        "Drifting blob": lambda: np.exp(-((_X - 1 - 2.5 * _T) ** 2) / 0.8),
+        "Sloshing": lambda: np.exp(-((_X - 3 - 1.2 * np.sin(23 * _T)) ** 2) / 0.7),
+        "Spreading blob": lambda: np.exp(-((_X - 3) ** 2) / (0.2 + 2 * _T)) / np.sqrt(0.2 + 2 * _T),
+        "Growing and fading waves": lambda: (
+            np.exp(0.6 * _T) * np.cos(2 * _X - 25 * _T) + np.exp(-_T) * np.cos(_X + 11 * _T)
+        ),
     },
     "Hidden states": {
         "One ringing sensor": lambda: np.exp(-0.9 * _T) * np.cos(31 * _T + 1),
@@ -105,13 +140,28 @@ SYSTEMS: dict[str, dict[str, Callable[[], np.ndarray]]] = {
         "Duffing's position": lambda: _solve(lambda y: [y[1], -y[0] - 0.4 * y[0] ** 3 - 0.05 * y[1]], [1.2, 0], 28)[
             :, :1
         ],
+        "Standing waves": lambda: np.sin(_X) * np.cos(19 * _T) + 0.4 * np.sin(3 * _X) * np.sin(51 * _T) * np.exp(-_T),
+        "Prey alone": lambda: _solve(lambda y: [y[0] * (1 - y[1]), y[1] * (y[0] - 1)], [2.4, 1], 27)[:, :1],
+        "Relaxation oscillator": lambda: _van_der_pol(3, [2, 0], 33, 10)[:, :1],
+        "Pendulum's angle": lambda: _solve(lambda y: [y[1], -np.sin(y[0]) - 0.08 * y[1]], [2.3, 0], 30)[:, :1],
+        "Infected alone": lambda: _solve(lambda y: [-y[0] * y[1], (y[0] - 0.3) * y[1]], [0.99, 0.01], 14)[:, 1:],
+        "Three tones": lambda: np.sin(17 * _T) + 0.6 * np.sin(41 * _T + 1) + 0.4 * np.sin(66 * _T + 2),
+        "Step response": lambda: 1 - np.exp(-2 * _T) * np.cos(24 * _T),
+        "Oscillation's onset": lambda: _van_der_pol(0.4, [0.1, 0], 30)[:, :1],
+        "Seasons on a parabola": lambda: _T**2 + 0.4 * np.sin(44 * _T) + 0.15 * np.sin(88 * _T + 1),
+        "Chirp": lambda: np.sin(20 * _T + 9 * _T**2),
     },
     "Chaotic or random": {
         "Lorenz": lambda: _lorenz(4),
         "Lorenz's x": lambda: _lorenz(6)[:, :1],
-        "Rössler": lambda: _solve(
-            lambda y: [-y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - 5.7)], [5, 0, 0], 36, 50
+        "Rössler": lambda: _rossler(36, 50),
+        "Rössler's x": lambda: _rossler(40, 70)[:, :1],
+        "Halvorsen": lambda: _solve(lambda y: -1.4 * y - 4 * (y.sum() - y) - np.roll(y, -1) ** 2, [-5, 0, 0], 7, 10),
+        "Hénon–Heiles": lambda: _solve(
+            _pair(lambda x, v: (v, -x - [2 * x[0] * x[1], x[0] ** 2 - x[1] ** 2])), [0, 0.1, 0.45, 0.1], 35
         ),
+        "Random walk": lambda: np.cumsum(np.random.default_rng(5).standard_normal((len(TIMES), 3)), axis=0),
+        "Nearly white noise": lambda: _filtered_noise([0.5], 2),
         "Lorenz 96": lambda: _solve(
             lambda y: (np.roll(y, -1) - np.roll(y, 2)) * np.roll(y, 1) - y + 8, np.sin(np.arange(10.0)), 5, 10
         ),

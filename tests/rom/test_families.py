@@ -9,6 +9,10 @@ from scipy.stats import multivariate_normal
 
 import gpopinf
 from gpopinf import threads
+from gpopinf.core.trajectory import Trajectory
+from gpopinf.dynamics.signal import Signal
+from gpopinf.rom.families.oscillators import fit_oscillators
+from gpopinf.rom.member import Training
 from gpopinf.rom.red_noise import RedNoise
 
 
@@ -133,3 +137,29 @@ def test_a_start_on_a_periodic_orbit_finds_its_phase():
     noisy = wave + 0.05 * np.random.default_rng(0).standard_normal(wave.shape)
     model = gpopinf.fit({"t": times, "u": noisy}, families="periodic")
     assert relative(gpopinf.predict(model, times, start={"t": times[:2], "u": shifted[:2]})["u"], shifted) < 0.05
+
+
+def test_a_clean_step_response_is_not_left_to_an_orbit_that_imitates_it():
+    future = np.linspace(1, 1.5, 50)
+    for seed in range(4):
+        times = np.union1d([0, 1], np.random.default_rng(seed).choice(np.arange(1, 200), 98, replace=False) / 200)
+        model = gpopinf.fit({"t": times, "y": 1 - np.exp(-2 * times) * np.cos(24 * times)})
+        assert relative(1 - gpopinf.predict(model, future)["y"], np.exp(-2 * future) * np.cos(24 * future)) < 1e-3
+
+
+def test_chance_seldom_makes_a_trend():
+    times, trends = np.linspace(0, 1, 100), 0
+    for seed in range(150):
+        seen = np.exp(-times) * np.cos(40 * times) + 0.05 * np.random.default_rng(seed).standard_normal(100)
+        found = fit_oscillators(Training([Trajectory(times, seen[:, None], Signal.none())], None))
+        trends += not found.terms.oscillating.all()
+    assert trends < 0.07 * 150  # at its price, chance gives 3%; at that of an amplitude alone, 11%
+
+
+def test_a_cycle_and_a_trend_are_found_among_red_noise():
+    times = np.arange(600.0)
+    for seed in range(3):
+        noise = lfilter([0.1], [1, -0.95], np.random.default_rng(seed).standard_normal(600))
+        seen = np.sin(times / 3) + 0.4 * np.sin(2 * times / 3 + 1) + times / 200 + noise
+        terms = fit_oscillators(Training([Trajectory(times, seen[:, None], Signal.none())], None)).terms
+        assert np.sort(terms.rates.imag) / 599 == pytest.approx([0, 1 / 3, 2 / 3], abs=2e-3)

@@ -13,6 +13,7 @@ _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the 
 _FAVOUR = 3.0  # divides the risk of a structure that all the data support, and that a fold may be too short to find
 _LEAST_DECODED = 0.3  # the variance of decoded modes may shrink: their signal tends to move on, out of the basis
 _SURELY_NOISE = 0.7  # of the noise that the best member finds; sound members differ by less
+_ONE_COORDINATE = 0.55  # (t / z)² − 1 at 95%, for Student's t with six degrees of freedom: two from each fold
 _FACTORS = np.geomspace(0.1, 1e8, 181)
 
 
@@ -27,7 +28,7 @@ class Record:
     def risk(self, variance: Array) -> Array:
         """The mean square error to expect, (T,), where its draws have this `variance`, (T, R).
 
-        The backtests' own misses would be a worse guide: they know neither the latest data nor the scenario.
+        The backtests' own misses would alone be a worse guide: they know neither the latest data nor the scenario.
         """
         foreseen = variance @ np.maximum(self.inflation, 1) + self.followed_noise
         return foreseen / (_FAVOUR if self.favoured else 1) + 1e-300
@@ -54,7 +55,17 @@ def record_of(lead: Array, misses: Array, variance: Array, noise: Array, member:
     for group, least in ((slice(rank), 1.0), (slice(rank, None), _LEAST_DECODED)):
         if len(noise[group]):
             inflation[group] = max(least, _inflation(bins, misses[:, group], variance[:, group], noise[group]))
-    return Record(inflation, favoured, float(np.maximum(_SURELY_NOISE * noise[:rank] - member.noise, 0).sum()))
+    return Record(
+        inflation * _allowance(np.mean(misses**2, axis=0)),
+        favoured,
+        float(np.maximum(_SURELY_NOISE * noise[:rank] - member.noise, 0).sum()),
+    )
+
+
+def _allowance(squares: Array) -> float:
+    """For κ's own error. A fold's misses hang together in time, so few coordinates give it few degrees of freedom."""
+    shares = (squares + 1e-300) / np.sum(squares + 1e-300)
+    return 1 + _ONE_COORDINATE * float(shares @ shares)
 
 
 def _inflation(bins: Array, misses: Array, variance: Array, noise: Array) -> float:
@@ -68,7 +79,7 @@ def _inflation(bins: Array, misses: Array, variance: Array, noise: Array) -> flo
 def weights_of(risks: Sequence[Array] | Array, outlook: Array | None = None) -> Array:
     """(M, T), summing to one at each time.
 
-    `outlook`, (M,), is each one's mean risk up to the horizon. It counts as much as the risk at the time itself: a
+    `outlook`, (M,), is each one's overall risk up to the horizon. It counts as much as the risk at the time itself: a
     member that will soon be lost is seldom as good in the meantime as it believes.
     """
     risks = np.array(risks) if outlook is None else np.sqrt(risks) * np.sqrt(outlook)[:, None]

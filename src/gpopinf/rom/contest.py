@@ -8,6 +8,7 @@ import numpy as np
 from gpopinf import threads
 from gpopinf.arrays import Array
 from gpopinf.rom.backtest import make_folds, whole_training
+from gpopinf.rom.exponentials.projection import RESOLUTION
 from gpopinf.rom.member import Member, Training
 from gpopinf.rom.task import Task
 
@@ -68,6 +69,11 @@ class Contest:
     def least_miss(self) -> float:
         """Among the entries so far."""
         return min((entry.miss for entry in self.entries), default=np.inf)
+
+    @property
+    def resolution(self) -> float:
+        """The miss below which rounding decides between entries."""
+        return RESOLUTION**2 * float(np.mean(np.sum(self.training.values**2, axis=1)))
 
     @property
     def settled(self) -> bool:

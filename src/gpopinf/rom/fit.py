@@ -22,6 +22,7 @@ from gpopinf.rom.verdict import Verdict, judge
 
 _HOPELESS = 6.0  # times the least miss in the first fold, noise aside: such an entry would get no weight
 _MOST_POLYNOMIALS = 2  # that go on to the other folds, which for them are dear
+_HINDSIGHT = 0.4  # the say of the backtests' misses in the outlook: a member can be surer than its folds' versions were
 _PREVIEW_TIMES = 40
 
 
@@ -67,6 +68,7 @@ def fit_rom(task: Task) -> Result:
     scenario = Scenario(np.linspace(first.times[-1], horizon, _PREVIEW_TIMES + 1)[1:], first.times[0], first.inputs)
     risks = model.risks(scenario, task.seed, task.integrator)
     outlook = np.minimum(risks.mean(axis=1), np.sum(average.climate**2))  # all are alike once they have no skill
+    outlook = outlook ** (1 - _HINDSIGHT) * found.missed**_HINDSIGHT
     model, weights = replace(model, average=replace(average, outlook=outlook)), weights_of(risks, outlook).mean(axis=1)
     return Result(model, weights, *judge(contest, found, model, weights, scenario))
 
@@ -78,8 +80,8 @@ def _finalists(contest: Contest, entries: list[Entry]) -> list[Entry]:
     """
     noise = contest.task.spectrum.noise[: len(contest.task.basis.modes)].sum()
     floor = min(noise, contest.least_miss) * 0.7
-    ordered = sorted(entries, key=lambda each: each.miss)
-    hopeful = [each for each in ordered if each.miss - floor <= _HOPELESS * (contest.least_miss - floor)]
+    ordered, least = sorted(entries, key=lambda each: each.miss), contest.least_miss - floor + contest.resolution
+    hopeful = [each for each in ordered if each.miss - floor <= _HOPELESS * least]
     polynomials = [each for each in ordered if isinstance(each.member, PolynomialMember)]
     chosen = [each for each in polynomials if each in hopeful][:_MOST_POLYNOMIALS] or polynomials[:1]
     if not contest.settled:

@@ -59,7 +59,13 @@ class RedNoise:
 
 
 def fit_red_noise(
-    times: Array, doubt: Array, columns: Array, dampings: Sequence[float], *, floor: float = 0.0, coarse: bool = False
+    times: Array,
+    doubt: Array,
+    columns: Array,
+    dampings: Sequence[float],
+    *,
+    floor: Array | float = 0.0,
+    coarse: bool = False,
 ) -> tuple[list[RedNoise], float]:
     """A process for each of `columns`, (m, k), by maximum likelihood on a grid, and their total log likelihood.
 

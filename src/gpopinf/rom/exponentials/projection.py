@@ -16,6 +16,7 @@ MOST_RUNS = 8  # each has amplitudes of its own, so the cost is cubic in their n
 RESOLUTION = 1e-5  # beside the data's size: a smaller residual is not worth another term
 _MOST_ROWS = 1500
 _MOST_COLUMNS = 16  # the leading coordinates, which hold all that can move a rate
+_FEW_ROWS = 150  # with more, a coarse fit of the red noise would lose more than a term costs
 _FEW_COLUMNS = 3
 _RIDGE = 1e-10  # on normalised columns: it keeps terms from cancelling at huge amplitudes
 _FASTEST_GROWTH = 6.0  # e-foldings in the span
@@ -108,16 +109,21 @@ class Samples:
         return best
 
     def price(self, terms: Terms, amplitudes: int, each: float = _AMPLITUDE_PRICE) -> float:
-        """What the terms must gain in log likelihood. A frequency, known to 1 / m^1.5, costs thrice a rate."""
+        """What the terms must gain in log likelihood. A frequency, known to 1 / m^1.5, costs thrice a rate.
+
+        A trend costs as a rate does, although its own is fixed: one that chance has made would grow without bound.
+        """
         count, columns = self.values.shape
-        rates = (3 * terms.frequency.any(axis=0).sum() + terms.growth.any(axis=0).sum()) * np.log(count) / 2
+        growths = terms.growth.any(axis=0).sum() + np.count_nonzero(terms.fixed)
+        rates = (3 * terms.frequency.any(axis=0).sum() + growths) * np.log(count) / 2
         spare = count - amplitudes - len(terms.parameters) / columns - 1
         return float(rates + each * columns * amplitudes * count / spare) if spare > count / 4 else np.inf
 
     def score(self, fit: Projection) -> float:
         """The log likelihood of the residual as red noise, less the price. Else terms would chase its swings."""
-        floor = self.floor + 0.1 * float(np.mean(fit.residual**2))  # so that a tiny coordinate has little say
-        likelihood = fit_red_noise(self.times, self.doubt, fit.residual, FIRST_ORDER, floor=floor, coarse=True)[1]
+        squares, coarse = np.mean(fit.residual**2, axis=0), len(fit.residual) <= _FEW_ROWS
+        floor = self.floor + np.maximum(0.1 * squares.mean() - squares, 0)  # so that a tiny coordinate has little say
+        likelihood = fit_red_noise(self.times, self.doubt, fit.residual, FIRST_ORDER, floor=floor, coarse=coarse)[1]
         each = _AMPLITUDE_PRICE
         if (
             fit.residual.shape[1] > _FEW_COLUMNS
