@@ -107,10 +107,10 @@ class Clock:
             return xr.Variable("time", np.datetime64(self.origin, "us") + offsets)
         return xr.Variable("time", np.array([self._date(self.origin) + offset for offset in offsets.tolist()]))
 
-    def label(self, number: float) -> str:
-        """A time, as a message shows it."""
+    def label(self, number: float, digits: int = 10) -> str:
+        """A time, as a message shows it. A number keeps these `digits`, and up to ten for two decimals."""
         if self.origin is None:
-            return f"{number:.10g}"
+            return f"{number:.{min(10, max(digits, len(f'{abs(number):.0f}') + 2))}g}"
         text = str(self.coordinate(np.array([number])).values[0]).replace("T", " ")
         text = text.rstrip("0").rstrip(".") if "." in text and 0 < abs(number) * _DAY < 60 else text.partition(".")[0]
         return text.removesuffix(" 00:00:00")

@@ -64,7 +64,7 @@ class _Wording(Formatter):
         if isinstance(value, list | np.ndarray):
             return ", ".join(self.format_field(each, format_spec) for each in value)
         special: dict[str, Callable[[Any], str]] = {
-            "time": self._clock.label,
+            "time": lambda time: self._clock.label(time, digits=5),
             "duration": self._clock.duration,
             "input": self._inputs.__getitem__,
             "parameter": self._parameters.__getitem__,

@@ -25,7 +25,7 @@ _SIGNIFICANT = 2.5  # standard errors, within which an oscillation counts as und
 def enter(contest: Contest) -> None:
     """Terms are sought anew in each backtest. Close frequencies pass for damping, so undamped ones are tried apart."""
     noisy = contest.task.spectrum.noise[0] > _NOISY * contest.task.spectrum.energy[0]
-    # An orbit's transient can imitate a damped oscillation within the data, with large terms that later cease to cancel.
+    # An orbit's transient can imitate a damped oscillation within the data, with terms that later cease to cancel.
     settling = any(isinstance(each.member, Exponentials) and each.member.terms.growth.any() for each in contest.entries)
     if noisy or settling or not contest.settled:
         entry = contest.enter(fit_oscillators)
