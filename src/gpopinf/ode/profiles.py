@@ -180,7 +180,7 @@ class _Walker:
         below = [
             node
             for node in others
-            if node.tau + _UNDERCUT < min(share(node), np.interp(share(node), *curve, right=np.inf))
+            if node.tau + _UNDERCUT < min(share(node), np.interp(share(node), curve[0], curve[1], right=np.inf))
         ]
         if not below:
             return None
