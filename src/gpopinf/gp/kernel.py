@@ -20,8 +20,11 @@ class Hyperparameters(NamedTuple):
 
 
 def correlation(lags: Array, length_scale: float) -> Array:
-    """κ / σ² at the lags t − t'."""
-    return np.exp(np.maximum(-0.5 * (lags / length_scale) ** 2, _LOWEST_EXPONENT))
+    """κ / σ² at the lags t − t'. It works in one array, since making new ones would take most of its time."""
+    exponent = lags / length_scale
+    exponent *= exponent
+    exponent *= -0.5
+    return np.asarray(np.exp(np.maximum(exponent, _LOWEST_EXPONENT, out=exponent), out=exponent))
 
 
 def lags_between(first: Array, second: Array) -> Array:
