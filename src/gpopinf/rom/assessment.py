@@ -10,7 +10,6 @@ from gpopinf.rom.averaging import Record, by_bin, lead_bins, record_of, weights_
 from gpopinf.rom.contest import Contest, Entry
 from gpopinf.rom.skill import Skill
 
-_SKILFUL = 0.8  # of the fallback's squared miss: evidence does not favour a member that forecasts no better
 _COVERAGE_POINTS = 2000  # enough for a share to two digits
 
 
@@ -34,12 +33,10 @@ def assess(contest: Contest, entries: Sequence[Entry], fallback: Entry) -> Asses
     lead, target = np.concatenate([fold.lead for fold in folds]), np.vstack([fold.target for fold in folds])
     noise, bins = _noise(contest, entries), lead_bins(lead)
     means, variances = (np.array([np.vstack([pair[k] for pair in each.forecasts]) for each in entries]) for k in (0, 1))
-    returning = np.vstack([pair[0] for pair in fallback.forecasts])
-    missed = np.sum((target - np.array([*means, returning])) ** 2, axis=2).mean(axis=1)
+    missed = np.sum((target - means) ** 2, axis=2).mean(axis=1)
     missed = missed - min(noise.sum(), 0.9 * missed.min()) + contest.resolution + 1e-300
-    skilful = (missed < _SKILFUL * missed[-1]).tolist()
     records = [
-        record_of(lead, target - means[k], variances[k], noise, each.member, each.favoured and skilful[k])
+        record_of(lead, target - means[k], variances[k], noise, each.member, each.favoured)
         for k, each in enumerate(entries)
     ]
     risks = [record.risk(variance) for record, variance in zip(records, variances, strict=True)]
@@ -59,14 +56,14 @@ def assess(contest: Contest, entries: Sequence[Entry], fallback: Entry) -> Asses
     def squares(forecast: Array) -> Array:
         return np.asarray(np.sum((target - forecast) ** 2, axis=1) + outside)
 
-    reference = squares(returning)
+    reference = squares(np.vstack([pair[0] for pair in fallback.forecasts]))
     covered = by_bin(bins, _covered(contest, mean, inflated + noise))
     skill = Skill(by_bin(bins, lead), relative(by_bin(bins, squares(mean))), covered, relative(by_bin(bins, reference)))
     leading = entries[int(weights.sum(axis=(1, 2)).argmax())].member.rank
     spreads = np.split(inflated[:, :leading].sum(axis=1), np.cumsum([len(fold.lead) for fold in folds])[:-1])
     error, outside_error = (float(relative(np.array(each.mean()))) for each in (squares(mean), outside + noise.sum()))
     coverage = float(_covered(contest, mean, raw + noise).mean())
-    return Assessment(records, missed[:-1], leading, spreads, skill, error, outside_error, coverage)
+    return Assessment(records, missed, leading, spreads, skill, error, outside_error, coverage)
 
 
 def _noise(contest: Contest, entries: Sequence[Entry]) -> Array:
