@@ -17,6 +17,7 @@ _TIME_NAMES = [
 _HINT = re.compile(
     r"(?<![a-z])x?(times?|timestamps?|date(time)?|elapsed|epoch|zeit|datum|temps|tiempo|tempo|tijd)(?![a-z])"
 )
+_COUNTER = re.compile(r"(time)?[ _]?steps?|frames?|iter(ation)?s?|index|samples?|cycles?", re.IGNORECASE)
 _POSITION = re.compile(
     r"((p|node|cell|mesh|pos|position|coords?|coordinates?|grid)[ _.:-]?)?"
     r"[xyz]([ _.-]?(c|pos|position|coord|coordinate))?"
@@ -123,6 +124,12 @@ def unit_in_time_name(name: str) -> str | None:
 def is_position(name: str) -> bool:
     """Whether this is a usual name for a coordinate of space, or for the number of a point."""
     return _POSITION.fullmatch(split_unit(name)[0].strip().casefold()) is not None
+
+
+def is_counter(name: str) -> bool:
+    """Whether this is a usual name for the number of a row or a step."""
+    stem = re.sub(r"(?i)[ _](nr|no|number)\.?$", "", name)
+    return bool(_COUNTER.fullmatch(stem)) or stem.casefold() in ("#", "record", "scan")
 
 
 def any_by_number(names: Sequence[str]) -> bool:

@@ -22,11 +22,10 @@ from gpopinf.io.formats.exodus import is_exodus
 from gpopinf.io.frames import frame_table
 from gpopinf.io.groups import Groups, from_groups
 from gpopinf.io.joining import joined
-from gpopinf.io.names import hints_at_time, netcdf_name, select_variables, time_rank, unused
+from gpopinf.io.names import hints_at_time, is_counter, netcdf_name, select_variables, time_rank, unused
 from gpopinf.io.netcdf import open_netcdf
 from gpopinf.io.pieces import BARE_NAME, is_snapshot
 from gpopinf.io.store import get_json
-from gpopinf.io.table_layouts import is_counter
 from gpopinf.io.tables import from_table
 from gpopinf.io.time_choice import Candidate
 from gpopinf.settings import ReadSettings

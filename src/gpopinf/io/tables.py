@@ -5,12 +5,14 @@ import xarray as xr
 
 from gpopinf.arrays import Array
 from gpopinf.errors import InputError, warn
-from gpopinf.io import table_layouts
 from gpopinf.io.columns import Table
 from gpopinf.io.dates import past_midnight
+from gpopinf.io.long_tables import long_fields, positions_in_long_table, snapshot
 from gpopinf.io.names import match, time_rank
 from gpopinf.io.pieces import JOIN_ADVICE, is_snapshot, stepped_piece, timed_piece
+from gpopinf.io.table_points import declared_positions, numeric_columns
 from gpopinf.io.time_choice import Candidate, Choice, choose_time
+from gpopinf.io.wide_tables import with_times_across
 
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99)  # what loggers write for a missing value
 
@@ -20,12 +22,12 @@ def from_table(table: Table, *, times_only: bool = False) -> xr.Dataset:
     settings, source = table.settings, table.source
     if not len(table.rows):
         raise InputError(f"{source} holds no values.")
-    if (piece := table_layouts.with_times_across(table)) is not None:
+    if (piece := with_times_across(table)) is not None:
         return piece
     table = _with_one_timestamp(table)
     choice = None if is_snapshot(settings) and settings.time is None else _time_column(table)
-    if choice is None and (is_snapshot(settings) or settings.space or table_layouts.declared_positions(table)):
-        return table_layouts.snapshot(table)
+    if choice is None and (is_snapshot(settings) or settings.space or declared_positions(table)):
+        return snapshot(table)
     if choice is None and settings.dt is None:
         raise InputError(
             f"{source}: no column is evidently time. Name it with --time (one of "
@@ -42,9 +44,9 @@ def from_table(table: Table, *, times_only: bool = False) -> xr.Dataset:
         times = past_midnight(times, source)
     if times_only:
         piece = timed_piece({}, {}, times, choice, units)
-    elif positions := table_layouts.positions_in_long_table(table, names, times):
+    elif positions := positions_in_long_table(table, names, times):
         times, when = np.unique(times, return_inverse=True)
-        fields = table_layouts.long_fields(table, names, positions, when)
+        fields = long_fields(table, names, positions, when)
         piece = timed_piece(*fields, times, choice, units)
     else:
         piece = timed_piece(_series(table, names), {}, times, choice, units)
@@ -64,7 +66,7 @@ def _time_column(table: Table) -> Choice | None:
     labels = [each for each in candidates if each.name == table.index and not each.dated and not settings.time]
     columns = [each for each in candidates if each not in labels]
     first_may_do = bool(table.delimiter)  # a custom of text files and workbooks
-    first_may_do &= not (settings.space or table_layouts.declared_positions(table))
+    first_may_do &= not (settings.space or declared_positions(table))
     choice = choose_time(columns, settings, table.source, first_may_do=first_may_do)
     if choice or not labels or settings.dt is not None:
         return choice
@@ -99,7 +101,7 @@ def _with_one_timestamp(table: Table) -> Table:
 
 def _series(table: Table, names: list[str]) -> dict[str, tuple[str, Array, dict[str, str]]]:
     settings, source = table.settings, table.source
-    chosen = table_layouts.numeric_columns(table, names)
+    chosen = numeric_columns(table, names)
     for name in (name for name in chosen if settings.variables is None and time_rank(name) in (0, 2)):
         warn(f"{source}: '{name}' is read as a variable, not as part of time. Leave it out with --variables.")
     variables = {new: ("time", table.numbers(old), table.attrs.get(old, {})) for old, new in chosen.items()}
