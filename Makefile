@@ -15,7 +15,9 @@ $(READY): requirements.lock pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --no-deps --requirement requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
-	-$(BIN)/python -m compileall -qq -j 0 .venv/lib src
+ifdef PYTHONDONTWRITEBYTECODE  # every job would then compile its imports again
+	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib src
+endif
 	touch $@
 
 test: $(READY)
