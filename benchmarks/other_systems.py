@@ -1,4 +1,4 @@
-"""Systems that played no part in the design of the refined method."""
+"""Further systems: fields to forecast, and ODEs whose parameters are estimated."""
 
 from collections.abc import Callable
 from functools import cache
