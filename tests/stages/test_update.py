@@ -13,6 +13,8 @@ import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
 from gpopinf.io.models.reading import read_model
+from gpopinf.rom.updating.measurements import Measurements
+from gpopinf.rom.updating.smoother import Nodes, run_filter
 
 pytestmark = pytest.mark.filterwarnings("error:.*contradict")
 TIMES = np.arange(0, 26, 0.05)
@@ -143,6 +145,59 @@ def test_a_complex_field_is_measured_only_where_it_is_given():
 def test_an_offset_sensor_contradicts_the_model(wave_model):
     with pytest.warns(ModelWarning, match="contradict the model: from about 16"):
         gpopinf.update(wave_model, waves(np.linspace(16, 22, 15), noise=0.1)[["u"]].isel(x=[3]) + 1)
+
+
+def test_measurements_that_refute_a_member_take_its_weight():
+    def tide(hours):
+        return np.cos(2 * np.pi * hours / 12.42) + 0.45 * np.cos(2 * np.pi * hours / 23.93 + 1)
+
+    hours, ahead = np.arange(288.0), np.arange(288.0, 312)
+    level = tide(hours) + 0.2 * np.random.default_rng(0).standard_normal(288)
+    model = gpopinf.fit({"time": hours[:192], "y": level[:192]}, until=312)
+    newer = gpopinf.update(model, {"time": hours[192:], "y": level[192:]})
+    before, after = read_model(model).average, read_model(newer).continued.average
+    orbit = [member.family for member in before.members].index("periodic")  # the two tides have no common period
+    old, new = (each.outlook[orbit] / each.outlook.min() for each in (before, after))
+    assert new > 3 * old and relative(gpopinf.predict(newer, ahead)["y"], tide(ahead)) < 0.08
+
+
+def test_a_pattern_that_the_basis_lacks_widens_the_bands_and_is_reported():
+    def field(times, noise=0.0):
+        x, late = np.linspace(0, 2 * np.pi, 40, endpoint=False), np.maximum(times - 15, 0)[:, None]
+        u = np.sin(x - times[:, None]) + 0.03 * late * np.cos(5 * x)
+        u += noise * np.random.default_rng(len(times)).standard_normal(u.shape)
+        return xr.Dataset({"u": (("time", "x"), u)}, {"time": times, "x": x})
+
+    model, ahead = gpopinf.fit(field(np.linspace(0, 15, 60), 0.02)), np.linspace(23, 26, 7)
+    with pytest.warns(ModelWarning, match="out of the model's basis"):
+        newer = gpopinf.update(model, field(np.linspace(15.2, 22, 30), 0.02))
+    with pytest.warns(ModelWarning, match="out of the model's basis"):
+        forecast = gpopinf.predict(newer, ahead)
+    assert coverage(forecast, field(ahead), "u") > 0.9 and width(forecast, "u") < 1.5
+
+
+def test_noisier_sensors_are_not_taken_for_signal_outside_the_basis(wave_model):
+    newer = gpopinf.update(wave_model, waves(np.linspace(16, 22, 30), noise=0.3, seed=2))
+    assert read_model(newer).update.outside is None
+
+
+def test_a_filter_that_diverges_loses_to_the_other_passes():
+    class Diverging:
+        rough = np.zeros(5)
+
+        def prior(self):
+            return np.zeros(5), np.eye(5)
+
+        def advance(self, node, mean, covariance):
+            return mean, np.eye(5), np.full((5, 5), np.inf)
+
+        def observe(self, node, mean):
+            return mean, np.eye(5)
+
+    times, rows = np.arange(1.0, 4), np.tile(np.eye(5), (3, 1, 1))
+    data = Measurements(times, rows, np.ones((3, 5)), np.full(3, 5), np.ones(3))
+    with np.errstate(invalid="ignore"):
+        assert run_filter(Diverging(), Nodes.along(0.0, times, 1.0), data, 1.0, False).likelihood < -1e99
 
 
 def test_inputs_go_on_through_an_update():

@@ -54,7 +54,7 @@ def record_of(lead: Array, misses: Array, variance: Array, noise: Array, member:
     inflation, bins, rank = np.ones(len(noise)), lead_bins(lead), member.rank
     for group, least in ((slice(rank), 1.0), (slice(rank, None), _LEAST_DECODED)):
         if len(noise[group]):
-            inflation[group] = max(least, _inflation(bins, misses[:, group], variance[:, group], noise[group]))
+            inflation[group] = max(least, inflation_of(bins, misses[:, group], variance[:, group], noise[group]))
     return Record(
         inflation * _allowance(np.mean(misses**2, axis=0)),
         favoured,
@@ -68,7 +68,7 @@ def _allowance(squares: Array) -> float:
     return 1 + _ONE_COORDINATE * float(shares @ shares)
 
 
-def _inflation(bins: Array, misses: Array, variance: Array, noise: Array) -> float:
+def inflation_of(bins: Array, misses: Array, variance: Array, noise: Array) -> float:
     """The least κ at which the squared misses are κ · variance + noise, on average over the leads, within chance."""
     squares, spread = by_bin(bins, np.sum(misses**2, axis=1)), by_bin(bins, variance.sum(axis=1))
     chance = np.sqrt(2 * np.sum(noise**2) / len(bins))

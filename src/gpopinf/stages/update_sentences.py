@@ -4,6 +4,8 @@ CHOICES = {"noise_as_before": "an update had too few values to show their noise,
 WARNINGS = {
     "contradicted": "the new measurements contradict the model: {how}. Check their units and inputs. If they are "
     "right, the system has changed or the model is wrong: fit again, and distrust this forecast.",
+    "update_outside_basis": "the new measurements have moved out of the model's basis, which an update does not renew. "
+    "Fit again, with them among the data.",
     "update_unsure": "the new measurements do not fix the state, so the bands stay wide. Give more times, or other "
     "points or columns.",
 }

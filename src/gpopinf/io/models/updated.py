@@ -7,6 +7,7 @@ from gpopinf.io.models.packing import unpack
 from gpopinf.io.models.stored import Damage, require
 from gpopinf.rom.averaging import Record
 from gpopinf.rom.model import FittedRom
+from gpopinf.rom.outside import Outside
 from gpopinf.rom.red_noise import RedNoise
 from gpopinf.rom.updating.exponentials import RenewedExponentials
 from gpopinf.rom.updating.measurements import Measurements
@@ -14,7 +15,17 @@ from gpopinf.rom.updating.model import Update, UpdatedRom
 from gpopinf.rom.updating.polynomial import RenewedPolynomial
 from gpopinf.rom.updating.spun_up import RenewedSpunUp
 
-_PARTS = (Update, Measurements, RenewedExponentials, RenewedPolynomial, RenewedSpunUp, Record, RedNoise, SmoothedStates)
+_PARTS = (
+    Update,
+    Measurements,
+    Outside,
+    RenewedExponentials,
+    RenewedPolynomial,
+    RenewedSpunUp,
+    Record,
+    RedNoise,
+    SmoothedStates,
+)
 
 
 def updated_of(dataset: xr.Dataset, fitted: FittedRom) -> UpdatedRom:

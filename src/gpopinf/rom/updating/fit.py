@@ -10,24 +10,22 @@ from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.dynamics.signal import Signal
 from gpopinf.errors import FitError, InputError
-from gpopinf.rom.averaging import Record
 from gpopinf.rom.exponentials.member import Exponentials
 from gpopinf.rom.exponentials.spun_up import SpunUp
 from gpopinf.rom.model import FittedRom
 from gpopinf.rom.polynomials.member import PolynomialMember
 from gpopinf.rom.updating.exponentials import renew_exponentials
+from gpopinf.rom.updating.hindsight import foreseen_by, judge_basis, judge_members
 from gpopinf.rom.updating.measurements import Measurements, compress, noise_in
 from gpopinf.rom.updating.model import Update, UpdatedRom
 from gpopinf.rom.updating.polynomial import renew_polynomial
 from gpopinf.rom.updating.spun_up import renew_spun_up
-from gpopinf.rom.updating.tuning import Tuning
 
 _RENEWALS: dict[type, Any] = {
     PolynomialMember: renew_polynomial,
     Exponentials: renew_exponentials,
     SpunUp: renew_spun_up,
 }
-_DRAWS = 64
 _OUTLOOK_TIMES = 12
 _RESOLUTION = 1e-4  # the least noise, beside the data's size
 _SURPRISE = 3.0  # a miss, beside the forecast's standard deviation
@@ -57,10 +55,7 @@ def update_rom(model: FittedRom, later: Later, seed: int, integrator: str) -> tu
     if (outlook := current.average.outlook) is None:
         outlook = current.risks(ahead, seed, integrator).mean(axis=1)
     leader = int(outlook.argmin())
-    alone = replace(
-        current.average, members=(current.average.members[leader],), records=(current.average.records[leader],)
-    )
-    foreseen = replace(current, average=alone).draw(scenario, _DRAWS, seed, integrator).paths
+    foreseen = foreseen_by(current, leader, scenario, seed, integrator)
 
     usual, misses = _usual_noise(model, leader, later, modes), later.values - foreseen.mean(axis=0) @ modes
     levels, noise = np.zeros(len(model.basis.parts)) if earlier is None else earlier.noise.copy(), usual.copy()
@@ -89,14 +84,16 @@ def update_rom(model: FittedRom, later: Later, seed: int, integrator: str) -> tu
             "the model cannot follow these measurements. Check their units and times, or fit again."
         ) from None
     renewals, values, tunings, doubts = zip(*results, strict=True)
-    records, best = tuple(map(_record, model.average.records, tunings)), leader
-    update = Update(whole, levels, renewals, records, values[leader], outlook)
+    records, missed = judge_members(model, scenario, whole, tunings[leader].noise, seed, integrator)
+    larger = judge_basis(model, current.average.outside, later.times, later.points, later.values)
+    outside = larger or (earlier.outside if earlier else None)
+    update, best = Update(whole, levels, renewals, records, values[leader], outlook * missed, outside), leader
     if len(members) > 1 and (tunings[leader].slack or earlier):  # the members' ranking may have changed
         risks = UpdatedRom(model.basis, model.trajectories, model.average, update).continued.risks(
             ahead, seed, integrator
         )
         best = int(risks[:, 0].argmin())
-        update = replace(update, values=values[best], outlook=risks.mean(axis=1))
+        update = replace(update, values=values[best], outlook=risks.mean(axis=1) * missed)
 
     spread, level = np.mean(model.average.climate**2 @ modes**2), tunings[best].noise
     findings = _surprise(latest, foreseen, model.average.climate, level)
@@ -104,6 +101,8 @@ def update_rom(model: FittedRom, later: Later, seed: int, integrator: str) -> tu
         findings.append(Finding("contradicted", {"how": Finding("other_dynamics")}))
     if not findings and np.mean(level * noise) > max(_FOREIGN**2 * spread, 4 * usual.mean()):
         findings.append(Finding("contradicted", {"how": Finding("unexplained")}))
+    if not findings and larger and larger.ahead[later.points].mean() > _MATERIAL**2 * spread:
+        findings.append(Finding("update_outside_basis"))
     return update, findings + doubts[best] + [Finding("noise_as_before")] * unjudged
 
 
@@ -118,11 +117,6 @@ def _usual_noise(model: FittedRom, leader: int, later: Later, modes: Array) -> A
     signal = np.maximum(outside.inside[later.points], growth * outside.ahead[later.points])
     floor = _RESOLUTION**2 * np.sum(average.climate**2) / len(model.basis.mean)
     return np.asarray(within @ modes**2 + outside.residual[later.points] + signal + floor)
-
-
-def _record(record: Record, tuning: Tuning) -> Record:
-    """Slack that the measurements call for takes the place of the inflation that the backtests did."""
-    return replace(record, inflation=np.minimum(record.inflation, 2)) if tuning.gain > _DECISIVE else record
 
 
 def _surprise(latest: Measurements, foreseen: Array, climate: Array, noise: float) -> list[Finding]:

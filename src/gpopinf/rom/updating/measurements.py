@@ -9,6 +9,7 @@ from gpopinf.rom.red_noise import fit_red_noise
 
 _FEWEST_TIMES = 10  # from which a sensor's own series shows its noise
 _MOST_SENSORS = 16  # whose series are looked at
+_CHANCE = 3.0  # standard deviations
 _LEAST_SHARE = 1e-6  # of the best-seen combination of coordinates, in size, for another to count as seen
 
 
@@ -61,6 +62,24 @@ def _alike(known: Array) -> list[list[int]]:
     for k, row in enumerate(known):
         patterns.setdefault(row.tobytes(), []).append(k)
     return list(patterns.values())
+
+
+def signal_outside(values: Array, modes: Array) -> Array:
+    """(s,): the mean square of what `modes`, (R, s), leave of `values`, (m, s), and lasts from one time to the next.
+
+    White noise drops out of the products of successive residuals. All is zero if chance explains their mean.
+    """
+    known, residuals = ~np.isnan(values), np.full(values.shape, np.nan)
+    for own in _alike(known):
+        if (seen := known[own[0]]).sum() >= 2 * len(modes) + 2:
+            span, block = np.linalg.qr(modes[:, seen].T)[0], values[np.ix_(own, seen)]
+            residuals[np.ix_(own, seen)] = block - block @ span @ span.T
+    products = residuals[1:] * residuals[:-1]
+    pairs, products = np.sum(~np.isnan(products), axis=0), np.nan_to_num(products)
+    if products.sum() <= _CHANCE * np.linalg.norm(products):
+        return np.zeros(len(pairs))
+    lasting = np.maximum(products.sum(axis=0), 0) / np.maximum(pairs, 1)
+    return np.asarray(lasting * products.sum() / (lasting @ pairs))
 
 
 def noise_in(times: Array, misses: Array, modes: Array) -> float | None:

@@ -12,6 +12,7 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.rom.averaging import Record
 from gpopinf.rom.member import Request
 from gpopinf.rom.model import FittedRom
+from gpopinf.rom.outside import Outside
 from gpopinf.rom.updating.exponentials import RenewedExponentials
 from gpopinf.rom.updating.measurements import Measurements
 from gpopinf.rom.updating.polynomial import RenewedPolynomial
@@ -28,6 +29,7 @@ class Update:
     records: tuple[Record, ...]
     values: Array  # (m, R), the best member's coordinates at the measurements' times
     outlook: Array | None = None
+    outside: Outside | None = None  # in place of the fit's; its leads still count from the end of the training data
 
 
 @dataclass(frozen=True)
@@ -59,14 +61,21 @@ class UpdatedRom(FittedRom):
         times, values = np.append(first.times, update.measurements.times), np.vstack([first.values, update.values])
         pairs = zip(self.average.members, update.renewals, strict=True)
         members: Any = tuple(_Renewed(member, renewal, len(first.times)) for member, renewal in pairs)
-        average = replace(self.average, members=members, records=update.records, outlook=update.outlook)
+        outside = update.outside or self.average.outside
+        average = replace(
+            self.average, members=members, records=update.records, outlook=update.outlook, outside=outside
+        )
         return FittedRom(self.basis, [Trajectory(times, values, first.inputs), *self.trajectories[1:]], average)
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
         """The basis is not renewed, so what lies outside it still grows from the end of the training data."""
         if not scenario.continues or scenario.trajectory:
             return super().draw(scenario, draws, seed, integrator)
-        drawn = self.continued.draw(scenario, draws, seed, integrator)
+        continued = self.continued
+        drawn, outside = continued.draw(scenario, draws, seed, integrator), continued.average.outside
         series = np.vstack([each.values for each in self.trajectories])
         lead = np.maximum(scenario.times - self.trajectories[0].times[-1], 0)
-        return replace(drawn, unresolved=self.average.outside.unresolved(series, drawn.paths, lead, np.zeros(1)))
+        findings = [each for each in drawn.findings if each.code != "leaving_basis"]
+        doubts = continued._doubts(scenario.times, lead, drawn.paths, series)
+        findings += [each for each in doubts if each.code == "leaving_basis"]
+        return replace(drawn, findings=findings, unresolved=outside.unresolved(series, drawn.paths, lead, np.zeros(1)))

@@ -88,7 +88,10 @@ def run_filter(system: System, nodes: Nodes, data: Measurements, noise: float, k
         seen = rows @ slope
         gain = seen @ covariance
         foreseen = gain @ seen.T + (rows * system.rough) @ rows.T
-        spectrum, vectors = np.linalg.eigh(foreseen) if len(rows) > 1 else (foreseen.ravel(), np.ones(foreseen.shape))
+        if len(rows) > 1 and np.isfinite(foreseen).all():
+            spectrum, vectors = np.linalg.eigh(foreseen)
+        else:  # a pass that has diverged goes on as NaN, and so loses to any other
+            spectrum, vectors = foreseen.diagonal(), np.eye(len(rows))
         total = np.maximum(spectrum, 0) + noise
         white = (vectors / np.sqrt(total)).T
         gain, miss = white @ gain, white @ (targets - rows @ value)
