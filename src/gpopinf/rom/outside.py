@@ -34,6 +34,10 @@ class Outside:
     reference_spread: float | None  # of the draws for a left-out trajectory, if the backtest left any out
     leading: int | None = None  # the coordinates over which that spread is taken, if not all
 
+    def ahead_at(self, lead: float) -> Array:
+        """`ahead` at another lead, (n,), without the ramp or any allowance for the draws' spread."""
+        return np.asarray(self.ahead * min((lead / self.reference_lead) ** self.growth, self.ceiling))
+
     def factor(self, lead: Array, paths: Array) -> Array:
         """The multiple of `ahead` that applies at each lead, for these draws.
 

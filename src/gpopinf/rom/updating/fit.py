@@ -113,8 +113,7 @@ def _usual_noise(model: FittedRom, leader: int, later: Later, modes: Array) -> A
     if isinstance(member, PolynomialMember):
         within = np.append(np.maximum(within - member.rough, 0), [each.noise for each in member.decoder.processes])
     lead = later.times.mean() - model.trajectories[0].times[-1]
-    growth = min((lead / outside.reference_lead) ** outside.growth, outside.ceiling)
-    signal = np.maximum(outside.inside[later.points], growth * outside.ahead[later.points])
+    signal = np.maximum(outside.inside, outside.ahead_at(lead))[later.points]
     floor = _RESOLUTION**2 * np.sum(average.climate**2) / len(model.basis.mean)
     return np.asarray(within @ modes**2 + outside.residual[later.points] + signal + floor)
 

@@ -48,7 +48,7 @@ def judge_basis(model: FittedRom, outside: Outside, times: Array, points: Array,
     late = slice(min(2 * len(times) // 3, max(len(times) - 3, 0)), None)
     found = signal_outside(values[late], model.basis.modes[:, points].astype(float))
     lead, series = times[late].mean() - model.trajectories[0].times[-1], model.trajectories[0].values
-    ahead = outside.ahead * min((lead / outside.reference_lead) ** outside.growth, outside.ceiling)
+    ahead = outside.ahead_at(lead)
     usual = np.maximum(ahead, outside.inside) + outside.residual * (model.states + 1) / len(series)
     if found.sum() <= _UNFORESEEN * usual[points].sum():
         return None

@@ -1,5 +1,6 @@
 """Values at any of a field's points, compressed to what they say of the R coordinates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -64,16 +65,24 @@ def _alike(known: Array) -> list[list[int]]:
     return list(patterns.values())
 
 
+def _unexplained(values: Array, modes: Array) -> Iterator[tuple[tuple[Array, ...], Array]]:
+    """For each pattern of gaps with enough points: its index in `values`, (m, s), and what `modes` leave there."""
+    known = ~np.isnan(values)
+    for own in _alike(known):
+        if (seen := known[own[0]]).sum() >= 2 * len(modes) + 2:
+            index, span = np.ix_(own, seen), np.linalg.qr(modes[:, seen].T)[0]
+            block = values[index]
+            yield index, block - block @ span @ span.T
+
+
 def signal_outside(values: Array, modes: Array) -> Array:
     """(s,): the mean square of what `modes`, (R, s), leave of `values`, (m, s), and lasts from one time to the next.
 
     White noise drops out of the products of successive residuals. All is zero if chance explains their mean.
     """
-    known, residuals = ~np.isnan(values), np.full(values.shape, np.nan)
-    for own in _alike(known):
-        if (seen := known[own[0]]).sum() >= 2 * len(modes) + 2:
-            span, block = np.linalg.qr(modes[:, seen].T)[0], values[np.ix_(own, seen)]
-            residuals[np.ix_(own, seen)] = block - block @ span @ span.T
+    residuals = np.full(values.shape, np.nan)
+    for index, block in _unexplained(values, modes):
+        residuals[index] = block
     products = residuals[1:] * residuals[:-1]
     pairs, products = np.sum(~np.isnan(products), axis=0), np.nan_to_num(products)
     if products.sum() <= _CHANCE * np.linalg.norm(products):
@@ -88,11 +97,9 @@ def noise_in(times: Array, misses: Array, modes: Array) -> float | None:
     With many points it is what no combination of the modes explains. With few it is what is rough in time.
     """
     known, total, freedom = ~np.isnan(misses), 0.0, 0
-    for own in _alike(known):
-        if (seen := known[own[0]]).sum() >= 2 * len(modes) + 2:
-            span, block = np.linalg.qr(modes[:, seen].T)[0], misses[np.ix_(own, seen)]
-            total += np.sum((block - block @ span @ span.T) ** 2)
-            freedom += len(own) * (seen.sum() - len(modes))
+    for _, block in _unexplained(misses, modes):
+        total += np.sum(block**2)
+        freedom += len(block) * (block.shape[1] - len(modes))
     if freedom >= _FEWEST_TIMES:
         return total / freedom
     sensors = np.flatnonzero(known.sum(axis=0) >= _FEWEST_TIMES)
