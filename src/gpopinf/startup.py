@@ -1,13 +1,15 @@
 """A quick start and end for a process that runs one command, whose imports would outlast its work.
 
-xarray imports dask and distributed whenever they are installed, which takes a second. So they are hidden, and the
-process starts again with them if its data turn out to need chunks.
+Many versions of xarray import dask and distributed whenever they are installed, which takes a second. So they are
+hidden, and the process starts again with them if its data turn out to need chunks.
 """
 
 import gc
 import os
 import sys
 from collections.abc import Callable
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import find_spec
 from typing import Any, NoReturn
 
 _WITH_DASK = "GPOPINF_DASK"
@@ -16,6 +18,14 @@ _hidden = False
 
 class DaskNeededError(BaseException):
     """Unwinds the command as an interrupt would, so that it leaves no partial file."""
+
+
+class _FinderWithoutDask(PathFinder):
+    """Python's own search for modules, less two. To any library, that is the same as if they were not installed."""
+
+    @classmethod
+    def find_spec(cls, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return None if fullname in ("dask", "distributed") else super().find_spec(fullname, path, target)
 
 
 def dask_module() -> Any:
@@ -30,9 +40,9 @@ def dask_module() -> Any:
 def start_lean() -> None:
     """Call this before the libraries are imported."""
     global _hidden
-    _hidden = os.name == "posix" and _WITH_DASK not in os.environ and "xarray" not in sys.modules
-    if _hidden:
-        sys.modules.update(dask=None, distributed=None)  # type: ignore[call-overload]
+    if os.name == "posix" and _WITH_DASK not in os.environ and not {"xarray", "dask"} & sys.modules.keys():
+        sys.meta_path[:] = [_FinderWithoutDask if finder is PathFinder else finder for finder in sys.meta_path]
+        _hidden = find_spec("dask") is None  # another finder may still know it
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `threads.serial_blas` would; its pool is slow to start
     gc.set_threshold(200_000)  # imports make many objects and no garbage
 

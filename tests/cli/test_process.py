@@ -14,7 +14,7 @@ import gpopinf
 LAUNCH = """
 import atexit, sys
 from gpopinf.cli.main import launch
-atexit.register(lambda: print("LOADED", [name for name in ("dask", "scipy.linalg") if sys.modules.get(name)]))
+atexit.register(lambda: print("LOADED", [name for name in ("dask", "scipy.linalg") if name in sys.modules]))
 launch()
 """
 

@@ -11,7 +11,6 @@ from typing import Any
 import numba
 from numba.core.runtime import rtsys
 
-from gpopinf.compiled.linking import LINK_ONLY
 from gpopinf.progress import announce
 
 _njit: Any = numba.njit  # its stubs omit the options used here
@@ -23,12 +22,12 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call. Without wrappers for Python, it compiles sooner."""
-    return _njit(function, no_cpython_wrapper=True, pipeline_class=LINK_ONLY, **_OPTIONS)
+    return _njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
     """`inner`, for a function that allocates nothing. It then counts no references, which would dominate its time."""
-    return _njit(function, no_cpython_wrapper=True, pipeline_class=LINK_ONLY, _nrt=False, **_OPTIONS)
+    return _njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
