@@ -14,7 +14,7 @@ from benchmarks.processes import timed
 from benchmarks.public import public
 from benchmarks.released import released
 from gpopinf import ModelWarning
-from gpopinf.threads import map_threads
+from gpopinf.runtime.threads import map_threads
 
 SEEDS = 10
 

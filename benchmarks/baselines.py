@@ -13,9 +13,9 @@ from gpopinf.forecast.bands import Reconstruction
 from gpopinf.forecast.scores import score
 from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import Bounds
-from gpopinf.io.layout import layout_of
-from gpopinf.io.observations import trajectory
-from gpopinf.io.series import trajectories_of
+from gpopinf.io.observations.observations import trajectory
+from gpopinf.io.stored.layout import layout_of
+from gpopinf.io.stored.series import trajectories_of
 from gpopinf.settings import ReduceSettings
 from gpopinf.stages.reduce import reduce
 from gpopinf.study.sampling import resample

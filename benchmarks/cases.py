@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 import gpopinf
-from gpopinf.io.observations import trajectory
-from gpopinf.io.projection import scaled_state
+from gpopinf.io.observations.observations import trajectory
+from gpopinf.io.requests.sensors import scaled_state
 from gpopinf.settings import EstimateSettings, FitSettings, ObserveSettings, SimulateSettings
 from gpopinf.study.config import Experiment, load_study, varied
 from gpopinf.study.observe import observe

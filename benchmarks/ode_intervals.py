@@ -17,7 +17,7 @@ from scipy.integrate import solve_ivp
 
 import gpopinf
 from benchmarks.cases import print_header, print_row
-from gpopinf.threads import thread_count
+from gpopinf.runtime.threads import thread_count
 
 SEEDS = 50
 POSITIVE = {"min": 0}

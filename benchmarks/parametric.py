@@ -17,7 +17,7 @@ from scipy.integrate import solve_ivp
 import gpopinf
 from benchmarks.parametric_baselines import BASELINES, Point
 from benchmarks.parametric_systems import AHEAD, FAMILIES, Family
-from gpopinf.threads import serial_blas, thread_count
+from gpopinf.runtime.threads import serial_blas, thread_count
 
 _TIMES, _WITHIN = 61, 41  # of a forecast, and those of them that are within the runs' span
 _DESIGNS = 3  # of each family, with their own noise

@@ -23,10 +23,10 @@ from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.observations import trajectory
+from gpopinf.io.observations.observations import trajectory
+from gpopinf.runtime.threads import serial_blas, thread_count
 from gpopinf.stages.scenario import build_scenario
 from gpopinf.study.scoring import unseen_inputs
-from gpopinf.threads import serial_blas, thread_count
 
 
 def _seconds(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tuple[float, Any]:

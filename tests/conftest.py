@@ -4,7 +4,7 @@ from helpers import SIR, epidemic, uneven, waves
 from hypothesis import settings
 
 import gpopinf
-from gpopinf.threads import serial_blas
+from gpopinf.runtime.threads import serial_blas
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 import gpopinf
-from gpopinf.io.models.stored import VARIABLES
+from gpopinf.io.stored.variables import VARIABLES
 from gpopinf.stages import messages
 from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import parametric_sentences as parametric

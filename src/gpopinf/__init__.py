@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gpopinf._version import __version__
-from gpopinf.errors import FitError, InputError, ModelWarning
+from gpopinf.runtime.errors import FitError, InputError, ModelWarning
 
 if TYPE_CHECKING:
     from gpopinf.api import estimate, fit, load, predict, save, suggest, summary, update

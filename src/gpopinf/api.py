@@ -6,11 +6,12 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.errors import ModelWarning
-from gpopinf.io import store
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.observations import require_real
-from gpopinf.io.writing import write_result
+from gpopinf.io.files import store
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.observations.observations import require_real
+from gpopinf.io.stored.writing import write_result
+from gpopinf.runtime.errors import ModelWarning
+from gpopinf.runtime.threads import serial_blas
 from gpopinf.settings import (
     EstimateSettings,
     FitSettings,
@@ -21,7 +22,6 @@ from gpopinf.settings import (
     SuggestSettings,
     WindowSettings,
 )
-from gpopinf.threads import serial_blas
 
 
 def fit(
@@ -37,7 +37,7 @@ def fit(
 
     Returns the model. Raises InputError or FitError, and issues a ModelWarning for each of its warnings.
     """
-    from gpopinf.io.parametric_runs import read_parametric
+    from gpopinf.io.requests.parametric_runs import read_parametric
 
     options = FitSettings.parse(settings)
     observations = read_parametric(_several(data), parameters, options.section(ReadSettings), _several(inputs))
@@ -54,8 +54,8 @@ def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None
 
     `doses` is a table of the times and sizes of the equations' doses, or a list with one for each experiment.
     """
-    from gpopinf.io.equations import read_equations
-    from gpopinf.io.experiments import read_experiments
+    from gpopinf.io.experiments.equations import read_equations
+    from gpopinf.io.experiments.experiments import read_experiments
     from gpopinf.stages.chain import model_from_series
     from gpopinf.stages.tabulate import tabulate
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.api import checked_model
-from gpopinf.errors import InputError, ModelWarning
-from gpopinf.io.models.stored import posterior_of
-from gpopinf.io.series import polynomial_of
+from gpopinf.io.stored.series import polynomial_of
+from gpopinf.io.stored.variables import posterior_of
+from gpopinf.runtime.errors import InputError, ModelWarning
 
 _LITTLE_WEIGHT = 0.25
 _CLASSES = {

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpopinf import limits
-from gpopinf.errors import InputError, suggestion
+from gpopinf.runtime import limits
+from gpopinf.runtime.errors import InputError, suggestion
 
 # A number, a name, or (operation, *operands).
 Tree = float | str | tuple[Any, ...]

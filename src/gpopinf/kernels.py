@@ -9,11 +9,10 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.rom.exponentials.terms import Run, Terms, design
-from gpopinf.rom.filtering.fit import fit_trajectories
-from gpopinf.rom.filtering.problem import Problem
-from gpopinf.rom.red_noise import RedNoise
-from gpopinf.rom.units import Units
+from gpopinf.rom.families.exponentials.terms import Run, Terms, design
+from gpopinf.statespace.fit import fit_trajectories
+from gpopinf.statespace.problem import Problem, Units
+from gpopinf.statespace.red_noise import RedNoise
 
 if __name__ == "__main__":
     decay, times, one = Polynomial(1, "A"), np.arange(4.0), np.ones(1)

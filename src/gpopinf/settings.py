@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from gpopinf.errors import InputError
 from gpopinf.options import forecasting, learning, ode, parametric, reading, reduced, simulation
 from gpopinf.options.commands import Learning
 from gpopinf.options.kinds import Moment as Moment
 from gpopinf.options.learning import GPBounds as GPBounds
 from gpopinf.options.option import known_names
+from gpopinf.runtime.errors import InputError
 
 Chosen = TypeVar("Chosen", bound="Section")
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import input_names
-from gpopinf.io.observations import trajectory_count, variable_names
-from gpopinf.io.store import get_json, kind_of
+from gpopinf.io.files.store import get_json, kind_of
+from gpopinf.io.observations.inputs import input_names
+from gpopinf.io.observations.observations import trajectory_count, variable_names
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.stages.variants import variant_of
 
 _GP_FIELDS = ("variance", "length_scale", "noise", "log_likelihood")

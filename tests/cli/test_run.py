@@ -9,7 +9,7 @@ from snakemake.common.configfile import load_configfile
 
 from gpopinf.cli.main import main
 from gpopinf.cli.workflow import snakemake_arguments
-from gpopinf.io.observations import read_observations, training_window
+from gpopinf.io.observations.observations import read_observations, training_window
 from gpopinf.settings import ObserveSettings, ReadSettings
 from gpopinf.study.config import load_study
 from gpopinf.study.observe import observe

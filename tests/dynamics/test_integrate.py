@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from helpers import relative, solution
 
-from gpopinf import threads
 from gpopinf.dynamics.integrate import make_control, solve_ensemble, solve_sensitivities
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
+from gpopinf.runtime import threads
 
 MODEL = Polynomial(3, "cAHGBN", inputs=1)
 SIGNAL = Signal(np.array([0, 1, 2.5, 4]), np.array([[0], [1], [-1], [0.5]]))

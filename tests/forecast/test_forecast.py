@@ -12,8 +12,8 @@ from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.forecast.bands import Reconstruction
 from gpopinf.forecast.scores import score
-from gpopinf.rom.paths import draw_paths
 from gpopinf.stages.rom import forecast as rom_forecast
+from gpopinf.statespace.paths import draw_paths
 
 
 @pytest.mark.parametrize(("exact", "tolerance"), [(True, 1e-6), (False, 0.03)])

@@ -9,7 +9,7 @@ import numpy as np
 from helpers import SIR, epidemic, uneven, waves
 
 import gpopinf
-from gpopinf.io.store import FORMAT
+from gpopinf.io.files.store import FORMAT
 
 folder, rates = Path(__file__).parent / str(FORMAT), [0.1, 0.15, 0.2, 0.3]
 folder.mkdir(exist_ok=True)

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import gpopinf
-from gpopinf.io.atomic import replacing, write_text
+from gpopinf.io.files.atomic import replacing, write_text
 
 
 def test_a_full_disk_is_one_sentence(tmp_path, sir_model):

@@ -3,9 +3,9 @@ import pytest
 import xarray as xr
 
 import gpopinf
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import signal_of
-from gpopinf.io.observations import read_observations
+from gpopinf.io.observations.inputs import signal_of
+from gpopinf.io.observations.observations import read_observations
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.settings import ReadSettings
 
 

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from gpopinf import InputError, ModelWarning
-from gpopinf.io.clock import Clock
-from gpopinf.io.observations import read_observations, variable_names
+from gpopinf.io.observations.observations import read_observations, variable_names
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.settings import ReadSettings
 
 TIMES = np.arange(8) / 4

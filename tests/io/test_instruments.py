@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from gpopinf import InputError, ModelWarning
-from gpopinf.io.observations import read_observations, variable_names
+from gpopinf.io.observations.observations import read_observations, variable_names
 from gpopinf.settings import ReadSettings
 
 TIMES, FIELD = np.arange(4.0), np.arange(1.0, 13).reshape(4, 3)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from layouts import WRITERS, Field
 
 import gpopinf
-from gpopinf.io import streaming
-from gpopinf.io.observations import read_observations
+from gpopinf.io.files import streaming
+from gpopinf.io.observations.observations import read_observations
 from gpopinf.settings import ReadSettings
 from gpopinf.study.config import load_study
 from gpopinf.study.plan import Plan

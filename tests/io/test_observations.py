@@ -8,8 +8,8 @@ from helpers import SHARED, needs_shared, waves
 from scipy.io import savemat
 
 from gpopinf import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.observations import read_observations, training_window, variable_names
+from gpopinf.io.observations.observations import read_observations, training_window, variable_names
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.settings import ReadSettings
 
 TIMES, FIELD = np.arange(6) / 2, np.arange(24.0).reshape(4, 6) ** 2

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 from gpopinf import InputError, ModelWarning
-from gpopinf.io.observations import trajectory, variable_names
-from gpopinf.io.parameters import read_rows, stored_parameters
-from gpopinf.io.parametric_runs import read_parametric
+from gpopinf.io.observations.observations import trajectory, variable_names
+from gpopinf.io.requests.parameters import read_rows, stored_parameters
+from gpopinf.io.requests.parametric_runs import read_parametric
 from gpopinf.settings import ReadSettings
 
 TIMES = np.arange(6.0)

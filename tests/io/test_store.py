@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpopinf
-from gpopinf.io.atomic import replacing
-from gpopinf.io.spreadsheets import write_csv
+from gpopinf.io.files.atomic import replacing
+from gpopinf.io.files.spreadsheets import write_csv
 
 STORED = ROOT / "tests" / "formats"
 

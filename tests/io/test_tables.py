@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpopinf import InputError, ModelWarning
-from gpopinf.io.reading import read_source
-from gpopinf.io.yaml_files import read_yaml
+from gpopinf.io.files.yaml_files import read_yaml
+from gpopinf.io.observations.reading import read_source
 from gpopinf.settings import ReadSettings
 
 

@@ -15,10 +15,10 @@ from layouts import WRITERS, Field
 from scipy.io import savemat
 
 from gpopinf import InputError, ModelWarning
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import input_names
-from gpopinf.io.observations import read_observations, variable_names
-from gpopinf.io.reading import read_columns
+from gpopinf.io.observations.inputs import input_names
+from gpopinf.io.observations.observations import read_observations, variable_names
+from gpopinf.io.observations.reading import read_columns
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.settings import ReadSettings
 
 STEPS, WARM = np.arange(5.0), np.array([20.0, 23, 21, 25, 22])

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from gpopinf import InputError
-from gpopinf.io.meshes import blocks_of
-from gpopinf.io.observations import read_observations
-from gpopinf.io.runs import files_behind
+from gpopinf.io.arrays.meshes import blocks_of
+from gpopinf.io.observations.observations import read_observations
+from gpopinf.io.observations.runs import files_behind
 from gpopinf.settings import ReadSettings
 
 SQUARE = [0, 0, 0, 1, 0, 0, 0, 1, 0, 1, 1, 0]

@@ -6,7 +6,7 @@ from scipy.io import loadmat
 
 import gpopinf
 from gpopinf.io.formats.viewed import grid_mesh
-from gpopinf.io.reading import read_source
+from gpopinf.io.observations.reading import read_source
 from gpopinf.settings import ReadSettings
 
 QUICK = {"method": "paper", "rank": 2, "operators": "cA", "regularization": 0.0}

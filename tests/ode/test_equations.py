@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gpopinf import InputError
 from gpopinf.expressions import evaluate, parse
-from gpopinf.io.equations import read_equations
+from gpopinf.io.experiments.equations import read_equations
 from gpopinf.ode.equations import ParsedEquations
 from gpopinf.ode.system import Ode
 

@@ -6,7 +6,7 @@ import pytest
 from gpopinf import InputError
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.io.equations import read_equations
+from gpopinf.io.experiments.equations import read_equations
 from gpopinf.ode.design import Design
 from gpopinf.ode.equations import ParsedEquations
 from gpopinf.ode.problem import Experiment, OdeProblem

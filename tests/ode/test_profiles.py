@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.optimize import brentq, least_squares, minimize_scalar
 
 import gpopinf
-from gpopinf import threads
 from gpopinf.cli.main import main
+from gpopinf.runtime import threads
 
 pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
 POSITIVE = {"min": 0}

@@ -7,7 +7,7 @@ from scipy.spatial import Delaunay
 
 import gpopinf
 from gpopinf.cli.main import main
-from gpopinf.io.meshes import mesh_grid
+from gpopinf.io.arrays.meshes import mesh_grid
 from gpopinf.plots.files import draw_file
 from gpopinf.plots.polygons import cut
 from gpopinf.settings import ReadSettings

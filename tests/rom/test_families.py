@@ -8,12 +8,12 @@ from scipy.signal import lfilter, lsim
 from scipy.stats import multivariate_normal
 
 import gpopinf
-from gpopinf import threads
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.rom.families.oscillators import fit_oscillators
+from gpopinf.rom.families.exponentials.oscillators import fit_oscillators
 from gpopinf.rom.member import Training
-from gpopinf.rom.red_noise import RedNoise
+from gpopinf.runtime import threads
+from gpopinf.statespace.red_noise import RedNoise
 
 
 def test_one_noisy_sensor_of_a_damped_oscillator():

@@ -6,8 +6,8 @@ from helpers import ROOT
 
 from gpopinf import FitError
 from gpopinf.core.findings import Finding
-from gpopinf.io.clock import Clock
-from gpopinf.io.store import get_json
+from gpopinf.io.files.store import get_json
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.stages import messages
 
 

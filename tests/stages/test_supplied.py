@@ -10,8 +10,8 @@ from scipy.linalg import eigh
 import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
-from gpopinf.io import streaming
-from gpopinf.io.observations import read_observations
+from gpopinf.io.files import streaming
+from gpopinf.io.observations.observations import read_observations
 from gpopinf.settings import ReadSettings, ReduceSettings
 from gpopinf.stages.reduce import reduce
 

@@ -13,8 +13,8 @@ import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
 from gpopinf.io.models.reading import read_model
-from gpopinf.rom.updating.measurements import Measurements
-from gpopinf.rom.updating.smoother import Nodes, run_filter
+from gpopinf.statespace.extended import Nodes, run_filter
+from gpopinf.statespace.measurements import Measurements
 
 pytestmark = pytest.mark.filterwarnings("error:.*contradict")
 TIMES = np.arange(0, 26, 0.05)

@@ -4,7 +4,7 @@ from helpers import waves
 
 import gpopinf
 from gpopinf.forecast.scores import score
-from gpopinf.io.observations import read_observations
+from gpopinf.io.observations.observations import read_observations
 from gpopinf.settings import ReadSettings
 from gpopinf.study.scoring import all_scores
 

@@ -10,7 +10,7 @@ from gpopinf.study.warm import ADDRESS
 SERVER = """
 import os, sys, time
 from pathlib import Path
-from gpopinf.startup import dask_module
+from gpopinf.runtime.startup import dask_module
 from gpopinf.study import job, warm_server
 
 def main(arguments):

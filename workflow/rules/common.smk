@@ -1,6 +1,6 @@
 import sys
 
-from gpopinf.errors import InputError
+from gpopinf.runtime.errors import InputError
 from gpopinf.study.config import load_study
 from gpopinf.study.fingerprints import fingerprint
 from gpopinf.study.location import workflow_root

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpopinf.cli.text import describe, printable
-from gpopinf.errors import ModelWarning
-from gpopinf.io.atomic import check_output
+from gpopinf.io.files.atomic import check_output
 from gpopinf.options.commands import arguments_of
 from gpopinf.options.option import named_files
-from gpopinf.progress import report
+from gpopinf.runtime.errors import ModelWarning
+from gpopinf.runtime.progress import report
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,7 +59,7 @@ def suggest(model: str, json: bool, **options: Any) -> str:
 
 
 def _check_output(command: str, output: str, arguments: list[str], options: dict[str, Any]) -> None:
-    from gpopinf.io.runs import files_behind
+    from gpopinf.io.observations.runs import files_behind
 
     check_output(output, files_behind([*arguments, *named_files(options, arguments_of(command))]))
 
@@ -77,9 +77,9 @@ def _open(files: list[str], reading: dict[str, Any]) -> "xr.Dataset":
     import xarray as xr
 
     from gpopinf.api import checked_model
-    from gpopinf.io.observations import read_observations
-    from gpopinf.io.reading import open_source
-    from gpopinf.io.store import check_format, kind_of
+    from gpopinf.io.files.store import check_format, kind_of
+    from gpopinf.io.observations.observations import read_observations
+    from gpopinf.io.observations.reading import open_source
     from gpopinf.settings import ReadSettings
 
     settings, file = ReadSettings.parse(reading), files[0]

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from gpopinf.cli.parser import parse_arguments
 from gpopinf.cli.progress_bar import shown_progress
 from gpopinf.cli.text import printable
-from gpopinf.errors import FitError, InputError, ModelWarning
-from gpopinf.startup import run_lean
+from gpopinf.runtime.errors import FitError, InputError, ModelWarning
+from gpopinf.runtime.startup import run_lean
 
 
 def launch() -> None:

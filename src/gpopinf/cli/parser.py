@@ -4,9 +4,9 @@ import argparse
 from typing import Any, NoReturn
 
 from gpopinf._version import __version__
-from gpopinf.errors import InputError, suggestion
 from gpopinf.options.commands import GROUPS, arguments_of
 from gpopinf.options.option import Option
+from gpopinf.runtime.errors import InputError, suggestion
 
 _EXAMPLES = {
     None: """gpopinf fit snapshots.nc --until 0.15 -o model.nc

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gpopinf.progress import LOGGER
+from gpopinf.runtime.progress import LOGGER
 
 
 class _Display(logging.Handler):

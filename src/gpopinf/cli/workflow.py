@@ -5,9 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import write_text
-from gpopinf.io.yaml_files import read_yaml, yaml_text
+from gpopinf.io.files.atomic import write_text
+from gpopinf.io.files.yaml_files import read_yaml, yaml_text
+from gpopinf.runtime.errors import InputError
 from gpopinf.study.config import load_study
 from gpopinf.study.location import workflow_root
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.compiler import compiled, inner, leaf
 from gpopinf.compiled.rhs import allocate_registers, evaluate
 from gpopinf.compiled.steps import explicit_step, implicit_step, interpolate
 from gpopinf.compiled.switches import cross_switch, read_switches
 from gpopinf.compiled.tables import AUTO, STIFF, Control, Field
+from gpopinf.runtime.arrays import Array
 
 # Hairer's test for stiffness, and how many explicit steps an implicit method must save to be worth it.
 _STABILITY_EDGE = 3.25

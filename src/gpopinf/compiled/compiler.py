@@ -11,7 +11,7 @@ from typing import Any
 import numba
 from numba.core.runtime import rtsys
 
-from gpopinf.progress import announce
+from gpopinf.runtime.progress import announce
 
 _njit: Any = numba.njit  # its stubs omit the options used here
 # Everything in fastmath but the assumption that no value is NaN or infinite.

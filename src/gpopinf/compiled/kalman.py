@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.compiler import compiled, inner, leaf
 from gpopinf.compiled.linking import call_at
 from gpopinf.compiled.tables import Control, Field
+from gpopinf.runtime.arrays import Array
 
 
 class Gains(NamedTuple):

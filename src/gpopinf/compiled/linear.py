@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.compiler import compiled, leaf
+from gpopinf.runtime.arrays import Array
 
 
 @leaf

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled import tables as op
 from gpopinf.compiled.compiler import compiled, inner, leaf
 from gpopinf.compiled.tables import Field
 from gpopinf.compiled.vectors import WIDTH, store_product, store_sum
+from gpopinf.runtime.arrays import Array
 
 
 @inner

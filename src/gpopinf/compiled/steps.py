@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.compiler import inner, leaf
 from gpopinf.compiled.rhs import evaluate
 from gpopinf.compiled.tables import Field
+from gpopinf.runtime.arrays import Array
 
 # Dormand–Prince 5(4), with its quartic interpolant.
 _DOPRI_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.compiler import inner, leaf
 from gpopinf.compiled.rhs import evaluate
 from gpopinf.compiled.tables import Field
+from gpopinf.runtime.arrays import Array
 
 
 @leaf

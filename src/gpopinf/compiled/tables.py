@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 # Instructions of a program; the binary ones come first.
 ADD, MULTIPLY, DIVIDE, POWER, MINIMUM, MAXIMUM = range(6)

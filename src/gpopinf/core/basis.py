@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 
 _LEAST_SEEN = 0.05  # of any combination of modes, in square norm, for a snapshot with gaps to determine it
 

@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
+from gpopinf.runtime.arrays import Array
 
 Unresolved = Callable[[slice, slice], Array]  # (times, points) → their variance, beyond that of the draws
 

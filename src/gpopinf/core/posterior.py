@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.dynamics.signal import Signal
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

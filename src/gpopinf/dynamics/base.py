@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
+from gpopinf.runtime.arrays import Array
 
 
 class Dynamics(Protocol):

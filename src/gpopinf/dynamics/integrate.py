@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled import tables
 from gpopinf.compiled.advance import advance
 from gpopinf.compiled.linking import address_of
@@ -12,7 +11,8 @@ from gpopinf.compiled.tables import Control, Field
 from gpopinf.compiled.vectors import WIDTH
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.threads import map_threads
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.threads import map_threads
 
 BLOCK = 32  # draws that share their steps; fixed, so that the numbers do not depend on the thread count
 _METHODS = {"auto": tables.AUTO, "explicit": tables.EXPLICIT, "stiff": tables.STIFF}

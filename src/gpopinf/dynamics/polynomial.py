@@ -6,9 +6,9 @@ from math import comb
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
+from gpopinf.runtime.arrays import Array
 
 LETTERS = "cAHGBN"
 

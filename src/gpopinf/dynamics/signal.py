@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 _CORNER = 0.01  # a knot this far from its neighbours' chord, as a share of the range, ends a step
 KNOTS_PER_PERIOD = 256  # the chords of the second harmonic then miss it by 0.03%

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Part
 from gpopinf.core.model import Unresolved
-from gpopinf.startup import dask_module
-from gpopinf.threads import map_threads
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.startup import dask_module
+from gpopinf.runtime.threads import map_threads
 
 EXACT_VALUES = 1_500_000_000  # times x points x draws, up to which the band is the draws' own quantiles
 IN_MEMORY_VALUES = 10_000_000  # times x points; a larger forecast is a dask array, computed as it is written

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 EXACT_UP_TO = 800  # observations; longer series use a composite likelihood
 _BLOCK = 200

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_solve, lapack, qr, solve_triangular
 
-from gpopinf.arrays import Array
 from gpopinf.gp.blocks import EXACT_UP_TO
 from gpopinf.gp.kernel import Hyperparameters, correlation, lags_between
+from gpopinf.runtime.arrays import Array
 
 DENSE_POINTS = 1500  # m' up to which the weights are one dense matrix
 _WINDOW_POINTS = 200

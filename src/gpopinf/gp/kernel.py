@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 NOISE_FLOOR = 1e-12  # χ/σ² below which K is singular in double precision
 _LOWEST_EXPONENT = -70.0  # keeps subnormal numbers, which slow LAPACK severalfold, out of the factors

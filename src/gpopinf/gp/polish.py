@@ -7,8 +7,8 @@ gradient. A general optimiser, which has to learn it, takes three times as many 
 import numpy as np
 from scipy.linalg import lapack
 
-from gpopinf.arrays import Array
 from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters, correlation
+from gpopinf.runtime.arrays import Array
 
 _SETTLED = 1e-8  # gain in log likelihood that a further step promises
 _FLAT = 1e-4  # a gradient under which a ridge is not followed

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters
 from gpopinf.gp.search import Bounds
+from gpopinf.runtime.arrays import Array
 
 RESTARTS = 100
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
-from gpopinf.arrays import Array
 from gpopinf.gp.blocks import composite_weight, likelihood_blocks
 from gpopinf.gp.kernel import NOISE_FLOOR, Hyperparameters, correlation, lags_between
 from gpopinf.gp.polish import polish
+from gpopinf.runtime.arrays import Array
 
 _RATIOS = np.geomspace(NOISE_FLOOR, 1e6, 55)
 _RIVAL = 4.0  # a second basin is polished too if the scan puts it this close to the first

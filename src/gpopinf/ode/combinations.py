@@ -5,8 +5,8 @@ from itertools import combinations, product
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.ode.quantities import Quantity
+from gpopinf.runtime.arrays import Array
 
 _STEADY = 0.15  # a combination is determined if it varies by less than this share of each of its members
 _MOST_MEMBERS, _MOST_UNKNOWNS = 3, 10

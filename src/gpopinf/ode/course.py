@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.tables import Control, Field
 from gpopinf.dynamics.integrate import BLOCK, make_control, solve_ensemble, solve_sensitivities
 from gpopinf.ode.design import Design, Layout
 from gpopinf.ode.system import Ode
+from gpopinf.runtime.arrays import Array
 
 FLOOR = 1e-3  # errors are relative down to this share of a state's size
 _ROUGH, _FINE = (1e-5, 1500), (1e-8, 50_000)  # tolerance, and the most steps

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import least_squares
 
-from gpopinf.arrays import Array
 from gpopinf.ode.likelihood import Likelihood
+from gpopinf.runtime.arrays import Array
 
 _KNEE = 0.01  # of an unknown's scale
 _FURTHEST = 25.0  # from the knee, in natural logarithms

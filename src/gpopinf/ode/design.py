@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.ode.equations import ParsedEquations, Unknown
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

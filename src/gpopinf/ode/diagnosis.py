@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.ode.combinations import determined_combinations
 from gpopinf.ode.laplace import Optimum
@@ -12,6 +11,7 @@ from gpopinf.ode.noise import looks_counted
 from gpopinf.ode.optima import Solution
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.profiles import profile_all
+from gpopinf.runtime.arrays import Array
 
 POOR_FIT = 0.7  # the residuals' size beside the data's spread: half of the variance is then unexplained
 _FEWEST_INCREMENTS = {True: 5, False: 10}  # of counts, and of other values

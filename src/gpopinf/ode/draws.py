@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.posterior import paired_normal
+from gpopinf.runtime.arrays import Array
 
 _ATTEMPTS = 50
 

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from gpopinf import expressions
-from gpopinf.errors import InputError, suggestion
 from gpopinf.expressions import Tree
+from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import Moment, Section
 
 TIME = "t"

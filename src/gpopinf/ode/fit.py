@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.posterior import Posterior
 from gpopinf.ode.diagnosis import POOR_FIT, diagnose, relative_miss
@@ -18,6 +17,7 @@ from gpopinf.ode.pieces import Pieces, fit_in_pieces, is_far_from_followable
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.resampling import resample
 from gpopinf.ode.search import GpEstimates, search
+from gpopinf.runtime.arrays import Array
 
 _SMOOTH = 3.0  # gain in log likelihood over white noise, past which a GP's noise is believed
 _GP_NOISE = (1e-3, 0.3)  # beside a column's spread; outside this range the GP has interpolated, or given up

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from gpopinf.arrays import Array
-from gpopinf.errors import FitError
 from gpopinf.ode.descent import fit_measurements
 from gpopinf.ode.draws import draw_unknowns
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.noise import Noise, estimate_noise
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import FitError
 
 _ROUNDS = 25
 _SETTLED = 0.01  # relative change in the noise

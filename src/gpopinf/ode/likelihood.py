@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from gpopinf.arrays import Array
 from gpopinf.ode.equations import COUNTS
 from gpopinf.ode.problem import OdeProblem
+from gpopinf.runtime.arrays import Array
 
 POISSON_SIZE = 1e9  # a negative binomial of this size is Poisson for any count that a table holds
 _LEAST_MEAN = 1e-6  # a predicted count tends to zero smoothly below this, so that a search can leave such a place

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.posterior import Posterior
@@ -15,6 +14,7 @@ from gpopinf.ode.design import Layout
 from gpopinf.ode.draws import draw_unknowns
 from gpopinf.ode.system import Ode
 from gpopinf.regression.stability import dropped_draws
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

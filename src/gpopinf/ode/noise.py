@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from gpopinf.arrays import Array
 from gpopinf.ode.equations import COUNTS
 from gpopinf.ode.likelihood import POISSON_SIZE, Likelihood, hazard, positive
 from gpopinf.ode.problem import OdeProblem
+from gpopinf.runtime.arrays import Array
 
 # c beside the column's largest value: proportional noise, mixtures, and constant noise; and their prior weights.
 _KNEES = np.array([1e-7, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1e3])

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.ode.descent import fit_measurements
 from gpopinf.ode.laplace import Optimum, Uncertainty, assess, fit_with_noise
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.profiles import Profile, profile_all
 from gpopinf.ode.quantities import quantities_of
+from gpopinf.runtime.arrays import Array
 
 _MOST_OPTIMA, _MOST_POLISHED = 6, 10
 _WORTH_POLISHING = 10.0  # Δχ² of a search's rough optimum, in 95% points

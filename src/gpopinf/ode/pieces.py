@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpopinf.arrays import Array
-from gpopinf.errors import FitError
 from gpopinf.ode.course import ode_control
 from gpopinf.ode.descent import descend, fit_measurements
 from gpopinf.ode.diagnosis import POOR_FIT, relative_miss
 from gpopinf.ode.noise import first_weights
 from gpopinf.ode.problem import Experiment, OdeProblem
 from gpopinf.ode.search import search
-from gpopinf.progress import report
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import FitError
+from gpopinf.runtime.progress import report
 
 _OPENINGS = (20, 10)  # measurements for each unknown, in the openings of the record that are tried alone
 _LONGEST_OPENING = 1 / 3  # of the record

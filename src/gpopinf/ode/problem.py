@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.ode.course import FLOOR, Course, ode_control
 from gpopinf.ode.design import Design, Layout
 from gpopinf.ode.scales import guess_scales
 from gpopinf.ode.system import Ode
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

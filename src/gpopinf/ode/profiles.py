@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from gpopinf.arrays import Array
 from gpopinf.ode.descent import descend
 from gpopinf.ode.laplace import Optimum, Uncertainty, allowances
 from gpopinf.ode.quantities import Quantity
-from gpopinf.progress import report
-from gpopinf.threads import map_threads, stop_if_abandoned
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.progress import report
+from gpopinf.runtime.threads import map_threads, stop_if_abandoned
 
 _GAUSSIAN = 0.04  # if τ is this near 1 at both Gaussian limits, nothing is refitted
 _NEARLY_GAUSSIAN, _AT_LIMIT = 0.12, 0.04  # how near 1 the first refit's τ, or a later one's, ends a walk

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.expressions import names_in
 from gpopinf.ode.problem import OdeProblem
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

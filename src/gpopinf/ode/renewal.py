@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.ode.descent import descend, fit_measurements
 from gpopinf.ode.diagnosis import POOR_FIT, relative_miss
 from gpopinf.ode.laplace import Optimum
 from gpopinf.ode.noise import first_weights
 from gpopinf.ode.problem import OdeProblem
+from gpopinf.runtime.arrays import Array
 
 _STAGES = 4  # in which the later measurements are added, so that a drifting phase is followed
 _MOVED = 5.0  # standard deviations

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.posterior import paired_normal
 from gpopinf.ode.optima import Solution
-from gpopinf.progress import report
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.progress import report
 
 _DRAWS = 500
 _DAMPINGS = (1e-9, 1e-9, 1e-4, 1e-4, 1e-2, 1e-2)  # beside the curvature; each is tried straight and in logarithms

@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.expressions import Tree
 from gpopinf.ode.equations import TIME, ParsedEquations
+from gpopinf.runtime.arrays import Array
 
 _WEAK = 0.01  # the weight of the default sizes, which settle whatever the equations leave open
 _TIMES_PER_SPAN = 5.0

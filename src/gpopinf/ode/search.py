@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
-from gpopinf.arrays import Array
-from gpopinf.errors import FitError
 from gpopinf.ode.descent import descend, fit_measurements
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.problem import OdeProblem
-from gpopinf.progress import report
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import FitError
+from gpopinf.runtime.progress import report
 
 _POPULATION = 1024
 _SPREAD = 2.0  # of a sampled value's natural logarithm about its scale

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gpopinf.arrays import Array
 from gpopinf.compiled import tables as op
 from gpopinf.expressions import Tree
+from gpopinf.runtime.arrays import Array
 
 _FUNCTIONS: dict[str, Any] = {}
 _LARGEST_PRODUCT = 8  # whole powers up to this are multiplied out

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
 from gpopinf.expressions import Tree
 from gpopinf.ode.equations import TIME, ParsedEquations, Unknown
 from gpopinf.ode.symbolic import Program, switches_in, to_sympy
+from gpopinf.runtime.arrays import Array
 
 
 class Function:

@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 from annotated_types import Interval
 
-from gpopinf import limits
 from gpopinf.options.kinds import File, Whole
 from gpopinf.options.option import Group, Option
+from gpopinf.runtime import limits
 
 
 class Scenario(Group):

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from annotated_types import Ge, Gt, Interval
 
-from gpopinf import limits
 from gpopinf.options.kinds import COMMAS, RISING, Moment, Positive, Range, Seed, Whole
 from gpopinf.options.option import Check, Group, Option, known_names
+from gpopinf.runtime import limits
 
 
 class Seeded(Group):

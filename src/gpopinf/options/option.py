@@ -11,7 +11,7 @@ from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, Union, dataclass_transform, get_args, get_origin, get_type_hints
 
-from gpopinf.errors import suggestion
+from gpopinf.runtime.errors import suggestion
 
 
 @dataclass_transform(kw_only_default=True)

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
 
-from gpopinf import limits
-from gpopinf.errors import suggestion
 from gpopinf.options.kinds import Names, Positive, Texts, Whole
 from gpopinf.options.option import Check, Group, Option
+from gpopinf.runtime import limits
+from gpopinf.runtime.errors import suggestion
 
 FAMILY_NAMES = ("polynomial", "sparse", "oscillators", "periodic", "noise", "fallback")
 

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Interval
 
-from gpopinf import limits
 from gpopinf.options.kinds import Positive, Texts, Whole
 from gpopinf.options.option import Group, Option
+from gpopinf.runtime import limits
 
 
 class Sources(Group):

@@ -3,14 +3,14 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.errors import InputError, warn
-from gpopinf.io.clock import Clock
-from gpopinf.io.names import select
-from gpopinf.io.observations import read_observations, trajectory, variable_names
-from gpopinf.io.reading import reading_like
-from gpopinf.io.store import has_cases, kind_of
+from gpopinf.io.files.store import has_cases, kind_of
+from gpopinf.io.observations.observations import read_observations, trajectory, variable_names
+from gpopinf.io.observations.reading import reading_like
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.parsing.names import select
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.plots.shown import measured_columns
+from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.summaries import forecast_variables
 

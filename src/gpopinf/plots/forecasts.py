@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from gpopinf.io.clock import Clock
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.plots import panels
 from gpopinf.plots.geometry import Line, Plane, geometry_of
 from gpopinf.plots.maps import PlaneMaps, plane_height, space_time

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gpopinf.io.clock import Clock
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.plots import panels
 from gpopinf.plots.geometry import MOST_PIXELS, Line, Plane
 from gpopinf.plots.shown import Shown, colours_of, width_colours

@@ -7,16 +7,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gpopinf.core.model import Scenario
-from gpopinf.errors import FitError
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import signal_of
+from gpopinf.io.files.store import get_json
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.series import trajectories_of
-from gpopinf.io.store import get_json
+from gpopinf.io.observations.inputs import signal_of
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.stored.series import trajectories_of
 from gpopinf.ode.model import FittedOde, OdeModel
 from gpopinf.plots import panels
 from gpopinf.plots.ode_profiles import WIDE, draw_profiles, profiles_height
 from gpopinf.plots.style import BLUE, SKY, literal, shared_legend
+from gpopinf.runtime.errors import FitError
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.ode.forecast import OBSERVED, STATE, forecast_names
 from gpopinf.stages.predict import predict

@@ -7,14 +7,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpopinf.arrays import Array
 from gpopinf.forecast.bands import is_stable, quantile_band
 from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
-from gpopinf.io.clock import Clock
-from gpopinf.io.names import unit_in_time_name
-from gpopinf.io.series import trajectories_of
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.parsing.names import unit_in_time_name
+from gpopinf.io.stored.series import trajectories_of
 from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, WIDTH, literal, restyled
+from gpopinf.runtime.arrays import Array
 
 
 def mode_label(mode: int) -> str:

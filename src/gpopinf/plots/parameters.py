@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.arrays import Array
+from gpopinf.io.files.store import get_json
 from gpopinf.io.models.parametric import parametric_of
-from gpopinf.io.parameters import stored_parameters
-from gpopinf.io.store import get_json
+from gpopinf.io.requests.parameters import stored_parameters
 from gpopinf.plots.style import BLUE, DATA, GREY, SKY, grid, literal, restyled, shared_legend
 from gpopinf.rom.parametric.design import spread_over, uncertainty
+from gpopinf.runtime.arrays import Array
 from gpopinf.stages.suggest import usual_scenario
 
 _MARGIN = 0.15  # of a range, shown on each side of it

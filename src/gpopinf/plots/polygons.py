@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from gpopinf.arrays import Array
-from gpopinf.io.meshes import Blocks
+from gpopinf.io.arrays.meshes import Blocks
+from gpopinf.runtime.arrays import Array
 
 _CORNERS = {"triangle": 3, "quad": 4}  # cells of higher order list these first
 _EDGES = {

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpopinf.forecast.bands import is_stable
-from gpopinf.io.clock import Clock
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.series import trajectories_of
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.stored.series import trajectories_of
 from gpopinf.plots import panels
 from gpopinf.plots.style import BLUE, GREY, literal, shared_legend
 from gpopinf.settings import PredictSettings

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.io.clock import Clock
-from gpopinf.io.components import component_axis
-from gpopinf.io.grids import like, variable_names
-from gpopinf.io.names import match, netcdf_name
+from gpopinf.io.arrays.components import component_axis
+from gpopinf.io.arrays.grids import like, variable_names
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.parsing.names import match, netcdf_name
 from gpopinf.plots.style import literal
+from gpopinf.runtime.arrays import Array
 from gpopinf.stages.ode.forecast import OBSERVED, STATE
 
 _SAMPLED_TIMES = 20

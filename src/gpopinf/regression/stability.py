@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.forecast.bands import UNSTABLE_SHARE, is_stable
+from gpopinf.runtime.arrays import Array
 
 # The error often falls right up to the edge of stability, where any other draw or tolerance would cross it.
 # So the search between grid values keeps this factor inside the bound, and forecasts allow it outside.

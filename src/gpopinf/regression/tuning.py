@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
-from gpopinf.arrays import Array
 from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
-from gpopinf.errors import FitError
 from gpopinf.regression.stability import CLEARANCE, stability_bound
 from gpopinf.regression.weighted import solve_posterior
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import FitError
 
 _RTOL = 1e-4  # far below the errors that are compared
 _MOST_STEPS = 20_000

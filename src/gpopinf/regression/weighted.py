@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from gpopinf.arrays import Array
 from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.base import Dynamics
 from gpopinf.dynamics.signal import Signal
 from gpopinf.gp.estimates import Estimate
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

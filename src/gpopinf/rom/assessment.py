@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.rom.averaging import Record, by_bin, lead_bins, record_of, weights_of
 from gpopinf.rom.contest import Contest, Entry
 from gpopinf.rom.skill import Skill
+from gpopinf.runtime.arrays import Array
 
 _COVERAGE_POINTS = 2000  # enough for a share to two digits
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.rom.member import Member
+from gpopinf.runtime.arrays import Array
 
 _SHARPNESS = 2.0  # weights go as this inverse power of the risk; 1 would suit independent errors, which these are not
 _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the band

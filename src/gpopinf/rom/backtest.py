@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.rom.member import Member, Request, Training
 from gpopinf.rom.task import Task
+from gpopinf.runtime.arrays import Array
 
 DRAWS = 64
 _ORIGINS = (0.75, 0.6, 0.88)  # as shares of the span. The first screens the candidates.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.rom.backtest import Fold
 from gpopinf.rom.outside import Outside
 from gpopinf.rom.task import Task
+from gpopinf.runtime.arrays import Array
 
 _FASTEST_GROWTH = 3.0  # as a power of the lead
 

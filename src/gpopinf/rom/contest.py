@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf import threads
-from gpopinf.arrays import Array
 from gpopinf.rom.backtest import make_folds, whole_training
-from gpopinf.rom.exponentials.projection import RESOLUTION
+from gpopinf.rom.families.exponentials.projection import RESOLUTION
 from gpopinf.rom.member import Member, Training
 from gpopinf.rom.task import Task
+from gpopinf.runtime import threads
+from gpopinf.runtime.arrays import Array
 
 Learner = Callable[[Training], Member | None]
 _EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller

@@ -4,21 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
-from gpopinf.errors import FitError
-from gpopinf.progress import report
 from gpopinf.rom.assessment import assess
 from gpopinf.rom.averaging import weights_of
 from gpopinf.rom.calibration import calibrate_outside
 from gpopinf.rom.contest import Contest, Entry
-from gpopinf.rom.families.noise import fit_fallback
+from gpopinf.rom.families.exponentials.noise import fit_fallback
+from gpopinf.rom.families.polynomial.member import PolynomialMember
 from gpopinf.rom.families.table import FAMILIES
 from gpopinf.rom.model import Average, FittedRom
-from gpopinf.rom.polynomials.member import PolynomialMember
 from gpopinf.rom.task import Task
 from gpopinf.rom.verdict import Verdict, judge
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import FitError
+from gpopinf.runtime.progress import report
 
 _HOPELESS = 6.0  # times the least miss in the first fold, noise aside: such an entry would get no weight
 _MOST_POLYNOMIALS = 2  # that go on to the other folds, which for them are dear

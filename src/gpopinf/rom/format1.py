@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
@@ -16,8 +15,9 @@ from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
 from gpopinf.dynamics.integrate import make_control
 from gpopinf.forecast.bands import UNSTABLE_SHARE, is_stable
 from gpopinf.rom.outside import Outside, overshoot, spread_of
-from gpopinf.rom.paths import FORECAST_RTOL, draw_paths
 from gpopinf.rom.start import unusual_start
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.paths import FORECAST_RTOL, draw_paths
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.rom.units import training_inputs
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.problem import training_inputs
 
 _SAME = 1e-6  # beside an input's size
 _UNKNOWN = 0.6, 0.3  # the sd of an effect beside the data's range: of doubling one value, and halfway between two

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.trajectory import Trajectory
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
@@ -17,6 +16,7 @@ from gpopinf.rom.member import Member, Request
 from gpopinf.rom.outside import Outside, overshoot, spread_of
 from gpopinf.rom.skill import Skill
 from gpopinf.rom.start import reduced_start
+from gpopinf.runtime.arrays import Array
 
 _PILOT_DRAWS = 64  # from which the weights are found
 _WIDEST = 1.5  # times the data's own spread, past which a band is inflated no further

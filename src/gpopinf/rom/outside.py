@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Unresolved
+from gpopinf.runtime.arrays import Array
 
 _LEAST_NOVELTY = 0.25  # a forecast like the training runs still gets this share of a left-out run's miss
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.posterior import Posterior
@@ -12,8 +11,9 @@ from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.forecast.bands import is_stable
 from gpopinf.regression.stability import CLEARANCE, dropped_draws, stability_bound
-from gpopinf.rom.paths import FORECAST_RTOL
 from gpopinf.rom.start import unusual_start
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.paths import FORECAST_RTOL
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 _BEATS = 0.8  # of the fallback's error: a few folds cannot show a smaller gain
 _ACCURATE = 0.35  # an error that is useful even where persistence does as well

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.rom.basis.rank import FEW_COLUMNS
+from gpopinf.runtime.arrays import Array
 
 _CHUNK = 100_000  # points
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.findings import Finding
 from gpopinf.core.trajectory import Trajectory
+from gpopinf.runtime.arrays import Array
 
 _FOREIGN = 0.5  # distance from the basis, beside the data's size: the forecast then starts half as wrong as the mean
 _FAR = 2.0  # times the largest training state, where a quadratic term is four times any that was seen

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.rom.spectrum import Spectrum
-from gpopinf.rom.units import Units, training_inputs, units_of
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.problem import Units, training_inputs, units_of
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.rom.assessment import Assessment
@@ -12,6 +11,7 @@ from gpopinf.rom.backtest import DRAWS
 from gpopinf.rom.contest import Contest
 from gpopinf.rom.inputs import idle_inputs
 from gpopinf.rom.model import FittedRom
+from gpopinf.runtime.arrays import Array
 
 _FEWEST_HELD_OUT = 3  # snapshots in the first fold; fewer cannot give a variance worth the name
 _MANY_GAPS = 0.25  # of the intervals: the GPs then cannot follow the state

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
-from gpopinf.arrays import Array
 from gpopinf.core.model import Scenario
-from gpopinf.errors import InputError
 from gpopinf.forecast.bands import IN_MEMORY_VALUES
+from gpopinf.io.files.store import get_json, note, set_json
 from gpopinf.io.models.parametric import parametric_of
-from gpopinf.io.names import netcdf_name, unused
-from gpopinf.io.parameters import is_one_case, read_cases, stored_parameters
-from gpopinf.io.store import get_json, note, set_json
-from gpopinf.progress import report
+from gpopinf.io.parsing.names import netcdf_name, unused
+from gpopinf.io.requests.parameters import is_one_case, read_cases, stored_parameters
 from gpopinf.rom.parametric.model import PILOT_DRAWS
+from gpopinf.runtime import limits
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.progress import report
+from gpopinf.runtime.startup import dask_module
 from gpopinf.settings import PredictSettings, ReadSettings
 from gpopinf.stages.messages import word
 from gpopinf.stages.predict import predict
 from gpopinf.stages.rom.forecast import field_bands
-from gpopinf.startup import dask_module
 
 
 def predict_cases(

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.dynamics.base import Dynamics
-from gpopinf.io.series import driven_trajectories, estimates_of
+from gpopinf.io.stored.series import driven_trajectories, estimates_of
 from gpopinf.regression.tuning import Objective, Target, tune_groups, tune_scalar
+from gpopinf.runtime.arrays import Array
 from gpopinf.settings import TuneSettings
 from gpopinf.stages.messages import record
 

@@ -3,16 +3,16 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.gp.blocks import EXACT_UP_TO
 from gpopinf.gp.kernel import Hyperparameters
 from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import Bounds, fit_hyperparameters, white_log_likelihood
-from gpopinf.io.series import series_only, trajectories_of
-from gpopinf.io.store import stamp
-from gpopinf.progress import tracked
+from gpopinf.io.files.store import stamp
+from gpopinf.io.stored.series import series_only, trajectories_of
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.progress import tracked
 from gpopinf.settings import GPSettings
 from gpopinf.stages.messages import record
 

@@ -12,10 +12,10 @@ import xarray as xr
 
 from gpopinf.core.findings import Finding
 from gpopinf.dynamics.signal import HARMONICS
-from gpopinf.errors import FitError
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import input_names
-from gpopinf.io.store import get_json, note
+from gpopinf.io.files.store import get_json, note
+from gpopinf.io.observations.inputs import input_names
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.runtime.errors import FitError
 from gpopinf.stages import update_sentences as update
 from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import parametric_sentences as parametric

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.errors import FitError
-from gpopinf.io.models.stored import with_posterior
-from gpopinf.io.store import stamp
+from gpopinf.io.files.store import stamp
+from gpopinf.io.stored.variables import with_posterior
 from gpopinf.regression.weighted import solve_posterior
+from gpopinf.runtime.errors import FitError
 from gpopinf.settings import PosteriorSettings
 from gpopinf.stages.variants import variant_of
 

@@ -3,16 +3,16 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Model, Scenario
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.later import known_times
+from gpopinf.io.files.store import get_json, note, stamp
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.names import netcdf_name, unused
-from gpopinf.io.store import get_json, note, stamp
-from gpopinf.progress import report
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.parsing.names import netcdf_name, unused
+from gpopinf.io.requests.later import known_times
+from gpopinf.runtime import limits
+from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.progress import report
 from gpopinf.settings import PredictSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.variants import variant_of

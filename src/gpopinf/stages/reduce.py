@@ -5,23 +5,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
 from gpopinf.core.findings import Finding
-from gpopinf.errors import InputError
-from gpopinf.io.components import plan_parts, taken_apart
-from gpopinf.io.layout import attach_layout, parts_of
-from gpopinf.io.models.stored import with_variables
-from gpopinf.io.modes import read_modes
-from gpopinf.io.names import select
-from gpopinf.io.observations import TRAJECTORY, training_window, variable_names
-from gpopinf.io.series import series_dataset
-from gpopinf.io.store import set_json, stamp
-from gpopinf.io.weights import find_weights, point_weights
-from gpopinf.progress import report
+from gpopinf.io.arrays.components import plan_parts, taken_apart
+from gpopinf.io.files.store import set_json, stamp
+from gpopinf.io.observations.observations import TRAJECTORY, training_window, variable_names
+from gpopinf.io.parsing.names import select
+from gpopinf.io.requests.modes import read_modes
+from gpopinf.io.requests.weights import find_weights, point_weights
+from gpopinf.io.stored.layout import attach_layout, parts_of
+from gpopinf.io.stored.series import series_dataset
+from gpopinf.io.stored.variables import with_variables
 from gpopinf.rom.basis.lifting import lift
 from gpopinf.rom.basis.pod import compute_pod, noise_edge
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.rom.basis.weighting import edge_factor
+from gpopinf.runtime import limits
+from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.progress import report
 from gpopinf.settings import ReduceSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.rom.cleaning import Cleaned, clean

@@ -3,17 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.errors import FitError, InputError
 from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
-from gpopinf.io.series import driven_trajectories
-from gpopinf.io.store import set_json, stamp
-from gpopinf.progress import report
+from gpopinf.io.files.store import set_json, stamp
+from gpopinf.io.stored.series import driven_trajectories
 from gpopinf.regression.weighted import Smoothed, weighted_triangles
+from gpopinf.runtime import limits
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import FitError, InputError
+from gpopinf.runtime.progress import report
 from gpopinf.settings import RegressionSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.variant import Method

@@ -6,21 +6,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
-from gpopinf.arrays import Array
 from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.errors import InputError
-from gpopinf.io.cells import kind_of_cell
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import check_coverage, input_names, read_inputs, signal_of
-from gpopinf.io.later import known_times, spliced
-from gpopinf.io.layout import template_of
-from gpopinf.io.reading import open_source, reading_like
-from gpopinf.io.series import with_seasons
-from gpopinf.io.start import first_snapshots
-from gpopinf.io.times import read_times
+from gpopinf.io.observations.inputs import check_coverage, input_names, read_inputs, signal_of
+from gpopinf.io.observations.reading import open_source, read_times, reading_like
+from gpopinf.io.parsing.cells import kind_of_cell
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.requests.later import known_times, spliced
+from gpopinf.io.requests.start import first_snapshots
+from gpopinf.io.stored.layout import template_of
+from gpopinf.io.stored.series import with_seasons
+from gpopinf.runtime import limits
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 from gpopinf.stages.variants import variant_of
 

@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.model import Scenario
-from gpopinf.errors import InputError, warn
 from gpopinf.io.models.parametric import parametric_of
-from gpopinf.io.parameters import read_cases, stored_parameters
-from gpopinf.progress import report
+from gpopinf.io.requests.parameters import read_cases, stored_parameters
 from gpopinf.rom.parametric.design import next_runs
+from gpopinf.runtime.errors import InputError, warn
+from gpopinf.runtime.progress import report
 from gpopinf.settings import ReadSettings
 from gpopinf.stages.scenario import build_scenario
 

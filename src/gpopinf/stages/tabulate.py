@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
-from gpopinf.errors import InputError, suggestion
-from gpopinf.io.clock import Clock
-from gpopinf.io.experiments_doses import read_doses
-from gpopinf.io.inputs import check_coverage, input_names, signal_of
-from gpopinf.io.models.ode import LIMIT_SIDE, designs_of
-from gpopinf.io.names import match, netcdf_name
-from gpopinf.io.observations import TRAJECTORY, training_window, trajectory_count, variable_names
-from gpopinf.io.series import series_dataset, trajectories_of
-from gpopinf.io.store import get_json, set_json, stamp
+from gpopinf.io.experiments.doses import read_doses
+from gpopinf.io.files.store import get_json, set_json, stamp
+from gpopinf.io.observations.inputs import check_coverage, input_names, signal_of
+from gpopinf.io.observations.observations import TRAJECTORY, training_window, trajectory_count, variable_names
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.parsing.names import match, netcdf_name
+from gpopinf.io.stored.ode import LIMIT_SIDE, designs_of
+from gpopinf.io.stored.series import series_dataset, trajectories_of
 from gpopinf.ode.design import Layout
 from gpopinf.ode.equations import Equations, ParsedEquations, Unknown
+from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import WindowSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.ode.measurements import check_measurements

@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.models.stored import with_variables
-from gpopinf.io.store import stamp
-from gpopinf.progress import report
+from gpopinf.io.files.store import stamp
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.stored.variables import with_variables
+from gpopinf.runtime import limits
+from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.progress import report
 from gpopinf.settings import TuneSettings
 from gpopinf.stages.variants import variant_of
 

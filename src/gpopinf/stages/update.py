@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.errors import InputError
-from gpopinf.io.store import stamp
-from gpopinf.progress import report
+from gpopinf.io.files.store import stamp
+from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.progress import report
 from gpopinf.settings import ReadSettings
 
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.dynamics.base import Dynamics
+from gpopinf.runtime.arrays import Array
 from gpopinf.settings import (
     PosteriorSettings,
     PredictSettings,

@@ -8,9 +8,8 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from gpopinf.errors import InputError, suggestion
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.yaml_files import read_yaml
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.yaml_files import read_yaml
 from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.kinds import Seed
 from gpopinf.options.ode import OdeEstimation
@@ -19,6 +18,7 @@ from gpopinf.options.parametric import Suggesting, Supplied, Updated
 from gpopinf.options.reading import Driven
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
+from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import FitSettings, Section
 
 TARGETS = (

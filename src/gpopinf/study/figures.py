@@ -4,8 +4,8 @@ import math
 
 from matplotlib.figure import Figure
 
-from gpopinf.io.observations import trajectory
-from gpopinf.io.store import has_cases
+from gpopinf.io.files.store import has_cases
+from gpopinf.io.observations.observations import trajectory
 from gpopinf.plots.files import diagnostics
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.study.run import Run

@@ -3,8 +3,8 @@
 import logging
 import sys
 
-from gpopinf.errors import FitError, InputError
-from gpopinf.startup import run_lean
+from gpopinf.runtime.errors import FitError, InputError
+from gpopinf.runtime.startup import run_lean
 from gpopinf.study.warm import run_warm
 
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from gpopinf.errors import InputError
+from gpopinf.runtime.errors import InputError
 
 
 def hold_results() -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import input_names, signal_of
-from gpopinf.io.observations import assemble, trajectory, trajectory_count
-from gpopinf.io.store import stamp
+from gpopinf.io.files.store import stamp
+from gpopinf.io.observations.inputs import input_names, signal_of
+from gpopinf.io.observations.observations import assemble, trajectory, trajectory_count
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ObserveSettings
 from gpopinf.study import sampling
 from gpopinf.study.paper.systems import euler, heat, seird

@@ -14,13 +14,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpopinf import limits
 from gpopinf import settings as sections
-from gpopinf.errors import InputError
 from gpopinf.options.forecasting import Scenario
 from gpopinf.options.option import named_files, options_of
 from gpopinf.options.parametric import Updated
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
+from gpopinf.runtime import limits
+from gpopinf.runtime.errors import InputError
 from gpopinf.study.config import OPTIONS, Experiment, Study, varied
 from gpopinf.study.fingerprints import fingerprint
 from gpopinf.study.paper import catalogue
@@ -50,7 +50,9 @@ def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: s
         dict.fromkeys([*settings.get("data", []), *settings.get("update", []), *named_files(settings, OPTIONS)])
     )
     if any(not Path(path).is_file() or Path(path).suffix.lower() in (".pvd", ".xdmf", ".xmf") for path in named):
-        from gpopinf.io.runs import files_behind  # only then, since every dry run would pay for its imports
+        from gpopinf.io.observations.runs import (
+            files_behind,  # only then, since every dry run would pay for its imports
+        )
 
         named = files_behind(named)
     files = [*inputs, *named]
@@ -156,8 +158,8 @@ class Plan:
 
     def _gathered(self, each: Experiment) -> Job:
         """Each run has a job of its own, so that a new one is read alone, unless the files hold the parameters."""
-        from gpopinf.io.parametric_runs import names_in
-        from gpopinf.io.runs import expanded
+        from gpopinf.io.observations.runs import expanded
+        from gpopinf.io.requests.parametric_runs import names_in
 
         if each.join or names_in(each.parameters):
             return _job(
@@ -278,6 +280,6 @@ class Plan:
 
 def _equations(experiment: Experiment) -> Any:
     """Parsed here, so that an edit to the file reruns what it changes and a mistake shows at once."""
-    from gpopinf.io.equations import read_equations
+    from gpopinf.io.experiments.equations import read_equations
 
     return read_equations(experiment.equations)

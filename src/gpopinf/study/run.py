@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.io import store
+from gpopinf.io.files import store
 
 
 class Run:

@@ -8,10 +8,10 @@ from importlib import import_module
 
 import xarray as xr
 
-from gpopinf.errors import FitError, ModelWarning
-from gpopinf.io import store
+from gpopinf.io.files import store
+from gpopinf.runtime.errors import FitError, ModelWarning
+from gpopinf.runtime.threads import serial_blas
 from gpopinf.study.tasks.request import Request
-from gpopinf.threads import serial_blas
 
 
 def run_job(description: str, inputs: list[str], outputs: list[str]) -> None:

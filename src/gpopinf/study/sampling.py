@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
-from gpopinf.io.clock import ROUNDING
+from gpopinf.io.parsing.clock import ROUNDING
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 
 
 def resample(whole: xr.Dataset, times: Array) -> xr.Dataset:

@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 from gpopinf import api
-from gpopinf.arrays import Array
 from gpopinf.dynamics.signal import Signal
-from gpopinf.errors import InputError, ModelWarning
 from gpopinf.forecast.scores import parameter_scores, score
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import signal_of
-from gpopinf.io.observations import trajectory, trajectory_count
-from gpopinf.io.series import first_times
-from gpopinf.io.store import get_json
+from gpopinf.io.files.store import get_json
+from gpopinf.io.observations.inputs import signal_of
+from gpopinf.io.observations.observations import trajectory, trajectory_count
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.stored.series import first_times
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError, ModelWarning
 from gpopinf.study.sampling import resample
 
 _TIMES = 201

@@ -2,9 +2,9 @@
 
 import xarray as xr
 
-from gpopinf.io.clock import Clock
-from gpopinf.io.observations import assemble
-from gpopinf.io.store import set_json, stamp
+from gpopinf.io.files.store import set_json, stamp
+from gpopinf.io.observations.observations import assemble
+from gpopinf.io.parsing.clock import Clock
 from gpopinf.settings import SimulateSettings
 from gpopinf.study.paper.systems import euler, heat, seird
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import replacing, write_text
+from gpopinf.io.files.atomic import replacing, write_text
+from gpopinf.runtime.errors import InputError
 from gpopinf.study.location import workflow_root
 
 

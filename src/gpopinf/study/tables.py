@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gpopinf.io.store import get_json
+from gpopinf.io.files.store import get_json
 from gpopinf.study.run import Run
 from gpopinf.study.scoring import all_scores
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-from gpopinf.startup import DaskNeededError, start_lean
+from gpopinf.runtime.startup import DaskNeededError, start_lean
 from gpopinf.study import job
 from gpopinf.study.warm import ADDRESS, DECLINED
 

@@ -5,7 +5,7 @@ from helpers import relative, uneven, waves
 from sklearn.decomposition import PCA
 
 import gpopinf
-from gpopinf.io import streaming
+from gpopinf.io.files import streaming
 from gpopinf.rom.basis.gaps import fill_gaps
 from gpopinf.rom.basis.pod import compute_pod
 

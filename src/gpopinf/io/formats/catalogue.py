@@ -8,9 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from gpopinf.errors import InputError
-from gpopinf.io import spreadsheets
-from gpopinf.io.atomic import PathLike
+from gpopinf.io.files import spreadsheets
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.text import first_bytes, text_of_start
 from gpopinf.io.formats import (
     comsol,
     delimited,
@@ -30,7 +30,7 @@ from gpopinf.io.formats import (
     xdmf,
     zarr,
 )
-from gpopinf.io.text import first_bytes, text_of_start
+from gpopinf.runtime.errors import InputError
 
 _START = 16_384  # bytes, which hold any of these formats' marks
 

@@ -3,11 +3,11 @@
 import csv
 import re
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.columns import Table
-from gpopinf.io.grid_of_cells import Cells, split_table
-from gpopinf.io.text import read_text
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.text import read_text
+from gpopinf.io.tables.columns import Table
+from gpopinf.io.tables.grid_of_cells import Cells, split_table
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 

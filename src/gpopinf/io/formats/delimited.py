@@ -1,10 +1,10 @@
 """CSV, TSV and white-space tables."""
 
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.columns import Table
-from gpopinf.io.grid_of_cells import split_table
-from gpopinf.io.names import any_by_number
-from gpopinf.io.text import FALLBACK, read_text
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.text import FALLBACK, read_text
+from gpopinf.io.parsing.names import any_by_number
+from gpopinf.io.tables.columns import Table
+from gpopinf.io.tables.grid_of_cells import split_table
 from gpopinf.settings import ReadSettings
 
 

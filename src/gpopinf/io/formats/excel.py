@@ -6,12 +6,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from gpopinf.errors import InputError, suggestion
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.cells import cell_text
-from gpopinf.io.columns import Table
-from gpopinf.io.grid_of_cells import Row, is_comment, is_value, table_of_rows
-from gpopinf.io.names import match
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.parsing.cells import cell_text
+from gpopinf.io.parsing.names import match
+from gpopinf.io.tables.columns import Table
+from gpopinf.io.tables.grid_of_cells import Row, is_comment, is_value, table_of_rows
+from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import ReadSettings
 
 _DATE = re.compile("[dy]", re.IGNORECASE)  # in a number format

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.meshes import mesh_fields, mesh_grid
-from gpopinf.io.netcdf import open_netcdf
+from gpopinf.io.arrays.meshes import mesh_fields, mesh_grid
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.netcdf import open_netcdf
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}

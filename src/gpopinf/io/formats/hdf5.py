@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpopinf.io import streaming
-from gpopinf.io.atomic import PathLike
+from gpopinf.io.files import streaming
+from gpopinf.io.files.atomic import PathLike
 from gpopinf.io.formats.records import record_columns, text_dates
 from gpopinf.settings import ReadSettings
 

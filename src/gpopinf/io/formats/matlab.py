@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike, replacing
+from gpopinf.io.files.atomic import PathLike, replacing
 from gpopinf.io.formats.plain_arrays import plain_arrays
-from gpopinf.io.names import unused
+from gpopinf.io.parsing.names import unused
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 _MOST_BYTES = 2**31  # of one array in the format

@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.groups import Groups
-from gpopinf.io.netcdf import decoded, open_netcdf
+from gpopinf.io.arrays.groups import Groups
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.netcdf import decoded, open_netcdf
 from gpopinf.settings import ReadSettings
 
 

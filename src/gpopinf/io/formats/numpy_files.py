@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.errors import InputError
-from gpopinf.io import streaming
-from gpopinf.io.atomic import PathLike, replacing
+from gpopinf.io.arrays.pieces import BARE_NAME
+from gpopinf.io.files import streaming
+from gpopinf.io.files.atomic import PathLike, replacing
 from gpopinf.io.formats.plain_arrays import plain_arrays
 from gpopinf.io.formats.records import record_columns, text_dates
-from gpopinf.io.pieces import BARE_NAME
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 

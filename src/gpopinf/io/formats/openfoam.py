@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.columns import Table
-from gpopinf.io.grid_of_cells import Cells, of_width
-from gpopinf.io.text import read_text
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.text import read_text
+from gpopinf.io.tables.columns import Table
+from gpopinf.io.tables.grid_of_cells import Cells, of_width
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 _PROBE = re.compile(r"(?m)^#\s*Probe\s+(\d+)\s+\(")

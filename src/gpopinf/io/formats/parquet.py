@@ -2,9 +2,8 @@
 
 import pandas as pd
 
-from gpopinf.io.atomic import PathLike
-from gpopinf.io.columns import Table
-from gpopinf.io.frames import frame_table
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.tables.columns import Table, frame_table
 from gpopinf.settings import ReadSettings
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from gpopinf import limits
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
+from gpopinf.runtime import limits
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 
 
 def plain_arrays(forecast: xr.Dataset) -> Iterator[tuple[str, Array]]:

@@ -7,11 +7,11 @@ from xml.etree import ElementTree
 
 import xarray as xr
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike, replacing, write_text
+from gpopinf.io.files.atomic import PathLike, replacing, write_text
 from gpopinf.io.formats import vtk, vtk_xml
 from gpopinf.io.formats.viewed import Viewed
 from gpopinf.io.formats.xml_files import listed_file, parse_xml
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 

@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
-from gpopinf.arrays import Array
-from gpopinf.io.dates import parse_dates
-from gpopinf.io.names import leaf, time_rank
+from gpopinf.io.parsing.dates import parse_dates
+from gpopinf.io.parsing.names import leaf, time_rank
+from gpopinf.runtime.arrays import Array
 
 
 def record_columns(records: Array, prefix: str = "") -> dict[str, Array]:

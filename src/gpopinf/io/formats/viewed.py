@@ -7,12 +7,12 @@ from xml.sax.saxutils import escape
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError, warn
-from gpopinf.io import meshes
-from gpopinf.io.clock import Clock
-from gpopinf.io.components import component_axis
-from gpopinf.io.names import is_position
+from gpopinf.io.arrays import meshes
+from gpopinf.io.arrays.components import component_axis
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.parsing.names import is_position
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError, warn
 
 _BY_CORNERS = {2: "line", 3: "triangle", 4: "quad", 8: "hexahedron"}
 

@@ -8,12 +8,12 @@ from urllib.parse import unquote
 import numpy as np
 import xarray as xr
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike
+from gpopinf.io.arrays.meshes import mesh_fields, mesh_grid
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.text import first_bytes
 from gpopinf.io.formats import vtk_xml
-from gpopinf.io.meshes import mesh_fields, mesh_grid
-from gpopinf.io.names import hints_at_time
-from gpopinf.io.text import first_bytes
+from gpopinf.io.parsing.names import hints_at_time
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike
+from gpopinf.io.arrays.meshes import Blocks, box_cells
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.text import first_bytes
 from gpopinf.io.formats.xml_files import listed_file, parse_xml
-from gpopinf.io.meshes import Blocks, box_cells
-from gpopinf.io.text import first_bytes
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 
 RESAVE = "In ParaView, apply Merge Blocks, and Tetrahedralize for unusual cells, and save all time steps as .pvd."
 _KINDS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")

@@ -9,12 +9,12 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike, replacing, write_text
+from gpopinf.io.arrays.meshes import Blocks, mesh_fields, mesh_grid
+from gpopinf.io.files.atomic import PathLike, replacing, write_text
 from gpopinf.io.formats.viewed import Viewed
 from gpopinf.io.formats.xml_files import listed_file, parse_xml
-from gpopinf.io.meshes import Blocks, mesh_fields, mesh_grid
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 _RESAVE = "Open it in ParaView, apply Merge Blocks, and save it as .pvd."

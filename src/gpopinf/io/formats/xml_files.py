@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from gpopinf.errors import InputError
-from gpopinf.io.atomic import PathLike
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.runtime.errors import InputError
 
 
 def parse_xml(path: PathLike, content: bytes | None = None) -> Any:

@@ -5,11 +5,11 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.io.atomic import PathLike
+from gpopinf.io.arrays.groups import Groups
+from gpopinf.io.arrays.pieces import BARE_NAME
+from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.files.netcdf import decoded
 from gpopinf.io.formats.hdf5 import arrays_below
-from gpopinf.io.groups import Groups
-from gpopinf.io.netcdf import decoded
-from gpopinf.io.pieces import BARE_NAME
 from gpopinf.settings import ReadSettings
 
 

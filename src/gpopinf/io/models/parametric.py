@@ -9,22 +9,22 @@ from gpopinf.core.basis import Basis
 from gpopinf.core.model import Model
 from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.io.layout import layout_of
-from gpopinf.io.models.packing import unpack
-from gpopinf.io.models.stored import Damage, arrays_of, require
-from gpopinf.io.parameters import stored_parameters
-from gpopinf.io.series import driven_trajectories
-from gpopinf.rom.exponentials.terms import Terms
+from gpopinf.io.requests.parameters import stored_parameters
+from gpopinf.io.stored.layout import layout_of
+from gpopinf.io.stored.packing import unpack
+from gpopinf.io.stored.series import driven_trajectories
+from gpopinf.io.stored.variables import Damage, arrays_of, require
+from gpopinf.rom.families.exponentials.parametric import ParametricExponentials
+from gpopinf.rom.families.exponentials.terms import Terms
+from gpopinf.rom.families.polynomial.decoder import Decoder
+from gpopinf.rom.families.polynomial.member import PolynomialMember
+from gpopinf.rom.families.polynomial.parametric import Features, ParametricPolynomial
+from gpopinf.rom.families.surface import Kernel, Surface
+from gpopinf.rom.interpolant import Interpolant
 from gpopinf.rom.outside import Outside
-from gpopinf.rom.parametric.exponentials import ParametricExponentials
-from gpopinf.rom.parametric.interpolant import Interpolant
 from gpopinf.rom.parametric.model import Ensemble, Inflation, ParametricRom
-from gpopinf.rom.parametric.polynomial import Features, ParametricPolynomial
-from gpopinf.rom.parametric.space import Space
-from gpopinf.rom.parametric.surface import Kernel, Surface
-from gpopinf.rom.polynomials.decoder import Decoder
-from gpopinf.rom.polynomials.member import PolynomialMember
-from gpopinf.rom.red_noise import RedNoise
+from gpopinf.rom.space import Space
+from gpopinf.statespace.red_noise import RedNoise
 
 _OWN = (
     Ensemble,

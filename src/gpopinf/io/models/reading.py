@@ -5,11 +5,11 @@ from typing import Any
 import xarray as xr
 
 from gpopinf.core.model import Model
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.inputs import signal_of
-from gpopinf.io.models.stored import Damage, require
-from gpopinf.io.store import check_format, get_json, kind_of
+from gpopinf.io.files.store import check_format, get_json, kind_of
+from gpopinf.io.observations.inputs import signal_of
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.stored.variables import Damage, require
+from gpopinf.runtime.errors import InputError
 
 _EVERY_MODEL = ("dynamics", "method", "clock", "settings", "warnings", "input_names", "until", "initial_time")
 
@@ -35,7 +35,7 @@ def read_model(dataset: Any, label: object = "this") -> Model:
         require(dataset, [*_EVERY_MODEL, *_DATA])
         Clock.of(dataset), signal_of(dataset, 0), dict(get_json(dataset, "settings")), get_json(dataset, "warnings")
         if dataset.attrs["dynamics"] == "ode":
-            from gpopinf.io.models.ode import READERS
+            from gpopinf.io.stored.ode import READERS
         elif dataset.attrs["dynamics"] == "parametric":
             from gpopinf.io.models.parametric import READERS
         else:

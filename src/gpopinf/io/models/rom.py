@@ -6,30 +6,30 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.model import Model
 from gpopinf.core.posterior import Posterior
 from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.io.layout import layout_of
-from gpopinf.io.models.packing import pack, unpack
-from gpopinf.io.models.stored import Damage, arrays_of, posterior_of, require, with_posterior, with_variables
-from gpopinf.io.series import driven_trajectories, polynomial_of
-from gpopinf.io.store import get_json
+from gpopinf.io.files.store import get_json
+from gpopinf.io.stored.layout import layout_of
+from gpopinf.io.stored.packing import pack, unpack
+from gpopinf.io.stored.series import driven_trajectories, polynomial_of
+from gpopinf.io.stored.variables import Damage, arrays_of, posterior_of, require, with_posterior, with_variables
 from gpopinf.rom.averaging import Record
-from gpopinf.rom.exponentials.member import Exponentials
-from gpopinf.rom.exponentials.spun_up import SpunUp
-from gpopinf.rom.exponentials.terms import Terms
+from gpopinf.rom.families.exponentials.member import Exponentials
+from gpopinf.rom.families.exponentials.spun_up import SpunUp
+from gpopinf.rom.families.exponentials.terms import Terms
+from gpopinf.rom.families.polynomial.decoder import Decoder
+from gpopinf.rom.families.polynomial.export import best_polynomial, operator_posterior
+from gpopinf.rom.families.polynomial.member import PolynomialMember
 from gpopinf.rom.format1 import Inflation, SingleRom
 from gpopinf.rom.model import Average, FittedRom
 from gpopinf.rom.outside import Outside
 from gpopinf.rom.paper_model import PaperRom
-from gpopinf.rom.polynomials.decoder import Decoder
-from gpopinf.rom.polynomials.export import best_polynomial, operator_posterior
-from gpopinf.rom.polynomials.member import PolynomialMember
-from gpopinf.rom.red_noise import RedNoise
 from gpopinf.rom.skill import Skill
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.red_noise import RedNoise
 
 _PARTS = (Average, Record, Outside, Skill, Exponentials, Terms, RedNoise, PolynomialMember, Decoder, Polynomial)
 _CLASSES: dict[str, type] = {each.__name__: each for each in (*_PARTS, SpunUp, StateSpaceModel, SmoothedStates)}

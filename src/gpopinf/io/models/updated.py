@@ -3,17 +3,17 @@
 import xarray as xr
 
 from gpopinf.core.state_space import SmoothedStates
-from gpopinf.io.models.packing import unpack
-from gpopinf.io.models.stored import Damage, require
+from gpopinf.io.stored.packing import unpack
+from gpopinf.io.stored.variables import Damage, require
 from gpopinf.rom.averaging import Record
+from gpopinf.rom.families.exponentials.update import RenewedExponentials
+from gpopinf.rom.families.polynomial.update import RenewedPolynomial
 from gpopinf.rom.model import FittedRom
 from gpopinf.rom.outside import Outside
-from gpopinf.rom.red_noise import RedNoise
-from gpopinf.rom.updating.exponentials import RenewedExponentials
-from gpopinf.rom.updating.measurements import Measurements
 from gpopinf.rom.updating.model import Update, UpdatedRom
-from gpopinf.rom.updating.polynomial import RenewedPolynomial
 from gpopinf.rom.updating.spun_up import RenewedSpunUp
+from gpopinf.statespace.measurements import Measurements
+from gpopinf.statespace.red_noise import RedNoise
 
 _PARTS = (
     Update,

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh, qr
 
-from gpopinf.arrays import Array
-from gpopinf.progress import report
 from gpopinf.rom.basis.decomposition import (
     NEGLIGIBLE,
     Pod,
@@ -18,8 +16,10 @@ from gpopinf.rom.basis.decomposition import (
     signs_of,
     with_tail,
 )
-from gpopinf.startup import dask_module
-from gpopinf.threads import thread_count
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.progress import report
+from gpopinf.runtime.startup import dask_module
+from gpopinf.runtime.threads import thread_count
 
 _OVERSAMPLING = 12  # further directions, which take up what lies just past the last mode
 _POWER_STEPS = 2  # each squares the ratio by which a mode stands out of the rest

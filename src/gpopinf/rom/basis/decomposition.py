@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.arrays import Array, check_finite
-from gpopinf.errors import InputError
 from gpopinf.rom.basis.gaps import fill_gaps
+from gpopinf.runtime.arrays import Array, check_finite
+from gpopinf.runtime.errors import InputError
 
 NEGLIGIBLE = 1e-7  # a singular value, beside the largest
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 _HELD_OUT = 0.05
 _ITERATIONS = 30

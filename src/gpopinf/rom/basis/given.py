@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
 from gpopinf.rom.basis.decomposition import Pod
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 
 _DEPENDENT = 1e-6  # of a mode's length: what is left of it beside the modes before it
 _NEGLIGIBLE = 1e-6  # a coordinate's size, beside the largest of the POD

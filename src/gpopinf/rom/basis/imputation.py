@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.gp.kernel import correlation, lags_between
 from gpopinf.gp.search import Bounds, fit_hyperparameters
 from gpopinf.rom.basis.gaps import interpolated
 from gpopinf.rom.basis.rank import FEW_COLUMNS
+from gpopinf.runtime.arrays import Array
 
 _HIGHEST_RANK = 40
 _ITERATIONS = 60

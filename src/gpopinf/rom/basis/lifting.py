@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf import expressions
-from gpopinf.errors import InputError
+from gpopinf.runtime.errors import InputError
 
 
 def lift(fields: Mapping[str, xr.DataArray], definitions: Sequence[str]) -> dict[str, xr.DataArray]:

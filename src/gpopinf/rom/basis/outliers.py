@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.rom.basis.imputation import fill_low_rank, leave_one_out
 from gpopinf.rom.basis.rank import FEW_COLUMNS
+from gpopinf.runtime.arrays import Array
 
 _SPIKE = 1.5  # times the data's size, off both neighbours in time: without one such value, nothing more is sought
 _STEPS = 5.0  # the same, times the median step, which noise alone hardly ever reaches

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import svd
 
-from gpopinf import limits
-from gpopinf.arrays import Array
 from gpopinf.rom.basis.chunked import by_sketch, by_snapshots
 from gpopinf.rom.basis.decomposition import Pod, centre, kept_modes, leftover_of, scales_of, signs_of, with_tail
+from gpopinf.runtime import limits
+from gpopinf.runtime.arrays import Array
 
 
 def compute_pod(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
+from gpopinf.runtime.arrays import Array
 
 HIGHEST_AUTOMATIC = 12  # the cost of a polynomial fit grows as the fifth power of the rank
 FEW_COLUMNS = 8  # so few are separate quantities rather than a field, and none is dropped

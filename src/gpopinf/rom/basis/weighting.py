@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 _SNAPSHOTS, _POINTS = 150, 1500  # at most, in the trial
 

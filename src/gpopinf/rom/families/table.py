@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 from gpopinf.rom.contest import Contest
-from gpopinf.rom.families import noise, oscillators, periodic, polynomial, sparse, spin_up
+from gpopinf.rom.families.exponentials import noise, oscillators, periodic, spin_up
+from gpopinf.rom.families.polynomial import family as polynomial
+from gpopinf.rom.families.polynomial import sparse
 
 
 def _enter_orbits(contest: Contest) -> None:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.rom.outside import Outside
 from gpopinf.rom.parametric.model import PILOT_DRAWS, Inflation, bounded
 from gpopinf.rom.parametric.runs import Case, Learner, Member, Runs
 from gpopinf.rom.spectrum import Spectrum
-from gpopinf.threads import map_threads
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.threads import map_threads
 
 _MOST_FOLDS = 9
 _MOST_TIMES = 100  # of one run, in a backtest

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Scenario
 from gpopinf.rom.parametric.model import PILOT_DRAWS, ParametricRom
-from gpopinf.rom.parametric.space import Space
+from gpopinf.rom.space import Space
+from gpopinf.runtime.arrays import Array
 
 _PROBES = 96  # points at which the model is asked for its variance
 _CANDIDATES = 512

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.errors import FitError
-from gpopinf.progress import report
-from gpopinf.rom.families.oscillators import fit_oscillators
-from gpopinf.rom.families.periodic import fit_orbit
+from gpopinf.rom.families.exponentials.oscillators import fit_oscillators
+from gpopinf.rom.families.exponentials.parametric import choose_exponentials
+from gpopinf.rom.families.exponentials.periodic import fit_orbit
+from gpopinf.rom.families.polynomial.parametric import choose_polynomial
+from gpopinf.rom.families.surface import choose_surface
 from gpopinf.rom.inputs import idle_inputs
 from gpopinf.rom.parametric.calibration import Backtest, backtest, outside_basis, thinned
-from gpopinf.rom.parametric.exponentials import choose_exponentials
 from gpopinf.rom.parametric.model import Ensemble, mixed
-from gpopinf.rom.parametric.polynomial import choose_polynomial
 from gpopinf.rom.parametric.runs import Case, Learner, Member, Runs, origins, same_inputs, since
-from gpopinf.rom.parametric.space import Space
-from gpopinf.rom.parametric.surface import choose_surface
+from gpopinf.rom.space import Space
 from gpopinf.rom.spectrum import Spectrum
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import FitError
+from gpopinf.runtime.progress import report
 
 FAMILIES = ("polynomial", "oscillators", "periodic", "fallback")
 _LITTLE_SKILL = 0.5  # an error in the left-out runs, where predicting the mean scores 1

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.posterior import paired_normal
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.errors import InputError
 from gpopinf.rom.averaging import owners, weights_of
 from gpopinf.rom.inputs import unknown_effect, untested_inputs
 from gpopinf.rom.outside import Outside, spread_of
 from gpopinf.rom.parametric.runs import Case, Member, origins, same_inputs, since
-from gpopinf.rom.parametric.space import Space
+from gpopinf.rom.space import Space
 from gpopinf.rom.start import reduced_start
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 
 PILOT_DRAWS = 64
 _RAMP = 0.15  # of the span: the lead by which what the backtest in time measures has set in

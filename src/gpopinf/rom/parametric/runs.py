@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.rom.parametric.space import Space
+from gpopinf.rom.space import Space
+from gpopinf.runtime.arrays import Array
 
 _TOGETHER = 0.2  # of the span: runs whose first snapshots are this close began at one time
 

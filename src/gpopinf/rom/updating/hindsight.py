@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Scenario
 from gpopinf.rom.averaging import Record, inflation_of, lead_bins
 from gpopinf.rom.model import FittedRom
 from gpopinf.rom.outside import Outside
-from gpopinf.rom.updating.measurements import Measurements, signal_outside
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.measurements import Measurements, signal_outside
 
 _DRAWS = 64
 _LASTING = 0.5  # the power of the further inflation that is kept, since renewal mends part of what caused the misses

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.rom.averaging import Record
+from gpopinf.rom.families.exponentials.update import RenewedExponentials
+from gpopinf.rom.families.polynomial.update import RenewedPolynomial
 from gpopinf.rom.member import Request
 from gpopinf.rom.model import FittedRom
 from gpopinf.rom.outside import Outside
-from gpopinf.rom.updating.exponentials import RenewedExponentials
-from gpopinf.rom.updating.measurements import Measurements
-from gpopinf.rom.updating.polynomial import RenewedPolynomial
 from gpopinf.rom.updating.spun_up import RenewedSpunUp
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.measurements import Measurements
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from functools import partial
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.rom.exponentials.spun_up import SpunUp, split
+from gpopinf.rom.families.exponentials.spun_up import SpunUp, split
+from gpopinf.rom.families.exponentials.update import RenewedExponentials, renew_exponentials
 from gpopinf.rom.member import Request
-from gpopinf.rom.updating.exponentials import RenewedExponentials, renew_exponentials
-from gpopinf.rom.updating.measurements import Measurements
-from gpopinf.rom.updating.tuning import Tuning
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.measurements import Measurements
+from gpopinf.statespace.tuning import Tuning
 
 
 @dataclass(frozen=True)

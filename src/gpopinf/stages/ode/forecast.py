@@ -5,16 +5,16 @@ import warnings
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.errors import InputError, ModelWarning
 from gpopinf.forecast.bands import SUFFIXES, is_stable, quantile_band, with_band
-from gpopinf.io.names import match, netcdf_name
-from gpopinf.io.observations import variable_names
-from gpopinf.io.series import trajectories_of
-from gpopinf.io.store import get_json
+from gpopinf.io.files.store import get_json
+from gpopinf.io.observations.observations import variable_names
+from gpopinf.io.parsing.names import match, netcdf_name
+from gpopinf.io.stored.series import trajectories_of
 from gpopinf.ode.equations import ParsedEquations
 from gpopinf.ode.model import OdeModel
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError, ModelWarning
 from gpopinf.settings import PredictSettings
 
 STATE, OBSERVED, _REPORTED = "_state", "_observed", "_reported"  # each role ends a name that is already taken

@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.models.ode import experiments_of
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.stored.ode import experiments_of
 from gpopinf.ode.equations import COUNTS, ParsedEquations
 from gpopinf.ode.problem import Experiment
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 from gpopinf.stages.messages import record
 
 

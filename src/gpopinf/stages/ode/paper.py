@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
-from gpopinf.errors import InputError
-from gpopinf.io.models.ode import attach_estimates, ode_of
-from gpopinf.io.models.stored import posterior_of, with_variables
-from gpopinf.io.series import estimates_of
+from gpopinf.io.stored.ode import attach_estimates, ode_of
+from gpopinf.io.stored.series import estimates_of
+from gpopinf.io.stored.variables import posterior_of, with_variables
+from gpopinf.runtime.errors import InputError
 from gpopinf.stages.messages import record
 
 _Z95 = 1.959963984540054

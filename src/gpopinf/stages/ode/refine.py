@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.models.ode import attach_estimates, experiments_of, ode_of, with_ode
-from gpopinf.io.series import estimates_of, gp_gains
-from gpopinf.io.store import set_json
+from gpopinf.io.files.store import set_json
+from gpopinf.io.stored.ode import attach_estimates, experiments_of, ode_of, with_ode
+from gpopinf.io.stored.series import estimates_of, gp_gains
 from gpopinf.ode.design import Layout
 from gpopinf.ode.fit import Estimate, fit_ode
 from gpopinf.ode.noise import Noise
@@ -16,7 +16,7 @@ from gpopinf.ode.optima import Solution
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.profiles import Profile
 from gpopinf.ode.search import GpEstimates
-from gpopinf.progress import report
+from gpopinf.runtime.progress import report
 from gpopinf.settings import RefineSettings
 from gpopinf.stages.messages import record
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError, suggestion
-from gpopinf.io.experiments_doses import read_doses
-from gpopinf.io.models.ode import ode_of
-from gpopinf.io.store import get_json
+from gpopinf.io.experiments.doses import read_doses
+from gpopinf.io.files.store import get_json
+from gpopinf.io.stored.ode import ode_of
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError, suggestion
 
 
 def chosen_experiment(model: xr.Dataset, experiment: Any, doses: Any) -> tuple[int, Array | None]:

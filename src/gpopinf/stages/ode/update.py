@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.experiments import read_experiments
-from gpopinf.io.experiments_doses import read_doses
-from gpopinf.io.inputs import attach_inputs, input_names, signal_of
-from gpopinf.io.later import horizon_after, known_times, later_inputs, listed, new_rows
-from gpopinf.io.models.ode import experiments_of, ode_of
-from gpopinf.io.names import match, netcdf_name
-from gpopinf.io.observations import require_real, trajectory, trajectory_count, variable_names
-from gpopinf.io.reading import describe_source, reading_like
-from gpopinf.io.runs import expanded
-from gpopinf.io.series import gp_gains
-from gpopinf.io.store import get_json, set_json
+from gpopinf.io.experiments.doses import read_doses
+from gpopinf.io.experiments.experiments import read_experiments
+from gpopinf.io.files.store import get_json, set_json
+from gpopinf.io.observations.inputs import attach_inputs, input_names, signal_of
+from gpopinf.io.observations.observations import require_real, trajectory, trajectory_count, variable_names
+from gpopinf.io.observations.reading import describe_source, reading_like
+from gpopinf.io.observations.runs import expanded
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.parsing.names import match, netcdf_name
+from gpopinf.io.requests.later import horizon_after, known_times, later_inputs, listed, new_rows
+from gpopinf.io.stored.ode import experiments_of, ode_of
+from gpopinf.io.stored.series import gp_gains
 from gpopinf.ode.diagnosis import POOR_FIT
 from gpopinf.ode.equations import Equations
 from gpopinf.ode.fit import estimate_from, fit_ode
 from gpopinf.ode.pieces import fit_in_pieces
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.renewal import carried_on, disagreement
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import GPSettings, ReadSettings
 from gpopinf.stages.gp import fit_gps
 from gpopinf.stages.messages import record

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.io.models.ode import designs_of, ode_of
-from gpopinf.io.store import get_json, stamp
+from gpopinf.io.files.store import get_json, stamp
+from gpopinf.io.stored.ode import designs_of, ode_of
+from gpopinf.runtime.arrays import Array
 from gpopinf.settings import (
     ColumnSearch,
     PosteriorSettings,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.rom.basis.imputation import impute
 from gpopinf.rom.basis.outliers import find_outliers
 from gpopinf.rom.basis.rank import FEW_COLUMNS
+from gpopinf.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import xarray as xr
 
 from gpopinf.core.basis import Basis
 from gpopinf.core.model import Draws
-from gpopinf.errors import InputError
 from gpopinf.forecast.bands import EXACT_VALUES, IN_MEMORY_VALUES, SUFFIXES, Reconstruction, is_stable
-from gpopinf.io.components import put_together
-from gpopinf.io.layout import grid_of, root_weights
-from gpopinf.io.store import get_json
+from gpopinf.io.arrays.components import put_together
+from gpopinf.io.files.store import get_json
+from gpopinf.io.stored.layout import grid_of, root_weights
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import PredictSettings
 
 

@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.basis import Basis
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.layout import layout_of, placing_names
-from gpopinf.io.models.packing import pack
-from gpopinf.io.models.stored import with_variables
-from gpopinf.io.parameters import stored_parameters
-from gpopinf.io.series import driven_trajectories, gp_gains, input_count
-from gpopinf.io.store import get_json, set_json, stamp
+from gpopinf.io.files.store import get_json, set_json, stamp
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.requests.parameters import stored_parameters
+from gpopinf.io.stored.layout import layout_of, placing_names
+from gpopinf.io.stored.packing import pack
+from gpopinf.io.stored.series import driven_trajectories, gp_gains, input_count
+from gpopinf.io.stored.variables import with_variables
 from gpopinf.rom.basis.rank import choose_rank, forecast_rank, has_signal
+from gpopinf.rom.families.polynomial.parametric import affordable_rank
 from gpopinf.rom.parametric.fit import FAMILIES, Brief, fit_parametric
-from gpopinf.rom.parametric.polynomial import affordable_rank
 from gpopinf.rom.parametric.runs import origins
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ParametricSettings
 from gpopinf.stages.messages import record, word
 from gpopinf.stages.rom.refine import spectrum_of

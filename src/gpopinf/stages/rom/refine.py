@@ -6,19 +6,19 @@ from dataclasses import asdict, replace
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
-from gpopinf.arrays import Array
 from gpopinf.core.basis import Basis
-from gpopinf.errors import InputError
-from gpopinf.io.layout import layout_of
+from gpopinf.io.files.store import get_json, set_json
 from gpopinf.io.models.rom import with_rom
-from gpopinf.io.series import driven_trajectories, gp_gains, polynomial_of
-from gpopinf.io.store import get_json, set_json
+from gpopinf.io.stored.layout import layout_of
+from gpopinf.io.stored.series import driven_trajectories, gp_gains, polynomial_of
 from gpopinf.options.reduced import FAMILY_NAMES
 from gpopinf.rom.basis.rank import forecast_rank, has_signal
 from gpopinf.rom.fit import fit_rom
 from gpopinf.rom.spectrum import Spectrum
 from gpopinf.rom.task import GpSummary, Task
+from gpopinf.runtime import limits
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import RefineSettings
 from gpopinf.stages.messages import record, word
 

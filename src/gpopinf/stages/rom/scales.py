@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.layout import layout_of
-from gpopinf.io.store import get_json
+from gpopinf.io.files.store import get_json
+from gpopinf.io.stored.layout import layout_of
 
 
 def scales_by_name(model: xr.Dataset) -> dict[str, float]:

@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf import limits
 from gpopinf.core.findings import Finding
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.series import first_times, gp_gains, input_count
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.stored.series import first_times, gp_gains, input_count
 from gpopinf.rom.basis.rank import FEW_COLUMNS, choose_rank, has_signal
+from gpopinf.runtime import limits
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import RegressionSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.variant import Setup

@@ -4,10 +4,10 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.io.clock import Clock
-from gpopinf.io.later import known_times
+from gpopinf.io.files.store import get_json
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.store import get_json
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.requests.later import known_times
 from gpopinf.rom.model import FittedRom
 
 

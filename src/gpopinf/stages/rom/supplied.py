@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.rom.basis.decomposition import Pod
 from gpopinf.rom.basis.given import with_given_modes
+from gpopinf.runtime.arrays import Array
 
 Fields = Mapping[str, xr.DataArray]
 _SPARE = 20  # modes of what the user's leave out, which the bands need

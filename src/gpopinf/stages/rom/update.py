@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
-from gpopinf.errors import InputError
-from gpopinf.io.clock import Clock
-from gpopinf.io.grids import variable_names
-from gpopinf.io.inputs import INPUT_VARIABLES, attach_inputs, input_names, signal_of
-from gpopinf.io.later import horizon_after, known_times, later_inputs, listed, new_rows
-from gpopinf.io.layout import template_of
-from gpopinf.io.models.packing import pack
+from gpopinf.io.arrays.grids import variable_names
+from gpopinf.io.files.store import get_json, set_json
 from gpopinf.io.models.reading import read_model
-from gpopinf.io.observations import read_observations, trajectory, trajectory_count
-from gpopinf.io.reading import describe_source, open_source, reading_like
-from gpopinf.io.runs import expanded
-from gpopinf.io.sensors import at_sensors, side_by_side
-from gpopinf.io.series import with_seasons
-from gpopinf.io.store import get_json, set_json
+from gpopinf.io.observations.inputs import INPUT_VARIABLES, attach_inputs, input_names, signal_of
+from gpopinf.io.observations.observations import read_observations, trajectory, trajectory_count
+from gpopinf.io.observations.reading import describe_source, open_source, reading_like
+from gpopinf.io.observations.runs import expanded
+from gpopinf.io.parsing.clock import Clock
+from gpopinf.io.requests.later import horizon_after, known_times, later_inputs, listed, new_rows
+from gpopinf.io.requests.sensors import at_sensors, side_by_side
+from gpopinf.io.stored.layout import template_of
+from gpopinf.io.stored.packing import pack
+from gpopinf.io.stored.series import with_seasons
 from gpopinf.rom.model import FittedRom
-from gpopinf.rom.updating.fit import Later, update_rom
+from gpopinf.rom.update import Later, update_rom
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.stages.messages import record
 

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.arrays import Array
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.io.layout import placing_names, template_of
-from gpopinf.io.models.stored import with_variables
-from gpopinf.io.observations import variable_names
-from gpopinf.io.projection import scaled_state
-from gpopinf.io.series import driven_trajectories, estimates_of, input_count, polynomial_of, trajectories_of
-from gpopinf.io.store import stamp
-from gpopinf.rom.units import units_of
+from gpopinf.io.files.store import stamp
+from gpopinf.io.observations.observations import variable_names
+from gpopinf.io.requests.sensors import scaled_state
+from gpopinf.io.stored.layout import placing_names, template_of
+from gpopinf.io.stored.series import driven_trajectories, estimates_of, input_count, polynomial_of, trajectories_of
+from gpopinf.io.stored.variables import with_variables
+from gpopinf.runtime.arrays import Array
 from gpopinf.settings import (
     ColumnSearch,
     PosteriorSettings,
@@ -29,6 +28,7 @@ from gpopinf.stages.rom.forecast import field_bands
 from gpopinf.stages.rom.scales import scales_by_name
 from gpopinf.stages.rom.structure import choose_structure
 from gpopinf.stages.variant import PAPER, REFINED, Setup, Variant
+from gpopinf.statespace.problem import units_of
 
 # The refined start's γ, in natural units: strong on the terms that can blow up, and weak on the rest.
 _START_GAMMA = {"c": 0.1, "A": 0.1, "B": 0.1, "N": 30.0, "H": 30.0, "G": 100.0}

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.store import get_json, set_json, stamp
+from gpopinf.io.files.store import get_json, set_json, stamp
 from gpopinf.settings import FitSettings, PredictSettings
 from gpopinf.stages.chain import model_from_gps
 from gpopinf.stages.predict import predict

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io import store
-from gpopinf.io.spreadsheets import write_csv
+from gpopinf.io.files import store
+from gpopinf.io.files.spreadsheets import write_csv
 from gpopinf.study.tasks.request import Request
 
 _ALWAYS = ("error", "coverage", "interval", "unstable")

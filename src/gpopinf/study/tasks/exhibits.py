@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from gpopinf.io.spreadsheets import write_csv
+from gpopinf.io.files.spreadsheets import write_csv
 from gpopinf.study.run import Run
 from gpopinf.study.tasks.request import Request
 

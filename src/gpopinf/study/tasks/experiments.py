@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from gpopinf.io.equations import read_equations
-from gpopinf.io.experiments import read_experiments
+from gpopinf.io.experiments.equations import read_equations
+from gpopinf.io.experiments.experiments import read_experiments
 from gpopinf.settings import ReadSettings
 from gpopinf.study.tasks.request import Request
 

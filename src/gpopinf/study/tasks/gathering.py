@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from gpopinf.io.observations import read_observations
-from gpopinf.io.parametric_runs import read_parametric, with_parameters
+from gpopinf.io.observations.observations import read_observations
+from gpopinf.io.requests.parametric_runs import read_parametric, with_parameters
 from gpopinf.settings import ReadSettings
 from gpopinf.study.tasks.request import Request
 

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from gpopinf.io.observations import in_memory_or_chunked
+from gpopinf.io.observations.observations import in_memory_or_chunked
 from gpopinf.settings import ObserveSettings
 from gpopinf.study import observe as stage
 from gpopinf.study.tasks.request import Request

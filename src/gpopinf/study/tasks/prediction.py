@@ -2,10 +2,10 @@
 
 import xarray as xr
 
-from gpopinf.io.inputs import signal_of
-from gpopinf.io.parameters import stored_parameters
-from gpopinf.io.series import estimates_of
-from gpopinf.io.store import get_json
+from gpopinf.io.files.store import get_json
+from gpopinf.io.observations.inputs import signal_of
+from gpopinf.io.requests.parameters import stored_parameters
+from gpopinf.io.stored.series import estimates_of
 from gpopinf.settings import PredictSettings, ReadSettings
 from gpopinf.stages import predict as stage
 from gpopinf.stages.cases import predict_cases

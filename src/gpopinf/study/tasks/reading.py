@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from gpopinf.io.observations import read_observations
+from gpopinf.io.observations.observations import read_observations
 from gpopinf.settings import ReadSettings
 from gpopinf.study.tasks.request import Request
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import jinja2
 
-from gpopinf.io import store
-from gpopinf.io.atomic import write_text
-from gpopinf.io.yaml_files import read_yaml
+from gpopinf.io.files import store
+from gpopinf.io.files.atomic import write_text
+from gpopinf.io.files.yaml_files import read_yaml
 from gpopinf.overview import overview
 from gpopinf.study.location import workflow_root
 from gpopinf.study.tasks.request import Request

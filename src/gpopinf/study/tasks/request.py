@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.io import store
+from gpopinf.io.files import store
 from gpopinf.settings import Chosen
 
 

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from gpopinf.io.equations import read_equations
-from gpopinf.io.observations import require_real
+from gpopinf.io.experiments.equations import read_equations
+from gpopinf.io.observations.observations import require_real
 from gpopinf.settings import WindowSettings
 from gpopinf.stages import tabulate as stage
 from gpopinf.study.tasks.request import Request

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from scipy.interpolate import CubicSpline
 
-from gpopinf.io.layout import layout_of
-from gpopinf.io.series import estimates_of, trajectories_of
+from gpopinf.io.stored.layout import layout_of
+from gpopinf.io.stored.series import estimates_of, trajectories_of
 from gpopinf.plots import panels
 from gpopinf.plots.style import BLUE, DATA, ORANGE, PALETTE, PURPLE, TRUTH, grid, restyled, shared_legend
 from gpopinf.study.paper.figures.truth import point_panel, reduced_panels, true_coordinates, true_trajectory

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpopinf.io.observations import trajectory
+from gpopinf.io.observations.observations import trajectory
 from gpopinf.plots import panels
 from gpopinf.plots.style import BLUE, ORANGE, TRUTH, WIDTH, grid, shared_legend
 from gpopinf.study.paper.catalogue import HEAT_SHOWN

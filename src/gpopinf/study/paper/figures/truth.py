@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gpopinf.arrays import Array
-from gpopinf.io.observations import trajectory, trajectory_count
-from gpopinf.io.projection import scaled_state
-from gpopinf.io.series import trajectories_of
+from gpopinf.io.observations.observations import trajectory, trajectory_count
+from gpopinf.io.requests.sensors import scaled_state
+from gpopinf.io.stored.series import trajectories_of
 from gpopinf.plots import panels
 from gpopinf.plots.style import TRUTH
+from gpopinf.runtime.arrays import Array
 from gpopinf.study.run import Run
 
 

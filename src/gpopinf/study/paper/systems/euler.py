@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 HEAT_RATIO = 1.4
 LENGTH, POINTS, HORIZON = 2.0, 200, 0.15

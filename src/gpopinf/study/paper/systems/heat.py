@@ -5,8 +5,8 @@ import xarray as xr
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from gpopinf.arrays import Array
 from gpopinf.dynamics.signal import Signal
+from gpopinf.runtime.arrays import Array
 
 POINTS, HORIZON = 500, 2.0
 TRAINING = [(-2.0, 0.0), (-1.0, -2.0), (0.0, 1.0), (1.0, -1.0), (2.0, 2.0)]

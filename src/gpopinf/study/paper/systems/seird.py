@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 from scipy.special import ndtr, ndtri
 
-from gpopinf.arrays import Array
+from gpopinf.runtime.arrays import Array
 
 STATES = "SEIRD"
 INITIAL = [0.994, 0.005, 0.001, 0.0, 0.0]

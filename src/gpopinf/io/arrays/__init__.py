@@ -1,0 +1,1 @@
+"""Arrays, Datasets and meshes, as pieces in time."""

@@ -1,0 +1,67 @@
+"""Whether two sources are on one grid."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.io.arrays.pieces import is_unnamed
+from gpopinf.io.parsing.names import is_position, match
+from gpopinf.runtime.errors import InputError
+
+INPUT_VARIABLES = ["gpopinf_input", "gpopinf_input_time", "gpopinf_input_trajectory"]
+_GRID_SLACK = 1e-4  # of a cell: coordinates that were printed with few digits still agree
+
+
+def variable_names(observations: xr.Dataset) -> list[str]:
+    """The observed variables, without the inputs."""
+    return [str(name) for name in observations.data_vars if name not in INPUT_VARIABLES]
+
+
+def like(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.Dataset:
+    """The variables of `reference`, from `piece` and in the same order of dimensions. The grids must agree."""
+    variables, available = {}, variable_names(piece)
+    for name in variable_names(reference):
+        found = name if name in piece.data_vars else match(name, available)
+        if found is None:
+            raise InputError(f"{what} has no variable '{name}', as {other} has. Choose shared ones with --variables.")
+        mine, theirs = piece.variables[found], reference.variables[name]
+        sizes = [{str(dim): size for dim, size in array.sizes.items() if dim != "time"} for array in (mine, theirs)]
+        unnamed = any(all(map(is_unnamed, each)) for each in sizes)
+        if sizes[0] != sizes[1] and unnamed and list(sizes[0].values()) == list(sizes[1].values()):
+            mine = xr.Variable(["time", *sizes[1]], mine.transpose("time", ...).data, mine.attrs)
+        elif sizes[0] != sizes[1]:
+            raise InputError(f"{what} is on a different grid: '{name}' has {sizes[0]}, and in {other} {sizes[1]}.")
+        units = mine.attrs.get("units"), theirs.attrs.get("units")
+        if None not in units and units[0] != units[1]:
+            raise InputError(f"{what} has '{name}' in {units[0]}, but {other} has it in {units[1]}.")
+        variables[name] = mine.transpose(*theirs.dims)
+    used = {dim for variable in variables.values() for dim in variable.dims} - {"time"}
+    for name in (str(name) for name in reference.coords if name in piece.coords):
+        mine, theirs = piece.variables[name], reference.variables[name]
+        if used & set(theirs.dims) and "time" not in theirs.dims and dict(mine.sizes) == dict(theirs.sizes):
+            first, second = mine.transpose(*theirs.dims).values, theirs.values
+            if not same_values(first, second) and _places_points(name, theirs, first, second):
+                raise InputError(f"{what} is on a different grid: its '{name}' differs from that of {other}.")
+    return xr.Dataset(variables, {"time": piece["time"].values})
+
+
+def _places_points(name: str, variable: xr.Variable, first: Any, second: Any) -> bool:
+    """A constant field may differ between runs. A position may not, and the same values in another order are one."""
+    marked = "axis" in variable.attrs or str(variable.attrs.get("units")).startswith("degrees_")
+    if variable.dims == (name,) or marked or is_position(name):
+        return True
+    return same_values(np.sort(first, axis=0), np.sort(second, axis=0))
+
+
+def same_values(first: Any, second: Any) -> bool:
+    """Whether two coordinates are equal, but for how they were printed or stored."""
+    if first.shape == second.shape and first.dtype.kind in "fiu" and second.dtype.kind in "fiu":
+        known = second[np.isfinite(second)].astype(float)
+        slack = (
+            _GRID_SLACK * np.ptp(known) / len(second) + 2 * np.finfo(np.float32).eps * np.abs(known).max()
+            if known.size
+            else 0
+        )
+        return bool(np.allclose(first, second, rtol=0, atol=slack, equal_nan=True))
+    return bool(np.array_equal(first, second))

@@ -1,0 +1,1 @@
+"""An ODE's equations, experiments and doses."""

@@ -1,0 +1,1 @@
+"""Files as such: text, NetCDF, YAML, and writes that lose nothing."""

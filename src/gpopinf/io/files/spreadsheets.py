@@ -1,0 +1,50 @@
+"""CSV output in which text stays text when a spreadsheet opens it."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from gpopinf.io.files.atomic import PathLike, write_text
+from gpopinf.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table atomically. NaN is an empty cell."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in [header, *rows])
+    write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
+    return f"'{value}" if formula else value
+
+
+def write_forecast(forecast: "xr.Dataset", path: PathLike) -> None:
+    """Time, then each variable with its band. A complex one has a real and an imaginary column for each."""
+    names = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
+    cases = forecast.sizes.get("case", 0) * ("cases" in forecast.attrs)  # then they follow one another
+    if fields := [name for name in names if forecast[name].dims != ("case",) * bool(cases) + ("time",)]:
+        raise InputError(f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file.")
+    labels = [name for name, each in forecast.coords.items() if cases and each.dims == ("case",)]
+    columns: dict[str, Any] = {str(name): forecast[name].values.repeat(forecast.sizes["time"]) for name in labels}
+    for key in (name + suffix for name in names for suffix in ("", "_lower", "_upper")):
+        values = forecast.variables[key].values.ravel()
+        columns |= (
+            {f"{key}_real": values.real, f"{key}_imag": values.imag} if values.dtype.kind == "c" else {key: values}
+        )
+    times = forecast["time"].values
+    digits = 26 if any(str(time)[23:26].strip("0") for time in times) else 23  # microseconds, where there are any
+    moments = times.tolist() if times.dtype.kind == "f" else [str(time)[:digits] for time in times]
+    write_csv(
+        path,
+        ["time", *columns],
+        zip(moments * (cases or 1), *(values.tolist() for values in columns.values()), strict=True),
+    )

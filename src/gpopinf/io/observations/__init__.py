@@ -1,0 +1,1 @@
+"""The user's data, from any source, as one Dataset of observations."""

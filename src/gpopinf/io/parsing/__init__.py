@@ -1,0 +1,1 @@
+"""Names, numbers, dates and clocks, as people write them."""

@@ -1,0 +1,1 @@
+"""What comes beside the data: starts, weights, modes, parameters and later measurements."""

@@ -1,0 +1,76 @@
+"""Where each variable lies in the stacked state vector, and the grid to put it back on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.core.basis import Part
+from gpopinf.io.arrays.components import put_together
+from gpopinf.io.files.store import get_json, set_json
+from gpopinf.runtime.arrays import Array
+
+_GRID = "grid."  # keeps the user's names apart from the model's own
+_STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "ancillary_variables", "coordinates")
+
+
+def parts_of(fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], lifted: Sequence[str]) -> list[Part]:
+    """The variables, stacked in their order."""
+    parts: list[Part] = []
+    for name, field in fields.items():
+        shape = [size for dim, size in field.sizes.items() if dim != "time"]
+        attrs = {key: value for key, value in field.attrs.items() if key not in _STALE and not key.startswith("_")}
+        attrs = {key: value for key, value in attrs.items() if np.asarray(value).dtype.kind in "Ufiu"}
+        first = parts[-1].points.stop if parts else 0
+        parts.append(Part(name, list(map(str, field.dims)), shape, attrs, first, scales.get(name, 1.0), name in lifted))
+    return parts
+
+
+def attach_layout(dataset: xr.Dataset, parts: Sequence[Part], observations: xr.Dataset) -> None:
+    """Store the parts, and the coordinates of `observations` other than time."""
+    set_json(dataset, layout=[asdict(part) for part in parts])
+    for name, coordinate in observations.coords.items():
+        if "time" not in coordinate.dims:
+            dims = [f"{_GRID}{dim}" for dim in coordinate.dims]
+            dataset[f"{_GRID}{name}"] = xr.Variable(dims, coordinate.values, coordinate.attrs)
+
+
+def layout_of(dataset: xr.Dataset) -> list[Part]:
+    """The parts that `attach_layout` stored."""
+    return [Part(**entry) for entry in get_json(dataset, "layout")]
+
+
+def root_weights(dataset: xr.Dataset) -> Array:
+    """√w, (n,), by which the scaled variables were multiplied before the POD. Without --weights it is one."""
+    return dataset["root_weights"].values if "root_weights" in dataset else np.broadcast_to(1.0, dataset.sizes["point"])
+
+
+def placing_names(dataset: xr.Dataset) -> list[str]:
+    """The stored variables that a model takes over from its basis, to put its modes back on the grid."""
+    return [*grid_names(dataset), *["root_weights"] * ("root_weights" in dataset)]
+
+
+def grid_names(dataset: xr.Dataset) -> list[str]:
+    """The stored names of the user's coordinates."""
+    return [str(name) for name in dataset.variables if str(name).startswith(_GRID)]
+
+
+def grid_of(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The user's coordinates, under their own names."""
+    return {
+        name.removeprefix(_GRID): xr.Variable(
+            [str(dim).removeprefix(_GRID) for dim in dataset[name].dims],
+            dataset[name].values,
+            dataset[name].attrs,
+        )
+        for name in grid_names(dataset)
+    }
+
+
+def template_of(dataset: xr.Dataset) -> xr.Dataset:
+    """The observed variables at no times: a grid to check other data against."""
+    parts = [part for part in layout_of(dataset) if not part.lifted]
+    variables = {part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}
+    return xr.Dataset(put_together(variables, get_json(dataset, "components", {})), grid_of(dataset))

@@ -1,0 +1,235 @@
+"""A sum of exponentials plus red noise, as a member of an average."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpopinf.core.findings import Finding
+from gpopinf.core.model import Draws
+from gpopinf.core.posterior import paired_normal
+from gpopinf.core.trajectory import Trajectory
+from gpopinf.dynamics.signal import Signal
+from gpopinf.rom.families.exponentials.terms import Design, Run, Terms, design
+from gpopinf.rom.member import Request
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.red_noise import RedNoise
+
+_SLOW = 0.1  # e-foldings over the span, below which a decay is told as a trend, or as none
+_SHOWN = 6  # terms in a description
+_PHASES = 720
+_FIXED = 0.1  # the spread that a start may leave in the hidden states, beside the signal's size
+
+
+@dataclass(frozen=True)
+class Exponentials:
+    """Coordinate j is design @ amplitudes[j] + processes[j], with the k functions of `terms.design`.
+
+    Its posterior is Gaussian: δp = rate_factor z, and δamplitudes[j] = coupling[j] z + amplitude_factor[j] zⱼ.
+    Draws are linear in both, so terms that nearly cancel in the mean do so in each draw.
+    """
+
+    family: str
+    terms: Terms
+    span: float  # the unit of τ
+    input_sizes: Array  # (p,)
+    runs: int
+    amplitudes: Array  # (R, k)
+    amplitude_factor: Array  # (R, k, k)
+    rate_factor: Array  # (P, P)
+    coupling: Array  # (R, k, P)
+    processes: tuple[RedNoise, ...]  # (R,)
+
+    @property
+    def rank(self) -> int:
+        """R: every coordinate is modelled."""
+        return len(self.processes)
+
+    @property
+    def size(self) -> int:
+        """Two states for each oscillation, one for each decay, and those of the red noise."""
+        red = sum(1 + (each.damping > 0) for each in self.processes if not each.is_white)
+        return int(len(self.terms.fixed) + self.terms.oscillating.sum() + red)
+
+    @property
+    def noise(self) -> Array:
+        """(R,)."""
+        return np.array([each.noise for each in self.processes])
+
+    @property
+    def extrapolates(self) -> bool:
+        """A trend is meant to leave the range of the data."""
+        return True
+
+    def describe(self) -> Finding:
+        """The strongest terms' periods and decay times, or the memory of the leading coordinate's noise."""
+        rates, first = self.terms.rates, self.processes[0]
+        if self.family == "periodic":
+            period, harmonics = 2 * np.pi * self.span / self.terms.parameters[0], self.terms.frequency[:, 0].max()
+            settling = [self.span / abs(rate) for rate in self.terms.parameters[1:]]
+            values = {"period": period, "harmonics": int(harmonics), "times": settling}
+            return Finding("settling_orbit" if settling else "orbit", values)
+        if not len(rates):
+            period = 2 * np.pi * self.span / first.rate
+            code = "no_memory" if first.is_white else "resonance" if 0 < first.damping < 1 else "memory"
+            return Finding(code, {"time": self.span / first.rate / (first.damping or 1), "period": period})
+        probe = self._design(np.linspace(0, 1, 200), Signal(np.array([0.0, 1]), np.ones((2, len(self.input_sizes)))), 0)
+        strength = [
+            np.linalg.norm(probe.values[:, probe.term == j] @ self.amplitudes.T[probe.term == j])
+            for j in range(len(rates))
+        ]
+        return Finding("terms", {"terms": [self._term(rates[j]) for j in np.argsort(strength)[::-1][:_SHOWN]]})
+
+    def _term(self, rate: complex) -> Finding:
+        change = "steady" if abs(rate.real) < _SLOW else "decaying" if rate.real < 0 else "growing"
+        values = {"time": self.span / (abs(rate.real) or 1), "period": 2 * np.pi * self.span / (abs(rate.imag) or 1)}
+        return Finding(f"{change}_{'wave' if rate.imag else 'trend'}", values)
+
+    def _design(self, times: Array, inputs: Signal, run: int) -> Design:
+        return design(self.terms, [Run(times, inputs, run)], self.runs)
+
+    def _along(self, times: Array, inputs: Signal, start: float, run: int) -> Design:
+        own = Signal((inputs.times - start) / self.span, inputs.values / self.input_sizes)
+        return self._design((times - start) / self.span, own, run)
+
+    def draw(self, request: Request) -> Draws:
+        """The red noise is conditioned on the data that the scenario shares, and the hidden states on any start."""
+        scenario, data, run = request.scenario, request.data, request.scenario.trajectory
+        if scenario.start is None and run < self.runs:
+            data = data if scenario.continues else data.rows(slice(1))
+            ahead = self._along(scenario.solved_times, scenario.inputs, data.times[0], run)
+            return Draws(self._paths(request, data, self._along(data.times, data.inputs, data.times[0], run), ahead), 0)
+        start = replace(scenario.start or data, inputs=scenario.inputs)
+        count, ahead = 1, self._along(scenario.solved_times, scenario.inputs, start.times[0], 0)
+        while True:  # as few of the snapshots as fix the hidden states
+            paths, spread = self._from_start(request, start.rows(slice(count)), ahead)
+            if spread < _FIXED or count >= len(start.times):
+                break
+            count = min(2 * count, len(start.times))
+        findings = [Finding("start_rows", {"count": count})] * (count > 1)
+        return Draws(paths, 0, findings + [Finding("hidden_start", {"count": count})] * (spread > 3 * _FIXED))
+
+    def _from_start(self, request: Request, start: Trajectory, ahead: Design) -> tuple[Array, float]:
+        """The paths, and the spread that `start` leaves in them beside the signal's size."""
+        size = np.sqrt(np.sum(request.data.values.var(axis=0)))
+        known = self._along(start.times, start.inputs, start.times[0], 0)
+        usual = self._along(request.data.times, request.data.inputs, request.data.times[0], 0)
+        sd = self._start_sd(start, size)
+        on_orbit = self.family == "periodic" and len(self.terms.fixed)
+        if on_orbit and not start.inputs.width and (found := self._from_phase(request, start, sd)):
+            return found[0], float(found[1] / size)
+        free = (known.channel >= 0) & (known.channel < self.runs)
+        forced = replace(self, amplitudes=self.amplitudes * ~free)
+        prior = free_prior(self.amplitudes, usual, self.runs)
+        mean, factor = new_amplitudes(prior, known.values, start.values - known.values @ forced.amplitudes.T, sd)
+        kept = ~free[:, None]
+        started = replace(
+            self,
+            amplitudes=forced.amplitudes + mean,
+            amplitude_factor=self.amplitude_factor * kept,
+            coupling=self.coupling * kept,
+        )
+        spread = np.sqrt(np.sum((usual.values @ factor) ** 2) / len(usual.values))
+        return started._paths(request, start, known, ahead, factor), float(spread / size)
+
+    def _start_sd(self, start: Trajectory, size: float) -> Array:
+        variance = [each.variance + each.noise + (1e-3 * size) ** 2 for each in self.processes]
+        return np.sqrt(np.outer(start.doubt, variance))
+
+    def _orbit_at(self, times: Array) -> Array:
+        """(..., R), at times τ: the turn that follows the data, repeated."""
+        orbit = self._design(self._phases, Signal.none(), 0).values @ self.amplitudes.T
+        period = 2 * np.pi / self.terms.parameters[0]
+        return np.stack([np.interp(times, self._phases, column, period=period) for column in orbit.T], axis=-1)
+
+    @property
+    def _phases(self) -> Array:
+        return np.asarray(1 + 2 * np.pi / self.terms.parameters[0] * np.arange(_PHASES) / _PHASES)
+
+    def passes_through(self, start: Trajectory) -> bool:
+        """Whether a periodic orbit does, at the first snapshot of `start`."""
+        orbit, first = self._orbit_at(self._phases[:, None]), start.rows(slice(1))
+        return phase_weights(orbit, first.values, self._start_sd(first, np.sqrt(orbit.var(axis=0).sum()))) is not None
+
+    def _from_phase(self, request: Request, start: Trajectory, sd: Array) -> tuple[Array, float] | None:
+        """Paths along the learned orbit, from the phases at which it passes through `start`. None if it never does."""
+        period, none = 2 * np.pi / self.terms.parameters[0], Signal.none()
+        shifts, elapsed, at = self._phases, (start.times - start.times[0]) / self.span, self._orbit_at
+        if (weights := phase_weights(at(shifts[:, None] + elapsed), start.values, sd)) is None:
+            return None
+        generator, draws = np.random.default_rng([request.seed, 9]), request.draws
+        chosen = shifts[
+            np.searchsorted(np.cumsum(weights), (generator.permutation(draws) + 0.5) / draws).clip(0, _PHASES - 1)
+        ]
+        lead = (request.scenario.solved_times - start.times[0]) / self.span
+        ahead = self._design(weights.argmax() * period / _PHASES + 1 + lead, none, 0)
+        paths = self._paths(request, start.rows(slice(0)), self._design(lead[:0], none, 0), ahead)
+        spread = np.sqrt(at(chosen[:, None] + np.linspace(0, period, 16)).var(axis=0).sum(axis=1).mean())
+        return paths - paths.mean(axis=0) + at(chosen[:, None] + lead), float(spread)
+
+    def _paths(
+        self, request: Request, data: Trajectory, known: Design, ahead: Design, extra: Array | None = None
+    ) -> Array:
+        """Universal kriging. `extra`, (R, k, z), is a further factor of the amplitudes, shared by the coordinates."""
+        start = data.times[0] if len(data.times) else request.scenario.start_time
+        times, wanted = (data.times - start) / self.span, (request.scenario.solved_times - start) / self.span
+        generator, width = np.random.default_rng([request.seed, 8]), self.amplitudes.shape[1]
+        extra = np.zeros((self.rank, width, 0)) if extra is None else extra
+        rates, shared = (
+            paired_normal(generator, request.draws, count) for count in (len(self.rate_factor), extra.shape[2])
+        )
+        changes = [each.by_parameters(self.terms, self.amplitudes.T) for each in (known, ahead)]
+        paths = np.empty((request.draws, len(wanted), self.rank))
+        for j, process in enumerate(self.processes):
+            before, after = (
+                np.column_stack([d.values, c[:, :, j].T]) for d, c in zip((known, ahead), changes, strict=True)
+            )
+            smoothed, _, variance = process.smooth(
+                times, data.doubt, np.column_stack([before, data.values[:, j]]), wanted
+            )
+            own = paired_normal(generator, request.draws, width + 1)
+            amplitudes = self.amplitudes[j] + own[:, 1:] @ self.amplitude_factor[j].T + rates @ self.coupling[j].T
+            coefficients = np.hstack([amplitudes + shared @ extra[j].T, rates @ self.rate_factor.T])
+            paths[:, :, j] = (
+                coefficients @ (after - smoothed[:, :-1]).T + smoothed[:, -1] + own[:, :1] * np.sqrt(variance)
+            )
+        return paths
+
+
+_WIDER = 1.5  # a new trajectory's amplitudes, beside the RMS of those seen
+_ON_ORBIT = 3.0  # the largest mean square miss, in variances of the noise, of a start that lies on the orbit
+
+
+def free_prior(amplitudes: Array, usual: Design, runs: int) -> Array:
+    """F, (R, k, z), such that a new run's free amplitudes are F z, in the columns of run 0.
+
+    Each term keeps the shapes that it had in any run or under any input, at any phase. `usual` is the design of a run.
+    """
+    factors = []
+    for term in range(usual.term.max() + 1):
+        own = np.flatnonzero((usual.term == term) & (usual.channel == 0))
+        for channel in range(usual.channel.max() + 1):
+            seen = np.flatnonzero((usual.term == term) & (usual.channel == channel))
+            size = np.sqrt(np.mean(np.sum(usual.values[:, seen] ** 2, axis=1))) if channel >= runs else runs**-0.5
+            shape = _WIDER * size * amplitudes[:, seen]
+            for turned in [shape] if len(own) == 1 else [shape / 2**0.5, shape[:, ::-1] * [-1, 1] / 2**0.5]:
+                factors.append(np.zeros_like(amplitudes))
+                factors[-1][:, own] = turned
+    return np.stack(factors, axis=-1) if factors else np.zeros((*amplitudes.shape, 0))
+
+
+def new_amplitudes(prior: Array, functions: Array, values: Array, sd: Array) -> tuple[Array, Array]:
+    """The posterior's mean, (R, k), and factor, (R, k, z), given `values` ± `sd`, (m, R), and `functions`, (m, k)."""
+    seen = ((functions @ prior) / sd.T[:, :, None]).reshape(values.size, -1)
+    spectrum, vectors = np.linalg.eigh(seen.T @ seen)
+    root = vectors / np.sqrt(1 + np.maximum(spectrum, 0))
+    return prior @ (root @ (root.T @ (seen.T @ (values / sd).T.ravel()))), prior @ root
+
+
+def phase_weights(orbit: Array, values: Array, sd: Array) -> Array | None:
+    """The posterior over the phases of `orbit`, (phases, m, R), given `values` ± `sd`. None if none of them fits."""
+    variance = sd**2 + np.mean(np.diff(orbit, axis=0) ** 2, axis=0)  # with the grid's own coarseness
+    misfit = np.sum((orbit - values) ** 2 / variance, axis=(1, 2))
+    if misfit.min() > _ON_ORBIT * (values.size + 2):
+        return None
+    weights = np.exp((misfit.min() - misfit) / 2)
+    return np.asarray(weights / weights.sum())

@@ -1,0 +1,1 @@
+"""Polynomial models: operator inference."""

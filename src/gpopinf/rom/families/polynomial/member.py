@@ -1,0 +1,96 @@
+"""A polynomial state-space model, as a member of an average."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpopinf.core.findings import Finding
+from gpopinf.core.model import Draws
+from gpopinf.core.posterior import Posterior, paired_normal
+from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
+from gpopinf.dynamics.integrate import make_control
+from gpopinf.forecast.bands import is_stable
+from gpopinf.rom.families.polynomial.decoder import Decoder
+from gpopinf.rom.member import Request
+from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.paths import FORECAST_RTOL, draw_paths
+
+_KEPT = 2.0  # standard deviations from zero, past which a term counts as found
+_FEW_DRAWS = 100  # as a backtest takes; they may be integrated less finely
+
+
+@dataclass(frozen=True)
+class PolynomialMember:
+    """Its state q is the leading r coordinates times `rotation`, and the decoder gives the other coordinates."""
+
+    family: str
+    model: StateSpaceModel
+    factor: Array  # (r·d, r·d): the covariance of the operators is factor @ factor.T
+    smoothed: tuple[SmoothedStates, ...]  # of each trajectory
+    step: float  # for which a draw's process noise is constant
+    rotation: Array  # (r, r), orthogonal
+    decoder: Decoder
+    rough: Array  # (r,), the variance of signal that the filter takes for noise
+    reach: float  # the largest training state
+    margin: float  # a draw is unstable past this many times that
+    converged: bool = True  # whether the fit ended by itself, within its iterations
+
+    @property
+    def rank(self) -> int:
+        """r."""
+        return self.model.dynamics.rank
+
+    @property
+    def size(self) -> int:
+        """r: no state is hidden."""
+        return self.rank
+
+    @property
+    def noise(self) -> Array:
+        """(r,)."""
+        return self.rotation**2 @ self.model.measurement_noise
+
+    @property
+    def extrapolates(self) -> bool:
+        """A term that the data did not call for may matter outside their range."""
+        return False
+
+    def describe(self) -> Finding:
+        """Its rank and operators, how many terms the data determine, and how many modes it decodes."""
+        found = np.abs(self.model.operators.ravel()) > _KEPT * np.linalg.norm(self.factor, axis=1)
+        values = {
+            "rank": self.rank,
+            "letters": self.model.dynamics.operators,
+            "terms": int(found.sum()),
+            "of": found.size,
+        }
+        decoded = int(self.decoder.weights.any(axis=1).sum())
+        return Finding("decoded_polynomial" if decoded else self.family, values | {"decoded": decoded})
+
+    def draw(self, request: Request) -> Draws:
+        """Within its data a path follows the smoothed states, and past them it runs from the last."""
+        scenario, model, smoothed = request.scenario, self.model, self.smoothed[request.scenario.trajectory]
+        if scenario.start is not None:
+            start, sd = scenario.start.values[0, : self.rank] @ self.rotation, np.sqrt(model.measurement_noise)
+            smoothed = SmoothedStates.start(
+                scenario.start_time, start, sd * scenario.start.doubt[0] ** 0.5, len(self.factor)
+            )
+        elif not scenario.continues:
+            smoothed = SmoothedStates.start(scenario.start_time, smoothed.mean[0], smoothed.sd[0], len(self.factor))
+        radius = np.full(self.rank, self.margin * max(self.reach, np.abs(smoothed.mean).max()))
+        rtol, steps = (10 * FORECAST_RTOL, 2000) if request.draws <= _FEW_DRAWS else (FORECAST_RTOL, 20_000)
+        size = np.full(self.rank, self.decoder.size)
+        control = make_control(size, rtol=rtol, radius=radius, max_steps=steps, method=request.integrator)
+        field, posterior = (
+            model.dynamics.field(scenario.inputs),
+            Posterior(model.operators.reshape(1, -1), self.factor[None]),
+        )
+        times, draws, seed = scenario.solved_times, request.draws, request.seed
+        leading = draw_paths(field, control, posterior, smoothed, model.process_noise, self.step, times, draws, seed)
+        leading = leading @ self.rotation.T
+        known = request.data if scenario.continues else (scenario.start or request.data).rows(slice(1))
+        mean, variance = self.decoder.residual(known, times)
+        normal = paired_normal(np.random.default_rng([seed, 10]), draws, known.values.shape[1])[:, None]
+        higher = self.decoder(leading) + mean + np.sqrt(variance) * normal[:, :, self.rank :]
+        paths = np.concatenate([leading + np.sqrt(self.rough) * normal[:, :, : self.rank], higher], axis=2)
+        return Draws(paths, int(np.sum(~is_stable(leading))))

@@ -1,1 +1,0 @@
-"""A polynomial model fitted to trajectories through a Kalman filter."""

@@ -1,1 +1,0 @@
-"""Polynomial models as members of an average."""

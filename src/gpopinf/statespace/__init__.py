@@ -1,0 +1,1 @@
+"""State-space models: Kalman filters and smoothers, their fit, and red noise."""
