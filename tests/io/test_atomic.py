@@ -27,7 +27,9 @@ def test_a_replaced_file_keeps_its_permissions(tmp_path):
 
 
 def test_only_what_a_dead_writer_left_is_removed(tmp_path):
-    code = "import os\nfrom gpopinf.io.atomic import replacing\nwith replacing('out') as p: p.touch(); os._exit(0)"
+    code = (
+        "import os\nfrom gpopinf.io.files.atomic import replacing\nwith replacing('out') as p: p.touch(); os._exit(0)"
+    )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     (abandoned,) = tmp_path.iterdir()
     with replacing(tmp_path / "out") as live:

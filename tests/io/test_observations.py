@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import SHARED, needs_shared, waves
+from helpers import DECAY, SHARED, needs_shared, waves
 from scipy.io import savemat
 
+import gpopinf
 from gpopinf import InputError
 from gpopinf.io.observations.observations import read_observations, training_window, variable_names
 from gpopinf.io.parsing.clock import Clock
@@ -139,3 +140,17 @@ def test_the_window_checks_times_and_inputs():
 def test_public_files(file, settings, times, variables):
     data = read(SHARED / "data" / file, **settings)
     assert (data.sizes["time"], len(variable_names(data))) == (times, variables)
+
+
+def test_a_name_that_a_band_needs_is_refused_by_the_fit():
+    t = np.arange(20.0)
+    with pytest.raises(InputError, match="'a_lower' is both a variable and the name of another's band"):
+        gpopinf.fit({"time": t, "a": np.sin(t), "a_lower": np.cos(t)})
+
+
+def test_only_an_ode_is_advised_to_change_its_equations(wave_model):
+    table = pd.DataFrame({"time": np.arange(16.0, 26), "other": 1.0})
+    with pytest.raises(InputError, match="has none of the columns u, p; it has other. Check the names in its header.$"):
+        gpopinf.update(wave_model, table)
+    with pytest.raises(InputError, match="`observe` in the equations"):
+        gpopinf.estimate(table, DECAY)

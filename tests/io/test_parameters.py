@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import gpopinf
 from gpopinf import InputError, ModelWarning
+from gpopinf.cli.main import main
 from gpopinf.io.observations.observations import trajectory, variable_names
 from gpopinf.io.requests.parameters import read_rows, stored_parameters
 from gpopinf.io.requests.parametric_runs import read_parametric
@@ -99,3 +101,13 @@ def test_a_column_of_remarks_is_no_parameter():
     table = pd.DataFrame({"Re": [50, 60], "Remarks": ["checked", "coarse mesh"]})
     with pytest.warns(ModelWarning, match="'Remarks' has no numbers"):
         assert read_rows(table, ReadSettings(), "--parameters").names == ["Re"]
+
+
+def test_a_suggested_name_is_no_formula_and_is_read_back(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rates = [1.0, 1.1, 1.2, 1.3]
+    runs = [{"time": 2 * TIMES, "u": np.exp(-0.1 * rate * TIMES)} for rate in rates]
+    gpopinf.save(gpopinf.fit(runs, parameters={"=1+1": rates}), "m.nc")
+    assert main(["suggest", "m.nc"]) == 0
+    (tmp_path / "next.csv").write_text(table := capsys.readouterr().out)
+    assert table.startswith("'=1+1\n") and read_rows("next.csv", ReadSettings(), "--parameters").names == ["=1+1"]

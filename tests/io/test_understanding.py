@@ -17,7 +17,6 @@ from scipy.io import savemat
 from gpopinf import InputError, ModelWarning
 from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.observations.observations import read_observations, variable_names
-from gpopinf.io.observations.reading import read_columns
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.settings import ReadSettings
 
@@ -229,12 +228,6 @@ def test_a_workbook_and_its_export_give_one_result(tmp_path, separator, encoding
     sheet, table = read(tmp_path / "a.xlsx"), read(tmp_path / "a.csv")
     assert sheet.equals(table) and Clock.of(sheet) == Clock.of(table) and table["é"].attrs["units"] == "K"
     np.testing.assert_array_equal(sheet["é"], [1.5, np.nan, 2.5, 3.5])
-
-
-def test_the_cells_of_a_table_without_times(file):
-    expected = {"file": ["a.nc", "b.nc"], "Re": ["50", "60"]}
-    assert read_columns(file("file,Re\na.nc,50\nb.nc,60\n"), ReadSettings()) == expected
-    assert read_columns(pd.DataFrame({"file": ["a.nc", "b.nc"], "Re": [50, 60]}), ReadSettings()) == expected
 
 
 @pytest.mark.parametrize(

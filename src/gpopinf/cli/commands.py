@@ -50,18 +50,23 @@ def update(model: str, data: list[str], output: str, **options: Any) -> str:
 
 def suggest(model: str, json: bool, **options: Any) -> str:
     """The parameters to simulate next, as a table that `--parameters` reads, or as JSON."""
-    import pandas as pd
-
     from gpopinf import api
+    from gpopinf.io.files.spreadsheets import csv_text
 
     runs = api.suggest(api.checked_model(api.load(model), model), **options)
-    return json_module.dumps(runs, indent=2) if json else printable(pd.DataFrame(runs).to_csv(index=False).strip())
+    return (
+        json_module.dumps(runs, indent=2)
+        if json
+        else printable(csv_text(list(runs[0]), (list(run.values()) for run in runs)).strip())
+    )
 
 
 def _check_output(command: str, output: str, arguments: list[str], options: dict[str, Any]) -> None:
     from gpopinf.io.observations.runs import files_behind
+    from gpopinf.io.stored.overwriting import check_replaceable
 
     check_output(output, files_behind([*arguments, *named_files(options, arguments_of(command))]))
+    check_replaceable(output)
 
 
 def _saved(result: "xr.Dataset", output: str) -> str:

@@ -57,8 +57,8 @@ def restyled(style: dict[str, Any], **changes: Any) -> dict[str, Any]:
 
 
 def literal(text: object) -> str:
-    """A user's text, safe from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's text, safe from being read as mathematics, and without control characters, which spoil an SVG."""
+    return "".join(each if each.isprintable() or each == "\n" else " " for each in str(text)).replace("$", r"\$")
 
 
 def grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:

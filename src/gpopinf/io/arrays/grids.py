@@ -1,16 +1,19 @@
 """Whether two sources are on one grid."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.io.arrays.meshes import CELLS, NAMES, POINTS
 from gpopinf.io.arrays.pieces import is_unnamed
 from gpopinf.io.parsing.names import is_position, match
-from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.errors import InputError, warn
 
 INPUT_VARIABLES = ["gpopinf_input", "gpopinf_input_time", "gpopinf_input_trajectory"]
 _GRID_SLACK = 1e-4  # of a cell: coordinates that were printed with few digits still agree
+_DEFORMED = 0.5  # of a mesh's extent: nodes that lie further off are those of another region
 
 
 def variable_names(observations: xr.Dataset) -> list[str]:
@@ -37,13 +40,32 @@ def like(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.
             raise InputError(f"{what} has '{name}' in {units[0]}, but {other} has it in {units[1]}.")
         variables[name] = mine.transpose(*theirs.dims)
     used = {dim for variable in variables.values() for dim in variable.dims} - {"time"}
-    for name in (str(name) for name in reference.coords if name in piece.coords):
+    check_mesh(piece, reference, used, what, other)
+    for name in (str(name) for name in reference.coords if name in piece.coords and name not in NAMES):
         mine, theirs = piece.variables[name], reference.variables[name]
         if used & set(theirs.dims) and "time" not in theirs.dims and dict(mine.sizes) == dict(theirs.sizes):
             first, second = mine.transpose(*theirs.dims).values, theirs.values
             if not same_values(first, second) and _places_points(name, theirs, first, second):
                 raise InputError(f"{what} is on a different grid: its '{name}' differs from that of {other}.")
     return xr.Dataset(variables, {"time": piece["time"].values})
+
+
+def check_mesh(piece: xr.Dataset, reference: xr.Dataset, used: Collection[Any], what: str, other: str) -> None:
+    """Refuse values on the `used` dimensions of another mesh. The same one may be deformed, with a warning."""
+    if not {"node", "cell"} & set(used) or POINTS not in piece.variables or POINTS not in reference.variables:
+        return
+    mine, theirs = piece.variables[POINTS].values, reference.variables[POINTS].values
+    same_cells = np.array_equal(piece.variables[CELLS].values, reference.variables[CELLS].values)
+    if same_values(mine, theirs) and (same_cells or "cell" not in used):
+        return
+    if (
+        not same_cells
+        or mine.shape != theirs.shape
+        or np.abs(mine - theirs).max() > _DEFORMED * np.ptp(theirs, axis=0).max()
+        or same_values(np.sort(mine, axis=0), np.sort(theirs, axis=0))
+    ):
+        raise InputError(f"{what} is on another mesh than {other}. Resample them on one mesh.")
+    warn(f"{what} has the cells of {other}, but its nodes have moved. The values are matched by their numbers.")
 
 
 def _places_points(name: str, variable: xr.Variable, first: Any, second: Any) -> bool:

@@ -10,6 +10,7 @@ import xarray as xr
 from gpopinf.runtime.arrays import Array
 
 POINTS, CELLS, SIZES, TYPES = "mesh_points", "mesh_connectivity", "mesh_cell_sizes", "mesh_cell_types"
+NAMES = [POINTS, CELLS, SIZES, TYPES]
 Blocks = list[tuple[str, Array]]  # meshio's name for a kind of cell, and the points of each, (cells, corners)
 _BOXES = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
 
@@ -50,6 +51,15 @@ def blocks_of(dataset: xr.Dataset) -> Blocks:
     firsts = np.flatnonzero(np.diff(sizes, prepend=-1) | np.diff(types, prepend=-1))
     pieces = np.split(dataset[CELLS].values, (np.cumsum(sizes) - sizes)[firsts[1:]])
     return [(kinds[types[k]], piece.reshape(-1, sizes[k])) for k, piece in zip(firsts, pieces, strict=False)]
+
+
+def places(dataset: xr.Dataset, dim: str) -> Array:
+    """Where each `node` is, or the mean of each `cell`'s nodes; (count, 3)."""
+    points, sizes = dataset[POINTS].values, dataset[SIZES].values
+    if dim == "node":
+        return points
+    owners, corners = np.repeat(np.arange(len(sizes)), sizes), points[dataset[CELLS].values]
+    return np.column_stack([np.bincount(owners, axis, len(sizes)) for axis in corners.T]) / np.fmax(sizes, 1)[:, None]
 
 
 def mesh_fields(on_nodes: Mapping[str, Any], on_cells: Mapping[str, Any]) -> dict[str, xr.Variable]:

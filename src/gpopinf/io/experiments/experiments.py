@@ -12,7 +12,7 @@ from gpopinf.io.experiments.sheet import Sheet, Times, open_sheet
 from gpopinf.io.files.store import set_json
 from gpopinf.io.observations.observations import read_observations, trajectory_count
 from gpopinf.io.observations.reading import describe_source
-from gpopinf.io.parsing.names import match, netcdf_name, time_rank
+from gpopinf.io.parsing.names import NoSuchColumnsError, match, netcdf_name, time_rank
 from gpopinf.io.stored.ode import LIMIT_SIDE
 from gpopinf.ode.equations import Equations
 from gpopinf.runtime.errors import InputError, suggestion, warn
@@ -45,7 +45,10 @@ def read_experiments(
         reading = ColumnSearch.of(reading, [*reading.variables, *extras, *limits])
     if len(inputs) == len(sources):
         inputs = [inputs[k] for k, *_ in parts]
-    observations = read_observations([source for _, source, _ in parts], reading, inputs, needed=spec.conditions)
+    try:
+        observations = read_observations([source for _, source, _ in parts], reading, inputs, needed=spec.conditions)
+    except NoSuchColumnsError as error:
+        raise InputError(f"{error} Or say what its columns measure under `observe` in the equations.") from None
     for name in limits:  # they are bookkeeping, and no variables of the user's
         observations.attrs["reading"] = observations.attrs["reading"].replace(f", {name}", "")
     if trajectory_count(observations) == len(parts):

@@ -1,5 +1,8 @@
 """Opening NetCDF files, whether they hold data or a model."""
 
+import atexit
+import shutil
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -21,9 +24,22 @@ def open_netcdf(path: PathLike) -> xr.Dataset:
     try:
         if start[:3] == b"CDF" and Path(path).stat().st_size < _classic_length(path):
             raise ValueError("netCDF would read zeros past the end")
-        return decoded(xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False, auto_complex=True))
+        return decoded(
+            xr.open_dataset(unicode_path(path), engine="netcdf4", decode_cf=False, cache=False, auto_complex=True)
+        )
     except (OSError, ValueError, IndexError, TypeError, AttributeError, OverflowError):
         raise InputError(f"{path} is not a readable NetCDF file; it may be truncated or damaged.") from None
+
+
+def unicode_path(path: PathLike) -> PathLike:
+    """`path`; or a link to it, if it is not valid Unicode, as netCDF4 needs it to be."""
+    try:
+        str(Path(path).absolute()).encode()
+    except UnicodeError:
+        atexit.register(shutil.rmtree, folder := tempfile.mkdtemp(prefix="gpopinf-"), ignore_errors=True)
+        (link := Path(folder) / "file.nc").symlink_to(Path(path).absolute())
+        return link
+    return path
 
 
 def decoded(raw: xr.Dataset) -> xr.Dataset:

@@ -14,10 +14,15 @@ if TYPE_CHECKING:
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a table atomically. NaN is an empty cell."""
+    """Write a table atomically."""
+    write_text(path, csv_text(header, rows))
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """NaN is an empty cell, and text that would be a formula follows an apostrophe."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in [header, *rows])
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def _cell(value: Any) -> Any:
@@ -25,6 +30,11 @@ def _cell(value: Any) -> Any:
         return ""
     formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
     return f"'{value}" if formula else value
+
+
+def unescaped(cell: str) -> str:
+    """The text that `csv_text` wrote as this cell."""
+    return cell[1:] if _cell(cell[1:]) == cell else cell
 
 
 def write_forecast(forecast: "xr.Dataset", path: PathLike) -> None:

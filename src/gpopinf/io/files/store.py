@@ -9,7 +9,7 @@ import xarray as xr
 from gpopinf._version import __version__
 from gpopinf.io.files.atomic import PathLike, replacing
 from gpopinf.io.files.cf import conforming
-from gpopinf.io.files.netcdf import open_netcdf
+from gpopinf.io.files.netcdf import open_netcdf, unicode_path
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import Section
 
@@ -80,7 +80,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     """Write a model or a forecast as NetCDF. A failed write leaves an earlier file whole."""
     with replacing(path) as partial:
         (conforming(dataset) if kind_of(dataset) == "forecast" else dataset).to_netcdf(
-            partial, engine="netcdf4", auto_complex=True
+            unicode_path(partial), engine="netcdf4", auto_complex=True
         )
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpopinf.io.arrays.groups import Groups
 from gpopinf.io.files.atomic import PathLike
-from gpopinf.io.files.netcdf import decoded, open_netcdf
+from gpopinf.io.files.netcdf import decoded, open_netcdf, unicode_path
 from gpopinf.settings import ReadSettings
 
 
@@ -19,7 +19,7 @@ def read(path: PathLike, settings: ReadSettings) -> Groups:
         for child in group.groups.values():
             yield from (child, *below(child))
 
-    groups, file = Groups({"": open_netcdf(path)}), netCDF4.Dataset(path, auto_complex=True)
+    groups, file = Groups({"": open_netcdf(path)}), netCDF4.Dataset(unicode_path(path), auto_complex=True)
     for group in below(file):  # through one handle, since opening a file visits all of its groups
         groups[group.path.strip("/")] = decoded(
             xr.open_dataset(xr.backends.NetCDF4DataStore(group), decode_cf=False, cache=False)

@@ -1,18 +1,19 @@
 """ParaView's .pvd: an index of one VTK file for each time."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
 from pathlib import Path
 from xml.etree import ElementTree
 
 import xarray as xr
 
-from gpopinf.io.files.atomic import PathLike, replacing, write_text
+from gpopinf.io.files.atomic import PathLike, write_with_parts
 from gpopinf.io.formats import vtk, vtk_xml
 from gpopinf.io.formats.viewed import Viewed
-from gpopinf.io.formats.xml_files import listed_file, parse_xml
+from gpopinf.io.formats.xml_files import listed_file, parse_xml, xml_text
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
+
+_STEP = "step_{:06}.vtu"
 
 
 def _steps(path: PathLike) -> list[Path]:
@@ -40,21 +41,22 @@ def write(forecast: xr.Dataset, path: PathLike) -> None:
     """The index, and beside it a folder `NAME.steps` with a .vtu for each time."""
     import meshio
 
-    view, folder = Viewed.of(forecast), Path(path).with_suffix(".steps")
-    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-    collection, files = ElementTree.SubElement(root, "Collection"), set()
-    with ExitStack() as pending:  # no step replaces an earlier one until all are written
-        for k, time in enumerate(view.times):
+    view = Viewed.of(forecast)
+
+    def write_steps(folder: Path) -> None:
+        folder.mkdir()
+        for k in range(len(view.times)):
             on_nodes, on_cells = view.step(k, escaped=True)
             mesh = meshio.Mesh(
                 view.points, view.blocks, on_nodes, {name: view.by_block(each) for name, each in on_cells.items()}
             )
-            files.add(file := folder / f"step_{k:06}.vtu")
-            meshio.vtu.write(str(pending.enter_context(replacing(file, tidy=not k))), mesh)
-            ElementTree.SubElement(
-                collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{file.name}"
-            )
-    ElementTree.indent(root)
-    write_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode") + "\n")
-    for stale in set(folder.glob("step_" + "[0-9]" * 6 + ".vtu")) - files:
-        stale.unlink()
+            meshio.vtu.write(str(folder / _STEP.format(k)), mesh)
+
+    def index(folder: str) -> str:
+        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+        steps = ElementTree.SubElement(root, "Collection")
+        for k, time in enumerate(view.times):
+            ElementTree.SubElement(steps, "DataSet", timestep=repr(time), part="0", file=f"{folder}/{_STEP.format(k)}")
+        return xml_text(root)
+
+    write_with_parts(path, ".steps", write_steps, index)

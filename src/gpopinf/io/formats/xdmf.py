@@ -1,5 +1,6 @@
 """XDMF. meshio names the cells; its own reader would keep one of several collections, and refuses version 2."""
 
+import io
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.io.arrays.meshes import Blocks, mesh_fields, mesh_grid
-from gpopinf.io.files.atomic import PathLike, replacing, write_text
+from gpopinf.io.files.atomic import PathLike, write_with_parts
 from gpopinf.io.formats.viewed import Viewed
-from gpopinf.io.formats.xml_files import listed_file, parse_xml
+from gpopinf.io.formats.xml_files import listed_file, parse_xml, xml_text
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
@@ -107,56 +108,83 @@ def _blocks(kind: str, cells: Array, topology: Any) -> Blocks:
     return [(kinds[kind.lower()], cells.reshape(count, -1))]
 
 
+class _ForgivingFile(io.FileIO):
+    """Keeps a failed write from HDF5, which crashes when it cannot close a file. `check` raises the failure."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
 def write(forecast: xr.Dataset, path: PathLike) -> None:
     """The index, and beside it `NAME.xdmf.h5` with the values."""
     import h5py
+
+    view, root = Viewed.of(forecast), ElementTree.Element("Xdmf", Version="3.0")
+    domain, topology, keys = ElementTree.SubElement(root, "Domain"), _mixed_topology(view.blocks), {}
+    series = ElementTree.SubElement(domain, "Grid", Name="forecast", GridType="Collection", CollectionType="Temporal")
+    count = str(sum(len(cells) for _, cells in view.blocks))
+
+    def add(file: Any, grid: Any, tag: str, key: str, array: Array, **attributes: str) -> None:
+        if key not in file:
+            file.create_dataset(key, data=array)
+        item = ElementTree.SubElement(ElementTree.SubElement(grid, tag, attributes), "DataItem")
+        item.set("NumberType", "Float" if array.dtype.kind == "f" else "Int")
+        item.attrib.update(Precision=str(array.itemsize), Format="HDF", Dimensions=" ".join(map(str, array.shape)))
+        keys[item] = key
+
+    def add_step(file: Any, k: int) -> None:
+        grid = ElementTree.SubElement(series, "Grid", Name="mesh", GridType="Uniform")
+        ElementTree.SubElement(grid, "Time", Value=repr(view.times[k]))
+        add(file, grid, "Topology", "cells", topology, TopologyType="Mixed", NumberOfElements=count)
+        add(file, grid, "Geometry", "points", view.points, GeometryType="XYZ")
+        for centre, fields in zip(("Node", "Cell"), view.step(k), strict=True):
+            for j, (name, array) in enumerate(fields.items()):
+                kind = {(): "Scalar", (2,): "Vector", (3,): "Vector", (9,): "Tensor"}.get(array.shape[1:], "Matrix")
+                key = f"step_{k}/{centre}_{j}"
+                add(file, grid, "Attribute", key, array, Name=name, AttributeType=kind, Center=centre)
+
+    def write_values(store: Path) -> None:
+        with _ForgivingFile(store, "w+") as disk:
+            with h5py.File(disk, "w") as file:
+                for k in range(len(view.times)):
+                    add_step(file, k)
+                    disk.check()
+            disk.check()
+
+    def index(store: str) -> str:
+        for item, key in keys.items():
+            item.text = f"{store}:/{key}"
+        return xml_text(root)
+
+    write_with_parts(path, f"{Path(path).suffix}.h5", write_values, index)
+
+
+def _mixed_topology(blocks: Blocks) -> Array:
     from meshio.xdmf.common import meshio_type_to_xdmf_index
 
-    view, store = Viewed.of(forecast), Path(f"{path}.h5")
-    if ":" in store.name:
-        raise InputError(f"XDMF cannot refer to a file with a colon in its name, as {store.name} has.")
     codes, rows = meshio_type_to_xdmf_index | {"polygon": 3}, []
-    for kind, cells in view.blocks:
+    for kind, cells in blocks:
         if kind not in codes:
             raise InputError(f"XDMF has no cells of the kind {kind}. Write the forecast to a .pvd file.")
         head = [codes[kind], cells.shape[1]] if codes[kind] <= 3 else [codes[kind]]  # these three state their size
         rows.append(np.hstack([np.tile(head, (len(cells), 1)), cells]).ravel())
-    root = ElementTree.Element("Xdmf", Version="3.0")
-    series = ElementTree.SubElement(
-        ElementTree.SubElement(root, "Domain"),
-        "Grid",
-        Name="forecast",
-        GridType="Collection",
-        CollectionType="Temporal",
-    )
-    with replacing(store) as partial, h5py.File(partial, "w") as file:
-
-        def add(grid: Any, tag: str, key: str, array: Any, **attributes: str) -> None:
-            stored = file[key] if key in file else file.create_dataset(key, data=array)
-            details = {
-                "NumberType": "Float" if stored.dtype.kind == "f" else "Int",
-                "Precision": str(stored.dtype.itemsize),
-            }
-            item = ElementTree.SubElement(
-                ElementTree.SubElement(grid, tag, attributes),
-                "DataItem",
-                details,
-                Format="HDF",
-                Dimensions=" ".join(map(str, stored.shape)),
-            )
-            item.text = f"{store.name}:/{key}"
-
-        topology, count = np.concatenate(rows).astype(np.int64), sum(len(cells) for _, cells in view.blocks)
-        for k, time in enumerate(view.times):
-            grid = ElementTree.SubElement(series, "Grid", Name="mesh", GridType="Uniform")
-            ElementTree.SubElement(grid, "Time", Value=repr(time))
-            add(grid, "Topology", "cells", topology, TopologyType="Mixed", NumberOfElements=str(count))
-            add(grid, "Geometry", "points", view.points, GeometryType="XYZ")
-            for centre, fields in zip(("Node", "Cell"), view.step(k), strict=True):
-                for j, (name, array) in enumerate(fields.items()):
-                    kind = {(): "Scalar", (2,): "Vector", (3,): "Vector", (9,): "Tensor"}.get(array.shape[1:], "Matrix")
-                    add(
-                        grid, "Attribute", f"step_{k}/{centre}_{j}", array, Name=name, AttributeType=kind, Center=centre
-                    )
-    ElementTree.indent(root)
-    write_text(path, '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode") + "\n")
+    return np.concatenate(rows).astype(np.int64)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, indent, tostring
 
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.runtime.errors import InputError
@@ -17,6 +18,12 @@ def parse_xml(path: PathLike, content: bytes | None = None) -> Any:
         raise InputError(
             f"{path} declares XML entities, which are not expanded. Write their values in place."
         ) from None
+
+
+def xml_text(root: Element) -> str:
+    """The whole of a file."""
+    indent(root)
+    return f'<?xml version="1.0"?>\n{tostring(root, encoding="unicode")}\n'
 
 
 def listed_file(index: PathLike, name: str) -> Path:

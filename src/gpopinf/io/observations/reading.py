@@ -118,15 +118,6 @@ def read_raw(source: Any, settings: ReadSettings, label: str) -> Any:
     return guarded(raw) if isinstance(raw, Iterator) else raw
 
 
-def read_columns(source: Any, settings: ReadSettings) -> dict[str, list[str]]:
-    """The cells of any table, workbook or DataFrame as text, by column. It need have no times."""
-    label = describe_source(source)
-    table = read_raw(pd.DataFrame(source) if isinstance(source, Mapping) else source, settings, label)
-    if not isinstance(table, Table):
-        raise InputError(f"{label} is not a table.")
-    return {name: table.cells(name) for name in table.columns if name != table.index}
-
-
 def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
     """From a path, Dataset, DataArray, DataFrame, array or mapping of arrays. Times are left as they come."""
     whole = settings.model_copy(update={"variables": None}) if settings.split else settings
@@ -232,24 +223,6 @@ def without_residues(piece: xr.Dataset, label: str) -> xr.Dataset:
                     f"{label}: the imaginary part of '{name}' is {residue / size:.1g} of the real part, and is dropped."
                 )
     return piece.assign(real) if real else piece
-
-
-def read_static(source: Any, flag: str) -> dict[str, Any]:
-    """The numeric arrays or columns by name: Variables where the source names their dimensions."""
-    label = describe_source(source) if is_path(source) else flag
-    raw = read_raw(source, ReadSettings(), label)
-    raw = raw[""] if isinstance(raw, Groups) else next(raw)[1] if isinstance(raw, Iterator) else raw
-    arrays: dict[str, Any]
-    if isinstance(raw, Table):
-        arrays = {name: raw.numbers(name) for name in raw.columns if raw.kinds[name] == "number" and name != raw.index}
-    elif isinstance(raw, xr.Dataset):
-        names = list(raw.data_vars) or [name for name in raw.coords if name not in raw.dims]
-        arrays = {str(name): raw.variables[name].compute() for name in names if raw[name].ndim}
-    else:
-        arrays = {name: np.asarray(each) for name, each in raw.items() if "@" not in name and each.size > 1}
-    if not (arrays := {name: each for name, each in arrays.items() if each.dtype.kind in "fiubc"}):
-        raise InputError(f"{flag}: {label} holds no array of numbers.")
-    return arrays
 
 
 def read_times(source: Any, clock: Clock, settings: ReadSettings) -> Array:

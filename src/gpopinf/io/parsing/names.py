@@ -53,6 +53,10 @@ _POSITION = re.compile(
 )
 
 
+class NoSuchColumnsError(InputError):
+    """A source has none of the columns that are sought."""
+
+
 def tidy(name: str) -> str:
     """A name without padding, and with each accent in one code point."""
     return " ".join(unicodedata.normalize("NFC", name).split())
@@ -90,9 +94,9 @@ def select_variables(available: Sequence[str], settings: ReadSettings, source: s
         exact = set(wanted) & set(available)
         wanted = [name for name in wanted if name in exact or match(name, available) not in {None, *exact}]
         if not wanted:
-            raise InputError(
+            raise NoSuchColumnsError(
                 f"{source} has none of the columns {', '.join(settings.variables or [])}; it has "
-                f"{', '.join(available)}. Say what its columns measure under `observe` in the equations."
+                f"{', '.join(available)}. Check the names in its header."
             )
     return select(available, wanted, source)
 

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpopinf.io.arrays.alignment import aligned
 from gpopinf.io.arrays.components import put_together
 from gpopinf.io.arrays.grids import like
 from gpopinf.io.files.store import get_json, kind_of
-from gpopinf.io.observations.reading import describe_source, is_path, open_source, read_static
+from gpopinf.io.observations.reading import describe_source, is_path, open_source
 from gpopinf.io.parsing.names import is_position, match
+from gpopinf.io.requests.static_arrays import read_static
 from gpopinf.io.stored.layout import grid_of, layout_of, root_weights
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
@@ -34,11 +36,12 @@ def read_modes(source: Any, fields: Mapping[str, xr.DataArray], window: xr.Datas
     if isinstance(source := open_source(source), xr.Dataset) and "gpopinf_format" in source.attrs:
         if kind_of(source) not in ("model", "basis") or "basis" not in source:
             raise InputError(f"{label} has no modes. Give a model from `fit`, or arrays.")
-        found, scales = _of_model(source), {part.name: part.scale for part in layout_of(source)}
+        found = aligned(_of_model(source), reference, label, "the data")
+        scales = {part.name: part.scale for part in layout_of(source)}
     else:
-        found = _of_arrays(read_static(source, "--basis"), reference, label)
-    aligned = like(found, reference, label, "the data")
-    return Modes({name: xr.DataArray(aligned.variables[name]) for name in fields}, scales)
+        found = _of_arrays(read_static(source, "--basis", reference), reference, label)
+    found = like(found, reference, label, "the data")
+    return Modes({name: xr.DataArray(found.variables[name]) for name in fields}, scales)
 
 
 def _of_model(model: xr.Dataset) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpopinf.io.files.spreadsheets import unescaped
 from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.reading import describe_source, is_path, read_raw
 from gpopinf.io.parsing.cells import parse_number, plain
@@ -18,17 +19,18 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, suggestion, warn
 from gpopinf.settings import ReadSettings
 
-_FILE_COLUMNS = ("file", "filename", "path")
-_LABEL_COLUMNS = ("run", "case", "name", "id", "label", "index", "comment", "note", "notes", "column_1")  # or unnamed
+FILE_COLUMNS = ("file", "filename", "path")
+_LABEL_COLUMNS = ("run", "case", "name", "id", "label", "folder", "directory", "index", "comment", "note", "notes")
+_UNNAMED = "column_1"
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`values`, (rows, names), all finite; and each row's file, if the table says."""
+    """`values`, (rows, names), all finite; and by column, the cells that label the rows."""
 
     names: list[str]
     values: Array
-    files: list[str] | None = None
+    labels: dict[str, list[str]] = field(default_factory=dict)
 
 
 def is_one_case(given: Any) -> bool:
@@ -49,8 +51,9 @@ def read_rows(given: Any, reading: ReadSettings, flag: str, wanted: Sequence[str
         raise InputError(f"{flag}: {label} is not a table with a column for each parameter.")
     if not table.has_header:
         raise InputError(f"{label} needs a first line that names the parameters.")
-    files = next((name for name in table.columns if name.lower() in _FILE_COLUMNS), None)
-    labels = [name for name in table.columns if name.lower() in _LABEL_COLUMNS or name == table.index]
+    table = table.with_columns({unescaped(name): column for name, column in table.columns.items()})
+    files = next((name for name in table.columns if name.lower() in FILE_COLUMNS), None)
+    labels = [name for name in table.columns if name.lower() in (*_LABEL_COLUMNS, _UNNAMED) or name == table.index]
     named_index = (
         isinstance(given, pd.DataFrame) and given.index.name and str(given.index.name).lower() not in _LABEL_COLUMNS
     )
@@ -73,7 +76,8 @@ def read_rows(given: Any, reading: ReadSettings, flag: str, wanted: Sequence[str
         raise InputError(
             f"{flag if is_one_case(given) else table.place(row)}: the parameter '{names[column]}' {fault}."
         )
-    return Rows(names, values.real.astype(float), list(map(str, table.cells(files))) if files else None)
+    others = {name: list(map(str, table.cells(name))) for name in table.columns if name not in names}
+    return Rows(names, values.real.astype(float), others)
 
 
 def _tabular(given: Any, flag: str) -> Any:
@@ -98,37 +102,6 @@ def _tabular(given: Any, flag: str) -> Any:
     except ValueError as error:
         raise InputError(f"{flag} is not a table: {error}.") from None
     raise InputError(f"{flag} must be a table, a mapping such as {{'Re': 70}}, or a list of such mappings.")
-
-
-def in_order_of(rows: Rows, sources: Sequence[Any], runs: int, table: Any) -> Rows:
-    """One row for each of the `runs`: by the table's `file` column, or else as they come."""
-    label = describe_source(table) if is_path(table) else "--parameters"
-    if rows.files is None or not all(map(is_path, sources)):
-        if len(rows.values) != runs:
-            raise InputError(f"{label} has {len(rows.values)} row(s) for {runs} run(s). Give one for each, in order.")
-        return rows
-    if len(sources) != runs:
-        raise InputError(f"{label} has a file column, but {len(sources)} file(s) were read as {runs} run(s).")
-    folder, order = Path(table).parent if is_path(table) else Path(), []
-    for path in map(Path, sources):
-        exact = [
-            k
-            for k, cell in enumerate(rows.files)
-            if path.resolve() in (Path(cell).resolve(), (folder / cell).resolve())
-        ]
-        loose = [k for k, cell in enumerate(rows.files) if Path(cell.replace("\\", "/")).name in (path.name, path.stem)]
-        if len(found := exact or loose) != 1:
-            raise InputError(
-                f"{label} has {len(found) or 'no'} rows for {path}. Its file column must name each run once."
-            )
-        if found[0] in order:
-            raise InputError(
-                f"{label}: the row for {rows.files[found[0]]} fits two of the runs, of which one is {path}."
-            )
-        order.append(found[0])
-    if unused := [cell for k, cell in enumerate(rows.files) if k not in order]:
-        warn(f"{label} has {len(unused)} row(s) for files that were not given, such as {unused[0]}. They are not used.")
-    return replace(rows, values=rows.values[order])
 
 
 def stored_parameters(dataset: xr.Dataset) -> Rows:

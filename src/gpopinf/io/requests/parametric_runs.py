@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from gpopinf.io.arrays.groups import Groups
 from gpopinf.io.files.store import set_json
 from gpopinf.io.formats.catalogue import named_by
 from gpopinf.io.observations.observations import read_observations, trajectory_count
-from gpopinf.io.observations.reading import describe_source, read_raw
+from gpopinf.io.observations.reading import describe_source, is_path, read_raw
 from gpopinf.io.observations.runs import expanded
-from gpopinf.io.requests.parameters import Rows, in_order_of, read_rows
+from gpopinf.io.requests.pairing import pair
+from gpopinf.io.requests.parameters import FILE_COLUMNS, Rows, read_rows
 from gpopinf.io.tables.columns import Table
 from gpopinf.runtime import limits
 from gpopinf.runtime.errors import InputError, suggestion, warn
@@ -42,14 +44,27 @@ def read_parametric(
         return with_parameters(read_observations(sources, settings, inputs), sources, parameters, settings)
     parts = [part for source in sources for part in _taken_apart(source, names, settings)]
     observations = read_observations([data for data, _ in parts], settings, inputs)
-    rows = Rows(names, np.array([values for _, values in parts]))
-    return _attached(observations, in_order_of(rows, sources, trajectory_count(observations), None))
+    if len(parts) != (runs := trajectory_count(observations)):
+        raise InputError(f"--parameters: the data have {len(parts)} value(s) of {names[0]} for {runs} run(s).")
+    return _attached(observations, Rows(names, np.array([values for _, values in parts])))
 
 
 def with_parameters(observations: xr.Dataset, sources: Sequence[Any], table: Any, settings: ReadSettings) -> xr.Dataset:
     """`observations` were read from `sources`, and `table` has their parameters."""
-    rows = read_rows(table, settings, "--parameters")
-    return _attached(observations, in_order_of(rows, sources, trajectory_count(observations), table))
+    rows, runs = read_rows(table, settings, "--parameters"), trajectory_count(observations)
+    paths = list(map(str, sources)) if len(sources) == runs and all(map(is_path, sources)) else None
+    label, folder = (str(table), Path(table).parent) if is_path(table) else ("--parameters", Path())
+    if not paths and all(map(is_path, sources)) and {name.lower() for name in rows.labels} & {*FILE_COLUMNS}:
+        raise InputError(f"{label} has a file column, but {len(sources)} file(s) were read as {runs} run(s).")
+    order, evidence = pair(rows, paths, runs, label, folder)
+    rows = replace(rows, values=rows.values[order])
+    if paths:
+        values = [
+            " ".join(f"{name}={value:g}" for name, value in zip(rows.names, row, strict=True)) for row in rows.values
+        ]
+        pairs = ", ".join(f"{path} has {own}" for path, own in zip(paths, values, strict=True))
+        observations.attrs["reading"] += f"; parameters {evidence}: {pairs}".encode(errors="backslashreplace").decode()
+    return _attached(observations, rows)
 
 
 def _attached(observations: xr.Dataset, rows: Rows) -> xr.Dataset:

@@ -5,6 +5,7 @@ from math import prod
 import numpy as np
 import xarray as xr
 
+from gpopinf.io.arrays.alignment import renumbered
 from gpopinf.io.arrays.components import taken_apart
 from gpopinf.io.arrays.grids import variable_names
 from gpopinf.io.arrays.pieces import is_unnamed
@@ -23,6 +24,7 @@ _ON_GRID = 1e-3  # of the distance between neighbouring points
 def at_sensors(model: xr.Dataset, piece: xr.Dataset, label: str) -> tuple[Array, Array]:
     """Which of the model's n points `piece` measures, (s,); and its values there, (times, s), as `scaled_state`'s."""
     template, available = template_of(model), variable_names(piece)
+    piece = renumbered(piece, template, label, "the model")
     found = {name: own for name in variable_names(template) if (own := match(name, available))}
     if not found:
         raise InputError(f"{label} has none of the model's variables: {', '.join(variable_names(template)[:12])}.")

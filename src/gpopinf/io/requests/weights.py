@@ -9,8 +9,8 @@ import xarray as xr
 
 from gpopinf.io.arrays.grids import variable_names
 from gpopinf.io.formats.catalogue import named_by
-from gpopinf.io.observations.reading import read_static
 from gpopinf.io.parsing.names import is_position, match
+from gpopinf.io.requests.static_arrays import read_static
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, suggestion
 
@@ -20,7 +20,7 @@ _LEAST = 1e-10  # of the mean weight: a point of none still follows the others, 
 def find_weights(window: xr.Dataset, given: Any) -> tuple[xr.Dataset, Any]:
     """The observations without the weights, if they held them; and the weights, as a Variable or an array."""
     if not isinstance(given, str) or os.path.exists(given) or named_by(given) or "/" in given:  # noqa: PTH110
-        arrays = read_static(given, "--weights")
+        arrays = read_static(given, "--weights", window)
         names = [name for name in arrays if not is_position(name)] or list(arrays)
         names = [name for name in names if name.casefold().startswith(("w", "vol", "area", "cell"))] or names
         if len(names) == 1:

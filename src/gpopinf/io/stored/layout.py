@@ -11,6 +11,7 @@ from gpopinf.core.basis import Part
 from gpopinf.io.arrays.components import put_together
 from gpopinf.io.files.store import get_json, set_json
 from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
 
 _GRID = "grid."  # keeps the user's names apart from the model's own
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "ancillary_variables", "coordinates")
@@ -30,6 +31,11 @@ def parts_of(fields: Mapping[str, xr.DataArray], scales: Mapping[str, float], li
 
 def attach_layout(dataset: xr.Dataset, parts: Sequence[Part], observations: xr.Dataset) -> None:
     """Store the parts, and the coordinates of `observations` other than time."""
+    names = set(map(str, observations.data_vars))
+    for clash in sorted(names & {f"{name}_{edge}" for name in names for edge in ("lower", "upper")}):
+        raise InputError(
+            f"'{clash}' is both a variable and the name of another's band. Rename it, or leave it out with --variables."
+        )
     set_json(dataset, layout=[asdict(part) for part in parts])
     for name, coordinate in observations.coords.items():
         if "time" not in coordinate.dims:

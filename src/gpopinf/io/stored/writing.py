@@ -7,11 +7,13 @@ import xarray as xr
 from gpopinf.io.files import store
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.io.formats.catalogue import FORMATS, TABLE, named_by
+from gpopinf.io.stored.overwriting import check_replaceable
 from gpopinf.runtime.errors import InputError, warn
 
 
 def write_result(dataset: xr.Dataset, path: PathLike) -> None:
     """NetCDF, unless the extension names a format that a forecast can be written in."""
+    check_replaceable(path)
     kind, suffix, forecast = named_by(path), Path(path).suffix.lower(), store.kind_of(dataset) == "forecast"
     if kind and kind.write and forecast and suffix in (kind.suffixes.split()[0], ".xmf"):
         if store.has_cases(dataset) and suffix in (".pvd", ".xdmf", ".xmf"):
