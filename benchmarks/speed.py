@@ -22,10 +22,9 @@ from gpopinf import ModelWarning, load
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.io.models.reading import read_model
 from gpopinf.io.observations.observations import trajectory
+from gpopinf.models.kinds import read_model
 from gpopinf.runtime.threads import serial_blas, thread_count
-from gpopinf.stages.scenario import build_scenario
 from gpopinf.study.scoring import unseen_inputs
 
 
@@ -41,8 +40,9 @@ def _seconds(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tup
 
 def _fit_and_draw(case: Case) -> Any:
     model = case.fit()
-    scenario = build_scenario(model, case.times, inputs=unseen_inputs(case.truth))
-    read_model(model).draw(scenario, 500, 0, "auto")
+    fitted = read_model(model)
+    scenario = fitted.scenario(case.times, inputs=unseen_inputs(case.truth))
+    fitted.fitted.draw(scenario, 500, 0, "auto")
     return model
 
 
@@ -136,7 +136,8 @@ def high_rank(folder: Path) -> None:
         return command("fit", data, "--rank", 20, "--operators", "cAH", "-o", target, **environment)
 
     _beside_release("Ten waves", fit, 1)
-    print("\nConverged:", all(getattr(each, "converged", True) for each in read_model(load(model)).average.members))
+    members = read_model(load(model)).fitted.calibration.members
+    print("\nConverged:", all(getattr(each, "converged", True) for each in members))
 
 
 def workflow(folder: Path) -> None:

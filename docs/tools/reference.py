@@ -12,7 +12,6 @@ import gpopinf
 from gpopinf.io.stored.variables import VARIABLES
 from gpopinf.stages import messages
 from gpopinf.stages.ode import sentences as ode
-from gpopinf.stages.rom import parametric_sentences as parametric
 from gpopinf.stages.rom import sentences as rom
 
 DOCS = Path(__file__).resolve().parents[1]
@@ -90,12 +89,11 @@ def variables() -> str:
     return "\n".join(["| Variable | Dimensions | Holds |", "|---|---|---|", *rows])
 
 
-_OTHERS = messages.WARNINGS.keys() - {*rom.WARNINGS, *ode.WARNINGS, *parametric.WARNINGS}
+_OTHERS = messages.WARNINGS.keys() - {*rom.WARNINGS, *ode.WARNINGS}
 PARTS: dict[str, Callable[[], str]] = {
     "api": api,
     "variables": variables,
     "reduced": lambda: _warnings(rom.WARNINGS),
-    "parametric": lambda: _warnings(parametric.WARNINGS),
     "ode": lambda: _warnings(ode.WARNINGS),
     "others": lambda: _warnings(_OTHERS),
     "failures": lambda: _warnings(messages.FAILURES),

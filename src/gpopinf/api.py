@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -22,6 +22,9 @@ from gpopinf.settings import (
     SuggestSettings,
     WindowSettings,
 )
+
+if TYPE_CHECKING:
+    from gpopinf.models.base import Model
 
 
 def fit(
@@ -84,24 +87,15 @@ def predict(
     `times` is an array of numbers or dates, "START:STOP:COUNT", or a data file; by default they run to the
     model's horizon. `start` is data whose first snapshot replaces the first trajectory's, and `inputs` a
     table of u(t). For an ODE, `experiment` names the one to forecast, and `doses` is a table in place of its own.
-    `settings` are the options of `gpopinf predict`, such as `draws=500` or `level=0.95`.
+    `settings` are the options of `gpopinf predict`, such as `draws=500`, `level=0.95` or `paths=100`.
 
     For a model fitted with `parameters`, those are a mapping for one case, or a table with a row for each.
     """
     options = ForecastSettings.parse(settings)
-    from gpopinf.stages import predict as stage
-    from gpopinf.stages.scenario import build_scenario
-
-    scenario = build_scenario(
-        checked_model(model), times, start, inputs, options.section(ReadSettings), experiment, doses
-    )
+    fitted = _read(model)
+    scenario = fitted.scenario(times, start, inputs, options.section(ReadSettings), experiment, doses, parameters)
     with serial_blas(linear_algebra=False):
-        if parameters is None and "run_parameters" not in model.attrs:
-            return _announced(stage.predict(model, scenario, options.section(PredictSettings)))
-        from gpopinf.stages.cases import predict_cases
-
-        reading = options.section(ReadSettings)
-        return _announced(predict_cases(model, scenario, parameters, reading, options.section(PredictSettings)))
+        return _announced(fitted.predict(scenario, options.section(PredictSettings)))
 
 
 def update(
@@ -113,13 +107,11 @@ def update(
     the last of them. For an ODE, `experiment` names the one that they continue, and `doses` has its later doses.
     `reading` holds the options that say how to read `data`. A ModelWarning says if they contradict the model.
     """
-    from gpopinf.stages import update as stage
-
-    options, earlier = ReadSettings.parse(reading), store.get_json(checked_model(model), "warnings")
+    options, fitted = ReadSettings.parse(reading), _read(model)
     with serial_blas():
-        updated = stage.update(model, _several(data), options, _several(inputs), experiment, _several(doses))
+        updated = fitted.update(_several(data), options, _several(inputs), experiment, _several(doses))
     contradicts = store.get_json(updated, "updates")[-1]["contradicts"]
-    return _announced(updated, () if contradicts else earlier)
+    return _announced(updated, () if contradicts else store.get_json(model, "warnings"))
 
 
 def suggest(model: xr.Dataset, count: int = 1, *, among: Any = None) -> list[dict[str, float]]:
@@ -128,10 +120,10 @@ def suggest(model: xr.Dataset, count: int = 1, *, among: Any = None) -> list[dic
     They lie within the ranges of the runs so far, or are rows of the table `among`.
     """
     options = SuggestSettings.parse({"count": count})
-    from gpopinf.stages import suggest as stage
+    from gpopinf.questions import suggest as stage
 
     with serial_blas():
-        return stage.suggest(checked_model(model), options.count, among, ReadSettings())
+        return stage.suggest(_read(model), options.count, among)
 
 
 def summary(dataset: xr.Dataset) -> dict[str, Any]:
@@ -139,7 +131,7 @@ def summary(dataset: xr.Dataset) -> dict[str, Any]:
     from gpopinf.summaries import summarise
 
     store.check_format(dataset, "this Dataset")
-    return summarise(checked_model(dataset) if store.kind_of(dataset) == "model" else dataset)
+    return summarise(dataset)
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
@@ -156,10 +148,14 @@ def load(path: PathLike) -> xr.Dataset:
 
 def checked_model(model: Any, label: object = "this") -> xr.Dataset:
     """`model`, once it is found to be one and whole."""
-    from gpopinf.io.models.reading import read_model
-
-    read_model(model, label)
+    _read(model, label)
     return model
+
+
+def _read(model: Any, label: object = "this") -> "Model":
+    from gpopinf.models.kinds import read_model
+
+    return read_model(model, label)
 
 
 def _several(sources: Any) -> Sequence[Any]:

@@ -9,9 +9,8 @@ from gpopinf.io.files.store import get_json, kind_of
 from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.observations.observations import trajectory_count, variable_names
 from gpopinf.io.parsing.clock import Clock
-from gpopinf.stages.variants import variant_of
-
-_GP_FIELDS = ("variance", "length_scale", "noise", "log_likelihood")
+from gpopinf.models.base import span_of
+from gpopinf.models.kinds import read_model
 
 
 def summarise(dataset: xr.Dataset) -> dict[str, Any]:
@@ -46,34 +45,8 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def _times(clock: Clock, times: Any) -> dict[str, Any]:
-    return {"count": len(times), "first": clock.label(times.min()), "last": clock.label(times.max())}
-
-
 def _model(model: xr.Dataset) -> dict[str, Any]:
-    clock, columns = Clock.of(model), get_json(model, "columns")  # modes have no names
-    labels = [{"column": name} for name in columns] if columns else [{}] * model.attrs["rank"]
-    table = np.stack([model[f"gp_{name}"].values for name in _GP_FIELDS], axis=-1)
-    summary = {
-        "method": model.attrs["method"],
-        "trajectories": len(table),
-        "times": _times(clock, model["sample_time"].values),
-        "until": clock.label(model.attrs["until"]),
-        "time_unit": "days" if clock.origin else clock.units,
-        "inputs": input_names(model),
-        "choices": get_json(model, "choices", []),
-        "gp": [
-            {"trajectory": k, "mode": mode, **label} | dict(zip(_GP_FIELDS, rows[mode], strict=True))
-            for k, rows in enumerate(table)
-            for mode, label in enumerate(labels)
-        ],
-    }
-    summary |= {name: model.attrs[name] for name in ("points", "training_error", "period") if name in model.attrs}
-    summary |= {"updates": get_json(model, "updates")} if "updates" in model.attrs else {}
-    if "gamma" in model:
-        gamma = model["gamma"].values
-        summary["gamma"] = gamma[0] if np.ptp(gamma) == 0 else list(dict.fromkeys(gamma.tolist()))
-    return summary | variant_of(model).summarise(model)
+    return read_model(model).summary()
 
 
 def _variable(field: xr.DataArray | xr.Variable) -> dict[str, Any]:
@@ -87,7 +60,7 @@ def _forecast(forecast: xr.Dataset) -> dict[str, Any]:
         "model_settings": get_json(forecast, "model_settings"),
         "choices": get_json(forecast, "choices", []),
         "draws": get_json(forecast, "settings")["draws"],
-        "times": _times(clock, clock.numbers(forecast["time"].values, "the forecast")),
+        "times": span_of(clock, clock.numbers(forecast["time"].values, "the forecast")),
         "variables": {name: _variable(forecast.variables[name]) for name in forecast_variables(forecast)},
     }
 
@@ -103,7 +76,7 @@ def _observations(observations: xr.Dataset) -> dict[str, Any]:
         "trajectories": trajectory_count(observations),
         "time_name": clock.name,
         "time_unit": "days" if clock.origin else clock.units,
-        "times": _times(clock, observations["time"].values),
+        "times": span_of(clock, observations["time"].values),
         "inputs": input_names(observations),
         "variables": variables,
     }

@@ -12,7 +12,7 @@ from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.forecast.bands import Reconstruction
 from gpopinf.forecast.scores import score
-from gpopinf.stages.rom import forecast as rom_forecast
+from gpopinf.models import fields as rom_forecast
 from gpopinf.statespace.paths import draw_paths
 
 

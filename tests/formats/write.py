@@ -1,6 +1,7 @@
 """Write the samples of the current format: `PYTHONPATH=tests python tests/formats/write.py`.
 
-It writes only those that are missing. The files of a released format are never rewritten.
+It writes only those that are missing. The files of a released format are never rewritten, but with an earlier commit's
+`src` first on the path, this adds samples of that commit's format. Every stored class needs a sample.
 """
 
 from pathlib import Path
@@ -9,25 +10,54 @@ import numpy as np
 from helpers import SIR, epidemic, uneven, waves
 
 import gpopinf
-from gpopinf.io.files.store import FORMAT
 
-folder, rates = Path(__file__).parent / str(FORMAT), [0.1, 0.15, 0.2, 0.3]
+SNAPSHOTS, RATES = waves(uneven(40, 10), 0.03, points=6), [0.1, 0.15, 0.2, 0.3]
+
+
+def noisy(values, seed=0):
+    return values + 0.01 * np.random.default_rng(seed).standard_normal(np.shape(values))
+
+
+def updated():
+    sensors = waves(np.linspace(10.5, 13, 12), 0.03, seed=1, points=6)[["u"]].isel(x=[1, 2])
+    weighted = gpopinf.fit(SNAPSHOTS, weights=np.arange(1.0, 7), families="polynomial,oscillators", points=40)
+    return gpopinf.update(weighted, sensors)
+
+
+def spun_up():
+    def wake(times):
+        growth = 1 + 1e-6 * np.expm1(5 * times)
+        z = np.sqrt(1e-6 * np.exp(5 * times) / growth) * np.exp(1j * (6 * times + 0.4 * np.log(growth)))
+        return {"time": times, "u": noisy(np.column_stack([z.real, z.imag, (z**2).real / 2 + abs(z) ** 2]))}
+
+    model = gpopinf.fit(wake(np.linspace(0, 11, 200)), families="periodic,fallback", points=40)
+    return gpopinf.update(model, wake(np.linspace(11.2, 12.5, 15)))
+
+
+def study(frequency=0.0, **settings):
+    times = np.linspace(0, 10, 20)
+    runs = [
+        {"time": times, "y": noisy(np.exp(-rate * times) * np.cos(frequency * times), k)}
+        for k, rate in enumerate(RATES)
+    ]
+    return gpopinf.fit(runs, parameters={"rate": RATES}, **settings)
+
+
+SAMPLES = {
+    "reduced-refined": lambda: gpopinf.fit(SNAPSHOTS, rank=4, operators="cA", points=40),
+    "reduced-paper": lambda: gpopinf.fit(SNAPSHOTS, method="paper", rank=4, operators="cA", points=40),
+    "ode-refined": lambda: gpopinf.estimate(epidemic(np.arange(0, 30.0), 0.001), SIR, points=40),
+    "ode-paper": lambda: gpopinf.estimate(epidemic(np.arange(0, 30.0), 0.001), SIR, method="paper", points=40),
+    "updated-refined": updated,
+    "spunup-refined": spun_up,
+    "parametric-refined": study,
+    "oscillating-refined": lambda: study(1.2, families="oscillators,fallback"),
+}
+
+folder = Path(__file__).parent / str(SAMPLES["ode-paper"]().attrs["gpopinf_format"])
 folder.mkdir(exist_ok=True)
-snapshots = waves(uneven(40, 10), 0.03, points=6)
-
-
-def write(name, model, **case):
+for name, fit in SAMPLES.items():
     if not (folder / f"{name}-model.nc").exists():
-        gpopinf.save(model, folder / f"{name}-model.nc")
-        gpopinf.save(gpopinf.predict(model, "0:14:8", draws=50, **case), folder / f"{name}-forecast.nc")
-
-
-for method in ("refined", "paper"):
-    write(f"reduced-{method}", gpopinf.fit(snapshots, method=method, rank=4, operators="cA", points=40))
-    write(f"ode-{method}", gpopinf.estimate(epidemic(np.arange(0, 30.0), 0.001), SIR, method=method, points=40))
-sensors = waves(np.linspace(10.5, 13, 12), 0.03, seed=1, points=6)[["u"]].isel(x=[1, 2])
-weighted = gpopinf.fit(snapshots, weights=np.arange(1.0, 7), families="polynomial,oscillators", points=40)
-write("updated-refined", gpopinf.update(weighted, sensors))
-times, noise = np.linspace(0, 10, 20), 0.01 * np.random.default_rng(0).standard_normal((4, 20))
-runs = [{"time": times, "y": np.exp(-rate * times) + own} for rate, own in zip(rates, noise, strict=True)]
-write("parametric-refined", gpopinf.fit(runs, parameters={"rate": rates}), parameters={"rate": 0.25})
+        gpopinf.save(model := fit(), folder / f"{name}-model.nc")
+        case = dict.fromkeys(gpopinf.summary(model).get("parameter_ranges", {}), 0.25) or None
+        gpopinf.save(gpopinf.predict(model, "0:14:8", draws=50, parameters=case), folder / f"{name}-forecast.nc")

@@ -12,7 +12,7 @@ from helpers import DECAY, ROOT, SIR, epidemic, relative, solution, waves
 import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
-from gpopinf.io.models.reading import read_model
+from gpopinf.models.kinds import read_model
 from gpopinf.statespace.extended import Nodes, run_filter
 from gpopinf.statespace.measurements import Measurements
 
@@ -95,7 +95,7 @@ def test_red_noise_agrees_with_the_gaussian_conditional():
     model = gpopinf.fit({"time": times[:300], "y": values[:300]}, families="fallback", scale="none")
     rows = np.append(np.arange(300), [303, 304, 310, 329])
     newer = gpopinf.update(model, {"time": times[rows[300:]], "y": values[rows[300:]]})
-    member, wanted = read_model(model).average.members[0], np.array([304.0, 307, 329, 331, 340])
+    member, wanted = read_model(model).fitted.calibration.members[0], np.array([304.0, 307, 329, 331, 340])
     process = member.processes[0]
 
     def kernel(one, other):
@@ -155,7 +155,7 @@ def test_measurements_that_refute_a_member_take_its_weight():
     level = tide(hours) + 0.2 * np.random.default_rng(0).standard_normal(288)
     model = gpopinf.fit({"time": hours[:192], "y": level[:192]}, until=312)
     newer = gpopinf.update(model, {"time": hours[192:], "y": level[192:]})
-    before, after = read_model(model).average, read_model(newer).continued.average
+    before, after = read_model(model).fitted.calibration, read_model(newer).fitted.continued.calibration
     orbit = [member.family for member in before.members].index("periodic")  # the two tides have no common period
     old, new = (each.outlook[orbit] / each.outlook.min() for each in (before, after))
     assert new > 3 * old and relative(gpopinf.predict(newer, ahead)["y"], tide(ahead)) < 0.08
@@ -178,7 +178,7 @@ def test_a_pattern_that_the_basis_lacks_widens_the_bands_and_is_reported():
 
 def test_noisier_sensors_are_not_taken_for_signal_outside_the_basis(wave_model):
     newer = gpopinf.update(wave_model, waves(np.linspace(16, 22, 30), noise=0.3, seed=2))
-    assert read_model(newer).update.outside is None
+    assert read_model(newer).fitted.update.truncation is None
 
 
 def test_a_filter_that_diverges_loses_to_the_other_passes():

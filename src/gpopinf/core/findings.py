@@ -10,3 +10,11 @@ class Finding:
 
     code: str
     values: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Phrase:
+    """What a member says of itself: words with fields as in `stages.messages`, and their values."""
+
+    text: str
+    values: dict[str, Any] = field(default_factory=dict)

@@ -1,7 +1,7 @@
-"""What every fitted model can do: draw forecasts of a scenario."""
+"""What every fitted model can do: draw forecasts of a scenario, in its own state."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -11,12 +11,20 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.runtime.arrays import Array
 
-Unresolved = Callable[[slice, slice], Array]  # (times, points) → their variance, beyond that of the draws
+
+class Unresolved(Protocol):
+    """What a reduced model's draws leave out at its points."""
+
+    def variance(self, rows: slice, points: slice) -> Array:
+        """(times, points)."""
+
+    def path(self, number: int, seed: int, points: slice) -> Array:
+        """The errors along one path, (T, points)."""
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """What to forecast: at which times, under which inputs, and from where.
+    """What to forecast: at which times, under which inputs and parameters, and from where.
 
     `start` is in a reduced model's scaled and centred points, or in an ODE's states. Without it, the forecast
     is of the training run number `trajectory`.
@@ -29,6 +37,7 @@ class Scenario:
     continues: bool = True  # whether this is the training run itself, under its own inputs
     trajectory: int = 0
     doses: Array | None = None  # for an ODE, in place of the run's own: rows of a time, then the dose's columns
+    parameters: Array = field(default_factory=lambda: np.zeros(0))  # (p,), of the case to forecast
 
     @property
     def solved_times(self) -> Array:
@@ -46,12 +55,15 @@ class Draws:
     unresolved: Unresolved | None = None
 
 
-class Model(Protocol):
-    """A fitted model of either wing."""
+class Fitted(Protocol):
+    """The numbers of a fitted model, of either wing. `models.base.Model` adds the user's names and units."""
 
     @property
     def states(self) -> int:
         """r, the width of a draw."""
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
-        """Forecasts from the posterior. One seed gives the same numbers on any number of cores."""
+        """Forecasts from the posterior, right at each time alone. A seed gives one result on any number of cores."""
+
+    def simulate(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
+        """Whole paths: as `draw` at each time, and with the model's own dependence between the times."""

@@ -1,10 +1,40 @@
-"""The form that every posterior takes."""
+"""The form that every posterior takes, and the random numbers that it is drawn with."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
 from gpopinf.runtime.arrays import Array
+
+
+class Stream(IntEnum):
+    """The uses of one seed. Stored models forecast through these numbers, so they never change."""
+
+    TUNING = 1
+    OBSERVING = 2
+    OPERATORS = 3
+    PROCESS_NOISE = 4
+    ODE_SEARCH = 5
+    ODE_UNKNOWNS = 6
+    CLIMATE = ODE_SAMPLE = 7
+    AMPLITUDES = ODE_RESAMPLING = 8
+    PHASES = 9
+    DECODER = 10
+    EXTRAPOLATION = 11
+    FOLLOWED_NOISE = UPDATED_STATE = 12
+    UNTESTED_INPUTS = 13
+    OFF_ORBIT = 14
+    SURFACE = 21
+    PARAMETRIC_TERMS = 22
+    UNTESTED_PARAMETERS = 23
+    RED_NOISE = 30
+    PATH_ORDER = 31
+    TRUNCATION = 32
+
+    def generator(self, seed: int, *counters: int) -> np.random.Generator:
+        """Independent of every other stream and of every other value of the `counters`."""
+        return np.random.default_rng([seed, int(self), *counters])
 
 
 @dataclass(frozen=True)
@@ -21,7 +51,7 @@ class Posterior:
 
     def sample(self, draws: int, seed: int) -> Array:
         """Independent draws, (draws, blocks · d)."""
-        return self.transform(np.random.default_rng([seed, 3]).standard_normal((draws, self.mean.size)))
+        return self.transform(Stream.OPERATORS.generator(seed).standard_normal((draws, self.mean.size)))
 
 
 def paired_normal(generator: np.random.Generator, draws: int, width: int) -> Array:

@@ -1,6 +1,6 @@
 """One run of a system, as the wings see it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -17,11 +17,18 @@ class Trajectory:
     values: Array  # (m, r), NaN where not observed
     inputs: Signal
     seen: Array | None = None  # (m, c): if gaps were filled, the share observed of each of c parts of a snapshot
+    parameters: Array = field(default_factory=lambda: np.zeros(0))  # (p,), in a parameter study
 
     @property
-    def doubt(self) -> Array:
+    def noise_scale(self) -> Array:
         """(m,): each snapshot's noise variance, beside that of one without gaps."""
         return np.ones(len(self.times)) if self.seen is None else 1 / np.maximum(self.seen.mean(axis=1), 0.01)
+
+    @property
+    def step(self) -> float:
+        """The median time between snapshots; infinite if there is only one."""
+        steps = np.diff(np.unique(self.times))
+        return float(np.median(steps)) if len(steps) else np.inf
 
     def rows(self, rows: slice | Array) -> Self:
         """Some of the observations."""

@@ -45,7 +45,7 @@ def with_band(name: str, arrays: list[xr.Variable], level: float) -> dict[str, x
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """scale · (mean + draws @ basis), plus independent Gaussian errors of variance `unresolved(times, points)`."""
+    """scale · (mean + draws @ basis), plus independent Gaussian errors with the variance of `unresolved`."""
 
     draws: Array  # (draws, times, r)
     basis: Array  # (r, n)
@@ -74,6 +74,17 @@ class Reconstruction:
             stacked = np.concatenate(map_threads(lambda rows: self._block(rows, part, dtype), chunks), axis=1)
         return with_band(part.name, [part.restore(stacked[k]) for k in range(3)], self.level)
 
+    def path(self, number: int, seed: int, part: Part) -> Array:
+        """One draw of one variable, (times, points)."""
+        points = part.points
+        values = self.mean[points] + self.draws[number] @ self.basis[:, points]
+        if self.unresolved is not None:
+            values += self.unresolved.path(number, seed, points)
+        return np.asarray(self._scale(part, points) * values)
+
+    def _scale(self, part: Part, points: slice) -> Any:
+        return part.scale / (1.0 if self.root_weights is None else self.root_weights[points])
+
     def _block(self, rows: slice, part: Part, dtype: Any) -> Array:
         """(3, times, points): the mean and the band's edges."""
         draws = self.draws[:, rows]
@@ -94,12 +105,13 @@ class Reconstruction:
                 above = z * np.sqrt(np.maximum(np.einsum("tkp,kp->tp", covariance @ basis, basis), 0))
                 below = -above
             if self.unresolved is not None:
-                unresolved = z**2 * self.unresolved(rows, points)
+                unresolved = z**2 * self.unresolved.variance(rows, points)
                 below, above = (
                     -np.sqrt(np.minimum(below, 0) ** 2 + unresolved),
                     np.sqrt(np.maximum(above, 0) ** 2 + unresolved),
                 )
             mean = self.mean[points] + centre @ basis
-            scale = part.scale / (1.0 if self.root_weights is None else self.root_weights[points])
-            result[:, :, first : first + step] = scale * np.array([mean, mean + below, mean + above])
+            result[:, :, first : first + step] = self._scale(part, points) * np.array(
+                [mean, mean + below, mean + above]
+            )
         return result

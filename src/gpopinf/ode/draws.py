@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpopinf.core.posterior import paired_normal
+from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.runtime.arrays import Array
 
 _ATTEMPTS = 50
@@ -23,7 +23,7 @@ def draw_unknowns(
 
     A `logarithmic` unknown takes its deviation δ as x·exp(δ / x).
     """
-    generator = np.random.default_rng([seed, 6])
+    generator = Stream.ODE_UNKNOWNS.generator(seed)
     result = np.empty((draws, len(x)))
     pending: Any = np.ones(draws, dtype=bool)
     for _ in range(_ATTEMPTS):

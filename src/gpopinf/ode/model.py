@@ -7,7 +7,7 @@ import numpy as np
 
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.core.posterior import Posterior
+from gpopinf.core.posterior import Posterior, Stream
 from gpopinf.forecast.bands import UNSTABLE_SHARE, is_stable
 from gpopinf.ode.course import Course, ode_control
 from gpopinf.ode.design import Layout
@@ -32,6 +32,11 @@ class OdeModel(ABC):
         """r."""
         return len(self.ode.parsed.states)
 
+    @property
+    def runs(self) -> int:
+        """How many of the experiments it can forecast."""
+        return len(self.layout.designs)
+
     @abstractmethod
     def unknowns(self, draws: int, seed: int) -> Array:
         """Draws of x, (draws, unknowns)."""
@@ -50,6 +55,8 @@ class OdeModel(ABC):
             findings.append(Finding("partial_start", {"states": np.array(self.ode.parsed.states)[absent]}))
         paths = self.solve(scenario, self.unknowns(draws, seed), times, integrator)
         return Draws(paths, int(np.sum(~is_stable(paths))), findings + self._instability(paths, times))
+
+    simulate = draw  # each draw is a solution already
 
     def solve(self, scenario: Scenario, x: Array, times: Array, integrator: str) -> Array:
         """The states, (draws, times, r), for x, (draws, unknowns)."""
@@ -72,6 +79,8 @@ class PaperOde(OdeModel):
 
     initial_state: Array  # (r,)
     until: float
+
+    runs = 1  # it has one start
 
     def unknowns(self, draws: int, seed: int) -> Array:
         """Draws of θ, (draws, P)."""
@@ -96,7 +105,7 @@ class FittedOde(OdeModel):
     def unknowns(self, draws: int, seed: int) -> Array:
         """Draws of x, (draws, unknowns)."""
         if self.sample is not None:
-            order = np.random.default_rng([seed, 7]).permutation(len(self.sample))
+            order = Stream.ODE_SAMPLE.generator(seed).permutation(len(self.sample))
             return self.sample[np.resize(order, draws)]
         mean, factor = self.posterior.mean[0], self.posterior.factor[0]
         return draw_unknowns(mean, factor, self.logarithmic, self.degrees_of_freedom, self.bounds, draws, seed)

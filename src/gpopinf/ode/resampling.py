@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpopinf.core.posterior import paired_normal
+from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.ode.optima import Solution
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
@@ -23,7 +23,7 @@ _TIE = 0.01  # in χ²: nodes along a flat valley fit alike, and are chosen at r
 def resample(solutions: Sequence[Solution], degrees_of_freedom: float, seed: int) -> Array:
     """(draws, unknowns). Each solution gets a share in proportion to its likelihood."""
     report("Drawing from the likelihood")
-    generator, costs = np.random.default_rng([seed, 8]), np.array([each.optimum.cost for each in solutions])
+    generator, costs = Stream.ODE_RESAMPLING.generator(seed), np.array([each.optimum.cost for each in solutions])
     widening = np.median(solutions[0].uncertainty.covariance.diagonal() / solutions[0].uncertainty.curvature.diagonal())
     weights = np.exp((costs.min() - costs) / (2 * widening))
     parts = []

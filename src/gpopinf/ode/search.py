@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from gpopinf.core.posterior import Stream
 from gpopinf.ode.descent import descend, fit_measurements
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.problem import OdeProblem
@@ -40,7 +41,7 @@ def search(
 
     `noise_cost` is what the GPs' noise alone would cost: a fit that costs about as much ends the search for a better.
     """
-    generator, problem, count = np.random.default_rng([seed, 5]), weights.problem, len(weights.sd)
+    generator, problem, count = Stream.ODE_SEARCH.generator(seed), weights.problem, len(weights.sd)
     found: list[tuple[Array, float]] = []
 
     def is_good() -> bool:

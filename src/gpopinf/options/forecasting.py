@@ -53,5 +53,17 @@ class Scenario(Group):
 class Drawing(Group):
     """How the band is made."""
 
-    draws: Annotated[Whole, Interval(ge=2, le=limits.DRAWS), Option("N", "the number of random trajectories")] = 500
+    draws: Annotated[
+        Whole, Interval(ge=2, le=limits.DRAWS), Option("N", "the number of random draws behind the band")
+    ] = 500
     level: Annotated[float, Interval(gt=0, lt=1), Option("P", "the probability of the band")] = 0.95
+    paths: Annotated[
+        Whole,
+        Interval(ge=0, le=limits.DRAWS // 2),
+        Option(
+            "N",
+            "add `NAME_paths`: this many whole trajectories, for maxima, integrals and the like",
+            "See [paths](outputs.md#paths).",
+            unset="none",
+        ),
+    ] = 0

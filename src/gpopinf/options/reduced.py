@@ -4,17 +4,16 @@ from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
 
+from gpopinf.catalogue import FAMILIES
 from gpopinf.options.kinds import Names, Positive, Texts, Whole
 from gpopinf.options.option import Check, Group, Option
 from gpopinf.runtime import limits
 from gpopinf.runtime.errors import suggestion
 
-FAMILY_NAMES = ("polynomial", "sparse", "oscillators", "periodic", "noise", "fallback")
-
 
 def _families(names: list[str]) -> list[str]:
-    for name in (name for name in names if name not in FAMILY_NAMES):
-        raise ValueError(f"there is no family '{name}'. {suggestion(name, FAMILY_NAMES)}")
+    for name in (name for name in names if name not in FAMILIES):
+        raise ValueError(f"there is no family '{name}'. {suggestion(name, FAMILIES)}")
     return names
 
 
@@ -97,7 +96,7 @@ class Refining(Group):
         Annotated[Names, Check(_families, after=True)] | None,
         Option(
             "A,B",
-            "the kinds of model to average: " + ", ".join(f"`{name}`" for name in FAMILY_NAMES),
+            "the kinds of model to average: " + ", ".join(f"`{name}`" for name in FAMILIES),
             "See [the method](method.md#families).",
             unset="all; with `operators`, the polynomial and its fallback",
         ),

@@ -8,7 +8,10 @@ from gpopinf.io.observations.observations import read_observations, trajectory, 
 from gpopinf.io.observations.reading import reading_like
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import select
+from gpopinf.models.kinds import read_model
 from gpopinf.plots.forecasts import draw_variables
+from gpopinf.plots.parameters import parametric_diagnostics
+from gpopinf.plots.rom_diagnostics import reduced_diagnostics
 from gpopinf.plots.shown import measured_columns
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ColumnSearch, ReadSettings
@@ -55,15 +58,10 @@ def _variables(
 
 
 def diagnostics(model: xr.Dataset) -> Figure:
-    """The figure of a model of either wing."""
-    if "equations" in model.attrs:
+    """The figure that the model names."""
+    fitted = read_model(model)
+    if fitted.diagnostics == "equations":  # imported only then, as it needs SymPy
         from gpopinf.plots.ode_diagnostics import ode_diagnostics
 
-        return ode_diagnostics(model)
-    if "run_parameters" in model.attrs:
-        from gpopinf.plots.parameters import parametric_diagnostics
-
-        return parametric_diagnostics(model)
-    from gpopinf.plots.rom_diagnostics import reduced_diagnostics
-
-    return reduced_diagnostics(model)
+        return ode_diagnostics(fitted)
+    return {"runs": parametric_diagnostics, "modes": reduced_diagnostics}[fitted.diagnostics](fitted)

@@ -8,28 +8,28 @@ from matplotlib.figure import Figure
 
 from gpopinf.core.model import Scenario
 from gpopinf.io.files.store import get_json
-from gpopinf.io.models.reading import read_model
 from gpopinf.io.observations.inputs import signal_of
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.stored.series import trajectories_of
-from gpopinf.ode.model import FittedOde, OdeModel
+from gpopinf.models.base import Model
+from gpopinf.models.ode_forecast import OBSERVED, STATE, forecast_names
+from gpopinf.ode.model import OdeModel
 from gpopinf.plots import panels
 from gpopinf.plots.ode_profiles import WIDE, draw_profiles, profiles_height
 from gpopinf.plots.style import BLUE, SKY, literal, shared_legend
 from gpopinf.runtime.errors import FitError
 from gpopinf.settings import PredictSettings
-from gpopinf.stages.ode.forecast import OBSERVED, STATE, forecast_names
-from gpopinf.stages.predict import predict
 
 _SETTINGS = PredictSettings(draws=200)
 _MOST_PANELS, _MOST_PARAMETERS = 8, 6
 
 
-def ode_diagnostics(model: xr.Dataset) -> Figure:
+def ode_diagnostics(owner: Model) -> Figure:
     """Each measured column under the fit's band; the profiles; then the parameters, singly and in pairs."""
+    model = owner.dataset
     clock, columns, names = Clock.of(model), get_json(model, "columns"), list(get_json(model, "parameters"))
-    fitted = cast(OdeModel, read_model(model))
-    experiments = trajectories_of(model)[: None if isinstance(fitted, FittedOde) else 1]  # the paper's has one start
+    fitted = cast(OdeModel, owner.fitted)
+    experiments = trajectories_of(model)[: fitted.runs]
     shown = [
         (k, c)
         for k, each in enumerate(experiments)
@@ -43,7 +43,7 @@ def ode_diagnostics(model: xr.Dataset) -> Figure:
         middle, bottom = bottom.subgridspec(2, 1, height_ratios=heights)
         draw_profiles(middle, model)
     stored = forecast_names(fitted.ode.parsed)
-    fits = {k: _ode_fit(model, k, experiments[k].times[-1]) for k in dict(shown)}
+    fits = {k: _ode_fit(owner, k, experiments[k].times[-1]) for k in dict(shown)}
     for (k, column), axes in zip(shown, panels.two_columns(top, len(shown)), strict=True):
         times, values = panels.time_axis(clock, experiments[k].times), experiments[k].values[:, column]
         rows = model["sample_trajectory"].values == k
@@ -61,11 +61,12 @@ def ode_diagnostics(model: xr.Dataset) -> Figure:
     return shared_legend(figure)
 
 
-def _ode_fit(model: xr.Dataset, experiment: int, end: float) -> xr.Dataset | None:
+def _ode_fit(owner: Model, experiment: int, end: float) -> xr.Dataset | None:
+    model = owner.dataset
     start = float(model["start_time"][experiment] if experiment else model.attrs["initial_time"])
     scenario = Scenario(np.linspace(start, end, 300), start, signal_of(model, experiment), trajectory=experiment)
     try:
-        return predict(model, scenario, _SETTINGS)
+        return owner.predict(scenario, _SETTINGS)
     except FitError:
         return None
 

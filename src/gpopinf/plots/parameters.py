@@ -3,32 +3,28 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from gpopinf.io.files.store import get_json
-from gpopinf.io.models.parametric import parametric_of
 from gpopinf.io.requests.parameters import stored_parameters
+from gpopinf.models.base import Model
 from gpopinf.plots.style import BLUE, DATA, GREY, SKY, grid, literal, restyled, shared_legend
-from gpopinf.rom.parametric.design import spread_over, uncertainty
+from gpopinf.questions.suggest import spread_over
+from gpopinf.rom.space import Space
 from gpopinf.runtime.arrays import Array
-from gpopinf.stages.suggest import usual_scenario
 
 _MARGIN = 0.15  # of a range, shown on each side of it
 _STEPS = 40
 _COLUMNS = 3
 
 
-def parametric_diagnostics(model: xr.Dataset) -> Figure:
+def parametric_diagnostics(fitted: Model) -> Figure:
     """A panel for each parameter, with the others at the middle of their ranges; and for two, a map of both."""
-    runs, fitted, scenario = stored_parameters(model), parametric_of(model), usual_scenario(model)
+    model, runs, foreseen = fitted.dataset, stored_parameters(fitted.dataset), fitted.uncertainty
     errors, low, high = get_json(model, "held_out")["error"], runs.values.min(axis=0), runs.values.max(axis=0)
     panels = len(low) + (len(low) == 2)
     rows = -(-panels // _COLUMNS)
     figure, axes = grid(rows, min(panels, _COLUMNS), 0.5 + 2.3 * rows)
-
-    def foreseen(points: Array) -> Array:
-        return uncertainty(fitted, scenario, points, int(model.attrs["seed"]))
 
     for k, (name, panel) in enumerate(zip(runs.names, axes.flat, strict=False)):
         values = low[k] + (high[k] - low[k]) * np.linspace(-_MARGIN, 1 + _MARGIN, _STEPS)
@@ -42,7 +38,7 @@ def parametric_diagnostics(model: xr.Dataset) -> Figure:
         panel.set(xlabel=literal(name), yscale="log", ylabel="beside the data's spread" if k % _COLUMNS == 0 else "")
     if len(low) == 2:
         points = np.vstack(
-            [spread_over(fitted.ensemble.space, 100), [[x, y] for x in (low[0], high[0]) for y in (low[1], high[1])]]
+            [spread_over(Space(runs.values), 100), [[x, y] for x in (low[0], high[0]) for y in (low[1], high[1])]]
         )
         _map(figure, axes.flat[2], points, foreseen(points), runs.values, runs.names)
     for panel in axes.flat[panels:]:

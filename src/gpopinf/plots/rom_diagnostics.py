@@ -4,26 +4,25 @@ import textwrap
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpopinf.forecast.bands import is_stable
-from gpopinf.io.models.reading import read_model
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.stored.series import trajectories_of
+from gpopinf.models.base import Model
 from gpopinf.plots import panels
 from gpopinf.plots.style import BLUE, GREY, literal, shared_legend
 from gpopinf.settings import PredictSettings
-from gpopinf.stages.scenario import build_scenario
 from gpopinf.summaries import summarise
 
 _SETTINGS = PredictSettings(draws=200)
 _MOST_PANELS = 8
 
 
-def reduced_diagnostics(model: xr.Dataset) -> Figure:
+def reduced_diagnostics(fitted: Model) -> Figure:
     """The spectrum and the verdict; then the leading modes of the first trajectory, up to the horizon."""
+    model = fitted.dataset
     count, clock, first = min(model.attrs["rank"], _MOST_PANELS), Clock.of(model), trajectories_of(model)[0]
     figure, top, bottom = panels.two_parts(1.9, 0.4 + 1.15 * -(-count // 2))
     summary = summarise(model)
@@ -35,8 +34,8 @@ def reduced_diagnostics(model: xr.Dataset) -> Figure:
         _skill(axes, summary["skill"], summary["time_unit"])
     right.set_axis_off()
     right.text(0, 1, _verdict(summary, 68 - 22 * len(middle)), va="top", fontsize=7, linespacing=1.4, in_layout=False)
-    scenario = build_scenario(model, np.linspace(first.times[0], build_scenario(model).times[-1], 500))
-    draws = read_model(model).draw(scenario, _SETTINGS.draws, _SETTINGS.seed, _SETTINGS.integrator).paths
+    scenario = fitted.scenario(np.linspace(first.times[0], fitted.scenario().times[-1], 500))
+    draws = fitted.draw(scenario, _SETTINGS).draws.paths
     draws = draws[is_stable(draws)]
     for mode, axes in enumerate(panels.two_columns(bottom, count)):
         panels.observed(axes, panels.time_axis(clock, first.times), first.values[:, mode])

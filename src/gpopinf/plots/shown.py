@@ -10,9 +10,9 @@ from gpopinf.io.arrays.components import component_axis
 from gpopinf.io.arrays.grids import like, variable_names
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import match, netcdf_name
+from gpopinf.models.ode_forecast import OBSERVED, STATE
 from gpopinf.plots.style import literal
 from gpopinf.runtime.arrays import Array
-from gpopinf.stages.ode.forecast import OBSERVED, STATE
 
 _SAMPLED_TIMES = 20
 

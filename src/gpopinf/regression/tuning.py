@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from gpopinf.compiled.tables import Field
+from gpopinf.core.posterior import Stream
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.regression.stability import CLEARANCE, stability_bound
 from gpopinf.regression.weighted import solve_posterior
@@ -44,7 +45,7 @@ class Objective:
         seed: int,
     ) -> None:
         self._triangles, self._targets, self._until = triangles, targets, until
-        self._normal = np.random.default_rng([seed, 1]).standard_normal((draws, len(triangles) * triangles.shape[1]))
+        self._normal = Stream.TUNING.generator(seed).standard_normal((draws, len(triangles) * triangles.shape[1]))
         self._size = sum(np.linalg.norm(target.states - target.states.mean(axis=0)) for target in targets) or 1.0
         centre, radius = stability_bound(np.vstack([target.states for target in targets]), margin)
         self._control = make_control(

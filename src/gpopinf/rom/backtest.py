@@ -78,7 +78,7 @@ def make_folds(task: Task) -> list[Fold]:
 def _cut(times: Array, share: float) -> int:
     """How many observations to learn from: this share of the span, unless that is lopsided in number."""
     by_time = np.searchsorted(times, times[0] + share * np.ptp(times), side="right")
-    least, most = (max((share + slack) * len(times), _FEWEST_TRAINING) for slack in (-0.15, 0.08))
+    least, most = (max((share + margin) * len(times), _FEWEST_TRAINING) for margin in (-0.15, 0.08))
     cut = max(int(np.clip(by_time, least, most)), int(np.searchsorted(times, times[0], side="right")) + 1)
     return min(cut, len(times) - 1)
 

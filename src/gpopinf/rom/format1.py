@@ -4,20 +4,22 @@ Nothing fits one any more. It is here so that stored models forecast as they did
 """
 
 from dataclasses import dataclass
+from functools import partialmethod
 
 import numpy as np
 
 from gpopinf.core.basis import Basis
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.core.posterior import Posterior, paired_normal
+from gpopinf.core.posterior import Posterior, Stream, paired_normal
 from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
 from gpopinf.dynamics.integrate import make_control
 from gpopinf.forecast.bands import UNSTABLE_SHARE, is_stable
-from gpopinf.rom.outside import Outside, overshoot, spread_of
 from gpopinf.rom.start import unusual_start
+from gpopinf.rom.truncation import TruncationError, overshoot, spread_of
 from gpopinf.runtime.arrays import Array
 from gpopinf.statespace.paths import FORECAST_RTOL, draw_paths
+from gpopinf.statespace.red_noise import fluctuations
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,12 @@ class Inflation:
         return self.trust + (1 - self.trust) * np.exp(-lead / self.trust_time)
 
     def apply(self, paths: Array, lead: Array, start: Array, normal: Array) -> Array:
-        """Widen (draws, times, r) paths. `normal`, (draws, r), is independent of them.
+        """Widen (draws, times, r) paths. `normal`, (draws, 1 or times, r), is independent of them.
 
         Where a draw has left the bound, one of the climate takes its place, so that instability widens the band.
         """
         climate_sd = np.array(self.climate_sd)
-        climate = (climate_sd * normal)[:, None]
+        climate = climate_sd * normal
         paths = np.where(np.isnan(paths), climate, paths)
         mean, spread = paths.mean(axis=0), spread_of(paths)
         room = np.maximum(1, np.sqrt(2) * np.linalg.norm(climate_sd) / np.maximum(spread, 1e-300))
@@ -54,7 +56,7 @@ class Inflation:
             lead[:, None] > 0, overshoot(mean, np.minimum(self.low, start), np.maximum(self.high, start)) / 2, 0
         )
         added = np.sqrt((1 - weight**2) * climate_sd**2 + np.square(self.rough_sd) + unknown**2)
-        return weight * (mean + inflation[:, None] * (paths - mean)) + added * normal[:, None]
+        return weight * (mean + inflation[:, None] * (paths - mean)) + added * normal
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class SingleRom:
     smoothed: SmoothedStates  # of the first trajectory
     step: float  # for which a draw's process noise is constant
     inflation: Inflation
-    outside: Outside
+    truncation: TruncationError
     margin: float  # a draw is unstable past this many times the largest training state
 
     @property
@@ -76,7 +78,7 @@ class SingleRom:
         """r."""
         return self.model.dynamics.rank
 
-    def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
+    def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str, joint: bool = False) -> Draws:
         """An unstable draw gives way to one of the data's own spread."""
         model, smoothed, series = self.model, self.smoothed, self.series[:, : self.states]
         start, outside, findings, unknowns = series[0], np.zeros(1), [], self.posterior.mean.size
@@ -90,10 +92,19 @@ class SingleRom:
         size = np.full(self.states, np.sqrt(np.mean(series**2)))
         control = make_control(size, rtol=FORECAST_RTOL, radius=radius, max_steps=20_000, method=integrator)
         field, times = model.dynamics.field(scenario.inputs), scenario.solved_times
-        paths = draw_paths(field, control, self.posterior, smoothed, model.process_noise, self.step, times, draws, seed)
+        paths = draw_paths(
+            field, control, self.posterior, smoothed, model.process_noise, self.step, times, draws, seed, joint
+        )
         unstable, lead = int(np.sum(~is_stable(paths))), np.maximum(times - smoothed.times[-1], 0)
         if self.inflation.trust > 0 and unstable > UNSTABLE_SHARE * draws:  # at no trust the draws have no weight
             findings.append(Finding("replaced", {"unstable": unstable, "draws": draws}))
-        normal = paired_normal(np.random.default_rng([seed, 7]), draws, self.states)
+        generator, memory = Stream.CLIMATE.generator(seed), self.inflation.ramp
+        if joint:
+            normal = fluctuations(memory, times, generator, draws, self.states)
+        else:
+            normal = paired_normal(generator, draws, self.states)[:, None]
         paths = self.inflation.apply(paths, lead, smoothed.mean[-1], normal)
-        return Draws(paths, unstable, findings, self.outside.unresolved(series, paths, lead, outside))
+        unresolved = self.truncation.along(self.basis.modes, series, times, paths, lead, outside)
+        return Draws(paths, unstable, findings, unresolved)
+
+    simulate = partialmethod(draw, joint=True)

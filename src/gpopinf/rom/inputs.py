@@ -1,4 +1,4 @@
-"""What the training inputs leave untested."""
+"""The runs' own clocks, and what their inputs leave untested."""
 
 from collections.abc import Sequence
 
@@ -7,9 +7,11 @@ import numpy as np
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
+from gpopinf.dynamics.signal import Signal
 from gpopinf.runtime.arrays import Array
 from gpopinf.statespace.problem import training_inputs
 
+_TOGETHER = 0.2  # of the span: runs whose first snapshots are this close began at one time
 _SAME = 1e-6  # beside an input's size
 _UNKNOWN = 0.6, 0.3  # the sd of an effect beside the data's range: of doubling one value, and halfway between two
 _FAR = 0.5  # of the range that an input had in training
@@ -61,3 +63,21 @@ def unknown_effect(trajectories: Sequence[Trajectory], scenario: Scenario) -> Ar
     so_far = np.interp(scenario.solved_times, times, np.maximum.accumulate(share + np.zeros(len(times))))
     span, size = np.ptp(trajectories[0].times), np.ptp(np.vstack([each.values for each in trajectories]), axis=0)
     return np.outer(so_far * np.minimum(10 * (scenario.solved_times - scenario.start_time) / span, 1), size)
+
+
+def origins(trajectories: Sequence[Trajectory]) -> Array:
+    """When each run began: all at the earliest time, unless they are far apart."""
+    first = np.array([each.times[0] for each in trajectories])
+    together = np.ptp(first) <= _TOGETHER * min(np.ptp(each.times) for each in trajectories)
+    return np.full(len(first), first.min()) if together else first
+
+
+def since(inputs: Signal, origin: float) -> Signal:
+    """`inputs`, against the time since `origin`."""
+    return Signal(inputs.times - origin, inputs.values)
+
+
+def same_inputs(one: Signal, other: Signal, end: float) -> bool:
+    """Whether they agree up to `end`, to a thousandth of their size."""
+    times = np.clip(np.union1d(one.times, other.times), 0, end)
+    return bool((np.abs(one(times) - other(times)) <= 1e-3 * np.abs(one(times)).max(axis=0)).all())

@@ -41,13 +41,13 @@ class _Averaged(NamedTuple):
 
 @dataclass(frozen=True)
 class Interpolant:
-    """C functions, seen at `points`, (N, p), as `values`, (N, C), with the variances doubt[n] · noise[c]."""
+    """C functions, seen at `points`, (N, p), as `values`, (N, C), with the variances noise_scale[n] · noise[c]."""
 
     space: Space
     points: Array
     values: Array
     noise: Array
-    doubt: Array
+    noise_scale: Array
 
     @cached_property
     def _masks(self) -> Array:
@@ -69,14 +69,14 @@ class Interpolant:
 
     @cached_property
     def _averaged(self) -> _Averaged:
-        root, (gram, diagonal) = self.doubt**-0.5, self._kernels(self.points)
+        root, (gram, diagonal) = self.noise_scale**-0.5, self._kernels(self.points)
         np.einsum("hnn->hn", gram)[:] = diagonal
         spectrum, vectors = np.linalg.eigh(gram * root * root[:, None])
         vectors, centre = vectors * root[:, None], np.average(self.values, axis=0, weights=root**2)
         projected = vectors.transpose(0, 2, 1) @ (self.values - centre)
         variance = np.average((self.values - centre) ** 2, axis=0, weights=root**2)
         noise = np.maximum(self.noise, 1e-10 * variance + 1e-100)
-        sizes = _SIZES[:, None, None, None] * (variance + noise * self.doubt.min())
+        sizes = _SIZES[:, None, None, None] * (variance + noise * self.noise_scale.min())
         total = sizes * np.maximum(spectrum, 0)[:, :, None] + noise
         evidence = -0.5 * np.sum(projected**2 / total + np.log(total), axis=2, keepdims=True)
         within = np.exp(evidence - evidence.max(axis=0))
@@ -94,4 +94,4 @@ class Interpolant:
         variances = np.maximum(own[:, :, None] * found.size[:, None] - rotated**2 @ found.shrink, 0)
         mean = np.sum(weights * means, axis=0)
         variance = np.sum(weights * (variances + (means - mean) ** 2), axis=0)
-        return found.centre + mean, np.sqrt(np.maximum(variance, self.noise / np.sum(1 / self.doubt)))
+        return found.centre + mean, np.sqrt(np.maximum(variance, self.noise / np.sum(1 / self.noise_scale)))

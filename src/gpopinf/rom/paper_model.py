@@ -47,3 +47,5 @@ class PaperRom:
         paths = solve_ensemble(field, control, theta, start, scenario.start_time, scenario.solved_times)
         findings += dropped_draws(paths, scenario.times[-1], self.until)
         return Draws(paths, int(np.sum(~is_stable(paths))), findings)
+
+    simulate = draw  # each draw is a solution already

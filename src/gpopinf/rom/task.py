@@ -62,3 +62,17 @@ class Task:
     def units(self) -> Units:
         """The natural sizes, at the regression's rank."""
         return units_of(self.centred, self.dynamics.rank, self.gps.derivatives)
+
+
+@dataclass(frozen=True)
+class Brief:
+    """The data and the settings of a parameter study."""
+
+    trajectories: list[Trajectory]  # in the K stored modes, with their parameters
+    spectrum: Spectrum
+    modes: int  # R, to forecast
+    rank: int  # of the polynomial
+    operators: str | None
+    families: Sequence[str]
+    integrator: str
+    seed: int

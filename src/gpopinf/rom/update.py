@@ -1,38 +1,31 @@
-"""The update of a reduced model: find the measurements' noise, renew each member, and judge the surprise."""
+"""The update of a reduced model: find the measurements' noise, update each member, and judge the surprise."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.dynamics.signal import Signal
-from gpopinf.rom.families.exponentials.member import Exponentials
-from gpopinf.rom.families.exponentials.spun_up import SpunUp
-from gpopinf.rom.families.exponentials.update import renew_exponentials
-from gpopinf.rom.families.polynomial.member import PolynomialMember
-from gpopinf.rom.families.polynomial.update import renew_polynomial
-from gpopinf.rom.model import FittedRom
-from gpopinf.rom.updating.hindsight import foreseen_by, judge_basis, judge_members
-from gpopinf.rom.updating.model import Update, UpdatedRom
-from gpopinf.rom.updating.spun_up import renew_spun_up
+from gpopinf.rom.calibration.assessment import inflation_of, lead_bins
+from gpopinf.rom.calibration.by_lead import Record
+from gpopinf.rom.member import Request
+from gpopinf.rom.mixture import PILOT_DRAWS, Mixture, Update
+from gpopinf.rom.truncation import TruncationError
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError, InputError
-from gpopinf.statespace.measurements import Measurements, compress, noise_in
+from gpopinf.statespace.measurements import Measurements, compress, noise_in, signal_outside
 
-_RENEWALS: dict[type, Any] = {
-    PolynomialMember: renew_polynomial,
-    Exponentials: renew_exponentials,
-    SpunUp: renew_spun_up,
-}
+_LASTING = 0.5  # the power of the further inflation that is kept, since the update mends part of what caused the misses
+_UNFORESEEN = 2.0  # signal outside the basis, in variance, beside what the fit foresaw
+_GROWTH = 2.0  # of that variance with the lead, for a signal that moves out at a steady pace
 _OUTLOOK_TIMES = 12
 _RESOLUTION = 1e-4  # the least noise, beside the data's size
 _SURPRISE = 3.0  # a miss, beside the forecast's standard deviation
 _MATERIAL = 0.1  # the same, beside the data's spread
 _FOREIGN = 0.6  # noise, beside the data's spread
 _DECISIVE = 10.0  # log likelihood
-_LOOSE = 3e-3  # slack, with which the dynamics miss by 5% in their natural time
+_LOOSE = 3e-3  # added process noise, with which the dynamics miss by 5% in their natural time
 
 
 @dataclass(frozen=True)
@@ -46,14 +39,14 @@ class Later:
     horizon: float
 
 
-def update_rom(model: FittedRom, later: Later, seed: int, integrator: str) -> tuple[Update, list[Finding]]:
+def update_rom(model: Mixture, later: Later, seed: int, integrator: str) -> tuple[Update, list[Finding]]:
     """All the measurements so far, taken into `model`; and any warnings about the latest."""
     first, modes = model.trajectories[0], model.basis.modes[:, later.points].astype(float)
-    earlier = model.update if isinstance(model, UpdatedRom) else None
-    scenario, current = Scenario(later.times, first.times[0], later.inputs), getattr(model, "continued", model)
+    earlier = model.update
+    scenario, current = Scenario(later.times, first.times[0], later.inputs), model.continued
     ahead = replace(scenario, times=np.linspace(later.times[-1], later.horizon, _OUTLOOK_TIMES))
-    if (outlook := current.average.outlook) is None:
-        outlook = current.risks(ahead, seed, integrator).mean(axis=1)
+    if (outlook := current.calibration.outlook) is None:
+        outlook = _risks(current, ahead, seed, integrator).mean(axis=1)
     leader = int(outlook.argmin())
     foreseen = foreseen_by(current, leader, scenario, seed, integrator)
 
@@ -70,34 +63,29 @@ def update_rom(model: FittedRom, later: Later, seed: int, integrator: str) -> tu
     if not latest.counts.any():
         raise InputError("the measurements are all at points that never varied in training, so they say nothing new.")
 
-    data = replace(first, inputs=later.inputs.less(model.average.input_offset))
+    data = replace(first, inputs=later.inputs.less(model.calibration.input_offset))
     whole = latest if earlier is None else earlier.measurements.then(latest)
-    members = model.average.members
+    members = model.calibration.members
     try:
-        own = _RENEWALS[type(members[leader])](members[leader], data, whole, None)
-        results = [
-            own if k == leader else _RENEWALS[type(member)](member, data, whole, own[2].noise)
-            for k, member in enumerate(members)
-        ]
+        own = members[leader].update(data, whole, None)
+        results = [own if k == leader else each.update(data, whole, own.tuning.noise) for k, each in enumerate(members)]
     except np.linalg.LinAlgError:
         raise FitError(
             "the model cannot follow these measurements. Check their units and times, or fit again."
         ) from None
-    renewals, values, tunings, doubts = zip(*results, strict=True)
+    updated, values, tunings, doubts = zip(*results, strict=True)
     records, missed = judge_members(model, scenario, whole, tunings[leader].noise, seed, integrator)
-    larger = judge_basis(model, current.average.outside, later.times, later.points, later.values)
-    outside = larger or (earlier.outside if earlier else None)
-    update, best = Update(whole, levels, renewals, records, values[leader], outlook * missed, outside), leader
-    if len(members) > 1 and (tunings[leader].slack or earlier):  # the members' ranking may have changed
-        risks = UpdatedRom(model.basis, model.trajectories, model.average, update).continued.risks(
-            ahead, seed, integrator
-        )
+    larger = judge_basis(model, current.calibration.truncation, later.times, later.points, later.values)
+    outside = larger or (earlier.truncation if earlier else None)
+    update, best = Update(whole, levels, updated, records, values[leader], outlook * missed, outside), leader
+    if len(members) > 1 and (tunings[leader].added_noise or earlier):  # the members' ranking may have changed
+        risks = _risks(replace(model, update=update).continued, ahead, seed, integrator)
         best = int(risks[:, 0].argmin())
         update = replace(update, values=values[best], outlook=risks.mean(axis=1) * missed)
 
-    spread, level = np.mean(model.average.climate**2 @ modes**2), tunings[best].noise
-    findings = _surprise(latest, foreseen, model.average.climate, level)
-    if not findings and tunings[leader].gain > _DECISIVE and tunings[leader].slack > _LOOSE:
+    spread, level = np.mean(model.calibration.climate**2 @ modes**2), tunings[best].noise
+    findings = _surprise(latest, foreseen, model.calibration.climate, level)
+    if not findings and tunings[leader].gain > _DECISIVE and tunings[leader].added_noise > _LOOSE:
         findings.append(Finding("contradicted", {"how": Finding("other_dynamics")}))
     if not findings and np.mean(level * noise) > max(_FOREIGN**2 * spread, 4 * usual.mean()):
         findings.append(Finding("contradicted", {"how": Finding("unexplained")}))
@@ -106,16 +94,19 @@ def update_rom(model: FittedRom, later: Later, seed: int, integrator: str) -> tu
     return update, findings + doubts[best] + [Finding("noise_as_before")] * unjudged
 
 
-def _usual_noise(model: FittedRom, leader: int, later: Later, modes: Array) -> Array:
+def _risks(model: Mixture, scenario: Scenario, seed: int, integrator: str) -> Array:
+    request = Request(scenario, model.trajectories[0], PILOT_DRAWS, seed, integrator)
+    return np.asarray(model.calibration.risks(model.calibration.ask(model.trajectories, request)))
+
+
+def _usual_noise(model: Mixture, leader: int, later: Later, modes: Array) -> Array:
     """(s,): the variance of the training data's noise at each point, and of the signal outside the basis."""
-    average, member = model.average, model.average.members[leader]
-    outside, within = average.outside, member.noise
-    if isinstance(member, PolynomialMember):
-        within = np.append(np.maximum(within - member.rough, 0), [each.noise for each in member.decoder.processes])
+    calibration = model.calibration
+    truncation, within = calibration.truncation, calibration.members[leader].sensor_noise
     lead = later.times.mean() - model.trajectories[0].times[-1]
-    signal = np.maximum(outside.inside, outside.ahead_at(lead))[later.points]
-    floor = _RESOLUTION**2 * np.sum(average.climate**2) / len(model.basis.mean)
-    return np.asarray(within @ modes**2 + outside.residual[later.points] + signal + floor)
+    signal = np.maximum(truncation.inside, truncation.ahead_at(lead))[later.points]
+    floor = _RESOLUTION**2 * np.sum(calibration.climate**2) / len(model.basis.mean)
+    return np.asarray(within @ modes**2 + truncation.residual[later.points] + signal + floor)
 
 
 def _surprise(latest: Measurements, foreseen: Array, climate: Array, noise: float) -> list[Finding]:
@@ -134,3 +125,53 @@ def _surprise(latest: Measurements, foreseen: Array, climate: Array, noise: floa
             values = {"time": latest.times[rows[0]], "ratio": np.sqrt(squares / (variance + noise * count))}
             return [Finding("contradicted", {"how": Finding("off_the_band", values)})]
     return []
+
+
+def foreseen_by(model: Mixture, member: int, scenario: Scenario, seed: int, integrator: str) -> Array:
+    """One member's calibrated paths, (draws, T, R)."""
+    whole = model.calibration
+    alone = replace(whole, members=(whole.members[member],), records=(whole.records[member],))
+    return Mixture(model.basis, model.trajectories, alone).draw(scenario, PILOT_DRAWS, seed, integrator).paths
+
+
+def judge_members(
+    model: Mixture, scenario: Scenario, data: Measurements, noise: float, seed: int, integrator: str
+) -> tuple[tuple[Record, ...], Array]:
+    """The records, widened by the fitted members' misses on `data`; and each mean square miss over the least, (M,).
+
+    `noise` is the variance of `data.targets`.
+    """
+    scenario, count = replace(scenario, times=data.times), float(data.counts.mean())
+    bins, width = lead_bins(data.times - model.trajectories[0].times[-1]), max(1, round(count))
+    chance, records, missed = noise * np.sqrt(2 * count / len(bins)), [], []
+    for k, record in enumerate(model.calibration.records):
+        seen = np.einsum("mkr,dmr->dmk", data.rows, foreseen_by(model, k, scenario, seed, integrator))
+        misses = data.targets - seen.mean(axis=0)
+        further = max(1, inflation_of(bins, misses, seen.var(axis=0), np.full(width, noise * count / width)))
+        records.append(replace(record, inflation=record.inflation * further**_LASTING))
+        missed.append(max(np.sum(misses**2, axis=1).mean() - noise * count, 0) + chance)
+    return tuple(records), np.array(missed) / min(missed)
+
+
+def judge_basis(
+    model: Mixture, outside: TruncationError, times: Array, points: Array, values: Array
+) -> TruncationError | None:
+    """A larger `outside`, if the last third of `values`, (m, s), has more signal outside the basis than it foresaw."""
+    late = slice(min(2 * len(times) // 3, max(len(times) - 3, 0)), None)
+    found = signal_outside(values[late], model.basis.modes[:, points].astype(float))
+    lead, series = times[late].mean() - model.trajectories[0].times[-1], model.trajectories[0].values
+    ahead = outside.ahead_at(lead)
+    usual = np.maximum(ahead, outside.inside) + outside.residual * (model.states + 1) / len(series)
+    if found.sum() <= _UNFORESEEN * usual[points].sum():
+        return None
+    signal = np.full(len(ahead), found.mean())
+    signal[points] = (found + found.mean()) / 2  # it will move on to other points
+    ahead = np.maximum(ahead, signal)
+    return replace(
+        outside,
+        ahead=ahead,
+        reference_lead=float(lead),
+        growth=max(outside.growth, _GROWTH),
+        ceiling=float(max(1, 2 * np.sum(model.calibration.climate**2) / ahead.sum())),
+        reference_spread=None,
+    )

@@ -12,8 +12,7 @@ from gpopinf.settings import (
     TuneSettings,
 )
 from gpopinf.stages.gp import fit_gps
-from gpopinf.stages.posterior import posterior
-from gpopinf.stages.refine import refine
+from gpopinf.stages.posterior import posterior, refine
 from gpopinf.stages.regress import regress
 from gpopinf.stages.tune import tune
 

@@ -1,6 +1,6 @@
 """Findings, put into words. In a sentence, `{x:time}` is a time on the data's clock, and a list gets commas.
 
-`{x:duration}` is a span of time, and `{x:input}` the name of the input with that number.
+`{x:duration}` is a span of time, and `{x:input}` or `{x:parameter}` the name of the one with that number.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.core.findings import Finding
+from gpopinf.core.findings import Finding, Phrase
 from gpopinf.dynamics.signal import HARMONICS
 from gpopinf.io.files.store import get_json, note
 from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.runtime.errors import FitError
-from gpopinf.stages import update_sentences as update
 from gpopinf.stages.ode import sentences as ode
-from gpopinf.stages.rom import parametric_sentences as parametric
 from gpopinf.stages.rom import sentences as rom
 
 _DROPPED = "{unstable} of {draws} draws are unstable and are left out, so the band is too narrow. "
@@ -27,9 +25,8 @@ _SOONER = "Forecast less far ahead, or fit again with "
 CHOICES = (
     rom.CHOICES
     | ode.CHOICES
-    | parametric.CHOICES
-    | update.CHOICES
     | {
+        "noise_as_before": "an update had too few values to show their noise, and took it to be the training data's",
         "approximate_gps": "approximate GPs, by blocks and windows: there are over {count} times",
         "points": "points {points}: a trajectory spans up to {scales:.3g} of its shortest length scale",
     }
@@ -37,9 +34,13 @@ CHOICES = (
 WARNINGS = (
     rom.WARNINGS
     | ode.WARNINGS
-    | parametric.WARNINGS
-    | update.WARNINGS
     | {
+        "contradicted": "the new measurements contradict the model: {how}. Check their units and inputs. If they are "
+        "right, the system has changed or the model is wrong: fit again, and distrust this forecast.",
+        "update_outside_basis": "the new measurements have moved out of the model's basis, which an update does not "
+        "renew. Fit again, with them among the data.",
+        "update_unsure": "the new measurements do not fix the state, so the bands stay wide. Give more times, or other "
+        "points or columns.",
         "unbounded_gamma": "at this γ some draws do not stay bounded. Raise --regularization, or leave it out.",
         "dropped": _DROPPED + _SOONER + "more data or a simpler model.",
         "dropped_past_horizon": _DROPPED + _SOONER + "an --until later than {until:time}.",
@@ -50,7 +51,14 @@ FAILURES = ode.FAILURES | {
     "all_unstable": _ALL + _SOONER + "more data or a simpler model.",
     "all_unstable_past_horizon": _ALL + _SOONER + "an --until that covers them.",
 }
-_SENTENCES = CHOICES | WARNINGS | FAILURES | rom.CLAUSES | parametric.CLAUSES | update.CLAUSES
+_CONTRADICTIONS = {
+    "off_the_band": "from about {time:time} on, they miss its forecast by {ratio:.2g} standard deviations",
+    "other_dynamics": "they change from one time to the next as its dynamics do not allow",
+    "unexplained": "no state of it explains much of them, or else they are mostly noise",
+    "moved_estimate": "they move {name} by {ratio:.2g} of its standard deviations",
+    "no_joint_fit": "no parameters fit both them and the earlier '{name}' within its noise",
+}
+_SENTENCES = CHOICES | WARNINGS | FAILURES | rom.CLAUSES | _CONTRADICTIONS
 
 
 class _Wording(Formatter):
@@ -61,6 +69,8 @@ class _Wording(Formatter):
     def format_field(self, value: Any, format_spec: str) -> str:
         if isinstance(value, Finding):
             return self.format(_SENTENCES[value.code], **value.values)
+        if isinstance(value, Phrase):
+            return self.format(value.text, **value.values)
         if isinstance(value, list | np.ndarray):
             return ", ".join(self.format_field(each, format_spec) for each in value)
         special: dict[str, Callable[[Any], str]] = {
@@ -72,7 +82,7 @@ class _Wording(Formatter):
         return special[format_spec](value) if format_spec in special else format(value, format_spec)
 
 
-def word(dataset: xr.Dataset, finding: Finding) -> str:
+def word(dataset: xr.Dataset, finding: Finding | Phrase) -> str:
     """The sentence, with the Dataset's clock and inputs."""
     return _Wording(dataset).format_field(finding, "")
 
@@ -84,5 +94,5 @@ def record(dataset: xr.Dataset, *findings: Finding) -> None:
         if finding.code in FAILURES:
             raise FitError(sentence)
         note(dataset, "choices" if finding.code in CHOICES else "warnings", sentence)
-        if finding.code in rom.OF_THE_FIT_ALONE | parametric.OF_THE_FIT_ALONE:
+        if finding.code in rom.OF_THE_FIT_ALONE:
             note(dataset, "fit_warnings", sentence)

@@ -16,8 +16,7 @@ from gpopinf.runtime.errors import FitError, InputError
 from gpopinf.runtime.progress import report
 from gpopinf.settings import RegressionSettings
 from gpopinf.stages.messages import record
-from gpopinf.stages.variant import Method
-from gpopinf.stages.variants import variant_of
+from gpopinf.stages.variant import Method, variant_of
 
 _SPARSEST = 3  # estimation times in a length scale, below which they would miss the GP's turns
 _ESTIMATES = {

@@ -10,7 +10,7 @@ from gpopinf.runtime import limits
 from gpopinf.runtime.errors import InputError
 from gpopinf.runtime.progress import report
 from gpopinf.settings import TuneSettings
-from gpopinf.stages.variants import variant_of
+from gpopinf.stages.variant import variant_of
 
 
 def tune(regression: xr.Dataset, settings: TuneSettings) -> xr.Dataset:

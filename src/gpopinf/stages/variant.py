@@ -1,18 +1,15 @@
-"""What differs between the kinds of model. The stages ask a Variant, and never which one it is."""
+"""What differs between the wings and the methods on the way to a model. The stages ask a Variant."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import xarray as xr
 
-from gpopinf.core.model import Draws, Scenario
 from gpopinf.dynamics.base import Dynamics
 from gpopinf.runtime.arrays import Array
 from gpopinf.settings import (
     PosteriorSettings,
-    PredictSettings,
-    ReadSettings,
     RefineSettings,
     RegressionSettings,
     TuneSettings,
@@ -47,8 +44,6 @@ class Variant(ABC):
 
     method: ClassVar[Method]
     needs_regression: ClassVar[bool] = True  # or it can search for a start
-    state_name: ClassVar[str]  # the last dimension of a forecast's draws
-    follows_data_step: ClassVar[bool]  # whether the default forecast times do
 
     @abstractmethod
     def set_up(self, gps: xr.Dataset, settings: RegressionSettings) -> Setup | None:
@@ -66,24 +61,11 @@ class Variant(ABC):
         """The model. For the paper's method that is `start` itself."""
         return start
 
-    @abstractmethod
-    def start_reading(self, model: xr.Dataset, reading: ReadSettings) -> ReadSettings:
-        """`reading`, with the variables to look for in --start."""
 
-    @abstractmethod
-    def start_values(self, model: xr.Dataset, snapshots: xr.Dataset) -> Array:
-        """The values of `Scenario.start`, one row per snapshot."""
-
-    @abstractmethod
-    def bands(
-        self, model: xr.Dataset, fitted: Any, scenario: Scenario, draws: Draws, settings: PredictSettings
-    ) -> xr.Dataset:
-        """The user's variables with their bands, from the `draws` of `fitted`, which is `model` as read."""
-
-    def state_labels(self, model: xr.Dataset) -> list[str]:
-        """The names of the model's states, if they have any."""
-        return []
-
-    @abstractmethod
-    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
-        """This kind of model's own keys of the summary."""
+def variant_of(dataset: xr.Dataset) -> Variant:
+    """Of a Dataset from the regression on. Only its own wing is imported: an ODE's needs SymPy."""
+    if dataset.attrs["dynamics"] == "ode":
+        from gpopinf.stages.ode.variants import VARIANTS
+    else:
+        from gpopinf.stages.rom.variants import VARIANTS
+    return VARIANTS[dataset.attrs["method"]]

@@ -31,9 +31,9 @@ class Filter:
         edges = np.cumsum([0] + [len(times) for times, _ in self.nodes])
         self.rows = [slice(first, last) for first, last in zip(edges[:-1], edges[1:], strict=True)]
         self._gains = np.zeros((4, edges[-1], rank, rank))
-        self.doubt = np.ones((edges[-1], rank))  # each value's noise variance, beside that of one without gaps
-        self.doubt[np.concatenate([~np.isnan(y[:, 0]) for _, y in self.nodes])] = problem.doubt
-        self.noise = self.doubt * model.measurement_noise
+        self.noise_scale = np.ones((edges[-1], rank))  # each value's noise variance, beside that of one without gaps
+        self.noise_scale[np.concatenate([~np.isnan(y[:, 0]) for _, y in self.nodes])] = problem.noise_scale
+        self.noise = self.noise_scale * model.measurement_noise
         integrated = not problem.suits_quadrature(model.dynamics)
         columns = np.zeros((edges[-1], rank, 1 + integrated * model.operators.size))
         path = np.zeros((edges[-1], 3, rank))

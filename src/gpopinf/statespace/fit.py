@@ -91,7 +91,7 @@ def fit_trajectories(
         else:
             operators, trial, damping = model.operators, np.zeros(unknowns), 0.0
         ratios, variances = filtered.smooth(trial * system.unit, factor)
-        weights = np.stack([filtered.doubt, np.ones_like(filtered.doubt)])
+        weights = np.stack([filtered.noise_scale, np.ones_like(filtered.noise_scale)])
         seen, expected = np.sum(weights * ratios**2, axis=1), np.sum(weights * variances, axis=1)
         update = np.divide(seen, expected, out=np.ones_like(seen), where=expected > 1e-9 * seen)
         # A variance on its way to zero creeps, so an update that keeps its direction is raised to a growing power.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpopinf.compiled.tables import Control, Field
-from gpopinf.core.posterior import Posterior, paired_normal
+from gpopinf.core.posterior import Posterior, Stream, paired_normal
 from gpopinf.core.state_space import SmoothedStates
 from gpopinf.dynamics.integrate import solve_ensemble
 from gpopinf.runtime.arrays import Array
@@ -21,14 +21,16 @@ def draw_paths(
     times: Array,
     draws: int,
     seed: int,
+    joint: bool = False,
 ) -> Array:
     """(draws, times, r), NaN from where a draw leaves the bound. A draw's path does not depend on `times`.
 
     Between two smoothed states a path is bent to meet the second. Past the last it runs free, and its process noise is
-    drawn anew every `step`.
+    drawn anew every `step`. A draw has one normal number for all the smoothed states, unless `joint` is set: then its
+    error at each is the one that the dynamics carry on from the state before, scaled to the smoothed spread.
     """
     rank = len(process_noise)
-    normal = paired_normal(np.random.default_rng([seed, 3]), draws, operators.mean.size + rank)
+    normal = paired_normal(Stream.OPERATORS.generator(seed), draws, operators.mean.size + rank)
     theta = operators.transform(normal[:, :-rank])
     last = len(smoothed.times) - 1
 
@@ -37,7 +39,7 @@ def draw_paths(
         return smoothed.mean[k] + spread
 
     def advance(k: int, state: Array, first: float, final: float, wanted: Array) -> Array:
-        forcing = paired_normal(np.random.default_rng([seed, 4, k]), draws, rank) * np.sqrt(
+        forcing = paired_normal(Stream.PROCESS_NOISE.generator(seed, k), draws, rank) * np.sqrt(
             process_noise / (final - first)
         )
         lost = np.isnan(state[:, 0])
@@ -48,11 +50,18 @@ def draw_paths(
 
     paths = np.empty((draws, len(times), rank))
     edges = np.searchsorted(times, smoothed.times)
-    for k in np.flatnonzero(np.diff(edges)).tolist():
+    visited = np.flatnonzero(np.diff(edges)).tolist()
+    reached: dict[int, Array] = {}
+    for k in range(visited[0], visited[-1] + 1) if joint and visited else visited:
         rows, (first, final) = slice(edges[k], edges[k + 1]), smoothed.times[k : k + 2]
-        solution = advance(k, anchored(k), first, final, times[rows])
+        solution = advance(k, reached.get(k, anchored(k)), first, final, times[rows])
+        target = anchored(k + 1)
+        if joint and k + 1 < last and np.isfinite(carried := solution[:, -1]).all():
+            standardised = (carried - carried.mean(axis=0)) / (carried.std(axis=0) + 1e-300)
+            target = smoothed.mean[k + 1] + standardised * smoothed.sd[k + 1]
+            reached = {k + 1: target}
         share = ((times[rows] - first) / (final - first))[:, None]
-        paths[:, rows] = solution[:, :-1] + share * (anchored(k + 1) - solution[:, -1])[:, None]
+        paths[:, rows] = solution[:, :-1] + share * (target - solution[:, -1])[:, None]
     state, done, k = anchored(last), edges[-1], 0
     while done < len(times):
         first, final = smoothed.times[-1] + step * np.array([k, k + 1])

@@ -70,10 +70,10 @@ class Problem:
         return sum(len(trajectory.times) for trajectory in self.trajectories)
 
     @cached_property
-    def doubt(self) -> Array:
+    def noise_scale(self) -> Array:
         """(m, 1) or (m, r): each value's noise variance, beside the usual. In own columns a gap is unseen."""
         if self.prior != "entry" or self.trajectories[0].seen is None:
-            return np.concatenate([each.doubt for each in self.trajectories])[:, None]
+            return np.concatenate([each.noise_scale for each in self.trajectories])[:, None]
         return 1 / np.maximum(np.vstack([each.seen for each in self.trajectories]), _UNSEEN)  # type: ignore[misc]
 
     @cached_property

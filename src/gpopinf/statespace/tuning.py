@@ -8,7 +8,7 @@ import numpy as np
 from gpopinf.statespace.extended import Filtered
 from gpopinf.statespace.measurements import Measurements
 
-_SLACKS = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0)
+_ADDED_NOISES = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0)
 _FEWEST_TIMES = 10  # which can tell noisier sensors from wrong dynamics
 _TOLERATED = 0.3  # a departure of the innovations' mean square from one, beyond chance
 _WORTH_IT = 2.0  # log likelihood that a change must gain
@@ -24,12 +24,12 @@ class Tuning:
     """The filter's two free levels."""
 
     noise: float = 1.0  # ν, a factor on the measurements' variance
-    slack: float = 0.0  # λ, the share of the data's variance that the dynamics' error adds in their natural time
-    gain: float = 0.0  # in log likelihood, from that slack
+    added_noise: float = 0.0  # λ, the share of the data's variance that the dynamics' error adds in their natural time
+    gain: float = 0.0  # in log likelihood, from that added process noise
 
 
 def tune(run: Callable[[Tuning], Filtered], data: Measurements, known: float | None) -> tuple[Tuning, Filtered]:
-    """By the likelihood. Slack is tried unless the innovations are white and plausible.
+    """By the likelihood. Added process noise is tried unless the innovations are white and plausible.
 
     With the noise `known` from a better member, it is tried only if they are far too large.
     """
@@ -44,7 +44,7 @@ def tune(run: Callable[[Tuning], Filtered], data: Measurements, known: float | N
 
     def rescaled(tuning: Tuning, found: Filtered) -> tuple[Tuning, Filtered]:
         for _ in range(_ROUNDS):
-            changed = Tuning(float(np.clip(tuning.noise * excess(found) ** _EAGER, least, most)), tuning.slack)
+            changed = Tuning(float(np.clip(tuning.noise * excess(found) ** _EAGER, least, most)), tuning.added_noise)
             if abs(np.log(changed.noise / tuning.noise)) < 0.1:
                 break
             if (trial := run(changed)).likelihood < found.likelihood + _WORTH_IT:
@@ -59,11 +59,11 @@ def tune(run: Callable[[Tuning], Filtered], data: Measurements, known: float | N
     white = rigid[1].persistence < _PERSISTENT + 2 / np.sqrt(len(data.times))
     if white and excess(rigid[1]) <= 1 and rigid[0].noise < _PLAUSIBLE * noise:
         return rigid
-    for slack in reversed(_SLACKS):
-        if (trial := run(Tuning(noise, slack))).likelihood > best[1].likelihood:
-            best = Tuning(noise, slack), trial
-        elif best[0].slack:
+    for added_noise in reversed(_ADDED_NOISES):
+        if (trial := run(Tuning(noise, added_noise))).likelihood > best[1].likelihood:
+            best = Tuning(noise, added_noise), trial
+        elif best[0].added_noise:
             break
-    tuning, found = rescaled(*best) if best[0].slack else rigid
+    tuning, found = rescaled(*best) if best[0].added_noise else rigid
     gain = found.likelihood - rigid[1].likelihood
-    return (Tuning(tuning.noise, tuning.slack, gain), found) if gain > 0 else rigid
+    return (Tuning(tuning.noise, tuning.added_noise, gain), found) if gain > 0 else rigid

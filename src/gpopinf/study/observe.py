@@ -1,8 +1,8 @@
 """Truth → observations: sample times, and add noise."""
 
-import numpy as np
 import xarray as xr
 
+from gpopinf.core.posterior import Stream
 from gpopinf.io.files.store import stamp
 from gpopinf.io.observations.inputs import input_names, signal_of
 from gpopinf.io.observations.observations import assemble, trajectory, trajectory_count
@@ -30,7 +30,7 @@ def observe(truth: xr.Dataset, settings: ObserveSettings) -> xr.Dataset:
         end = times[-1] if settings.train_until is None else clock.number(settings.train_until, "train_until")
         if end <= times[0]:
             raise InputError(f"train_until is not after the first time, {clock.label(times[0])}.")
-        for_times, for_noise = (np.random.default_rng([settings.seed, 2, k, use]) for use in range(2))
+        for_times, for_noise = (Stream.OBSERVING.generator(settings.seed, k, use) for use in range(2))
         piece = sample(whole, min(end, times[-1]), settings.m, for_times)
         pieces.append(add_noise(piece, settings.noise, for_noise) if settings.noise else piece)
     observations = assemble(pieces, clock, input_names(truth), [signal_of(truth, k) for k in range(count)])

@@ -44,7 +44,7 @@ def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: s
     request = {
         "task": task,
         "settings": settings,
-        "source": fingerprint(f"study.tasks.{task.partition(':')[0]}", *sources),
+        "source": fingerprint(f"study.tasks.{task}", *sources),
     }
     named = list(
         dict.fromkeys([*settings.get("data", []), *settings.get("update", []), *named_files(settings, OPTIONS)])
@@ -129,30 +129,28 @@ class Plan:
 
     def _up_to_gps(self, folder: str | None, each: Experiment) -> dict[str, str]:
         if each.system:
-            source = _job("simulation:simulate", [], _own(each, sections.SimulateSettings))
+            source = _job("stages:simulate", [], _own(each, sections.SimulateSettings))
         elif each.parameters is not None:
             source = self._gathered(each)
         else:
             settings = _own(each, sections.ReadSettings, extra=["data", "inputs"])
             if each.equations:
                 settings |= {"equations": _equations(each).model_dump(), "group": each.group}
-            source = _job("experiments:read" if each.equations else "reading:read", [], settings)
+            source = _job("stages:read_experiments" if each.equations else "stages:read", [], settings)
         files = {"truth": self._add(f"results/sources/{each.system or 'data'}-{_key(source)[:8]}", "truth", source)}
         files["observations"] = files["truth"]
         if each.system or each.noise or each.m:
-            job = _job("observation:observe", [files["truth"]], _own(each, sections.ObserveSettings))
+            job = _job("stages:observe", [files["truth"]], _own(each, sections.ObserveSettings))
             files["observations"] = self._add(folder, "observations", job)
         if each.equations:
             settings = _own(each, sections.WindowSettings) | {"equations": _equations(each).model_dump()}
-            files["series"] = self._add(
-                folder, "series", _job("tabulation:tabulate", [files["observations"]], settings)
-            )
+            files["series"] = self._add(folder, "series", _job("stages:tabulate", [files["observations"]], settings))
         else:
             supplied = _own(each, extra=["weights"] * bool(each.weights) + ["basis", "rank"] * bool(each.basis))
-            job = _job("reduction:reduce", [files["observations"]], _shared(each, sections.ReduceSettings) | supplied)
+            job = _job("stages:reduce", [files["observations"]], _shared(each, sections.ReduceSettings) | supplied)
             files["series"] = self._add(folder, "basis", job)
         files["gps"] = self._add(
-            folder, "gps", _job("gp:fit_gps", [files["series"]], _shared(each, sections.GPSettings))
+            folder, "gps", _job("stages:fit_gps", [files["series"]], _shared(each, sections.GPSettings))
         )
         return files
 
@@ -162,39 +160,37 @@ class Plan:
         from gpopinf.io.requests.parametric_runs import names_in
 
         if each.join or names_in(each.parameters):
-            return _job(
-                "gathering:gather", [], _own(each, sections.ReadSettings, extra=["data", "inputs", "parameters"])
-            )
+            return _job("stages:gather", [], _own(each, sections.ReadSettings, extra=["data", "inputs", "parameters"]))
         files, settings = expanded(each.data), _own(each, sections.ReadSettings)
-        jobs = [_job("reading:read", [], settings | {"data": [file], "inputs": []}) for file in files]
+        jobs = [_job("stages:read", [], settings | {"data": [file], "inputs": []}) for file in files]
         runs = [self._add(f"results/sources/data-{_key(job)[:8]}", "truth", job) for job in jobs]
-        return _job("gathering:gather", runs, settings | _own(each, extra=["inputs", "parameters"]) | {"runs": files})
+        return _job("stages:gather", runs, settings | _own(each, extra=["inputs", "parameters"]) | {"runs": files})
 
     def _experiment(self, folder: str, each: Experiment) -> dict[str, str]:
         files, refined = self._up_to_gps(folder, each), each.method == "refined"
         steps: list[tuple[str, str, str, list[str], type[sections.Section]]] = [
-            ("regression", "regression", "regression:regress", ["gps"], sections.RegressionSettings),
-            ("tuning", "tuning", "tuning:tune", ["regression"], sections.TuneSettings),
+            ("regression", "regression", "stages:regress", ["gps"], sections.RegressionSettings),
+            ("tuning", "tuning", "stages:tune", ["regression"], sections.TuneSettings),
             (
                 "posterior",
                 "start" if refined else "model",
-                "posterior:solve",
+                "stages:solve",
                 ["tuning", "series"],
                 sections.PosteriorSettings,
             ),
-            ("model", "model", "refinement:refine", ["posterior", "series"], sections.RefineSettings),
+            ("model", "model", "stages:refine", ["posterior", "series"], sections.RefineSettings),
         ]
         if each.parameters is not None:
-            steps = [("model", "model", "parametric:fit", ["gps", "series"], sections.ParametricSettings)]
+            steps = [("model", "model", "stages:fit", ["gps", "series"], sections.ParametricSettings)]
         for stage, name, task, inputs, kind in steps[: 3 + refined]:
             files[stage] = self._add(folder, name, _job(task, [files[key] for key in inputs], _own(each, kind)))
         files["model"] = files.get("model") or files["posterior"]
         if each.parameters is not None:
             files["suggestions"] = path = f"{folder}/suggestions.csv"
-            self._jobs[path] = _job("suggestion:suggest", [files["model"]], _own(each, sections.SuggestSettings))
+            self._jobs[path] = _job("stages:suggest", [files["model"]], _own(each, sections.SuggestSettings))
         if each.update:
             settings = _own(each, sections.ReadSettings, extra=options_of(Updated))
-            files["updated"] = self._add(folder, "updated", _job("renewal:update", [files["model"]], settings))
+            files["updated"] = self._add(folder, "updated", _job("stages:update", [files["model"]], settings))
         settings = _own(each, sections.ForecastSettings, extra=options_of(Scenario))
         inputs = [files.get("updated", files["model"]), files["truth"]]
         files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))

@@ -19,9 +19,10 @@ from gpopinf.study import job
 from gpopinf.study.warm import ADDRESS, DECLINED
 
 # The second lot is imported once the first jobs, which do without it, can be served.
-_FIRST = ("netCDF4", "gpopinf.study.running", "gpopinf.study.tasks.gp", "gpopinf.study.tasks.reduction")
+_FIRST = ("netCDF4", "gpopinf.study.running", "gpopinf.stages.gp", "gpopinf.stages.reduce")
 _LATER = (
-    *(f"gpopinf.study.tasks.{name}" for name in ("cell", "simulation", "tabulation")),
+    *(f"gpopinf.{name}" for name in ("study.tasks.cell", "study.simulate", "stages.tabulate")),
+    *(f"gpopinf.models.{kind}" for kind in ("reduced", "ode")),
     *(f"gpopinf.stages.{wing}.variants" for wing in ("rom", "ode")),
     *(f"matplotlib.backends.backend_{name}" for name in ("agg", "pdf")),
     "gpopinf.plots.style",

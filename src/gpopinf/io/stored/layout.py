@@ -80,3 +80,12 @@ def template_of(dataset: xr.Dataset) -> xr.Dataset:
     parts = [part for part in layout_of(dataset) if not part.lifted]
     variables = {part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}
     return xr.Dataset(put_together(variables, get_json(dataset, "components", {})), grid_of(dataset))
+
+
+def scales_by_name(model: xr.Dataset) -> dict[str, float]:
+    """Each part's. A variable that was taken apart also has, under its own name, the RMS of its parts'."""
+    scales = {part.name: part.scale for part in layout_of(model)}
+    for name, plan in get_json(model, "components", {}).items():
+        own = [scales[label] for part in plan["parts"] for label in part]
+        scales.setdefault(name, float(np.sqrt(np.mean(np.square(own)))))
+    return scales

@@ -1,12 +1,10 @@
 """ODEs in Datasets."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpopinf.core.model import Model
 from gpopinf.core.posterior import Posterior
 from gpopinf.io.files.store import get_json, set_json
 from gpopinf.io.observations.inputs import input_names
@@ -18,6 +16,7 @@ from gpopinf.ode.model import FittedOde, PaperOde
 from gpopinf.ode.problem import Experiment
 from gpopinf.ode.system import Ode
 from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError, suggestion
 
 LIMIT_SIDE = " (limit side)"  # ends the name of the observations' variable that marks a column's censored values
 
@@ -70,12 +69,14 @@ def _shared(dataset: xr.Dataset) -> tuple[Ode, Layout, Posterior, Array, float]:
     return ode, layout, posterior_of(dataset), size, float(np.ptp(times) or times[0] - dataset["start_time"][0])
 
 
-def _read_paper(dataset: xr.Dataset) -> PaperOde:
+def paper_ode_of(dataset: xr.Dataset) -> PaperOde:
+    """A model from --method paper."""
     require(dataset, ["gamma", "training_error"])
     return PaperOde(*_shared(dataset), arrays_of(dataset, "initial_state")[0], dataset.attrs["until"])
 
 
-def _read_refined(dataset: xr.Dataset) -> FittedOde:
+def refined_ode_of(dataset: xr.Dataset) -> FittedOde:
+    """A model from the default method."""
     require(dataset, ["freedom"])
     lower, upper, logarithmic = arrays_of(dataset, "lower_bound", "upper_bound", "logarithmic")
     sampled = "sampled" in dataset.attrs or "posterior_sample" in dataset
@@ -85,9 +86,6 @@ def _read_refined(dataset: xr.Dataset) -> FittedOde:
         require(dataset, ["experiments"])
         raise Damage("its posterior does not fit its equations")
     return model
-
-
-READERS: dict[str, Callable[[xr.Dataset], Model]] = {"paper": _read_paper, "refined": _read_refined}
 
 
 def with_ode(start: xr.Dataset, fitted: FittedOde) -> xr.Dataset:
@@ -111,3 +109,14 @@ def attach_estimates(dataset: xr.Dataset, parameters: dict[str, dict[str, float]
     """The table of the parameters, and their correlations. They come first in `covariance`."""
     count, sd = len(parameters), np.sqrt(covariance.diagonal())
     set_json(dataset, parameters=parameters, correlations=(covariance / np.outer(sd, sd))[:count, :count])
+
+
+def experiment_named(model: xr.Dataset, experiment: Any) -> tuple[int, dict[str, Any]]:
+    """The index and the record of the experiment with this group's value, label or number; for None, the first."""
+    entries = get_json(model, "experiments") or [{"label": f"file {k + 1}"} for k in range(model.sizes["trajectory"])]
+    names = {str(entry.get("value", k + 1)): k for k, entry in reversed(list(enumerate(entries)))}
+    names |= {entry["label"]: k for k, entry in enumerate(entries)}
+    if experiment is not None and str(experiment) not in names:
+        raise InputError(f"the model has no experiment '{experiment}'. {suggestion(str(experiment), sorted(names))}")
+    index = 0 if experiment is None else names[str(experiment)]
+    return index, entries[index]

@@ -1,16 +1,16 @@
 """Frozen dataclasses of arrays and plain values, as a Dataset's variables and one JSON attribute.
 
-The attribute mirrors the fields, with each array replaced by its variable's name and shape. So a field's name is
-part of the format. Only the classes in the caller's table can be built: nothing in a file names code.
+The attribute mirrors the fields, with each array replaced by its variable's name and shape. The names come from
+the table in `catalogue`, and only its classes can be built: nothing in a file names code.
 """
 
-from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.catalogue import resolve, stored_classes
 from gpopinf.io.files.store import get_json, set_json
 from gpopinf.io.stored.variables import Damage
 
@@ -18,6 +18,7 @@ from gpopinf.io.stored.variables import Damage
 def pack(dataset: xr.Dataset, name: str, value: Any) -> xr.Dataset:
     """`dataset`, with `value` in the attribute `name` and in variables whose names begin so."""
     variables: dict[str, xr.Variable] = {}
+    table = {code: (stored, fields) for stored, (code, fields) in stored_classes().items()}
 
     def outline(item: Any, path: str) -> Any:
         if isinstance(item, np.ndarray):
@@ -27,8 +28,9 @@ def pack(dataset: xr.Dataset, name: str, value: Any) -> xr.Dataset:
                 )
             return {"array": path, "shape": item.shape}
         if is_dataclass(item):
-            parts = {field.name: outline(getattr(item, field.name), f"{path}.{field.name}") for field in fields(item)}
-            return {"class": type(item).__name__, "fields": parts}
+            stored, fields = table[f"{type(item).__module__}:{type(item).__name__}"]
+            parts = {key: outline(getattr(item, field), f"{path}.{key}") for key, field in fields.items()}
+            return {"class": stored, "fields": parts}
         return [outline(each, f"{path}.{k}") for k, each in enumerate(item)] if isinstance(item, tuple) else item
 
     skeleton = outline(value, name)
@@ -37,14 +39,16 @@ def pack(dataset: xr.Dataset, name: str, value: Any) -> xr.Dataset:
     return dataset
 
 
-def unpack(dataset: xr.Dataset, name: str, classes: Mapping[str, type]) -> Any:
+def unpack(dataset: xr.Dataset, name: str) -> Any:
     """The inverse of `pack`. Raises Damage if a variable is missing or spoilt."""
+    table = stored_classes()
 
     def build(item: Any) -> Any:
         if not isinstance(item, dict):
             return tuple(map(build, item)) if isinstance(item, list) else item
         if "class" in item:
-            return classes[item["class"]](**{key: build(value) for key, value in item["fields"].items()})
+            code, fields = table[item["class"]]
+            return resolve(code)(**{fields[key]: build(value) for key, value in item["fields"].items()})
         if 0 in item["shape"]:
             return np.zeros(item["shape"])
         if item["array"] not in dataset.variables:

@@ -9,6 +9,7 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import HARMONICS, KNOTS_PER_PERIOD, Signal
 from gpopinf.gp.blocks import composite_weight
+from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.inputs import INPUT_VARIABLES, input_names, signal_of
 from gpopinf.io.observations.observations import TRAJECTORY
 from gpopinf.io.parsing.clock import Clock
@@ -40,11 +41,14 @@ def series_only(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def trajectories_of(dataset: xr.Dataset) -> list[Trajectory]:
-    """The trajectories, with the user's own inputs."""
+    """The trajectories, with the user's own inputs and parameters."""
     values, times, owner = (dataset[name].values for name in _SERIES_VARIABLES)
     seen = dataset["sample_seen"].values if "sample_seen" in dataset else None
     whole = Trajectory(times, values, Signal.none(), seen)
-    return [replace(whole.rows(owner == k), inputs=signal_of(dataset, k)) for k in np.unique(owner)]
+    runs = [replace(whole.rows(owner == k), inputs=signal_of(dataset, k)) for k in np.unique(owner)]
+    if stored := get_json(dataset, "run_parameters"):
+        runs = [replace(run, parameters=np.array(row, float)) for run, row in zip(runs, stored["values"], strict=True)]
+    return runs
 
 
 def first_times(dataset: xr.Dataset) -> Array:

@@ -18,6 +18,8 @@ def write_result(dataset: xr.Dataset, path: PathLike) -> None:
     if kind and kind.write and forecast and suffix in (kind.suffixes.split()[0], ".xmf"):
         if store.has_cases(dataset) and suffix in (".pvd", ".xdmf", ".xmf"):
             raise InputError(f"{path} can hold only one case. Write .nc, or give --parameters as NAME=NUMBER.")
+        if suffix not in (".npz", ".mat") and store.get_json(dataset, "settings", {}).get("paths"):
+            warn(f"{path} cannot hold the paths, and has only the bands. Write .nc, .npz or .mat.")
         kind.write(dataset, path)
         return
     if kind and kind.name != "NetCDF":

@@ -8,21 +8,27 @@ Time may be stretched near the start, where transients are fast. Each coordinate
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
 
-from gpopinf.core.findings import Finding
-from gpopinf.core.posterior import paired_normal
-from gpopinf.rom.parametric.runs import Case, Learner, Runs
+from gpopinf.core.findings import Phrase
+from gpopinf.core.model import Draws
+from gpopinf.core.posterior import Stream, paired_normal
+from gpopinf.rom.inputs import same_inputs
+from gpopinf.rom.member import Member, Relearner, Request, Training
 from gpopinf.rom.space import Space
+from gpopinf.rom.task import Brief
 from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.extended import root
 
 _MOST_ROWS = 900  # the cost is cubic in them
 _MOST_TRIALS = 48
 _MOST_KERNELS = 4  # that the coordinates share out
 _RATIOS = np.geomspace(1e-9, 1e3, 37)  # of the noise to s
 _BLOCK = 2000  # times, forecast at once
+_KNOTS = 200  # times, between which a whole path is interpolated
 _BY_RUN = 1e-4  # η, from which the search starts
 
 
@@ -61,7 +67,7 @@ class Kernel:
 
 
 @dataclass(frozen=True)
-class Surface:
+class Surface(Member):
     """The m snapshots that it interpolates, and each coordinate's hyperparameters."""
 
     space: Space
@@ -69,27 +75,28 @@ class Surface:
     owner: Array  # (m,), each snapshot's run
     times: Array  # (m,), in spans
     values: Array  # (m, R)
-    doubt: Array  # (m,)
+    noise_scale: Array  # (m,)
     span: float
     kernels: tuple[Kernel, ...] = ()
     choice: tuple[int, ...] = ()  # each coordinate's kernel
     signal: tuple[float, ...] = ()  # its s
-    noise: tuple[float, ...] = ()
+    noise: Any = ()  # a tuple, as it is stored
 
     family = "fallback"
     size = 0
+    takes_inputs = False
 
-    def describe(self) -> Finding:
+    def describe(self) -> Phrase:
         """It has nothing to tell."""
-        return Finding("surface")
+        return Phrase("a Gaussian process over time and the parameters")
 
     def decomposed(self, kernel: Kernel) -> tuple[Array, Array]:
         """The eigenvalues, (m,), and vectors, (m, m), of the kernel's matrix where the noise is white."""
         across = kernel.in_parameters(self.space, self.points, self.points) + kernel.nugget * np.eye(len(self.points))
-        root = self.doubt**-0.5
-        gram = kernel.in_time(self.times, self.times) * across[self.owner][:, self.owner] * root * root[:, None]
+        weight = self.noise_scale**-0.5
+        gram = kernel.in_time(self.times, self.times) * across[self.owner][:, self.owner] * weight * weight[:, None]
         spectrum, vectors = eigh(gram, driver="evd", check_finite=False, overwrite_a=True)
-        return np.maximum(spectrum, 0), vectors * root[:, None]
+        return np.maximum(spectrum, 0), vectors * weight[:, None]
 
     @cached_property
     def _solved(self) -> list[tuple[Array, Array, Array, Array]]:
@@ -102,34 +109,39 @@ class Surface:
             solved.append((own, vectors, gain * (vectors.T @ self.values[:, own]), gain * signal))
         return solved
 
-    def draw(self, case: Case, draws: int, seed: int, integrator: str) -> Array:
-        """Each time has its own distribution right, but a draw stays on one side of the mean."""
-        mean, variance = np.empty((2, len(case.times), self.values.shape[1]))
+    def draw(self, request: Request) -> Draws:
+        """With c = Vᵀ k(data, t) in the kernel's eigenvectors, the covariance is s k(t, t') − cᵀ diag(shrink) c'."""
+        point, times = request.scenario.parameters, request.scenario.times / self.span
+        normal = request.normal(Stream.SURFACE, self.values.shape[1]) * np.ones((len(times), 1))
+        mean, variance = np.empty((2, len(times), self.values.shape[1]))
         for kernel, (own, vectors, pull, shrink) in zip(self.kernels, self._solved, strict=True):
-            *across, itself = kernel.in_parameters(self.space, case.point[None], np.vstack([self.points, case.point]))[
-                0
-            ]
+            *across, itself = kernel.in_parameters(self.space, point[None], np.vstack([self.points, point]))[0]
+            across, prior = np.take(across, self.owner), (itself + kernel.nugget) * np.array(self.signal)[own]
             for rows in (slice(first, first + _BLOCK) for first in range(0, len(mean), _BLOCK)):
-                cross = (
-                    kernel.in_time(case.times[rows] / self.span, self.times) * np.take(across, self.owner)
-                ) @ vectors
-                mean[rows, own] = cross @ pull
-                variance[rows, own] = (itself + kernel.nugget) * np.array(self.signal)[own] - cross**2 @ shrink
-        normal = paired_normal(np.random.default_rng([seed, 21]), draws, mean.shape[1])
-        return np.asarray(mean + normal[:, None] * np.sqrt(np.maximum(variance, 0)))
+                cross = (kernel.in_time(times[rows], self.times) * across) @ vectors
+                mean[rows, own], variance[rows, own] = cross @ pull, prior - cross**2 @ shrink
+            if request.joint:
+                knots = times if len(times) <= _KNOTS else np.linspace(times[0], times[-1], _KNOTS)
+                cross = (kernel.in_time(knots, self.times) * across) @ vectors
+                for k, j in enumerate(own.tolist()):
+                    covariance = prior[k] * kernel.in_time(knots, knots) - (cross * shrink[:, k]) @ cross.T
+                    factor = np.array([np.interp(times, knots, column) for column in root(covariance).T])
+                    white = paired_normal(Stream.SURFACE.generator(request.seed, j, 1), request.draws, len(knots))
+                    normal[:, :, j] = white @ factor / (np.linalg.norm(factor, axis=0) + 1e-300)
+        return Draws(mean + normal * np.sqrt(np.maximum(variance, 0)), 0)
 
 
-def _rows(runs: Runs, span: float) -> Surface:
+def _rows(runs: Training, span: float) -> Surface:
     most = max(_MOST_ROWS // len(runs.points), 3)
     kept = [
         each.rows(np.unique(np.linspace(0, len(each.times) - 1, most).round().astype(int)))
         for each in runs.trajectories
     ]
     owner = np.repeat(np.arange(len(kept)), [len(each.times) for each in kept])
-    times, values, doubt = (
-        np.concatenate([getattr(each, name) for each in kept]) for name in ("times", "values", "doubt")
+    times, values, noise_scale = (
+        np.concatenate([getattr(each, name) for each in kept]) for name in ("times", "values", "noise_scale")
     )
-    return Surface(runs.space, runs.points, owner, times / span, values, doubt, span)
+    return Surface(runs.space, runs.points, owner, times / span, values, noise_scale, span)
 
 
 def _evidence(rows: Surface, kernel: Kernel) -> Array:
@@ -142,9 +154,25 @@ def _evidence(rows: Surface, kernel: Kernel) -> Array:
     return np.array([likelihood[best, columns], signal[best, columns], signal[best, columns] * _RATIOS[best]])
 
 
-def choose_surface(runs: Runs) -> tuple[Surface, Learner]:
+def choose(runs: Training, brief: Brief) -> tuple[Surface, Relearner] | None:
+    """It knows of no inputs, so all the runs must have the same."""
+    first = runs.trajectories[0]
+    ends = [min(first.times[-1], each.times[-1]) for each in runs.trajectories]
+    alike = all(same_inputs(first.inputs, each.inputs, end) for each, end in zip(runs.trajectories, ends, strict=True))
+    return surface_of(runs) if alike else None
+
+
+def surface_of(runs: Training) -> tuple[Surface, Relearner]:
+    """Found once, since the other families need its noise."""
+    if Surface not in runs.memo:
+        runs.memo[Surface] = _search(runs)
+    found: tuple[Surface, Relearner] = runs.memo[Surface]
+    return found
+
+
+def _search(runs: Training) -> tuple[Surface, Relearner]:
     """By a pattern search on the evidence, in which the leading coordinates count most."""
-    rows, tried = _rows(runs, runs.span), dict[Kernel, Array]()
+    rows, tried = _rows(runs, runs.end), dict[Kernel, Array]()
     say = runs.values.std(axis=0)
 
     def merit(kernel: Kernel) -> float:
@@ -169,8 +197,8 @@ def choose_surface(runs: Runs) -> tuple[Surface, Learner]:
     choice = table[:, 0].argmax(axis=0)
     _, signal, noise = table[choice, :, np.arange(len(choice))].T.tolist()
 
-    def learn(part: Runs, numbers: Array) -> Surface:
-        own = _rows(part, runs.span)
+    def learn(part: Training, numbers: Array) -> Surface:
+        own = _rows(part, runs.end)
         return replace(
             own, kernels=tuple(kernels), choice=tuple(choice.tolist()), signal=tuple(signal), noise=tuple(noise)
         )

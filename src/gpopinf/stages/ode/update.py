@@ -16,7 +16,7 @@ from gpopinf.io.observations.runs import expanded
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import match, netcdf_name
 from gpopinf.io.requests.later import horizon_after, known_times, later_inputs, listed, new_rows
-from gpopinf.io.stored.ode import experiments_of, ode_of
+from gpopinf.io.stored.ode import experiment_named, experiments_of, ode_of
 from gpopinf.io.stored.series import gp_gains
 from gpopinf.ode.diagnosis import POOR_FIT
 from gpopinf.ode.equations import Equations
@@ -31,7 +31,6 @@ from gpopinf.stages.gp import fit_gps
 from gpopinf.stages.messages import record
 from gpopinf.stages.ode.measurements import check_measurements
 from gpopinf.stages.ode.refine import with_estimate
-from gpopinf.stages.ode.scenario import chosen_experiment
 from gpopinf.stages.tabulate import errors_and_limits
 
 _TABLES = {"series": np.nan, "known_sd": np.nan, "limit_side": 0.0}  # by sample and column, with their blanks
@@ -94,7 +93,7 @@ def _pieces(
         times = clock.numbers(own.coordinate(observations["time"].values).values, label, own.units)
         for j in range(trajectory_count(observations)):
             name = get_json(observations, "experiments")[j]["value"] if group else experiment
-            index = k % len(entries) if name is None else chosen_experiment(model, name, None)[0]
+            index = k % len(entries) if name is None else experiment_named(model, name)[0]
             piece = trajectory(observations.assign_coords(time=times), j)
             if options.dt:  # data without times follow on
                 piece = piece.assign_coords(time=piece["time"] + known_times(model, index)[-1] + options.dt)

@@ -1,24 +1,17 @@
 """An ODE under each method."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
-from gpopinf.core.model import Draws, Scenario
-from gpopinf.io.files.store import get_json, stamp
-from gpopinf.io.stored.ode import designs_of, ode_of
+from gpopinf.io.files.store import stamp
+from gpopinf.io.stored.ode import ode_of
 from gpopinf.runtime.arrays import Array
 from gpopinf.settings import (
-    ColumnSearch,
     PosteriorSettings,
-    PredictSettings,
-    ReadSettings,
     RefineSettings,
     RegressionSettings,
     TuneSettings,
 )
-from gpopinf.stages.ode.forecast import STATE, given_states, series_bands
 from gpopinf.stages.ode.paper import check_regressible, complete_paper
 from gpopinf.stages.variant import PAPER, REFINED, Setup, Variant
 
@@ -26,8 +19,6 @@ _START_GAMMA = 1e-6  # beside each column of the regression: only enough to make
 
 
 class _Equations(Variant):
-    state_name, follows_data_step = "state", False
-
     def set_up(self, gps: xr.Dataset, settings: RegressionSettings) -> Setup | None:
         ode = ode_of(gps)
         columns = [column for state in ode.parsed.states if (column := ode.parsed.column_of(state)) is not None]
@@ -38,26 +29,6 @@ class _Equations(Variant):
             return None
         shared = not ode.parsed.conditions and not any(parameter.each for parameter in spec.parameters.values())
         return Setup(ode, columns, linear=shared and not ode.nonlinear_parameters())
-
-    def start_reading(self, model: xr.Dataset, reading: ReadSettings) -> ReadSettings:
-        states = self.state_labels(model)
-        return ColumnSearch.of(reading, [*states, *(name + STATE for name in states), *get_json(model, "columns")])
-
-    def start_values(self, model: xr.Dataset, snapshots: xr.Dataset) -> Array:
-        return given_states(ode_of(model).parsed, snapshots.isel(time=[0]))[None]
-
-    def bands(
-        self, model: xr.Dataset, fitted: Any, scenario: Scenario, draws: Draws, settings: PredictSettings
-    ) -> xr.Dataset:
-        return series_bands(model, fitted, scenario, draws, settings)
-
-    def state_labels(self, model: xr.Dataset) -> list[str]:
-        return list(get_json(model, "equations")["equations"])
-
-    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
-        tables = ("parameters", "initial_states", "derived", "correlations", "optima", "noise_sd", "noise")
-        summary = {name: get_json(model, name) for name in tables if name in model.attrs}
-        return summary | {"experiments": [design.label for design in designs_of(model, ode_of(model).parsed)]}
 
 
 class _Paper(_Equations):

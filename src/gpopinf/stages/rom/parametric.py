@@ -1,12 +1,11 @@
-"""GPs and basis → a parametric model, and what its summary says."""
-
-from typing import Any
+"""GPs and basis → a parametric model."""
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.catalogue import FAMILIES
 from gpopinf.core.basis import Basis
-from gpopinf.io.files.store import get_json, set_json, stamp
+from gpopinf.io.files.store import set_json, stamp
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.requests.parameters import stored_parameters
 from gpopinf.io.stored.layout import layout_of, placing_names
@@ -15,15 +14,13 @@ from gpopinf.io.stored.series import driven_trajectories, gp_gains, input_count
 from gpopinf.io.stored.variables import with_variables
 from gpopinf.rom.basis.rank import choose_rank, forecast_rank, has_signal
 from gpopinf.rom.families.polynomial.parametric import affordable_rank
-from gpopinf.rom.parametric.fit import FAMILIES, Brief, fit_parametric
-from gpopinf.rom.parametric.runs import origins
+from gpopinf.rom.fit_runs import fit_parametric
+from gpopinf.rom.inputs import origins
+from gpopinf.rom.task import Brief
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ParametricSettings
-from gpopinf.stages.messages import record, word
-from gpopinf.stages.rom.refine import spectrum_of
-from gpopinf.stages.rom.scales import scales_by_name
-
-_WORTH_LISTING = 0.005  # a member's weight
+from gpopinf.stages.messages import record
+from gpopinf.stages.rom.refine import listed_members, spectrum_of
 
 
 def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> xr.Dataset:
@@ -51,24 +48,14 @@ def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> 
     if settings.until is not None and (until := clock.number(settings.until, "--until")) <= first[0]:
         raise InputError(f"--until is not after the runs' start, {clock.label(first[0])}.")
     result = fit_parametric(
-        Brief(runs, points, spectrum, modes, rank, settings.operators, families, settings.integrator, settings.seed)
+        Brief(runs, spectrum, modes, rank, settings.operators, families, settings.integrator, settings.seed)
     )
     model = with_variables(model, basis=basis.modes[:modes], mean=basis.mean, singular_values=basis.singular_values)
     model = model.assign({name: pod[name].variable for name in placing_names(pod)})
-    model = pack(model, "ensemble", result.ensemble).assign_attrs(rank=modes, until=until, initial_time=first[0])
-    shown = result.weights * (result.weights >= _WORTH_LISTING)
-    members = [
-        {
-            "family": each.family,
-            "size": each.size,
-            "weight": weight / shown.sum(),
-            "found": word(model, each.describe()),
-        }
-        for each, weight in zip(result.ensemble.members, shown, strict=True)
-        if weight
-    ]
+    model = pack(model, "ensemble", result.calibration).assign_attrs(rank=modes, until=until, initial_time=first[0])
+    members = listed_members(model, result.calibration.members, result.weights)
     held_out = {"error": result.errors, "coverage": result.coverages}
-    set_json(model, members=sorted(members, key=lambda each: -each["weight"]), held_out=held_out)
+    set_json(model, members=members, held_out=held_out)
     record(model, *result.findings)
     return stamp(model, "model", settings)
 
@@ -81,24 +68,10 @@ def _families(settings: ParametricSettings) -> list[str]:
         )
     if settings.regularization is not None:
         raise InputError("--regularization does not go with --parameters, whose priors are chosen by the evidence.")
-    for name in (name for name in settings.families or [] if name not in FAMILIES):
-        raise InputError(f"the family '{name}' does not go with --parameters. Those that do: {', '.join(FAMILIES)}.")
+    known = [name for name, family in FAMILIES.items() if family.choose]
+    for name in (name for name in settings.families or [] if name not in known):
+        raise InputError(f"the family '{name}' does not go with --parameters. Those that do: {', '.join(known)}.")
     if settings.operators and settings.families and "polynomial" not in settings.families:
         raise InputError("--operators is for the polynomial family, which --families leaves out.")
-    return settings.families or (["polynomial", "fallback"] if settings.operators else list(FAMILIES))
-
-
-def parametric_summary(model: xr.Dataset) -> dict[str, Any]:
-    """Its members, its parameters' ranges, and how each run was forecast when it was left out."""
-    rows, held_out = stored_parameters(model), get_json(model, "held_out")
-    return {
-        "rank": model.attrs["rank"],
-        "modes": model.attrs["rank"],
-        "scales": scales_by_name(model),
-        "members": get_json(model, "members"),
-        "parameter_ranges": {name: [own.min(), own.max()] for name, own in zip(rows.names, rows.values.T, strict=True)},
-        "runs": [
-            {"parameters": dict(zip(rows.names, row, strict=True)), "error": error, "coverage": coverage}
-            for row, error, coverage in zip(rows.values, held_out["error"], held_out["coverage"], strict=True)
-        ],
-    }
+    defaults = [name for name in known if FAMILIES[name].default]
+    return settings.families or (["polynomial", "fallback"] if settings.operators else defaults)

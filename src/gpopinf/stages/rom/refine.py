@@ -1,19 +1,22 @@
 """The refined fit of a reduced model, from Datasets and back."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.catalogue import FAMILIES
 from gpopinf.core.basis import Basis
 from gpopinf.io.files.store import get_json, set_json
-from gpopinf.io.models.rom import with_rom
 from gpopinf.io.stored.layout import layout_of
+from gpopinf.io.stored.rom import with_rom
 from gpopinf.io.stored.series import driven_trajectories, gp_gains, polynomial_of
-from gpopinf.options.reduced import FAMILY_NAMES
 from gpopinf.rom.basis.rank import forecast_rank, has_signal
 from gpopinf.rom.fit import fit_rom
+from gpopinf.rom.member import Member
 from gpopinf.rom.spectrum import Spectrum
 from gpopinf.rom.task import GpSummary, Task
 from gpopinf.runtime import limits
@@ -41,6 +44,7 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         modes = min(modes, spectrum.given or modes)
     if asked["operators"] and families and "polynomial" not in families:
         raise InputError("--operators is for the polynomial family, which --families leaves out.")
+    defaults = [name for name, family in FAMILIES.items() if family.default]
     task = Task(
         trajectories=driven_trajectories(start, start.attrs["until"]),
         basis=replace(basis, modes=basis.modes[:modes]),
@@ -48,7 +52,7 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         gps=GpSummary(signal, *(start[name].values for name in ("gp_noise", "gp_length_scale", "slope_estimate"))),
         dynamics=dynamics,
         operators=start["posterior_mean"].values,
-        families=families or (["polynomial", "fallback"] if asked["operators"] else FAMILY_NAMES),
+        families=families or (["polynomial", "fallback"] if asked["operators"] else defaults),
         choose_rank=asked["rank"] == "auto",
         choose_operators=asked["operators"] is None,
         prior="operator" if asked["regularization"] is None else asked["regularization"],
@@ -58,18 +62,23 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         seed=settings.seed,
     )
     result = fit_rom(task)
-    model, shown = with_rom(start, result.model, result.weights), result.weights * (result.weights >= _WORTH_LISTING)
-    alike: Counter[tuple[str, int, str]] = Counter()
-    for each, weight in zip(result.model.average.members, shown / shown.sum(), strict=True):
+    model = with_rom(start, result.model, result.weights)
+    members = listed_members(model, result.model.calibration.members, result.weights)
+    set_json(model, verdict=asdict(result.verdict), members=members)
+    record(model, *result.findings)
+    return model
+
+
+def listed_members(model: xr.Dataset, members: Sequence[Member], weights: Array) -> list[dict[str, Any]]:
+    """The summary's table, the heaviest first. Members that read alike are one row."""
+    shown, alike = weights * (weights >= _WORTH_LISTING), Counter[tuple[str, int, str]]()
+    for each, weight in zip(members, shown / shown.sum(), strict=True):
         alike[each.family, each.size, word(model, each.describe())] += weight
-    members = [
+    return [
         {"family": family, "size": size, "weight": weight, "found": found}
         for (family, size, found), weight in alike.most_common()
         if weight
     ]
-    set_json(model, verdict=asdict(result.verdict), members=members)
-    record(model, *result.findings)
-    return model
 
 
 def spectrum_of(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array) -> Spectrum:

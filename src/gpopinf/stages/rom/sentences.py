@@ -7,6 +7,8 @@ CHOICES = {
     "highest_rank": "polynomials up to rank {rank}: {reason}",
     "start_rows": "the first {count} snapshots of --start were used to find the hidden states",
     "paper_operators": "operators {letters}: the paper's quadratic model",
+    "weighted": "the points are weighted, the heaviest {ratio:.3g} times the lightest",
+    "given_modes": "{count} mode(s) of --basis, in place of the POD's",
 }
 WARNINGS = {
     "short_period": "--period {period:duration} is shorter than the data's step, {step:duration}. Check its unit.",
@@ -43,6 +45,21 @@ WARNINGS = {
     "far_start": "--start lies far outside the range of the training data.",
     "replaced": "{unstable} of {draws} draws are unstable and give way to the data's own spread. "
     "Forecast less far ahead, or fit again with a later --until, more data or a simpler model.",
+    "poor_basis": "the modes of --basis miss {share:.0%} of the data's variation, beyond the noise. No forecast on "
+    "them can do better. Give more modes, or leave --basis out.",
+    "two_values": "the parameter '{k:parameter}' took only two values, which cannot show whether its effect is "
+    "a straight line. The bands are wide at any other value. Add a run between them.",
+    "between_two": "'{k:parameter}' was only ever {low:g} or {high:g}, so the forecast between them is a guess, "
+    "with wide bands.",
+    "few_runs": "too few runs: {count} different ones cannot test the bands well. Use at least {needed}; "
+    "`gpopinf suggest` says where.",
+    "parametric_no_skill": "the model has little skill at new parameters: its error in runs that were left out is "
+    "{error:.2f}, where predicting the mean scores 1. Add runs, or the parameters in which these differ.",
+    "outside_parameters": "'{k:parameter}' is outside the trained range, {low:g} to {high:g}. The bands are wider "
+    "there, but no run has tested them.",
+    "aside_parameters": "the parameters only varied together in the runs, so their separate effects are untested, "
+    "and this forecast depends on them. The bands are wider for it.",
+    "parametric_past_skill": "from {time:time} on, the forecast has little or no skill at these parameters.",
 }
 # A forecast does not repeat these. Where one bears on its own times and inputs, it says so itself.
 OF_THE_FIT_ALONE = {
@@ -53,24 +70,9 @@ OF_THE_FIT_ALONE = {
     "outliers",
     "constant_input",
     "two_inputs",
+    "two_values",
 }
 CLAUSES = {
-    "polynomial": "operators {letters} on {rank} mode(s)",
-    "decoded_polynomial": "operators {letters} on {rank} mode(s), which {decoded} more follow",
-    "sparse": "operators {letters} on the {rank} column(s) themselves, with {terms} of {of} terms clear of zero",
-    "orbit": "period {period:duration}, with {harmonics} harmonic(s)",
-    "settling_orbit": "period {period:duration}, with {harmonics} harmonic(s) that change over {times:duration}",
-    "spun_up": "{orbit}, after a spin-up of at most {time:duration}",
-    "terms": "{terms}",
-    "steady_wave": "period {period:duration} (undamped)",
-    "decaying_wave": "period {period:duration} (decay time {time:duration})",
-    "growing_wave": "period {period:duration} (growth time {time:duration})",
-    "steady_trend": "a trend",
-    "decaying_trend": "decay time {time:duration}",
-    "growing_trend": "growth time {time:duration}",
-    "no_memory": "the mean of the data",
-    "memory": "persistence, with a decay time of {time:duration}",
-    "resonance": "a noisy oscillation of period {period:duration}, with a decay time of {time:duration}",
     "few_columns": "so few columns are all kept",
     "no_smooth_mode": "no leading mode varies smoothly in time",
     "widest_gap": "the widest spectral gap among the {modes} modes that {m} snapshots can support",

@@ -8,7 +8,6 @@ import xarray as xr
 
 from gpopinf.io.arrays.grids import variable_names
 from gpopinf.io.files.store import get_json, set_json
-from gpopinf.io.models.reading import read_model
 from gpopinf.io.observations.inputs import INPUT_VARIABLES, attach_inputs, input_names, signal_of
 from gpopinf.io.observations.observations import read_observations, trajectory, trajectory_count
 from gpopinf.io.observations.reading import describe_source, open_source, reading_like
@@ -19,7 +18,7 @@ from gpopinf.io.requests.sensors import at_sensors, side_by_side
 from gpopinf.io.stored.layout import template_of
 from gpopinf.io.stored.packing import pack
 from gpopinf.io.stored.series import with_seasons
-from gpopinf.rom.model import FittedRom
+from gpopinf.rom.mixture import Mixture
 from gpopinf.rom.update import Later, update_rom
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
@@ -28,11 +27,9 @@ from gpopinf.stages.messages import record
 
 
 def update_reduced(
-    model: xr.Dataset, sources: Sequence[Any], inputs: Sequence[Any], reading: ReadSettings
+    model: xr.Dataset, fitted: Mixture, sources: Sequence[Any], inputs: Sequence[Any], reading: ReadSettings
 ) -> xr.Dataset:
     """All the `sources` are of the model's first run: its later times, or its several sensors."""
-    if not isinstance(fitted := read_model(model), FittedRom):
-        raise InputError("this model is of format 1, which cannot be updated. Fit it again, or use `predict --start`.")
     if len(inputs) > 1:
         raise InputError("a reduced model's update takes one table of --inputs.")
     label, sources = describe_source(sources[0]), expanded(sources)

@@ -1,31 +1,21 @@
 """A reduced model under each method."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
-from gpopinf.core.model import Draws, Scenario
 from gpopinf.io.files.store import stamp
-from gpopinf.io.observations.observations import variable_names
-from gpopinf.io.requests.sensors import scaled_state
-from gpopinf.io.stored.layout import placing_names, template_of
+from gpopinf.io.stored.layout import placing_names
 from gpopinf.io.stored.series import driven_trajectories, estimates_of, input_count, polynomial_of, trajectories_of
 from gpopinf.io.stored.variables import with_variables
 from gpopinf.runtime.arrays import Array
 from gpopinf.settings import (
-    ColumnSearch,
     PosteriorSettings,
-    PredictSettings,
-    ReadSettings,
     RefineSettings,
     RegressionSettings,
     TuneSettings,
 )
 from gpopinf.stages.messages import record
-from gpopinf.stages.rom.forecast import field_bands
-from gpopinf.stages.rom.scales import scales_by_name
 from gpopinf.stages.rom.structure import choose_structure
 from gpopinf.stages.variant import PAPER, REFINED, Setup, Variant
 from gpopinf.statespace.problem import units_of
@@ -35,8 +25,6 @@ _START_GAMMA = {"c": 0.1, "A": 0.1, "B": 0.1, "N": 30.0, "H": 30.0, "G": 100.0}
 
 
 class _Reduced(Variant):
-    state_name, follows_data_step = "mode", True
-
     def complete(self, posterior: xr.Dataset, series: xr.Dataset, settings: PosteriorSettings) -> xr.Dataset:
         rank, first = posterior.attrs["rank"], trajectories_of(posterior)[0]
         start = estimates_of(posterior, 0)[1][0] if settings.initial_state == "gp" else first.values[0, :rank]
@@ -45,25 +33,6 @@ class _Reduced(Variant):
             {name: series[name].variable for name in ["mean", "singular_values", *placing_names(series)]}
         )
         return model.assign_attrs(initial_time=first.times[0])
-
-    def start_reading(self, model: xr.Dataset, reading: ReadSettings) -> ReadSettings:
-        return reading if reading.variables else ColumnSearch.of(reading, variable_names(template_of(model)))
-
-    def start_values(self, model: xr.Dataset, snapshots: xr.Dataset) -> Array:
-        return scaled_state(model, snapshots, "--start")
-
-    def bands(
-        self, model: xr.Dataset, fitted: Any, scenario: Scenario, draws: Draws, settings: PredictSettings
-    ) -> xr.Dataset:
-        return field_bands(model, fitted.basis, draws, settings)
-
-    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
-        return {
-            "rank": model.attrs["rank"],
-            "operators": model.attrs["operators"],
-            "scales": scales_by_name(model),
-            "operator_mean": model["posterior_mean"].values.reshape(model.attrs["rank"], -1),
-        }
 
 
 class _Paper(_Reduced):
@@ -97,20 +66,5 @@ class _Refined(_Reduced):
 
         return stamp(refine_rom(start, series, settings), "model", settings)
 
-    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
-        from gpopinf.stages.rom.summary import refined_summary
 
-        return super().summarise(model) | refined_summary(model)
-
-
-class _Parametric(_Refined):
-    """It is fitted straight from the GPs, by `stages.rom.parametric`."""
-
-    def summarise(self, model: xr.Dataset) -> dict[str, Any]:
-        from gpopinf.stages.rom.parametric import parametric_summary
-
-        return parametric_summary(model)
-
-
-PARAMETRIC: Variant = _Parametric()
 VARIANTS: dict[str, Variant] = {"paper": _Paper(), "refined": _Refined()}

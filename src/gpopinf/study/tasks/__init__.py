@@ -1,1 +1,1 @@
-"""One module per rule, so that each rule depends on its own source alone. See `study.job`."""
+"""What the rules run. Each depends on its own function's source alone; see `study.fingerprints`."""

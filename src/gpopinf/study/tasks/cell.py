@@ -4,10 +4,9 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.io.files.store import get_json, set_json, stamp
+from gpopinf.models.kinds import read_model
 from gpopinf.settings import FitSettings, PredictSettings
 from gpopinf.stages.chain import model_from_gps
-from gpopinf.stages.predict import predict
-from gpopinf.stages.scenario import build_scenario
 from gpopinf.study.scoring import all_scores, scoring_times, unseen_inputs
 from gpopinf.study.tasks.request import Request
 
@@ -18,8 +17,9 @@ def score(request: Request) -> xr.Dataset:
         model_from_gps(request.load(0), request.open(1), request.section(FitSettings)),
         request.open(2),
     )
-    scenario = build_scenario(model, scoring_times(model, truth), inputs=unseen_inputs(truth))
-    forecast = predict(model, scenario, request.section(PredictSettings))
+    fitted = read_model(model)
+    scenario = fitted.scenario(scoring_times(model, truth), inputs=unseen_inputs(truth))
+    forecast = fitted.predict(scenario, request.section(PredictSettings))
     scores = xr.Dataset({name: np.float64(value) for name, value in all_scores(model, forecast, truth).items()})
     set_json(scores, settings=get_json(forecast, "settings"), warnings=get_json(forecast, "warnings"))
     return stamp(scores, "score")

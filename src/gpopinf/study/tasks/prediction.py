@@ -1,15 +1,12 @@
-"""The rule that runs `stages.predict`."""
+"""The rule that forecasts."""
 
 import xarray as xr
 
 from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.inputs import signal_of
-from gpopinf.io.requests.parameters import stored_parameters
 from gpopinf.io.stored.series import estimates_of
+from gpopinf.models.kinds import read_model
 from gpopinf.settings import PredictSettings, ReadSettings
-from gpopinf.stages import predict as stage
-from gpopinf.stages.cases import predict_cases
-from gpopinf.stages.scenario import build_scenario
 from gpopinf.study.scoring import unseen_inputs
 from gpopinf.study.tasks.request import Request
 
@@ -23,13 +20,10 @@ def predict(request: Request) -> xr.Dataset:
         if get_json(model, "settings")["initial_state"] == "gp":
             model["initial_state"] = ("state", estimates_of(model, settings["trajectory"])[1][0])
     reading, chosen = request.section(ReadSettings), (settings["experiment"], settings["forecast_doses"])
-    scenario = build_scenario(model, settings["times"], settings["start"], inputs, reading, *chosen)
-    if "run_parameters" in model.attrs:
-        runs = stored_parameters(model)
-        cases = settings["forecast_parameters"] or dict(zip(runs.names, runs.values[0], strict=True))
-        forecast = predict_cases(model, scenario, cases, reading, request.section(PredictSettings))
-    else:
-        forecast = stage.predict(model, scenario, request.section(PredictSettings))
+    fitted = read_model(model)
+    cases = settings["forecast_parameters"] or fitted.first_case
+    scenario = fitted.scenario(settings["times"], settings["start"], inputs, reading, *chosen, cases)
+    forecast = fitted.predict(scenario, request.section(PredictSettings))
     forecast.attrs["run_times"] = model.attrs.get("run_times", "{}")
     own = settings["start"] or settings["forecast_inputs"] or settings["forecast_parameters"] or any(chosen)
     return forecast.assign_attrs(own_scenario=int(bool(own)))

@@ -1,27 +1,30 @@
-"""A sum of exponentials plus red noise, as a member of an average."""
+"""A sum of exponentials plus red noise, as a member of a mixture."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.core.findings import Finding
+from gpopinf.core.findings import Finding, Phrase
 from gpopinf.core.model import Draws
-from gpopinf.core.posterior import paired_normal
+from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.rom.families.exponentials.terms import Design, Run, Terms, design
-from gpopinf.rom.member import Request
+from gpopinf.rom.member import Assimilation, Member, Request
 from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.measurements import Measurements
 from gpopinf.statespace.red_noise import RedNoise
 
 _SLOW = 0.1  # e-foldings over the span, below which a decay is told as a trend, or as none
 _SHOWN = 6  # terms in a description
 _PHASES = 720
 _FIXED = 0.1  # the spread that a start may leave in the hidden states, beside the signal's size
+_WIDER = 1.5  # a new trajectory's amplitudes, beside the RMS of those seen
+_ON_ORBIT = 3.0  # the largest mean square miss, in variances of the noise, of a start that lies on the orbit
 
 
 @dataclass(frozen=True)
-class Exponentials:
+class Exponentials(Member):
     """Coordinate j is design @ amplitudes[j] + processes[j], with the k functions of `terms.design`.
 
     Its posterior is Gaussian: δp = rate_factor z, and δamplitudes[j] = coupling[j] z + amplitude_factor[j] zⱼ.
@@ -39,6 +42,8 @@ class Exponentials:
     coupling: Array  # (R, k, P)
     processes: tuple[RedNoise, ...]  # (R,)
 
+    extrapolates = True  # a trend is meant to leave the range of the data
+
     @property
     def rank(self) -> int:
         """R: every coordinate is modelled."""
@@ -55,34 +60,41 @@ class Exponentials:
         """(R,)."""
         return np.array([each.noise for each in self.processes])
 
-    @property
-    def extrapolates(self) -> bool:
-        """A trend is meant to leave the range of the data."""
-        return True
-
-    def describe(self) -> Finding:
+    def describe(self) -> Phrase:
         """The strongest terms' periods and decay times, or the memory of the leading coordinate's noise."""
         rates, first = self.terms.rates, self.processes[0]
         if self.family == "periodic":
             period, harmonics = 2 * np.pi * self.span / self.terms.parameters[0], self.terms.frequency[:, 0].max()
             settling = [self.span / abs(rate) for rate in self.terms.parameters[1:]]
             values = {"period": period, "harmonics": int(harmonics), "times": settling}
-            return Finding("settling_orbit" if settling else "orbit", values)
+            text = "period {period:duration}, with {harmonics} harmonic(s)"
+            return Phrase(text + " that change over {times:duration}" * bool(settling), values)
         if not len(rates):
             period = 2 * np.pi * self.span / first.rate
-            code = "no_memory" if first.is_white else "resonance" if 0 < first.damping < 1 else "memory"
-            return Finding(code, {"time": self.span / first.rate / (first.damping or 1), "period": period})
+            text = "persistence, with a decay time of {time:duration}"
+            if first.is_white:
+                text = "the mean of the data"
+            elif 0 < first.damping < 1:
+                text = "a noisy oscillation of period {period:duration}, with a decay time of {time:duration}"
+            return Phrase(text, {"time": self.span / first.rate / (first.damping or 1), "period": period})
         probe = self._design(np.linspace(0, 1, 200), Signal(np.array([0.0, 1]), np.ones((2, len(self.input_sizes)))), 0)
         strength = [
             np.linalg.norm(probe.values[:, probe.term == j] @ self.amplitudes.T[probe.term == j])
             for j in range(len(rates))
         ]
-        return Finding("terms", {"terms": [self._term(rates[j]) for j in np.argsort(strength)[::-1][:_SHOWN]]})
+        return Phrase("{terms}", {"terms": [self._term(rates[j]) for j in np.argsort(strength)[::-1][:_SHOWN]]})
 
-    def _term(self, rate: complex) -> Finding:
-        change = "steady" if abs(rate.real) < _SLOW else "decaying" if rate.real < 0 else "growing"
+    def _term(self, rate: complex) -> Phrase:
+        change = "" if abs(rate.real) < _SLOW else f"{'decay' if rate.real < 0 else 'growth'} time {{time:duration}}"
+        text = f"period {{period:duration}} ({change or 'undamped'})" if rate.imag else change or "a trend"
         values = {"time": self.span / (abs(rate.real) or 1), "period": 2 * np.pi * self.span / (abs(rate.imag) or 1)}
-        return Finding(f"{change}_{'wave' if rate.imag else 'trend'}", values)
+        return Phrase(text, values)
+
+    def update(self, data: Trajectory, later: Measurements, noise: float | None) -> Assimilation:
+        """By an extended Kalman smoother over the red noise, the rates and the amplitudes."""
+        from gpopinf.rom.families.exponentials.update import update_exponentials
+
+        return update_exponentials(self, data, later, noise)
 
     def _design(self, times: Array, inputs: Signal, run: int) -> Design:
         return design(self.terms, [Run(times, inputs, run)], self.runs)
@@ -133,7 +145,7 @@ class Exponentials:
 
     def _start_sd(self, start: Trajectory, size: float) -> Array:
         variance = [each.variance + each.noise + (1e-3 * size) ** 2 for each in self.processes]
-        return np.sqrt(np.outer(start.doubt, variance))
+        return np.sqrt(np.outer(start.noise_scale, variance))
 
     def _orbit_at(self, times: Array) -> Array:
         """(..., R), at times τ: the turn that follows the data, repeated."""
@@ -156,7 +168,7 @@ class Exponentials:
         shifts, elapsed, at = self._phases, (start.times - start.times[0]) / self.span, self._orbit_at
         if (weights := phase_weights(at(shifts[:, None] + elapsed), start.values, sd)) is None:
             return None
-        generator, draws = np.random.default_rng([request.seed, 9]), request.draws
+        generator, draws = Stream.PHASES.generator(request.seed), request.draws
         chosen = shifts[
             np.searchsorted(np.cumsum(weights), (generator.permutation(draws) + 0.5) / draws).clip(0, _PHASES - 1)
         ]
@@ -169,10 +181,16 @@ class Exponentials:
     def _paths(
         self, request: Request, data: Trajectory, known: Design, ahead: Design, extra: Array | None = None
     ) -> Array:
-        """Universal kriging. `extra`, (R, k, z), is a further factor of the amplitudes, shared by the coordinates."""
+        """Universal kriging. With F the functions beside their changes with the rates, and S the red noise's smoother,
+
+            y(t) = (F(t) − S F) β + S y + (x − S x)(t),
+
+        where β holds one draw of the amplitudes and of δp, and the last term is the smoother's own error.
+        `extra`, (R, k, z), is a further factor of the amplitudes, shared by the coordinates.
+        """
         start = data.times[0] if len(data.times) else request.scenario.start_time
         times, wanted = (data.times - start) / self.span, (request.scenario.solved_times - start) / self.span
-        generator, width = np.random.default_rng([request.seed, 8]), self.amplitudes.shape[1]
+        generator, width = Stream.AMPLITUDES.generator(request.seed), self.amplitudes.shape[1]
         extra = np.zeros((self.rank, width, 0)) if extra is None else extra
         rates, shared = (
             paired_normal(generator, request.draws, count) for count in (len(self.rate_factor), extra.shape[2])
@@ -184,19 +202,18 @@ class Exponentials:
                 np.column_stack([d.values, c[:, :, j].T]) for d, c in zip((known, ahead), changes, strict=True)
             )
             smoothed, _, variance = process.smooth(
-                times, data.doubt, np.column_stack([before, data.values[:, j]]), wanted
+                times, data.noise_scale, np.column_stack([before, data.values[:, j]]), wanted
             )
             own = paired_normal(generator, request.draws, width + 1)
             amplitudes = self.amplitudes[j] + own[:, 1:] @ self.amplitude_factor[j].T + rates @ self.coupling[j].T
             coefficients = np.hstack([amplitudes + shared @ extra[j].T, rates @ self.rate_factor.T])
-            paths[:, :, j] = (
-                coefficients @ (after - smoothed[:, :-1]).T + smoothed[:, -1] + own[:, :1] * np.sqrt(variance)
-            )
+            if request.joint:
+                red = Stream.RED_NOISE.generator(request.seed, j)
+                error = process.smoothing_errors(times, data.noise_scale, wanted, red, request.draws)
+            else:
+                error = own[:, :1] * np.sqrt(variance)
+            paths[:, :, j] = coefficients @ (after - smoothed[:, :-1]).T + smoothed[:, -1] + error
         return paths
-
-
-_WIDER = 1.5  # a new trajectory's amplitudes, beside the RMS of those seen
-_ON_ORBIT = 3.0  # the largest mean square miss, in variances of the noise, of a start that lies on the orbit
 
 
 def free_prior(amplitudes: Array, usual: Design, runs: int) -> Array:

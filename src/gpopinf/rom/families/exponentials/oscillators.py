@@ -1,36 +1,38 @@
-"""Damped oscillators, decays and trends, added one at a time where the residual has most power."""
+"""Damped oscillators, decays and trends, added one at a time where the residual has most power; or red noise alone."""
 
 from functools import partial
 
 import numpy as np
 
-from gpopinf.rom.contest import Contest
 from gpopinf.rom.families.exponentials.member import Exponentials
 from gpopinf.rom.families.exponentials.posterior import member_of
 from gpopinf.rom.families.exponentials.projection import Projection, Samples, samples_of
 from gpopinf.rom.families.exponentials.terms import Terms
 from gpopinf.rom.member import Training
-from gpopinf.statespace.red_noise import FIRST_ORDER
+from gpopinf.rom.selection import ModelSelection
+from gpopinf.statespace.red_noise import FIRST_ORDER, SECOND_ORDER
 
 _MOST_TERMS = 14
 _PATIENCE = 2  # terms that may fail to raise the score, as the first of several strong ones can
 _TREND = -0.01  # the growth rate of a term that, with the constant, is a straight line
 _WINDOWS = (0.0, -4.0)  # growth rates under which to look for a frequency: lasting, and soon gone
 _DECAYS = (-1.0, -4.0, -16.0)
-_NOISY = 1e-6  # the leading mode's share of noise, above which even a settled contest gains from a second opinion
+_NOISY = 1e-6  # the leading mode's share of noise, above which even a settled selection gains from a second opinion
 _PROMISING = 0.7  # of the fallback's miss
 _SIGNIFICANT = 2.5  # standard errors, within which an oscillation counts as undamped
 
 
-def enter(contest: Contest) -> None:
+def enter(selection: ModelSelection) -> None:
     """Terms are sought anew in each backtest. Close frequencies pass for damping, so undamped ones are tried apart."""
-    noisy = contest.task.spectrum.noise[0] > _NOISY * contest.task.spectrum.energy[0]
+    noisy = selection.task.spectrum.noise[0] > _NOISY * selection.task.spectrum.energy[0]
     # An orbit's transient can imitate a damped oscillation within the data, with terms that later cease to cancel.
-    settling = any(isinstance(each.member, Exponentials) and each.member.terms.growth.any() for each in contest.entries)
-    if noisy or settling or not contest.settled:
-        entry = contest.enter(fit_oscillators)
-        if entry and not contest.settled and entry.miss < _PROMISING * contest.entries[0].miss:
-            contest.enter(partial(fit_oscillators, damped=False))
+    settling = any(
+        isinstance(each.member, Exponentials) and each.member.terms.growth.any() for each in selection.entries
+    )
+    if noisy or settling or not selection.settled:
+        entry = selection.enter(fit_oscillators)
+        if entry and not selection.settled and entry.miss < _PROMISING * selection.entries[0].miss:
+            selection.enter(partial(fit_oscillators, damped=False))
 
 
 def fit_oscillators(training: Training, damped: bool = True) -> Exponentials | None:
@@ -86,3 +88,19 @@ def _undamped(samples: Samples, fit: Projection) -> Projection:
         terms = terms.without(int(parameter))
     steady = samples.polish(terms) if idle.any() else fit
     return steady if steady.misfit < fit.misfit * (1 + _SIGNIFICANT**2 * idle.sum() / fit.residual.size) else fit
+
+
+def fit_fallback(training: Training) -> Exponentials:
+    """First-order red noise: persistence at short leads, and climatology at long ones."""
+    return member_of("fallback", samples_of(training), Terms.none(), FIRST_ORDER)
+
+
+def fit_resonances(training: Training) -> Exponentials:
+    """Oscillators driven by noise, whose hidden velocities carry each coordinate on for a while."""
+    return member_of("noise", samples_of(training), Terms.none(), SECOND_ORDER)
+
+
+def enter_noise(selection: ModelSelection) -> None:
+    """One candidate, unless another is already as good as the data allow."""
+    if not selection.settled:
+        selection.enter(fit_resonances)

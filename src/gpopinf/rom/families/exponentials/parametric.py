@@ -10,27 +10,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.core.findings import Finding
-from gpopinf.core.posterior import paired_normal
+from gpopinf.core.findings import Phrase
+from gpopinf.core.model import Draws
+from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.rom.families.exponentials.member import Exponentials
+from gpopinf.rom.families.exponentials.oscillators import fit_oscillators
+from gpopinf.rom.families.exponentials.periodic import fit_orbit
 from gpopinf.rom.families.exponentials.projection import Projection, Samples, on_own_clock
 from gpopinf.rom.families.exponentials.terms import Design, Run, Terms, design
 from gpopinf.rom.interpolant import Interpolant
-from gpopinf.rom.member import Training
-from gpopinf.rom.parametric.runs import Case, Learner, Runs
+from gpopinf.rom.member import Member, Relearner, Request, Training
+from gpopinf.rom.task import Brief
 from gpopinf.runtime.arrays import Array
 
 _STRETCHES = np.geomspace(1 / 2.5, 2.5, 61)  # by which the frequencies may differ from a neighbour's
 _SEEDS = 3  # runs in which terms are sought
 _RATE_SD = 3.0  # in radians or e-foldings over the span: a rate that is less certain than this was not found at all
 _RIDGE = 1e-6  # on normalised functions, so that terms do not cancel at huge amplitudes
+_MEMORY = 0.1  # of the span, for the signal that the terms leave
 _FASTEST_GROWTH = 30.0  # e-foldings, past which a draw is unstable anyway
 
 
 @dataclass(frozen=True)
-class ParametricExponentials:
+class ParametricExponentials(Member):
     """The amplitudes are interpolated in combinations that the data determine independently."""
 
     family: str
@@ -42,29 +46,36 @@ class ParametricExponentials:
     mixing: Array  # (k, k), from those combinations to the amplitudes
     rough: Array  # (R,), the variance of the signal that the terms leave
 
+    extrapolates = True
+
     @property
     def size(self) -> int:
         """Two states for each oscillation, and one for each decay."""
         return len(self.terms.fixed) + int(self.terms.oscillating.sum())
 
-    def describe(self) -> Finding:
+    def describe(self) -> Phrase:
         """How many terms of each kind."""
         waves = int(self.terms.oscillating.sum())
-        return Finding("parametric_terms", {"waves": waves, "decays": len(self.terms.fixed) - waves})
+        text = "{waves} oscillation(s) and {decays} decay(s), whose rates and sizes vary with the parameters"
+        return Phrase(text, {"waves": waves, "decays": len(self.terms.fixed) - waves})
 
-    def draw(self, case: Case, draws: int, seed: int, integrator: str) -> Array:
+    def draw(self, request: Request) -> Draws:
         """Linear in the errors of the rates, so the mean keeps its amplitude and the band grows with the lead."""
-        rates, rate_sd = _rates_at(self.rates, case.point[None])
+        case, draws, seed = request.scenario, request.draws, request.seed
+        rates, rate_sd = _rates_at(self.rates, case.parameters[None])
         terms = replace(self.terms, parameters=rates[0])
         functions = _functions(terms, case.times, case.inputs, self.span, self.input_sizes)
-        mean, sd = (each.reshape(len(self.mixing), -1) for each in self.amplitudes(case.point[None]))
-        generator, mixed = np.random.default_rng([seed, 22]), functions.values @ self.mixing
+        mean, sd = (each.reshape(len(self.mixing), -1) for each in self.amplitudes(case.parameters[None]))
+        generator, mixed = Stream.PARAMETRIC_TERMS.generator(seed), functions.values @ self.mixing
         paths = mixed @ (mean + sd * paired_normal(generator, draws, mean.size).reshape(draws, *mean.shape))
         change = functions.by_parameters(terms, self.mixing @ mean)
         paths += np.tensordot(paired_normal(generator, draws, rates.size) * rate_sd, change, 1)
-        paths += (paired_normal(generator, draws, len(self.rough)) * np.sqrt(self.rough))[:, None]
+        normal = paired_normal(generator, draws, len(self.rough))[:, None]
+        if request.joint:
+            normal = request.normal(Stream.RED_NOISE, len(self.rough), _MEMORY * self.span)
+        paths += normal * np.sqrt(self.rough)
         paths[:, case.times / self.span * terms.rates.real.max(initial=0) > _FASTEST_GROWTH] = np.nan
-        return np.asarray(paths)
+        return Draws(paths, 0)
 
 
 def _rates_at(rates: tuple[Interpolant, ...], points: Array) -> Array:
@@ -92,7 +103,7 @@ def _followed(samples: Samples, guess: Terms) -> Projection:
     return samples.polish(guess)
 
 
-def _track(runs: Runs, samples: list[Samples], seed: int, terms: Terms) -> tuple[float, dict[int, Projection]]:
+def _track(runs: Training, samples: list[Samples], seed: int, terms: Terms) -> tuple[float, dict[int, Projection]]:
     """Each run's fit, from the `seed` run outwards, and their total score. The `terms` are in the seed's own span."""
     unit, fits = runs.space.unit(runs.points), {seed: samples[seed].polish(terms)}
     while len(fits) < len(unit):
@@ -113,7 +124,7 @@ def _with_errors(samples: Samples, terms: Terms, span: float) -> tuple[Array, Ar
     return fit.terms.parameters * factor, np.abs(variance) * factor**2 + 1e-12
 
 
-def _member(family: str, runs: Runs, guesses: list[Terms], span: float, sizes: Array) -> ParametricExponentials:
+def _member(family: str, runs: Training, guesses: list[Terms], span: float, sizes: Array) -> ParametricExponentials:
     """Each run's amplitudes are found at the interpolated rates, which are steadier than its own."""
     found = np.array(
         [_with_errors(_samples(run), own, span) for run, own in zip(runs.trajectories, guesses, strict=True)]
@@ -127,18 +138,23 @@ def _member(family: str, runs: Runs, guesses: list[Terms], span: float, sizes: A
         for own, run in zip(_rates_at(rates, runs.points)[0], runs.trajectories, strict=True)
     ]
     grams = np.array(
-        [table.T @ (table / run.doubt[:, None]) for table, run in zip(tables, runs.trajectories, strict=True)]
+        [table.T @ (table / run.noise_scale[:, None]) for table, run in zip(tables, runs.trajectories, strict=True)]
     )
     grams += np.diag(_RIDGE * np.median(np.einsum("nkk->nk", grams), axis=0) + 1e-12)
     inverses = np.linalg.inv(grams)
     mixing = np.linalg.cholesky(inverses.mean(axis=0))
     unmixing, combinations, squares = np.linalg.inv(mixing), [], []
     for table, inverse, run in zip(tables, inverses, runs.trajectories, strict=True):
-        amplitudes = inverse @ table.T @ (run.values / run.doubt[:, None])
+        amplitudes = inverse @ table.T @ (run.values / run.noise_scale[:, None])
         combinations.append((unmixing @ amplitudes).ravel())
         squares.append(np.sum((run.values - table @ amplitudes) ** 2, axis=0) / max(len(table) - len(mixing), 1))
-    doubt, residual = np.einsum("ij,njk,ik->n", unmixing, inverses, unmixing) / len(mixing), np.mean(squares, axis=0)
-    interpolant = Interpolant(runs.space, runs.points, np.array(combinations), np.tile(residual, len(mixing)), doubt)
+    noise_scale, residual = (
+        np.einsum("ij,njk,ik->n", unmixing, inverses, unmixing) / len(mixing),
+        np.mean(squares, axis=0),
+    )
+    interpolant = Interpolant(
+        runs.space, runs.points, np.array(combinations), np.tile(residual, len(mixing)), noise_scale
+    )
     rough = np.maximum(residual - 1.1 * runs.noise, 0)
     return ParametricExponentials(family, guesses[0], span, sizes, rates, interpolant, mixing, rough)
 
@@ -147,9 +163,19 @@ def _samples(run: Trajectory) -> Samples:
     return Samples(Training([run], None))
 
 
-def choose_exponentials(
-    runs: Runs, find: Callable[[Training], Exponentials | None]
-) -> tuple[ParametricExponentials, Learner] | None:
+def choose_oscillators(runs: Training, brief: Brief) -> tuple[Member, Relearner] | None:
+    """Damped oscillators, decays and trends."""
+    return _choose(runs, fit_oscillators)
+
+
+def choose_orbit(runs: Training, brief: Brief) -> tuple[Member, Relearner] | None:
+    """Harmonics of one frequency."""
+    return _choose(runs, fit_orbit)
+
+
+def _choose(
+    runs: Training, find: Callable[[Training], Exponentials | None]
+) -> tuple[ParametricExponentials, Relearner] | None:
     """Of the terms that `find` gives for the most central run and two far ones, those that suit all the runs best."""
     samples, unit = [_samples(each) for each in runs.trajectories], runs.space.unit(runs.points)
     seeds = [int(np.argmin(np.sum(unit**2, axis=1)))]
@@ -160,12 +186,12 @@ def choose_exponentials(
     if not (tracks := [each for each in tracks if np.isfinite(each[0])]):
         return None
     _, fits, family = max(tracks, key=lambda each: each[0])
-    guesses = [_stretched(fits[k].terms, runs.span / samples[k].span) for k in range(len(unit))]
+    guesses = [_stretched(fits[k].terms, runs.end / samples[k].span) for k in range(len(unit))]
     sizes = np.max([each.input_sizes for each in samples], axis=0)
 
-    def learn(part: Runs, numbers: Array) -> ParametricExponentials | None:
+    def learn(part: Training, numbers: Array) -> ParametricExponentials | None:
         try:
-            return _member(family, part, [guesses[k] for k in numbers], runs.span, sizes)
+            return _member(family, part, [guesses[k] for k in numbers], runs.end, sizes)
         except np.linalg.LinAlgError:  # terms that these runs cannot tell apart
             return None
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gpopinf.rom.contest import Contest
 from gpopinf.rom.families.exponentials.member import Exponentials
 from gpopinf.rom.families.exponentials.posterior import member_of
 from gpopinf.rom.families.exponentials.projection import Projection, Samples, samples_of
 from gpopinf.rom.families.exponentials.terms import Terms
 from gpopinf.rom.member import Training
+from gpopinf.rom.selection import ModelSelection
 from gpopinf.statespace.red_noise import FIRST_ORDER
 
 _HARMONICS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24, 30, 38, 48)
@@ -20,11 +20,11 @@ _SETTLING = (-1.5, -6.0)  # growth rates from which to seek a transient
 _MOST_SETTLING = 19  # harmonics, past which an orbit with a transient is grown no further
 
 
-def enter(contest: Contest) -> None:
+def enter_orbits(selection: ModelSelection) -> None:
     """The period is sought anew in each backtest. Where a full orbit forecasts badly, a plain cycle is tried."""
-    entry = contest.enter(fit_orbit)
-    if (entry is None or entry.miss > contest.entries[0].miss / 2) and len(_cycle(contest.training).fixed):
-        contest.enter(fit_cycle)
+    entry = selection.enter(fit_orbit)
+    if (entry is None or entry.miss > selection.entries[0].miss / 2) and len(_cycle(selection.training).fixed):
+        selection.enter(fit_cycle)
 
 
 def orbit(frequency: float, harmonics: int, settling: float | None = None, settled: int = 0) -> Terms:

@@ -22,14 +22,14 @@ def member_of(family: str, samples: Samples, terms: Terms, dampings: Sequence[fl
     functions, amplitudes = fit.design, fit.inverse @ samples.all_values
     residual = samples.all_values - functions.values @ amplitudes
     width, spent = len(amplitudes), len(amplitudes) + len(terms.parameters) / min(rank, 2)
-    processes = fit_red_noise(samples.times, samples.doubt, residual, dampings, floor=samples.floor)[0]
+    processes = fit_red_noise(samples.times, samples.noise_scale, residual, dampings, floor=samples.floor)[0]
     processes = [replace(each, variance=each.variance * count / max(count - spent, 1)) for each in processes]
 
     change = functions.by_parameters(terms, amplitudes)
     grams = np.empty((rank, width + len(change) + 1, width + len(change) + 1))
     for j, process in enumerate(processes):
         columns = np.column_stack([functions.values, change[:, :, j].T, samples.all_values[:, j]])
-        white = process.whiten(samples.times, samples.doubt, columns)
+        white = process.whiten(samples.times, samples.noise_scale, columns)
         grams[j] = white.T @ white
     gram, cross, projected = grams[:, :width, :width], grams[:, :width, width:-1], grams[:, :width, -1:]
     covariance = _shrunk_covariance(gram, projected, functions)

@@ -61,8 +61,8 @@ class Samples:
             inputs = on_own_clock(each.inputs, each.times[0], self.span, self.input_sizes)
             times = (each.times[rows] - each.times[0]) / self.span
             self.runs.append(Run(times, inputs.simplified(0, times[-1], max(200, 2 * len(rows))), k))
-            values.append(each.values[rows]), doubts.append(each.doubt[rows])  # type: ignore[func-returns-value]
-        self.all_values, self.doubt = np.vstack(values), np.concatenate(doubts)
+            values.append(each.values[rows]), doubts.append(each.noise_scale[rows])  # type: ignore[func-returns-value]
+        self.all_values, self.noise_scale = np.vstack(values), np.concatenate(doubts)
         self.values = np.ascontiguousarray(self.all_values[:, :_MOST_COLUMNS])
         self.times = np.concatenate([run.times for run in self.runs])
         self.floor = RESOLUTION**2 * float(np.mean(self.values**2))
@@ -123,7 +123,9 @@ class Samples:
         """The log likelihood of the residual as red noise, less the price. Else terms would chase its swings."""
         squares, coarse = np.mean(fit.residual**2, axis=0), len(fit.residual) <= _FEW_ROWS
         floor = self.floor + np.maximum(0.1 * squares.mean() - squares, 0)  # so that a tiny coordinate has little say
-        likelihood = fit_red_noise(self.times, self.doubt, fit.residual, FIRST_ORDER, floor=floor, coarse=coarse)[1]
+        likelihood = fit_red_noise(self.times, self.noise_scale, fit.residual, FIRST_ORDER, floor=floor, coarse=coarse)[
+            1
+        ]
         each = _AMPLITUDE_PRICE
         if (
             fit.residual.shape[1] > _FEW_COLUMNS

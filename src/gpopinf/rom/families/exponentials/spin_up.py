@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpopinf.rom.contest import Contest
 from gpopinf.rom.families.exponentials.member import Exponentials
-from gpopinf.rom.families.exponentials.noise import fit_resonances
-from gpopinf.rom.families.exponentials.periodic import first_harmonics, fit_orbit
+from gpopinf.rom.families.exponentials.oscillators import fit_resonances
+from gpopinf.rom.families.exponentials.periodic import enter_orbits, first_harmonics, fit_orbit
 from gpopinf.rom.families.exponentials.projection import samples_of
 from gpopinf.rom.families.exponentials.spun_up import SpunUp, split
 from gpopinf.rom.member import Training
+from gpopinf.rom.selection import ModelSelection
 
 _SPIN_UPS = (0.82, 0.7, 0.55, 0.4, 0.25, 0.12)  # as shares of the span
 _FEWEST_SNAPSHOTS = 20  # after one, in each run
@@ -19,15 +19,16 @@ _BETTER = 3.0  # the factor by which leaving out the spin-up must cut an orbit's
 _AS_GOOD = 1.4  # the factor by which a longer stretch may raise it
 
 
-def enter(contest: Contest) -> None:
-    """Only where the end of the data is clearly more periodic than the whole."""
-    training = contest.training
-    if training.trajectories[0].inputs.width or contest.settled:
+def enter(selection: ModelSelection) -> None:
+    """The orbits of all the data; and a later one, where the end is clearly more periodic than the whole."""
+    enter_orbits(selection)
+    training = selection.training
+    if training.trajectories[0].inputs.width or selection.settled:
         return
     ends = [end for share in _SPIN_UPS[:3] if (end := _after(training, share))]
     limit = _rough_residual(training) / _BETTER
     if any(_rough_residual(end, _FEWEST_TURNS) < limit for end in ends[:: max(1, len(ends) - 1)]):
-        contest.enter(fit_spun_up)
+        selection.enter(fit_spun_up)
 
 
 def fit_spun_up(training: Training) -> SpunUp | None:

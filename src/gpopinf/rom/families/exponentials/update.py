@@ -1,4 +1,4 @@
-"""A sum of exponentials, renewed. The filter's state is each coordinate's red noise (x, x'/ω), and then ξ ~ N(0, I).
+"""A sum of exponentials, updated. The filter's state is each coordinate's red noise (x, x'/ω), and then ξ ~ N(0, I).
 
 δp = rate_factor ξ₀,    δamplitudes[j] = coupling[j] ξ₀ + amplitude_factor[j] ξⱼ
 """
@@ -8,23 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws
-from gpopinf.core.posterior import paired_normal
+from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.rom.families.exponentials.member import Exponentials
 from gpopinf.rom.families.exponentials.terms import Run, design
-from gpopinf.rom.member import Request
+from gpopinf.rom.member import Assimilation, Request, Updated
 from gpopinf.runtime.arrays import Array
 from gpopinf.statespace.extended import Filtered, Nodes, root, run_filter, smooth
 from gpopinf.statespace.measurements import Measurements
-from gpopinf.statespace.red_noise import RedNoise
+from gpopinf.statespace.red_noise import RedNoise, transition_of
 from gpopinf.statespace.tuning import Tuning, tune
 
 _BLOCK = 8  # nodes that share one linearisation in the rates
 _CHUNK = 1000  # times, forecast at once
-_MEMORY = 0.1  # of the span: that of the red noise which a coordinate without any is given as slack
+_MEMORY = 0.1  # of the span: that of the red noise which a coordinate without any is given as added process noise
 
 
 @dataclass(frozen=True)
@@ -67,24 +66,19 @@ def _joined(shared: Array, own: Array) -> Array:
     return np.hstack([shared, (np.eye(len(own))[:, :, None] * own).reshape(len(own), -1)])
 
 
-def _transition(processes: tuple[RedNoise, ...], elapsed: Array) -> tuple[Array, Array, Array]:
-    """a, b and d, each (T, R), of the transition [[a, b], [−b, d]] of (x, x'/ω). See `compiled.linear`."""
-    rate, damping = np.array([(each.rate, each.damping) for each in processes]).T
-    phase, turn = elapsed[:, None] * rate, np.sqrt(np.maximum(1 - damping**2, 1e-12))
-    fade, second = np.exp(-np.where(damping > 0, damping, 1) * phase), damping > 0
-    cosine, sine = fade * np.cos(turn * phase), fade * np.sin(turn * phase) / turn
-    return np.where(second, cosine + damping * sine, fade), sine * second, (cosine - damping * sine) * second
-
-
 class _System:
-    def __init__(self, whole: _Sum, data: Trajectory, nodes: Nodes, slack: float) -> None:
+    def __init__(self, whole: _Sum, data: Trajectory, nodes: Nodes, added_noise: float) -> None:
         self.whole, self.data, self.times, member = whole, data, nodes.times, whole.member
         self.rough = np.zeros(member.rank)
         self.processes = tuple(
-            replace(each, variance=each.variance + slack * climate, rate=1 / _MEMORY if each.is_white else each.rate)
+            replace(
+                each,
+                variance=each.variance + added_noise * climate,
+                rate=1 / _MEMORY if each.is_white else each.rate,
+            )
             for each, climate in zip(member.processes, data.values.var(axis=0).tolist(), strict=True)
         )
-        self._steps = _transition(self.processes, np.diff(nodes.times) / member.span)
+        self._steps = transition_of(self.processes, np.diff(nodes.times) / member.span)
         self._variance = np.diag([each.variance for each in self.processes] * 2)
         self._block: tuple[int, Array, Array, Array, Array] | None = None
         self._moving = np.zeros((2 * member.rank, 2 * member.rank + whole.size))
@@ -100,7 +94,7 @@ class _System:
         variance = np.array([[each.variance for each in member.processes]] * 2)
         for j, process in enumerate(member.processes):
             columns = np.column_stack([data.values[:, j] - values[:, j], shared[:, j], own[:, j]])
-            level, speed, variance[0, j : j + 1] = process.smooth(times, data.doubt, columns, times[-1:])
+            level, speed, variance[0, j : j + 1] = process.smooth(times, data.noise_scale, columns, times[-1:])
             ends[:, j] = level[0], speed[0] / process.rate
         slopes = [_joined(*np.split(each[:, 1:], [shared.shape[2]], axis=1)) for each in ends]
         factor = np.vstack([-np.vstack(slopes), np.eye(size)])
@@ -126,7 +120,7 @@ class _System:
 
 
 @dataclass(frozen=True)
-class RenewedExponentials:
+class UpdatedExponentials(Updated):
     """The smoothed state at N nodes, of which the first is the end of the training data."""
 
     processes: tuple[RedNoise, ...]
@@ -136,22 +130,26 @@ class RenewedExponentials:
     latent: Array  # ξ
     factor: Array  # (D, D), of the covariance of the whole state at the last node
 
-    def draw(self, member: Exponentials, request: Request) -> Draws:
-        """`request.data` is the training run. Between two nodes the red noise is bent to meet the second."""
+    def draw(self, request: Request) -> Draws:
+        """Between two nodes the red noise is bent to meet the second."""
+        member, request = self.fitted, replace(request, data=request.data.rows(request.data.times <= self.times[0]))
         scenario, rank, whole = request.scenario, member.rank, _Sum(member, request.data.times[0])
-        times, generator = scenario.solved_times, np.random.default_rng([request.seed, 12])
+        times, generator = scenario.solved_times, Stream.UPDATED_STATE.generator(request.seed)
         paths, begin = np.empty((request.draws, len(times), rank)), np.searchsorted(times, self.times[0], "right")
         if begin:
             paths[:, :begin] = member.draw(replace(request, scenario=replace(scenario, times=times[:begin]))).paths
         state = paired_normal(generator, request.draws, len(self.factor)) @ self.factor.T
         (level, speed, rates, amplitudes) = np.split(state, np.cumsum([rank, rank, len(member.rate_factor)]), axis=1)
-        within, fresh = (paired_normal(generator, request.draws, rank) for _ in range(2))
+        within, fresh = (paired_normal(generator, request.draws, rank)[:, None] for _ in range(2))
+        within, fresh = self._whole_paths(request, times) if request.joint else (within, fresh)
+        within, fresh = (np.broadcast_to(each, paths.shape) for each in (within, fresh))
         variance, steps = np.array([each.variance for each in self.processes]), np.append(np.diff(self.times), 1)
         for first in range(begin, len(times), _CHUNK):
-            own = times[first : first + _CHUNK]
+            rows = np.arange(first, min(first + _CHUNK, len(times)))
+            own = times[rows]
             node = np.searchsorted(self.times, own, "right") - 1
             values, shared, separate = whole(own, scenario.inputs, self.latent)
-            a, b, _ = _transition(self.processes, (own - self.times[node]) / member.span)
+            a, b, _ = transition_of(self.processes, (own - self.times[node]) / member.span)
             block = np.tile(values + a * self.red[node, 0] + b * self.red[node, 1], (request.draws, 1, 1))
             past = node == len(self.times) - 1
             block[:, past] += (
@@ -159,41 +157,63 @@ class RenewedExponentials:
                 + np.einsum("djk,tjk->dtj", amplitudes.reshape(len(state), rank, -1), separate[past], optimize=True)
                 + a[past] * level[:, None]
                 + b[past] * speed[:, None]
-                + np.sqrt(variance * np.maximum(1 - a**2 - b**2, 0))[past] * fresh[:, None]
+                + np.sqrt(variance * np.maximum(1 - a**2 - b**2, 0))[past] * fresh[:, rows[past]]
             )
             node = node[~past]
             share = ((own[~past] - self.times[node]) / steps[node])[:, None]
-            a, b, _ = _transition(self.processes, steps[node] / member.span)
+            a, b, _ = transition_of(self.processes, steps[node] / member.span)
             spread = (1 - share[:, None]) * self.spread[node] + share[:, None] * self.spread[node + 1]
             block[:, ~past] += (
                 share * (self.red[node + 1, 0] - a * self.red[node, 0] - b * self.red[node, 1])
-                + np.tensordot(within, spread, (1, 2))
-                + np.sqrt(variance * np.maximum(1 - a**2 - b**2, 0) * share * (1 - share)) * fresh[:, None]
+                + np.einsum("dtk,tjk->dtj", within[:, rows[~past]], spread, optimize=True)
+                + np.sqrt(variance * np.maximum(1 - a**2 - b**2, 0) * share * (1 - share)) * fresh[:, rows[~past]]
             )
             paths[:, first : first + _CHUNK] = block
         return Draws(paths, 0)
 
+    def _whole_paths(self, request: Request, times: Array) -> tuple[Array, Array]:
+        """Two sets of standard normal numbers, (draws, T, R), with the red noise's memory.
 
-def renew_exponentials(
+        Past the last node, the second is the noise that has entered since then.
+        """
+        elapsed = (times - self.times[-1]) / self.fitted.span
+        normal, past = np.empty((2, request.draws, len(times), len(self.processes))), elapsed >= 0
+        a, b, _ = transition_of(self.processes, elapsed[past])
+        for j, process in enumerate(self.processes):
+            generator = Stream.RED_NOISE.generator(request.seed, j, 1)
+            normal[..., j] = process.sample(elapsed, generator, request.draws, 2).transpose(2, 0, 1)
+            entered = process.sample(np.append(0, elapsed[past]), generator, request.draws, at_rest=True)[:, 1:, 0]
+            normal[1, :, :, j][:, past] = entered / np.sqrt(np.maximum(1 - a[:, j] ** 2 - b[:, j] ** 2, 1e-12))
+        return normal[0], normal[1]
+
+
+def update_exponentials(
     member: Exponentials, data: Trajectory, later: Measurements, noise: float | None
-) -> tuple[RenewedExponentials, Array, Tuning, list[Finding]]:
-    """With the smoothed coordinates at the measurements' times, (m, R). `data` is the training run."""
+) -> Assimilation:
+    """As `Member.update`."""
     step = max(2 * np.median(np.diff(np.unique(data.times))), (later.times[-1] - data.times[-1]) / 200)
     whole, nodes, rank = _Sum(member, data.times[0]), Nodes.along(data.times[-1], later.times, step), member.rank
 
     def run(tuning: Tuning) -> Filtered:
-        return run_filter(_System(whole, data, nodes, tuning.slack), nodes, later, tuning.noise, not tuning.slack)
+        return run_filter(
+            _System(whole, data, nodes, tuning.added_noise),
+            nodes,
+            later,
+            tuning.noise,
+            not tuning.added_noise,
+        )
 
     tuning, filtered = tune(run, later, noise)
-    system = _System(whole, data, nodes, tuning.slack)
+    system = _System(whole, data, nodes, tuning.added_noise)
     if not filtered.steps:
         filtered = run_filter(system, nodes, later, tuning.noise, True)
     (mean, covariance), latent = smooth(filtered), filtered.mean[2 * rank :]
-    prior, doubt = system.prior()
+    prior, prior_covariance = system.prior()
     start, slope = _System(whole, data, nodes, 0).observe(0, prior)
     values = np.vstack([start, mean[:, 2 * rank :]])
     level = values - whole(nodes.times, data.inputs, latent)[0]
     red = np.stack([level, np.vstack([prior[rank : 2 * rank], mean[:, rank : 2 * rank]])], axis=1)
-    spread = root(np.concatenate([[slope @ doubt @ slope.T], covariance[:, 2 * rank :, 2 * rank :]]))
-    renewed = RenewedExponentials(system.processes, nodes.times, red, spread, latent, root(filtered.covariance))
-    return renewed, values[nodes.row >= 0], tuning, []
+    spread = root(np.concatenate([[slope @ prior_covariance @ slope.T], covariance[:, 2 * rank :, 2 * rank :]]))
+    factor = root(filtered.covariance)
+    updated = UpdatedExponentials(system.processes, nodes.times, red, spread, latent, factor, fitted=member)
+    return Assimilation(updated, values[nodes.row >= 0], tuning, [])

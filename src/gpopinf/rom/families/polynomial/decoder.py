@@ -41,7 +41,7 @@ class Decoder:
         leading, higher = np.split(known.values, [self.features.rank], axis=1)
         misses, moments = higher - self(leading[None])[0], np.empty((2, len(times), len(self.processes)))
         for j, process in enumerate(self.processes):
-            mean, _, moments[1, :, j] = process.smooth(known.times, known.doubt, misses[:, [j]], times)
+            mean, _, moments[1, :, j] = process.smooth(known.times, known.noise_scale, misses[:, [j]], times)
             moments[0, :, j] = mean[:, 0]
         return moments[0], moments[1]
 
@@ -66,7 +66,7 @@ def fit_decoder(training: Training, rank: int, noise: Array) -> Decoder:
     limit = _REACH * np.abs(higher).max(axis=0)
     decoder = Decoder(features, size, weights, limit, ())
     residual = training.values[:, rank:] - decoder(training.values[None, :, :rank])[0]
-    fits = fit_red_noise(training.elapsed, training.doubt, residual, _DAMPINGS)[0] if residual.size else []
+    fits = fit_red_noise(training.elapsed, training.noise_scale, residual, _DAMPINGS)[0] if residual.size else []
     # Each has the variance that the held-out blocks found, and no more noise than the data.
     signal = np.maximum(miss - noise, 0.05 * miss)
     processes = (

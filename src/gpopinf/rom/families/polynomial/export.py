@@ -1,17 +1,19 @@
 """The best polynomial member, as operators on the POD coordinates and the user's own inputs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpopinf.core.posterior import Posterior
 from gpopinf.rom.families.polynomial.member import PolynomialMember
-from gpopinf.rom.model import Average
+from gpopinf.rom.member import Member
 from gpopinf.runtime.arrays import Array
 
 
-def best_polynomial(average: Average, weights: Array) -> PolynomialMember | None:
+def best_polynomial(members: Sequence[Member], weights: Array) -> PolynomialMember | None:
     """That with most of `weights`, (M,), or else the first, which missed least in the first fold."""
     ranked = sorted(range(len(weights)), key=lambda k: -weights[k])
-    return next((each for k in ranked if isinstance(each := average.members[k], PolynomialMember)), None)
+    return next((each for k in ranked if isinstance(each := members[k], PolynomialMember)), None)
 
 
 def operator_posterior(member: PolynomialMember, offset: Array) -> Posterior:

@@ -5,66 +5,69 @@ from dataclasses import replace
 import numpy as np
 
 from gpopinf.rom.basis.rank import ranks_to_try
-from gpopinf.rom.contest import Contest, Entry
 from gpopinf.rom.families.polynomial.recipe import Recipe
 from gpopinf.rom.families.polynomial.starts import regressed
+from gpopinf.rom.selection import Entry, ModelSelection
 from gpopinf.statespace.problem import Problem
 
 _WORTH_TRYING = 1.0  # log evidence. A weak nonlinearity gains little, and the backtests then give it its weight.
 DECISIVE = 5.0  # log evidence
-_CHEAP_RANK = 4  # up to which a poor linear model is grown even though another family has settled the contest
+_CHEAP_RANK = 4  # up to which a poor linear model is grown even though another family has settled the selection
+_MOST_UNKNOWNS = 250  # of a sparse model, in which each has a precision of its own
 _ROOM = 0.5  # another rank is grown only if the modes that it leaves out hold under this share of the best miss
 
 
-def enter(contest: Contest) -> None:
+def enter(selection: ModelSelection) -> None:
     """The linear model at each rank, and richer ones on those that backtest well or have room to."""
-    task = contest.task
+    task = selection.task
     ranks = (
         ranks_to_try(np.sqrt(task.spectrum.energy), task.dynamics.rank) if task.choose_rank else [task.dynamics.rank]
     )
-    if contest.training.columns is not None:  # each column is a state, unless one is all but a sum of the others
+    if selection.training.columns is not None:  # each column is a state, unless one is all but a sum of the others
         ranks = [
             rank for rank in ranks[:2] if task.spectrum.energy[rank:].sum() <= 2 * task.spectrum.noise[rank:].sum()
         ]
     plain = {
         recipe: entry
-        for rank in ranks[: 1 if contest.settled else None]
-        if (entry := contest.enter(recipe := _plain(contest, rank)))
+        for rank in ranks[: 1 if selection.settled else None]
+        if (entry := selection.enter(recipe := _plain(selection, rank)))
     }
     for k, recipe in enumerate(sorted(plain, key=lambda each: plain[each].miss) if task.choose_operators else []):
-        rank, roomy = recipe.dynamics.rank, contest.left_out(recipe.dynamics.rank) < _ROOM * contest.least_miss
-        wanted = rank <= _CHEAP_RANK and plain[recipe].miss > contest.least_miss / _ROOM  # by `to_opinf` and `--start`
-        if wanted if contest.settled else k == 0 or roomy:
+        rank, roomy = recipe.dynamics.rank, selection.left_out(recipe.dynamics.rank) < _ROOM * selection.least_miss
+        wanted = (
+            rank <= _CHEAP_RANK and plain[recipe].miss > selection.least_miss / _ROOM
+        )  # by `to_opinf` and `--start`
+        if wanted if selection.settled else k == 0 or roomy:
             plain |= grown(
-                contest, recipe, ["N", "H", "HG"][0 if task.dynamics.inputs else 1 :]
+                selection, recipe, ["N", "H", "HG"][0 if task.dynamics.inputs else 1 :]
             )  # centring gives a cubic an H
-    sharpen(contest, plain)
+    sharpen(selection, plain)
 
 
-def grown(contest: Contest, recipe: Recipe, additions: list[str]) -> dict[Recipe, Entry]:
+def grown(selection: ModelSelection, recipe: Recipe, additions: list[str]) -> dict[Recipe, Entry]:
     """Enter each model that adds operators to the last one entered and has more evidence."""
     entries = {}
     for letters in additions:
-        richer, fit = recipe.adding(letters), recipe.fit(contest.training)
+        richer, fit = recipe.adding(letters), recipe.fit(selection.training)
         if fit and richer.affordable:
-            found = richer.fit(contest.training, needed := fit.evidence + _WORTH_TRYING)
-            if found and found.evidence > needed and (entry := contest.enter(richer)):
+            found = richer.fit(selection.training, needed := fit.evidence + _WORTH_TRYING)
+            if found and found.evidence > needed and (entry := selection.enter(richer)):
                 entries[recipe := richer] = entry
                 for each in entries.values():
                     each.favoured = each is entry and found.evidence > fit.evidence + DECISIVE
     return entries
 
 
-def sharpen(contest: Contest, entries: dict[Recipe, Entry]) -> None:
+def sharpen(selection: ModelSelection, entries: dict[Recipe, Entry]) -> None:
     """Enter the best of these at the finest resolution, if it fits the data exactly."""
     best = min(entries, key=lambda each: entries[each].miss, default=None)
-    if best and not contest.settled and (sharper := best.sharpened(contest.training)):
-        contest.enter(sharper)
+    if best and not selection.settled and (sharper := best.sharpened(selection.training)):
+        selection.enter(sharper)
 
 
-def _plain(contest: Contest, rank: int) -> Recipe:
+def _plain(selection: ModelSelection, rank: int) -> Recipe:
     """The given operators, from their linear part. On all the data, that starts from the paper's regression."""
-    task, training = contest.task, contest.training
+    task, training = selection.task, selection.training
     given = replace(task.dynamics, rank=rank)
     letters = "".join(letter for letter in given.operators if letter in "cAB")
     first = Recipe(task, replace(given, operators=letters) if "A" in letters else given)
@@ -74,3 +77,30 @@ def _plain(contest: Contest, rank: int) -> Recipe:
     noise = task.gps.noise[:, :rank].mean(axis=0)
     first.fit(training, start=regressed(problem, first.dynamics, states[:, :rank], velocity[:, :rank], noise))
     return first if first.dynamics == given else first.adding(given.operators)
+
+
+def enter_sparse(selection: ModelSelection) -> None:
+    """A polynomial with few terms, in the user's own columns. POD would rotate those, and hide the sparsity.
+
+    It is the quadratic or cubic model with most evidence, from its own regression or from a dense model of that form.
+    """
+    task, training = selection.task, selection.training
+    if training.columns is None or len(training.columns) < 2 or selection.settled:
+        return
+    best, evidence = None, -float("inf")
+    for letters in ("cAH", "cAHG"):
+        operators = letters + "BN" * bool(task.dynamics.inputs)
+        fresh = Recipe(task, replace(task.dynamics, rank=len(training.columns), operators=operators), sparse=True)
+        dense = [
+            each.learn
+            for each in selection.entries
+            if isinstance(each.learn, Recipe) and each.learn.dynamics == fresh.dynamics
+        ]
+        for recipe in [*(replace(fresh, simpler=each) for each in dense[:1]), fresh]:
+            needed = evidence + DECISIVE
+            fit = fresh.affordable and fresh.dynamics.unknowns <= _MOST_UNKNOWNS and recipe.fit(training, needed)
+            if fit and fit.evidence > needed:
+                best, evidence = recipe, fit.evidence
+    if best and (entry := selection.enter(best)):
+        entry.favoured = True
+        sharpen(selection, {best: entry})

@@ -1,18 +1,20 @@
-"""A polynomial state-space model, as a member of an average."""
+"""A polynomial state-space model, as a member of a mixture."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpopinf.core.findings import Finding
+from gpopinf.core.findings import Phrase
 from gpopinf.core.model import Draws
-from gpopinf.core.posterior import Posterior, paired_normal
+from gpopinf.core.posterior import Posterior, Stream
 from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
+from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control
 from gpopinf.forecast.bands import is_stable
 from gpopinf.rom.families.polynomial.decoder import Decoder
-from gpopinf.rom.member import Request
+from gpopinf.rom.member import Assimilation, Member, Request
 from gpopinf.runtime.arrays import Array
+from gpopinf.statespace.measurements import Measurements
 from gpopinf.statespace.paths import FORECAST_RTOL, draw_paths
 
 _KEPT = 2.0  # standard deviations from zero, past which a term counts as found
@@ -20,7 +22,7 @@ _FEW_DRAWS = 100  # as a backtest takes; they may be integrated less finely
 
 
 @dataclass(frozen=True)
-class PolynomialMember:
+class PolynomialMember(Member):
     """Its state q is the leading r coordinates times `rotation`, and the decoder gives the other coordinates."""
 
     family: str
@@ -34,6 +36,8 @@ class PolynomialMember:
     reach: float  # the largest training state
     margin: float  # a draw is unstable past this many times that
     converged: bool = True  # whether the fit ended by itself, within its iterations
+
+    takes_start = True
 
     @property
     def rank(self) -> int:
@@ -51,11 +55,11 @@ class PolynomialMember:
         return self.rotation**2 @ self.model.measurement_noise
 
     @property
-    def extrapolates(self) -> bool:
-        """A term that the data did not call for may matter outside their range."""
-        return False
+    def sensor_noise(self) -> Array:
+        """Its draws hold the rough signal already."""
+        return np.append(np.maximum(self.noise - self.rough, 0), [each.noise for each in self.decoder.processes])
 
-    def describe(self) -> Finding:
+    def describe(self) -> Phrase:
         """Its rank and operators, how many terms the data determine, and how many modes it decodes."""
         found = np.abs(self.model.operators.ravel()) > _KEPT * np.linalg.norm(self.factor, axis=1)
         values = {
@@ -65,7 +69,16 @@ class PolynomialMember:
             "of": found.size,
         }
         decoded = int(self.decoder.weights.any(axis=1).sum())
-        return Finding("decoded_polynomial" if decoded else self.family, values | {"decoded": decoded})
+        text = "operators {letters} on {rank} mode(s)" + ", which {decoded} more follow" * bool(decoded)
+        if self.family == "sparse" and not decoded:
+            text = "operators {letters} on the {rank} column(s) themselves, with {terms} of {of} terms clear of zero"
+        return Phrase(text, values | {"decoded": decoded})
+
+    def update(self, data: Trajectory, later: Measurements, noise: float | None) -> Assimilation:
+        """By an extended Kalman smoother over the state and the operators."""
+        from gpopinf.rom.families.polynomial.update import update_polynomial
+
+        return update_polynomial(self, data, later, noise)
 
     def draw(self, request: Request) -> Draws:
         """Within its data a path follows the smoothed states, and past them it runs from the last."""
@@ -73,7 +86,7 @@ class PolynomialMember:
         if scenario.start is not None:
             start, sd = scenario.start.values[0, : self.rank] @ self.rotation, np.sqrt(model.measurement_noise)
             smoothed = SmoothedStates.start(
-                scenario.start_time, start, sd * scenario.start.doubt[0] ** 0.5, len(self.factor)
+                scenario.start_time, start, sd * scenario.start.noise_scale[0] ** 0.5, len(self.factor)
             )
         elif not scenario.continues:
             smoothed = SmoothedStates.start(scenario.start_time, smoothed.mean[0], smoothed.sd[0], len(self.factor))
@@ -86,11 +99,17 @@ class PolynomialMember:
             Posterior(model.operators.reshape(1, -1), self.factor[None]),
         )
         times, draws, seed = scenario.solved_times, request.draws, request.seed
-        leading = draw_paths(field, control, posterior, smoothed, model.process_noise, self.step, times, draws, seed)
+        leading = draw_paths(
+            field, control, posterior, smoothed, model.process_noise, self.step, times, draws, seed, request.joint
+        )
         leading = leading @ self.rotation.T
         known = request.data if scenario.continues else (scenario.start or request.data).rows(slice(1))
         mean, variance = self.decoder.residual(known, times)
-        normal = paired_normal(np.random.default_rng([seed, 10]), draws, known.values.shape[1])[:, None]
-        higher = self.decoder(leading) + mean + np.sqrt(variance) * normal[:, :, self.rank :]
+        normal = request.normal(Stream.DECODER, known.values.shape[1], min(request.data.step, self.step))
+        error = np.sqrt(variance) * normal[:, :, self.rank :]
+        for j, process in enumerate(self.decoder.processes if request.joint else []):
+            red = Stream.RED_NOISE.generator(seed, j)
+            error[:, :, j] = process.smoothing_errors(known.times, known.noise_scale, times, red, draws)
+        higher = self.decoder(leading) + mean + error
         paths = np.concatenate([leading + np.sqrt(self.rough) * normal[:, :, : self.rank], higher], axis=2)
         return Draws(paths, int(np.sum(~is_stable(leading))))

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpopinf.core.findings import Finding
-from gpopinf.core.model import Scenario
+from gpopinf.core.findings import Phrase
+from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.state_space import SmoothedStates, StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
@@ -19,9 +19,9 @@ from gpopinf.rom.families.polynomial.decoder import fit_decoder
 from gpopinf.rom.families.polynomial.member import PolynomialMember
 from gpopinf.rom.families.polynomial.starts import extended, regressed, smoothed_data
 from gpopinf.rom.interpolant import Interpolant
-from gpopinf.rom.member import Request, Training
-from gpopinf.rom.parametric.runs import Case, Learner, Runs
+from gpopinf.rom.member import Member, Relearner, Request, Training
 from gpopinf.rom.space import Space
+from gpopinf.rom.task import Brief
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
 from gpopinf.statespace.fit import Fit, fit_trajectories, smoothed_states
@@ -29,6 +29,7 @@ from gpopinf.statespace.problem import Problem, training_inputs, units_of
 
 _MOST_UNKNOWNS = 500  # each fold fits them again
 _WORTH_IT = 3.0  # log evidence that a further term must gain
+_FORMS = {1: "{k:parameter}", 0: "log {k:parameter}", -1: "1/{k:parameter}"}
 _MARGIN = 5.0  # times the largest training state, past which a draw is unstable
 
 
@@ -50,7 +51,7 @@ class Features:
 
 
 @dataclass(frozen=True)
-class ParametricPolynomial:
+class ParametricPolynomial(Member):
     """`model` takes v as its inputs."""
 
     model: PolynomialMember
@@ -58,47 +59,46 @@ class ParametricPolynomial:
     start: Interpolant
 
     family = "polynomial"
+    takes_start = True
 
     @property
     def size(self) -> int:
         """r."""
         return self.model.rank
 
-    def describe(self) -> Finding:
+    def describe(self) -> Phrase:
         """Its rank, its operators, and the form in which each parameter enters them."""
         forms = [
-            Finding(
-                "curved_in" if k in self.features.squared else "affine_in",
-                {"form": Finding(f"power_{power}", {"k": k})},
-            )
+            Phrase(("quadratic in " if k in self.features.squared else "affine in ") + _FORMS[power], {"k": k})
             for k, power in enumerate(self.features.powers)
         ]
         values = {"rank": self.size, "letters": self.model.model.dynamics.operators, "forms": forms}
-        return Finding("parametric_polynomial", values)
+        return Phrase("rank {rank}, operators {letters}, {forms}", values)
 
-    def draw(self, case: Case, draws: int, seed: int, integrator: str) -> Array:
+    def draw(self, request: Request) -> Draws:
         """From the case's own start, if it has one."""
-        mean, sd = (each[0] for each in self.start(case.point[None]))
+        case = request.scenario
+        mean, sd = (each[0] for each in self.start(case.parameters[None]))
         if case.start is not None:
-            mean, sd = case.start[: self.size], np.sqrt(self.model.noise)
+            mean, sd = case.start.values[0, : self.size], np.sqrt(self.model.noise)
         started = replace(self.model, smoothed=(SmoothedStates.start(0.0, mean, sd, len(self.model.factor)),))
-        scenario = Scenario(case.times, 0.0, self.features(case.point, case.inputs))
+        scenario = Scenario(case.times, 0.0, self.features(case.parameters, case.inputs))
         decoder = self.model.decoder  # whose red noise is told nothing: its one snapshot is long forgotten
         long_ago = -1e3 / min((each.rate for each in decoder.processes), default=1.0)
         data = Trajectory(np.array([long_ago]), np.zeros((1, self.size + len(decoder.limit))), scenario.inputs)
-        return started.draw(Request(scenario, data, draws, seed, integrator)).paths
+        return started.draw(replace(request, scenario=scenario, data=data))
 
 
 class _Search:
     """Fits of one rank, to any part of the runs."""
 
-    def __init__(self, runs: Runs, rank: int, integrator: str) -> None:
+    def __init__(self, runs: Training, rank: int, integrator: str) -> None:
         self.runs, self.rank, self.integrator = runs, rank, integrator
         leading = [replace(each, values=each.values[:, :rank]) for each in runs.trajectories]
         self.states, self.derivatives, self.noise = smoothed_data(Training(leading, None))
 
-    def problem(self, runs: Runs, features: Features) -> Problem:
-        def driven(part: Runs) -> list[Trajectory]:
+    def problem(self, runs: Training, features: Features) -> Problem:
+        def driven(part: Training) -> list[Trajectory]:
             return [
                 replace(each, values=each.values[:, : self.rank], inputs=features(point, each.inputs))
                 for point, each in zip(part.points, part.trajectories, strict=True)
@@ -126,7 +126,7 @@ class _Search:
         found = fit_trajectories(problem, *extended(replace(fit, model=model), dynamics, self.noise), to_beat)
         return found if found and found.evidence > to_beat else None
 
-    def member(self, runs: Runs, features: Features, fit: Fit) -> ParametricPolynomial:
+    def member(self, runs: Training, features: Features, fit: Fit) -> ParametricPolynomial:
         problem, values, rank = self.problem(runs, features), runs.values, self.rank
         starts, variances = [], []
         for run, smoothed in zip(problem.trajectories, smoothed_states(problem, fit), strict=True):
@@ -135,7 +135,7 @@ class _Search:
             starts.append(smoothed.mean[0] - back)
             variances.append(smoothed.sd[0] ** 2 + (back * run.times[0] / problem.units.time) ** 2 + 1e-100)
         noise = np.median(variances, axis=0)
-        doubt = np.sum(variances, axis=1) / noise.sum()
+        noise_scale = np.sum(variances, axis=1) / noise.sum()
         model = PolynomialMember(
             family="polynomial",
             model=fit.model,
@@ -149,7 +149,7 @@ class _Search:
             margin=_MARGIN,
         )
         return ParametricPolynomial(
-            model, features, Interpolant(runs.space, runs.points, np.array(starts), noise, doubt)
+            model, features, Interpolant(runs.space, runs.points, np.array(starts), noise, noise_scale)
         )
 
 
@@ -158,10 +158,9 @@ def affordable_rank(rank: int, inputs: int) -> int:
     return max(r for r in range(1, rank + 1) if r == 1 or Polynomial(r, "cABN", inputs).unknowns <= _MOST_UNKNOWNS)
 
 
-def choose_polynomial(
-    runs: Runs, rank: int, letters: str | None, integrator: str
-) -> tuple[ParametricPolynomial, Learner] | None:
-    """Grown one change at a time. `letters`, if given, are the operators, to which the parameters add B and N."""
+def choose(runs: Training, brief: Brief) -> tuple[ParametricPolynomial, Relearner] | None:
+    """Grown one change at a time. To any operators that are given, the parameters add B and N."""
+    rank, letters, integrator = brief.rank, brief.operators, brief.integrator
     space, search = runs.space, _Search(runs, rank, integrator)
     features = Features(space, (1,) * space.width, training_inputs(runs.trajectories).mean(axis=0))
     given = set(letters or "cA")
@@ -196,7 +195,7 @@ def choose_polynomial(
     if letters is None and "H" not in best.model.dynamics.operators and rank <= 4:
         attempt(features, "HG")  # a symmetric system may have no quadratic term to lead the way
 
-    def learn(part: Runs, numbers: Array) -> ParametricPolynomial | None:
+    def learn(part: Training, numbers: Array) -> ParametricPolynomial | None:
         fit = fit_trajectories(search.problem(part, features), best.model, best.precisions)
         return search.member(part, features, fit) if fit else None
 

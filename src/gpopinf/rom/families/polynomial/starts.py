@@ -21,10 +21,10 @@ _RIDGES = {"c": 1e-6, "A": 1e-4, "B": 1e-4, "N": 1e-2, "H": 1e-3, "G": 1e-2}  # 
 def smoothed_data(training: Training) -> tuple[Array, Array, Array]:
     """The states and their derivatives at the training times, each (m, R), and the noise variances, (R,)."""
     if smoothed_data not in training.memo:
-        processes = fit_red_noise(training.elapsed, training.doubt, training.values, _SMOOTH)[0]
+        processes = fit_red_noise(training.elapsed, training.noise_scale, training.values, _SMOOTH)[0]
         parts = [
             [
-                process.smooth(each.times, each.doubt, each.values[:, [j]], each.times)[:2]
+                process.smooth(each.times, each.noise_scale, each.values[:, [j]], each.times)[:2]
                 for j, process in enumerate(processes)
             ]
             for each in training.trajectories

@@ -1,4 +1,4 @@
-"""A polynomial member, renewed. The filter's state is q, and then ξ ~ N(0, I), where O = its mean + factor @ ξ.
+"""A polynomial member, updated. The filter's state is q, and then ξ ~ N(0, I), where O = its mean + factor @ ξ.
 
 Where a nonlinear model has lost its state, as chaos does in a long gap, the filter begins again from several training
 snapshots. Those that explain the measurements alike but disagree widen the result.
@@ -14,7 +14,7 @@ from gpopinf.core.state_space import SmoothedStates
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control, solve_sensitivities
 from gpopinf.rom.families.polynomial.member import PolynomialMember
-from gpopinf.rom.member import Request
+from gpopinf.rom.member import Assimilation, Request, Updated
 from gpopinf.runtime.arrays import Array
 from gpopinf.statespace.extended import Filtered, Nodes, root, run_filter, smooth
 from gpopinf.statespace.measurements import Measurements
@@ -34,14 +34,14 @@ class _System:
         member: PolynomialMember,
         data: Trajectory,
         nodes: Nodes,
-        slack: float,
+        added_noise: float,
         seed: Array | None,
         forget: bool = False,
     ) -> None:
         self.member, self.nodes, self.times, self.seed, self.lost = member, nodes, nodes.times, seed, False
         leading, model, decoder = data.values[:, : member.rank] @ member.rotation, member.model, member.decoder
         self.climate, self.centre = np.atleast_2d(np.cov(leading.T)), leading.mean(axis=0)
-        self.process_noise = model.process_noise + slack * self.climate.diagonal() / member.step
+        self.process_noise = model.process_noise + added_noise * self.climate.diagonal() / member.step
         self.rough = np.append(member.rough, [_PERSISTENT * each.variance for each in decoder.processes])
         self._field, self.nonlinear = (
             model.dynamics.field(data.inputs),
@@ -92,7 +92,7 @@ class _System:
 
 
 @dataclass(frozen=True)
-class RenewedPolynomial:
+class UpdatedPolynomial(Updated):
     """What replaces the parts of a member that the measurements change."""
 
     operators: Array  # (r, d)
@@ -103,19 +103,21 @@ class RenewedPolynomial:
     values: Array  # (w, R)
     seen: Array  # (w, 1), as in a Trajectory
 
-    def draw(self, member: PolynomialMember, request: Request) -> Draws:
-        """`request.data` is the training run."""
-        data, model = request.data, replace(member.model, operators=self.operators, process_noise=self.process_noise)
-        seen = np.vstack([1 / data.doubt[:, None], self.seen])
+    def draw(self, request: Request) -> Draws:
+        """As the fitted member would, with these parts in place of its own."""
+        member: PolynomialMember = self.fitted
+        data = request.data.rows(request.data.times <= member.smoothed[0].times[-1])
+        model = replace(member.model, operators=self.operators, process_noise=self.process_noise)
+        seen = np.vstack([1 / data.noise_scale[:, None], self.seen])
         known = Trajectory(np.append(data.times, self.times), np.vstack([data.values, self.values]), data.inputs, seen)
-        renewed = replace(member, model=model, factor=self.factor, smoothed=(self.smoothed,))
-        return renewed.draw(replace(request, data=known))
+        updated = replace(member, model=model, factor=self.factor, smoothed=(self.smoothed,))
+        return updated.draw(replace(request, data=known))
 
 
-def renew_polynomial(
+def update_polynomial(
     member: PolynomialMember, data: Trajectory, later: Measurements, noise: float | None
-) -> tuple[RenewedPolynomial, Array, Tuning, list[Finding]]:
-    """With the smoothed coordinates at the measurements' times, (m, R). `data` is the training run; see `tune`."""
+) -> Assimilation:
+    """As `Member.update`."""
     rank, nodes = member.rank, Nodes.along(data.times[-1], later.times, member.step)
     tuning, passes = _passes(member, data, nodes, later, noise)
     filtered, rivals = passes[0], map(smooth, passes)
@@ -136,16 +138,17 @@ def renew_polynomial(
         np.vstack([before.sd, np.linalg.norm(before.end_factor, axis=1), np.sqrt(variance[:-1])]),
         np.hstack([shared, own]),
     )
-    system = _System(member, data, nodes, tuning.slack, None)
-    renewed = RenewedPolynomial(
+    system = _System(member, data, nodes, tuning.added_noise, None)
+    updated = UpdatedPolynomial(
         member.model.operators + (member.factor @ filtered.mean[rank:]).reshape(rank, -1),
         member.factor @ (vectors * sd),
         system.process_noise,
         smoothed,
         *_whole_snapshots(member, later, tuning.noise),
+        fitted=member,
     )
     unsure = variance[-1].sum() > _LOST[0] * system.climate.trace()
-    return renewed, mean[nodes.row[1:] >= 0, rank:], tuning, [Finding("update_unsure")] * bool(unsure)
+    return Assimilation(updated, mean[nodes.row[1:] >= 0, rank:], tuning, [Finding("update_unsure")] * bool(unsure))
 
 
 def _passes(
@@ -155,12 +158,12 @@ def _passes(
     systems: list[_System] = []
 
     def run(tuning: Tuning, seed: Array | None = None, forget: bool = False) -> Filtered:
-        systems.append(_System(member, data, nodes, tuning.slack, seed, forget))
+        systems.append(_System(member, data, nodes, tuning.added_noise, seed, forget))
         return run_filter(systems[-1], nodes, later, tuning.noise, True)
 
     tuning, filtered = tune(run, later, noise)
     lost, partial = systems[0].lost, np.median(later.counts) < member.rank
-    if not (systems[0].nonlinear and partial and (lost or tuning.slack or systems[0].peak > _SHAKY)):
+    if not (systems[0].nonlinear and partial and (lost or tuning.added_noise or systems[0].peak > _SHAKY)):
         return tuning, [filtered]
     rows, targets = later.at(0)
     likely = np.argsort(np.sum((data.values @ rows.T - targets) ** 2, axis=1))[: len(data.times) // 5 + 2]

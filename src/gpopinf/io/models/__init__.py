@@ -1,1 +1,0 @@
-"""Stored Datasets as models, and back."""

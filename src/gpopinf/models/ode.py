@@ -1,0 +1,100 @@
+"""A user's own equations, with their estimated parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpopinf.io.experiments.doses import read_doses
+from gpopinf.io.files.store import get_json
+from gpopinf.io.observations.observations import variable_names
+from gpopinf.io.parsing.names import match, netcdf_name
+from gpopinf.io.stored.ode import experiment_named, paper_ode_of, refined_ode_of
+from gpopinf.models.base import Model
+from gpopinf.models.ode_forecast import STATE, SeriesForecast, forecast_names
+from gpopinf.ode.equations import ParsedEquations
+from gpopinf.ode.model import OdeModel
+from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.errors import InputError
+from gpopinf.settings import ColumnSearch, ReadSettings
+
+_TABLES = ("parameters", "initial_states", "derived", "correlations", "optima", "noise_sd", "noise")
+
+
+class EquationModel(Model):
+    """From either method."""
+
+    diagnostics, state_name, follows_data_step, forecast_type = "equations", "state", False, SeriesForecast
+    fitted: OdeModel
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        super().__init__(dataset, (paper_ode_of if dataset.attrs["method"] == "paper" else refined_ode_of)(dataset))
+
+    @property
+    def outputs(self) -> list[str]:
+        """Its states, its observed columns and its reported series."""
+        return list(forecast_names(self.fitted.ode.parsed).values())
+
+    @property
+    def state_labels(self) -> list[str]:
+        """As the equations have them."""
+        return list(self.fitted.ode.parsed.states)
+
+    def experiment(self, name: Any, doses: Any) -> tuple[int, Array | None]:
+        """By its group's value, its label or its number. The paper's model has only one start."""
+        if self.dataset.attrs["method"] == "paper":
+            return super().experiment(name, doses)
+        (index, entry), spec = experiment_named(self.dataset, name), self.fitted.ode.parsed.spec
+        return index, None if doses is None else read_doses([doses], spec, self.dataset, [entry])[0]
+
+    def start_reading(self, reading: ReadSettings) -> ReadSettings:
+        """The states, and the columns that observe them."""
+        states, columns = self.state_labels, get_json(self.dataset, "columns")
+        return ColumnSearch.of(reading, [*states, *(name + STATE for name in states), *columns])
+
+    def start_values(self, snapshots: xr.Dataset) -> Array:
+        """The first row alone."""
+        return _given_states(self.fitted.ode.parsed, snapshots.isel(time=[0]))[None]
+
+    def _updated(
+        self,
+        sources: Sequence[Any],
+        reading: ReadSettings,
+        inputs: Sequence[Any],
+        experiment: Any,
+        doses: Sequence[Any],
+    ) -> xr.Dataset:
+        from gpopinf.stages.ode.update import update_equations
+
+        return update_equations(self.dataset, sources, reading, inputs, experiment, doses)
+
+    def summary(self) -> dict[str, Any]:
+        """With the tables of its estimates."""
+        tables = {name: get_json(self.dataset, name) for name in _TABLES if name in self.dataset.attrs}
+        return super().summary() | tables | {"experiments": [design.label for design in self.fitted.layout.designs]}
+
+
+def _given_states(parsed: ParsedEquations, snapshot: xr.Dataset) -> Array:
+    """(r,): each state's value from a column named like it, or from the column that observes it; else NaN.
+
+    A column that has a state's name and observes something else is not that state.
+    """
+    available, values = variable_names(snapshot), []
+    others = [name for name, tree in zip(parsed.columns, parsed.observed, strict=True) if tree != name]
+    for state in parsed.states:
+        column = parsed.column_of(state)
+        options = [state + STATE, *([] if state in others else [state])]
+        options += [] if column is None else [match(netcdf_name(parsed.columns[column]), available) or ""]
+        name = next((name for name in options if name in available), None)
+        if name is None and state in available:
+            raise InputError(
+                f"--start: in the data '{state}' is {parsed.spec.observe[state]}, not the state {state}. "
+                f"Give the state in a column '{state}{STATE}'."
+            )
+        if name and snapshot[name].size != 1:
+            raise InputError(f"--start: '{name}' must be one value per time.")
+        values.append(snapshot[name].item() if name else np.nan)
+    if np.isnan(values).all():
+        raise InputError(f"--start has no value for any of the states {', '.join(parsed.states)} in its first row.")
+    return np.array(values)

@@ -1,0 +1,1 @@
+"""What is asked of a model. Each question is one file, and sees only `models.base.Model`."""

@@ -1,0 +1,141 @@
+"""The calibration of a forecast in time: each member is weighed and widened by its backtests' misses at each lead."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpopinf.core.findings import Finding
+from gpopinf.core.model import Draws, Scenario
+from gpopinf.core.posterior import Stream
+from gpopinf.forecast.bands import UNSTABLE_SHARE
+from gpopinf.rom.member import Request
+from gpopinf.rom.mixture import PILOT_DRAWS, USELESS, Calibration, Runs, weights_of
+from gpopinf.rom.truncation import overshoot, spread_of
+from gpopinf.runtime.arrays import Array
+
+# Stored models forecast through these numbers, so they belong to the format.
+_WIDEST = 1.5  # times the data's own spread, past which a band is inflated no further
+_UNRESOLVED = 1.5e-3  # of the data's size, a span ahead: what terms too small to be found in clean data can grow to
+_FAVOUR = 3.0  # divides the risk of a structure that all the data support, and that a fold may be too short to find
+
+_DOUBTFUL = 0.45  # a foreseen error, beside that of the mean, past the lead up to which the backtests found skill
+_LEAKY = 0.4  # the signal foreseen outside the basis, beside the data's size
+_BEATS = 0.8  # of the fallback's error: a few folds cannot show a smaller gain
+_ACCURATE = 0.35  # an error that is useful even where persistence does as well
+
+
+@dataclass(frozen=True)
+class Record:
+    """What a member's backtests and its evidence say of it."""
+
+    inflation: Array  # (R,), by which each coordinate's variance must grow to explain the misses
+    favoured: bool  # by decisive evidence within its family
+    followed_noise: float = 0.0  # the variance of measurement noise that it takes for signal, and so follows
+
+    def risk(self, variance: Array) -> Array:
+        """The mean square error to expect, (T,), where its draws have this `variance`, (T, R).
+
+        The backtests' own misses would alone be a worse guide: they know neither the latest data nor the scenario.
+        """
+        foreseen = variance @ np.maximum(self.inflation, 1) + self.followed_noise
+        return foreseen / (_FAVOUR if self.favoured else 1) + 1e-300
+
+
+@dataclass(frozen=True)
+class Skill:
+    """Each (L,). Errors leave out the held-out data's noise, and predicting the training mean scores 1."""
+
+    lead: Array
+    error: Array
+    coverage: Array  # of the held-out data, by the 95% band with their noise added
+    fallback_error: Array
+
+    @property
+    def useful_lead(self) -> float | None:
+        """The last lead before the forecast ceases to beat the fallback for good. None if it does to the end."""
+        useful = np.flatnonzero((self.error < _BEATS * np.minimum(self.fallback_error, 1)) | (self.error < _ACCURATE))
+        if not len(useful):
+            return 0.0
+        return None if useful[-1] == len(self.lead) - 1 else float(self.lead[useful[-1]])
+
+
+@dataclass(frozen=True)
+class ByLead(Calibration):
+    """Its backtests are forecasts from several origins in time, or of whole runs from their starts."""
+
+    records: tuple[Record, ...]
+    skill: Skill
+    input_offset: Array  # (p,), taken from the inputs before a member sees them
+    outlook: Array | None = None  # (M,), for `weights_of`; it holds where a forecast continues the data
+
+    @property
+    def sensor_noise(self) -> Array:
+        """As the most trusted member found it."""
+        return self.members[0 if self.outlook is None else int(self.outlook.argmin())].sensor_noise
+
+    def lead(self, runs: Runs, scenario: Scenario) -> Array:
+        """Since the end of the run that is continued, or else since the start."""
+        origin = runs[scenario.trajectory].times[-1] if scenario.continues else scenario.start_time
+        return np.maximum(scenario.times - origin, 0)
+
+    def ask(self, runs: Runs, request: Request) -> Request:
+        """With the inputs about their means."""
+        scenario, data = request.scenario, request.data
+        return replace(
+            request,
+            scenario=replace(scenario, inputs=scenario.inputs.less(self.input_offset)),
+            data=replace(data, inputs=data.inputs.less(self.input_offset)),
+        )
+
+    def risks(self, request: Request) -> Array:
+        """The members' foreseen mean square errors, (M, T). `request` is as they take it."""
+        pilot = replace(request, draws=PILOT_DRAWS, joint=False)
+        variances = (self.bounded(pilot, member.draw(pilot).paths).var(axis=0) for member in self.members)
+        return np.array([record.risk(each) for record, each in zip(self.records, variances, strict=True)])
+
+    def weigh(self, runs: Runs, request: Request) -> tuple[Array, dict[int, Draws]]:
+        """From a few draws, so that the weights do not depend on how many are asked for."""
+        if len(self.members) == 1:
+            return np.ones((1, len(request.scenario.times))), {}
+        return weights_of(self.risks(request), self.outlook if request.scenario.continues else None), {}
+
+    def inflated(self, runs: Runs, request: Request, member: int, paths: Array) -> Array:
+        """The inflation sets in over the lead `ramp`. Before that, the band allows for noise that it follows."""
+        record, rank, lead = self.records[member], self.members[member].rank, self.lead(runs, request.scenario)
+        mean, share = paths.mean(axis=0), np.minimum(lead / self.truncation.ramp, 1)[:, None]
+        widest = np.maximum(_WIDEST * np.linalg.norm(self.climate), np.linalg.norm(mean, axis=1))
+        room = np.maximum(1, widest / np.maximum(spread_of(paths), 1e-300))
+        factor = np.minimum(1 + (np.sqrt(record.inflation) - 1) * share, room[:, None])
+        paths = mean + factor * (paths - mean)
+        if record.followed_noise:
+            normal = request.normal(Stream.FOLLOWED_NOISE, rank, request.data.step)
+            paths[:, :, :rank] += np.sqrt(record.followed_noise / rank * (1 - share)) * normal
+        if self.members[member].extrapolates:
+            unknown = _UNRESOLVED * np.outer(lead / np.ptp(request.data.times), self.climate)
+        else:  # the data say nothing of such dynamics outside their range: reach back to its edge
+            starts = [] if request.scenario.start is None else [request.scenario.start.values[:1]]
+            seen = np.vstack([*(each.values for each in runs), *starts])
+            unknown = overshoot(mean, seen.min(axis=0), seen.max(axis=0)) / 2 * (lead[:, None] > 0)
+        return np.asarray(paths + unknown * request.normal(Stream.EXTRAPOLATION, len(self.climate)))
+
+    def doubts(self, runs: Runs, scenario: Scenario, drawn: Draws, basis_lead: Array) -> list[Finding]:
+        """The first of the times asked for at which the forecast is of little use, and why."""
+        paths, lead, series = drawn.paths, self.lead(runs, scenario), np.vstack([each.values for each in runs])
+        mean = paths.mean(axis=0)
+        size = np.maximum(np.sum(self.climate**2), np.sum(mean**2, axis=1))
+        leak, basis_leak = (
+            np.sqrt(self.truncation.factor(each, paths) * self.truncation.ahead.sum() / size)
+            for each in (lead, basis_lead)
+        )
+        error = np.hypot(spread_of(paths) / np.sqrt(size), leak)
+        beyond = np.linalg.norm(overshoot(mean, series.min(axis=0), series.max(axis=0)), axis=1)
+        past_skill = lead > (np.inf if self.skill.useful_lead is None else self.skill.useful_lead)
+        faults = {
+            "leaving_basis": (basis_lead > 0) & (basis_leak > _LEAKY),
+            "past_skill": (lead > 0) & (leak <= _LEAKY) & (error > np.where(past_skill, _DOUBTFUL, USELESS)),
+            "outside_range": (lead > 0) & (beyond > np.linalg.norm(np.ptp(series, axis=0)) / 2),
+        }
+        findings = [Finding(code, {"time": scenario.times[at][0]}) for code, at in faults.items() if at.any()]
+        if drawn.unstable > UNSTABLE_SHARE * len(paths) and self.skill.useful_lead != 0:  # else it says so instead
+            findings.insert(0, Finding("replaced", {"unstable": drawn.unstable, "draws": len(paths)}))
+        return findings

@@ -1,1 +1,0 @@
-"""Reduced models of runs at several values of some parameters."""

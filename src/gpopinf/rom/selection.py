@@ -1,0 +1,102 @@
+"""Candidates of every family, fitted to all the data and backtested on the same folds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpopinf.rom.backtest import make_folds, whole_training
+from gpopinf.rom.families.exponentials.projection import RESOLUTION
+from gpopinf.rom.member import Member, Training
+from gpopinf.rom.task import Task
+from gpopinf.runtime import threads
+from gpopinf.runtime.arrays import Array
+
+Learner = Callable[[Training], Member | None]
+_EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
+_NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
+_TIGHT = 0.01  # the share of the signal's energy that may leave a fold's basis
+_OTHER_FOLDS = 1.5  # times that limit, since one of them has less to learn from and looks further
+
+
+@dataclass(eq=False)
+class Entry:
+    """A member, how to learn it again, and the mean and variance, each (h, R), of its forecasts in the folds so far."""
+
+    member: Member
+    learn: Learner
+    forecasts: list[tuple[Array, Array]]
+    miss: float  # its mean square in the first fold, summed over the coordinates, with the noise
+    favoured: bool = False  # by the evidence, within its family
+
+
+class ModelSelection:
+    """Families `enter` their candidates. Each is screened on the first fold, and only good ones `finish` the others."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.training, self.folds = task, whole_training(task), make_folds(task)
+        self.entries: list[Entry] = []
+
+    def enter(self, learn: Learner) -> Entry | None:
+        """None if there is no such model of these data."""
+        fold = self.folds[0]
+        if self.training.values.size >= threads.WORTH_THREADS:
+            member, tested = threads.map_threads(learn, [self.training, fold.training])
+        else:
+            tested = (member := learn(self.training)) and learn(fold.training)
+        if member is None:
+            return None
+        mean, variance = fold.forecast(tested, self.task)
+        miss = float(np.sum((fold.target - mean) ** 2)) / len(mean)
+        self.entries.append(Entry(member, learn, [(mean, variance)], miss))
+        return self.entries[-1]
+
+    def finish(self, *entries: Entry) -> None:
+        """Backtest them on the remaining folds. Entries share work within a fold, and folds share none."""
+
+        def forecasts(k: int) -> list[tuple[Array, Array]]:
+            fold = self.folds[k]
+            return [
+                each.forecasts[k] if k < len(each.forecasts) else fold.forecast(each.learn(fold.training), self.task)
+                for each in entries
+            ]
+
+        results = threads.map_threads(forecasts, range(1, len(self.folds)), self.training.values.size)
+        for k, entry in enumerate(entries):
+            entry.forecasts[1:] = [result[k] for result in results]
+
+    @property
+    def least_miss(self) -> float:
+        """Among the entries so far."""
+        return min((entry.miss for entry in self.entries), default=np.inf)
+
+    @property
+    def resolution(self) -> float:
+        """The miss below which rounding decides between entries."""
+        return RESOLUTION**2 * float(np.mean(np.sum(self.training.values**2, axis=1)))
+
+    @property
+    def settled(self) -> bool:
+        """Whether the leading entry already forecasts every fold as well as the noise allows."""
+        best, size = min(self.entries, key=lambda each: each.miss), np.mean(np.sum(self.training.values**2, axis=1))
+        noise = self.task.spectrum.noise[: self.training.values.shape[1]].sum()
+        if best.miss > (limit := min(_NEAR_NOISE * noise + _EXACT**2 * size, 0.1 * size)):
+            return False
+        if self._leak > _TIGHT * size and best.miss > _EXACT**2 * size:
+            return False  # the modes change with the data, and a fold's success may not repeat
+        self.finish(best)
+        misses = [
+            np.sum((fold.target - mean) ** 2, axis=1)
+            for fold, (mean, _) in zip(self.folds, best.forecasts, strict=True)
+        ]
+        return bool(np.mean(np.concatenate(misses)) < _OTHER_FOLDS * limit)
+
+    @property
+    def _leak(self) -> float:
+        """The mean square of the first fold's held-out signal outside its basis."""
+        fold, noise = self.folds[0], self.task.spectrum.noise
+        return float(np.sum(fold.outside**2) / len(fold.lead) - noise[fold.basis.shape[1] :].sum())
+
+    def left_out(self, rank: int) -> float:
+        """The mean square of the first fold's held-out coordinates past `rank`."""
+        return float(np.sum(self.folds[0].target[:, rank:] ** 2)) / len(self.folds[0].lead)

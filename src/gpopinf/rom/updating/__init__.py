@@ -1,1 +1,0 @@
-"""Later measurements, taken into a fitted reduced model by a Kalman smoother."""
