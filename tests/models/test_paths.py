@@ -47,9 +47,10 @@ def test_paths_have_the_memory_of_the_process(drift, shapes):
     truth = process(drift, np.tile(states[-1], (4000, 1)), AHEAD, generator) @ shapes
 
     assert np.abs(correlations(paths) - correlations(truth)).max() < 0.12
-    found, expected = (np.mean((each / each[:, 20:].std()).max(axis=(1, 2)) > 2.5) for each in (paths, truth))
+    paths, truth = (each / each[:, 20:].std() for each in (paths, truth))  # the band's own width is tested elsewhere
+    found, expected = (np.mean(each.max(axis=(1, 2)) > 2.5) for each in (paths, truth))
     assert found == pytest.approx(expected, abs=0.1)
-    assert paths.mean(axis=(1, 2)).std() == pytest.approx(truth.mean(axis=(1, 2)).std(), rel=0.35)
+    assert paths.mean(axis=(1, 2)).std() == pytest.approx(truth.mean(axis=(1, 2)).std(), rel=0.3)
 
 
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")

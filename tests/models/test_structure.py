@@ -1,6 +1,7 @@
 """What keeps the package easy to extend."""
 
 import dataclasses
+import json
 import re
 
 import numpy as np
@@ -17,7 +18,8 @@ SAMPLES = sorted((ROOT / "tests" / "formats").glob("*/*-model.nc"))
 PACKED = ("average", "ensemble", "update")
 ASKS_THE_KIND = re.compile(
     r"""attrs(\[|\.get\()"dynamics"|"(run_parameters|equations|layout|basis|average|ensemble|updates?)" (not )?in """
-    r"""\w*(model|dataset)|models\.(reduced|parametric|ode|fields) import|isinstance\([\w.]+, \w*(Model|Ode|Rom|Mixture)\b"""
+    r"""\w*(model|dataset)|models\.(reduced|parametric|ode|fields) import|"""
+    r"""isinstance\([\w.]+, \w*(Model|Ode|Rom|Mixture)\b"""
 )
 
 
@@ -56,12 +58,18 @@ def test_every_stored_class_has_a_sample():
     assert set(re.findall(r'"class": "(\w+)"', "".join(outlines))) == catalogue.stored_classes().keys()
 
 
+def holds(new, old):
+    """The first samples of format 2 are older than some fields, to which reading gives their defaults."""
+    if isinstance(old, dict):
+        return all(holds(new[key], value) for key, value in old.items())
+    return all(holds(*pair) for pair in zip(new, old, strict=True)) if isinstance(old, list) else new == old
+
+
 @pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_sample_is_written_again_as_it_was_read(path):
     model = again = gpopinf.load(path)
     for name in (name for name in PACKED if name in model.attrs):
         again = pack(again, name, unpack(model, name))
-        # The first samples of format 2 are older than this field, which reading gives its default.
-        if '"converged"' not in model.attrs[name]:
-            again.attrs[name] = again.attrs[name].replace(', "converged": true', "")
+        assert holds(json.loads(again.attrs[name]), json.loads(model.attrs[name]))
+        again.attrs[name] = model.attrs[name]
     xr.testing.assert_identical(again, model)

@@ -53,6 +53,10 @@ class Calibration(ABC):
     def inflated(self, runs: Runs, request: Request, member: int, paths: Array) -> Array:
         """One member's paths, (draws, T, R), spread as widely as its backtests ask."""
 
+    def path_weights(self, request: Request, weights: Array) -> Array:
+        """The share of whole paths, (M,), that take their memory from each member."""
+        return np.asarray(weights.mean(axis=1))
+
     def widened(self, runs: Runs, request: Request, paths: Array) -> Array:
         """The mixed paths, with an allowance for what no backtest can measure."""
         return paths
@@ -76,7 +80,7 @@ class Calibration(ABC):
     def mix(self, runs: Runs, request: Request) -> Draws:
         """The members' calibrated draws, shared out by their weights. `request` is as the members take it."""
         weights, drawn = self.weigh(runs, request)
-        owner = owners(weights.mean(axis=1, keepdims=True) if request.joint else weights, request.draws)
+        owner = owners(self.path_weights(request, weights)[:, None] if request.joint else weights, request.draws)
         lost, findings = np.zeros(request.draws, dtype=bool), list[Finding]()
 
         def calibrated(k: int) -> Array:

@@ -1,7 +1,7 @@
 """What a model leaves unexplained in one coordinate: a stationary process, seen through white noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -17,6 +17,7 @@ _WHITE = 1e6  # the ratio that stands for white noise alone
 _PRICE = 3.0  # in log likelihood, of the two further hyperparameters of a process
 _HALF_LIFE = 1.7  # in 1 / rate, of a critically damped process's correlation
 _REMEMBERED = 300  # observations before the first wanted time, on which a path is conditioned
+_MOST_REFINED = 3000
 _MOST_TIMES = 600  # the latest, to which hyperparameters are fitted
 
 
@@ -106,6 +107,24 @@ def transition_of(processes: tuple[RedNoise, ...], elapsed: Array) -> tuple[Arra
     fade, second = np.exp(-np.where(damping > 0, damping, 1) * phase), damping > 0
     cosine, sine = fade * np.cos(turn * phase), fade * np.sin(turn * phase) / turn
     return np.where(second, cosine + damping * sine, fade), sine * second, (cosine - damping * sine) * second
+
+
+def refined(process: RedNoise, times: Array, noise_scale: Array, column: Array, floor: float) -> RedNoise:
+    """`process`, moved off the grid of `fit_red_noise` by a pattern search on the likelihood of `column`, (m,)."""
+    times, noise_scale, values = (a[-_MOST_REFINED:] for a in (times, noise_scale, column[:, None]))
+
+    def fitted(trial: RedNoise) -> tuple[float, RedNoise]:
+        out, _, determinant = trial._filter(times, noise_scale, values)
+        variance = float(np.mean(out[0] ** 2) + (floor + 1e-300) * np.exp(-determinant / len(times)))
+        return len(times) * np.log(variance) + determinant, replace(trial, variance=variance)
+
+    best, limits = fitted(process), {"rate": (0.5 / np.ptp(times), 2 * process.rate), "damping": (0.02, 1.0)}
+    for step, name in product((1.5, 1.5, 1.2, 1.1, 1.04), ("rate", "damping", "ratio")):
+        if value := getattr(best[1], name):
+            values_to_try = np.clip(value * step ** np.array([-1, 1]), *limits.get(name, (_RATIOS[0], 2 * _RATIOS[-1])))
+            trials = [fitted(replace(best[1], **{name: each})) for each in values_to_try.tolist()]
+            best = min([best, *trials], key=lambda each: each[0])
+    return best[1]
 
 
 def fluctuations(memory: float, times: Array, generator: np.random.Generator, draws: int, width: int) -> Array:

@@ -18,6 +18,7 @@ _WIDEST = 1.5  # times the data's own spread, past which a band is inflated no f
 _UNRESOLVED = 1.5e-3  # of the data's size, a span ahead: what terms too small to be found in clean data can grow to
 _FAVOUR = 3.0  # divides the risk of a structure that all the data support, and that a fold may be too short to find
 
+_INNOVATIONS = 10
 _DOUBTFUL = 0.45  # a foreseen error, beside that of the mean, past the lead up to which the backtests found skill
 _LEAKY = 0.4  # the signal foreseen outside the basis, beside the data's size
 _BEATS = 0.8  # of the fallback's error: a few folds cannot show a smaller gain
@@ -98,6 +99,19 @@ class ByLead(Calibration):
         if len(self.members) == 1:
             return np.ones((1, len(request.scenario.times))), {}
         return weights_of(self.risks(request), self.outlook if request.scenario.continues else None), {}
+
+    def path_weights(self, request: Request, weights: Array) -> Array:
+        """Members that forecast alike far ahead can differ in memory. The forecast of the next step tells them apart.
+
+        Its variance is that of the innovations, so the weights go as a likelihood of a few of those.
+        """
+        data = request.data
+        step = Scenario(data.times[-1:] + data.step, data.times[0], data.inputs, trajectory=request.scenario.trajectory)
+        pilot = replace(request, scenario=step, draws=4 * PILOT_DRAWS)
+        drawn = ((each, self.bounded(pilot, each.draw(pilot).paths)) for each in self.members)
+        variances = np.array([paths.var(axis=0).sum() + each.sensor_noise.sum() for each, paths in drawn])
+        shares = weights.mean(axis=1) * ((variances.min() + 1e-300) / (variances + 1e-300)) ** (_INNOVATIONS / 2)
+        return np.asarray(shares / shares.sum())
 
     def inflated(self, runs: Runs, request: Request, member: int, paths: Array) -> Array:
         """The inflation sets in over the lead `ramp`. Before that, the band allows for noise that it follows."""

@@ -9,7 +9,7 @@ from gpopinf.rom.families.exponentials.member import Exponentials
 from gpopinf.rom.families.exponentials.projection import Samples
 from gpopinf.rom.families.exponentials.terms import Design, Terms
 from gpopinf.runtime.arrays import Array
-from gpopinf.statespace.red_noise import fit_red_noise
+from gpopinf.statespace.red_noise import fit_red_noise, refined
 
 _SHRINKING_STEPS = 6
 _MOST_SHRINKAGE = 4.0  # prior precision over the data's; more would claim to know that an amplitude is zero
@@ -23,6 +23,11 @@ def member_of(family: str, samples: Samples, terms: Terms, dampings: Sequence[fl
     residual = samples.all_values - functions.values @ amplitudes
     width, spent = len(amplitudes), len(amplitudes) + len(terms.parameters) / min(rank, 2)
     processes = fit_red_noise(samples.times, samples.noise_scale, residual, dampings, floor=samples.floor)[0]
+    if not len(terms.fixed):  # the process is the whole model, so its memory is worth more than a grid's precision
+        processes = [
+            each if each.is_white else refined(each, samples.times, samples.noise_scale, column, samples.floor)
+            for each, column in zip(processes, residual.T, strict=True)
+        ]
     processes = [replace(each, variance=each.variance * count / max(count - spent, 1)) for each in processes]
 
     change = functions.by_parameters(terms, amplitudes)

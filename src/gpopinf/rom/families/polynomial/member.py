@@ -18,6 +18,7 @@ from gpopinf.statespace.measurements import Measurements
 from gpopinf.statespace.paths import FORECAST_RTOL, draw_paths
 
 _KEPT = 2.0  # standard deviations from zero, past which a term counts as found
+_FINER = 8
 _FEW_DRAWS = 100  # as a backtest takes; they may be integrated less finely
 
 
@@ -99,8 +100,10 @@ class PolynomialMember(Member):
             Posterior(model.operators.reshape(1, -1), self.factor[None]),
         )
         times, draws, seed = scenario.solved_times, request.draws, request.seed
+        # A whole path is as rough as the filter took it to be, which drew the noise anew at each snapshot.
+        step = float(np.clip(request.data.step, self.step / _FINER, self.step)) if request.joint else self.step
         leading = draw_paths(
-            field, control, posterior, smoothed, model.process_noise, self.step, times, draws, seed, request.joint
+            field, control, posterior, smoothed, model.process_noise, step, times, draws, seed, request.joint
         )
         leading = leading @ self.rotation.T
         known = request.data if scenario.continues else (scenario.start or request.data).rows(slice(1))
