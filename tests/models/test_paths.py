@@ -10,7 +10,7 @@ import gpopinf
 from gpopinf.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
-STEP, SEEN, AHEAD = 0.5, 1200, 80
+STEP, SEEN, AHEAD = 0.5, 800, 80
 SAMPLES = sorted((ROOT / "tests" / "formats").glob("*/*-model.nc"))
 
 
@@ -28,6 +28,18 @@ def correlations(y):
     return np.array([np.mean(late[:, lag:] * late[:, :-lag]) for lag in (1, 2, 4, 8, 30)]) / late.var()
 
 
+def paths_and_truth(drift, shapes, seed):
+    """Each beside its own spread, since the band's width is tested elsewhere."""
+    generator, shapes = np.random.default_rng(seed), np.array(shapes)
+    states = process(drift, np.zeros((1, len(drift))), SEEN, generator)[0]
+    values = states @ shapes + 0.05 * generator.standard_normal((SEEN, shapes.shape[1]))
+    data = xr.Dataset({"y": (("time", "x"), values)}, {"time": STEP * np.arange(SEEN)})
+    ahead = STEP * (SEEN + np.arange(AHEAD))
+    paths = gpopinf.predict(gpopinf.fit(data, until=ahead[-1]), ahead, paths=400)["y_paths"].values
+    truth = process(drift, np.tile(states[-1], (1500, 1)), AHEAD, generator) @ shapes
+    return [each / each[:, 20:].std() for each in (paths, truth)]
+
+
 @pytest.mark.parametrize(
     ("drift", "shapes"),
     [
@@ -38,16 +50,11 @@ def correlations(y):
     ids=["red noise", "noisy oscillator", "field"],
 )
 def test_paths_have_the_memory_of_the_process(drift, shapes):
-    generator, shapes = np.random.default_rng(0), np.array(shapes)
-    states = process(drift, np.zeros((1, len(drift))), SEEN, generator)[0]
-    values = states @ shapes + 0.05 * generator.standard_normal((SEEN, shapes.shape[1]))
-    data = xr.Dataset({"y": (("time", "x"), values)}, {"time": STEP * np.arange(SEEN)})
-    ahead = STEP * (SEEN + np.arange(AHEAD))
-    paths = gpopinf.predict(gpopinf.fit(data, until=ahead[-1]), ahead, paths=1000)["y_paths"].values
-    truth = process(drift, np.tile(states[-1], (4000, 1)), AHEAD, generator) @ shapes
-
+    """One record shows its memory only to about a fifth, so the paths of three are pooled."""
+    paths, truth = (
+        np.vstack(each) for each in zip(*(paths_and_truth(drift, shapes, k) for k in range(3)), strict=True)
+    )
     assert np.abs(correlations(paths) - correlations(truth)).max() < 0.12
-    paths, truth = (each / each[:, 20:].std() for each in (paths, truth))  # the band's own width is tested elsewhere
     found, expected = (np.mean(each.max(axis=(1, 2)) > 2.5) for each in (paths, truth))
     assert found == pytest.approx(expected, abs=0.1)
     assert paths.mean(axis=(1, 2)).std() == pytest.approx(truth.mean(axis=(1, 2)).std(), rel=0.3)

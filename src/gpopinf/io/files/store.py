@@ -13,7 +13,7 @@ from gpopinf.io.files.netcdf import open_netcdf, unicode_path
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import Section
 
-FORMAT = 2
+FORMAT = 3
 
 
 def get_json(dataset: xr.Dataset, name: str, default: Any = None) -> Any:
