@@ -49,7 +49,7 @@ def fit(
 
     with serial_blas():
         series = reduce(observations, options.section(ReduceSettings), weights, basis)
-        return _announced(model_from_series(series, options))
+        return _announced(model_from_series(series, options), store.get_json(observations, "warnings"))
 
 
 def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None, **settings: Any) -> xr.Dataset:
@@ -68,7 +68,7 @@ def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None
     )
     series = tabulate(require_real(observations), spec, options.section(WindowSettings), _several(doses))
     with serial_blas():
-        return _announced(model_from_series(series, options))
+        return _announced(model_from_series(series, options), store.get_json(observations, "warnings"))
 
 
 def predict(

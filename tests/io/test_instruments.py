@@ -68,7 +68,6 @@ def test_the_hour_is_not_time_beside_the_day_of_the_year(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("RECORD,time,y\n1,0,5\n2,3,4\n3,4,6\n", "'RECORD' runs with time"),
         ("TimeStep,Time,x,u\n0,0,0,5\n0,0,1,6\n1,2,0,7\n1,2,1,8\n", "'TimeStep' runs with time"),
         ("0 0 5\n10 0.5 4\n20 1 6\n", "Confirm"),
     ],

@@ -106,8 +106,8 @@ def test_t_is_time_beside_a_temperature(read):
         ("t,y\n0,1\n#DIV/0!,2\n2,3\n3,4\n", "line 3: '#DIV/0!'"),
         ("t,y\n0,1\n1,inf\n", "infinite"),
         ("t,y\n0,1\n,2\n2,3\n", "line 3: the row has no time"),
-        ("t,y,y\n0,1,2\n1,2,3\n", "two columns named 'y'"),
-        ("year,month,y\n2000,1,5\n2000,2,6\n", "--time"),
+        ("t,y,t\n0,1,2\n1,2,3\n", "two columns named 't'"),
+        ("year,week,y\n2000,1,5\n2000,2,6\n", "--time"),
         ("a,b\n3,1\n2,5\n4,4\n", "--time"),
     ],
 )

@@ -4,7 +4,6 @@ import datetime
 import sys
 
 import h5py
-import meshio
 import netCDF4
 import numpy as np
 import openpyxl
@@ -277,14 +276,6 @@ def test_a_legacy_vtk_image_with_its_time(file):
     grid = "FIELD FieldData 1\nTIME 1 1 double\n2.5\nDIMENSIONS 2 2 1\nSPACING 1 1 1\nORIGIN 0 0 0\n"
     data = read(file(head + grid + "POINT_DATA 4\nSCALARS p float\nLOOKUP_TABLE default\n1 2 3 4\n", "a.vtk"))
     assert data["time"].values.tolist() == [2.5] and data["p"].values.tolist() == [[1, 2, 3, 4]]
-
-
-def test_cells_that_meshio_would_drop_are_refused(tmp_path):
-    path = tmp_path / "a.vtk"
-    meshio.Mesh(np.eye(8, 3), [("hexahedron", [range(8)])], {"p": np.arange(8.0)}).write(path, binary=False)
-    path.write_text(path.read_text().replace("\n12\n", "\n11\n"))
-    with pytest.raises(InputError, match="voxels"):
-        read(path)
 
 
 @pytest.mark.parametrize("index", [None, pd.date_range("2020-01-01", periods=5)])

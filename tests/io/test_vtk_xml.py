@@ -9,7 +9,7 @@ import pytest
 from gpopinf import InputError
 from gpopinf.io.arrays.meshes import blocks_of
 from gpopinf.io.observations.observations import read_observations
-from gpopinf.io.observations.runs import files_behind
+from gpopinf.io.observations.sources import files_behind
 from gpopinf.settings import ReadSettings
 
 SQUARE = [0, 0, 0, 1, 0, 0, 0, 1, 0, 1, 1, 0]
@@ -94,9 +94,3 @@ def test_the_pieces_of_a_parallel_file_are_one_mesh(tmp_path):
     assert data["u"].values.tolist() == [[1, 2, 3, 4] * 2] and data["time"].item() == 4
     assert blocks_of(data)[0][1].tolist() == [[0, 1, 3, 2], [4, 5, 7, 6]]
     assert files_behind([str(series)]) == list(map(str, [series, index, *pieces]))
-
-
-@pytest.mark.parametrize(("kind", "message"), [(42, "polyhedral"), (6, "type 6")])
-def test_unusual_cells_are_refused(tmp_path, kind, message):
-    with pytest.raises(InputError, match=f"{message}.*Tetrahedralize"):
-        read(write(tmp_path / "a.vtu", *PIXEL[:2], POINTS + cells("Cells", range(4), kind)))

@@ -62,7 +62,7 @@ def suggest(model: str, json: bool, **options: Any) -> str:
 
 
 def _check_output(command: str, output: str, arguments: list[str], options: dict[str, Any]) -> None:
-    from gpopinf.io.observations.runs import files_behind
+    from gpopinf.io.observations.sources import files_behind
     from gpopinf.io.stored.overwriting import check_replaceable
 
     check_output(output, files_behind([*arguments, *named_files(options, arguments_of(command))]))

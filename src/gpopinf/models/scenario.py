@@ -10,11 +10,12 @@ from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.io.observations.inputs import check_coverage, input_names, read_inputs, signal_of
-from gpopinf.io.observations.reading import open_source, read_times, reading_like
+from gpopinf.io.observations.reading import open_source, reading_like
 from gpopinf.io.parsing.cells import kind_of_cell
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.requests.later import known_times, spliced
 from gpopinf.io.requests.start import first_snapshots
+from gpopinf.io.requests.times import read_times
 from gpopinf.io.stored.series import with_seasons
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array

@@ -15,6 +15,10 @@ _EDGES = {
     "wedge": "01 12 20 34 45 53 03 14 25",
     "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37",
 }
+_OTHER_SOLIDS = ("polyhedron", "penta_prism", "hexa_prism")  # drawn as their convex hulls
+_HIGHER = {"TRIANGLE": "triangle", "QUADRILATERAL": "quad", "TETRAHEDRON": "tetra", "HEXAHEDRON": "hexahedron"}
+_HIGHER |= {"WEDGE": "wedge", "PYRAMID": "pyramid"}
+_AROUND = np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)  # the directions in which a hull's corners are sought
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,12 @@ class Polygons:
 
 
 def _shape(kind: str) -> str:
-    return kind.rstrip("0123456789")
+    return _HIGHER.get(kind.rpartition("_")[2], kind.rstrip("0123456789"))
 
 
 def is_solid(kind: str) -> bool:
     """Whether a cell of this kind, as meshio names it, has a volume."""
-    return _shape(kind) in _EDGES
+    return _shape(kind) in (*_EDGES, *_OTHER_SOLIDS)
 
 
 def faces(points: Array, blocks: Blocks) -> Polygons | None:
@@ -51,7 +55,8 @@ def cut(points: Array, blocks: Blocks, level: float) -> Polygons | None:
     parts, first, above = [], 0, points[:, 2] > level
     for kind, cells in blocks:
         if is_solid(kind):
-            edges = np.array([list(map(int, edge)) for edge in _EDGES[_shape(kind)].split()])
+            known = [list(map(int, edge)) for edge in _EDGES.get(_shape(kind), "").split()]
+            edges = np.array(known or np.transpose(np.triu_indices(cells.shape[1], 1)))
             crossed = above[cells][:, edges[:, 0]] != above[cells][:, edges[:, 1]]
             met = np.flatnonzero(crossed.any(axis=1))
             crossed = crossed[met]
@@ -61,6 +66,8 @@ def cut(points: Array, blocks: Blocks, level: float) -> Polygons | None:
             corners = points[start] + share[..., None] * (points[end] - points[start])
             offsets = corners - corners.mean(axis=1, keepdims=True)
             order = np.argsort(np.arctan2(offsets[..., 1], offsets[..., 0]), axis=1)
+            if not known:  # lines between all the nodes cross the inside too
+                order = ((offsets[..., 0] + 1j * offsets[..., 1])[..., None] / _AROUND).real.argmax(axis=1)
             weights = np.hstack([(1 - share) * crossed, share * crossed])
             corners = np.take_along_axis(corners, order[..., None], axis=1)
             parts.append((corners, first + met, np.hstack([start, end]), weights))

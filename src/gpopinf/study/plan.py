@@ -26,6 +26,7 @@ from gpopinf.study.fingerprints import fingerprint
 from gpopinf.study.paper import catalogue
 from gpopinf.study.paper.catalogue import Exhibit
 
+_INDICES = (".pvd", ".xdmf", ".xmf", ".series", ".foam", ".vtm", ".pvtu")  # files that name others
 _AFTER_GPS = (sections.RegressionSettings, sections.TuneSettings, sections.PosteriorSettings, sections.RefineSettings)
 
 
@@ -49,10 +50,9 @@ def _job(task: str, inputs: Sequence[str], settings: dict[str, Any], *sources: s
     named = list(
         dict.fromkeys([*settings.get("data", []), *settings.get("update", []), *named_files(settings, OPTIONS)])
     )
-    if any(not Path(path).is_file() or Path(path).suffix.lower() in (".pvd", ".xdmf", ".xmf") for path in named):
-        from gpopinf.io.observations.runs import (
-            files_behind,  # only then, since every dry run would pay for its imports
-        )
+    if any(not Path(path).is_file() or Path(path).suffix.lower() in _INDICES for path in named):
+        # Only then, since every dry run would pay for its imports.
+        from gpopinf.io.observations.sources import files_behind
 
         named = files_behind(named)
     files = [*inputs, *named]
@@ -155,13 +155,13 @@ class Plan:
         return files
 
     def _gathered(self, each: Experiment) -> Job:
-        """Each run has a job of its own, so that a new one is read alone, unless the files hold the parameters."""
-        from gpopinf.io.observations.runs import expanded
-        from gpopinf.io.requests.parametric_runs import names_in
+        """Each run has a job of its own, so that a new one is read alone, if it is one file or folder with a row."""
+        from gpopinf.io.observations.sources import expanded
+        from gpopinf.io.requests.parametric_runs import has_a_row_for_each, names_in
 
-        if each.join or names_in(each.parameters):
-            return _job("stages:gather", [], _own(each, sections.ReadSettings, extra=["data", "inputs", "parameters"]))
         files, settings = expanded(each.data), _own(each, sections.ReadSettings)
+        if each.join or names_in(each.parameters) or not has_a_row_for_each(files, each.parameters):
+            return _job("stages:gather", [], _own(each, sections.ReadSettings, extra=["data", "inputs", "parameters"]))
         jobs = [_job("stages:read", [], settings | {"data": [file], "inputs": []}) for file in files]
         runs = [self._add(f"results/sources/data-{_key(job)[:8]}", "truth", job) for job in jobs]
         return _job("stages:gather", runs, settings | _own(each, extra=["inputs", "parameters"]) | {"runs": files})

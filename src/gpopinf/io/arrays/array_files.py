@@ -20,7 +20,14 @@ from gpopinf.io.arrays.pieces import (
     unnamed_axes,
 )
 from gpopinf.io.files.streaming import OnDisk, streamed
-from gpopinf.io.parsing.names import hints_at_time, is_position, leaf, match, select_variables, time_rank
+from gpopinf.io.parsing.names import (
+    is_position,
+    leaf,
+    likeliest_time,
+    match,
+    select_variables,
+    time_rank,
+)
 from gpopinf.io.parsing.time_choice import Candidate, choose_time
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
@@ -111,15 +118,9 @@ def _short_names(arrays: Arrays) -> dict[str, str]:
 
 
 def _scalar_time(scalars: Arrays, settings: ReadSettings) -> tuple[Any, str] | None:
-    ranked = []
-    for path, value in scalars.items():
-        name = leaf(path.replace("@", ""))
-        rank = time_rank(name) if name != "T" else None
-        if match(settings.time, [name]) if settings.time else rank in (0, 1) or hints_at_time(name):
-            ranked.append((2 if rank is None else rank, name, value))
-    return (
-        (min(ranked, key=lambda entry: entry[:2])[2], min(ranked, key=lambda entry: entry[:2])[1]) if ranked else None
-    )
+    named = {leaf(path.replace("@", "")): value for path, value in reversed(list(scalars.items()))}
+    name = match(settings.time, list(named)) if settings.time else likeliest_time(named)
+    return (named[name], name) if name else None
 
 
 def _is_grid(name: str, arrays: Arrays, settings: ReadSettings) -> bool:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpopinf.io.arrays.pieces import JOIN_ADVICE, is_snapshot, snapshot_piece, stepped_piece, timed_piece
 from gpopinf.io.parsing.dates import parse_dates
-from gpopinf.io.parsing.names import hints_at_time, match, select_variables, time_rank
+from gpopinf.io.parsing.names import likeliest_time, match, select_variables, time_rank
 from gpopinf.io.parsing.time_choice import Candidate, Choice, choose_time
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
@@ -103,10 +103,7 @@ def _scalar_time(dataset: xr.Dataset, settings: ReadSettings) -> str | None:
         for name, each in dataset.variables.items()
     ):
         return None
-    named = [name for name in scalars if name != "T" and time_rank(name) in (0, 1)]
-    return next(
-        iter(named + [name for name in scalars if hints_at_time(name) or _is_dated(dataset.variables[name])]), None
-    )
+    return likeliest_time(scalars) or next((name for name in scalars if _is_dated(dataset.variables[name])), None)
 
 
 def _parts(

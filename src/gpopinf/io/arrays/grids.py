@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.arrays.meshes import CELLS, NAMES, POINTS
+from gpopinf.io.arrays.meshes import CELLS, NAMES, POINTS, places
 from gpopinf.io.arrays.pieces import is_unnamed
 from gpopinf.io.parsing.names import is_position, match
 from gpopinf.runtime.errors import InputError, warn
 
 INPUT_VARIABLES = ["gpopinf_input", "gpopinf_input_time", "gpopinf_input_trajectory"]
 _GRID_SLACK = 1e-4  # of a cell: coordinates that were printed with few digits still agree
+_APART = "They share none; files of different variables are one run only if they have the same times."
 _DEFORMED = 0.5  # of a mesh's extent: nodes that lie further off are those of another region
 
 
@@ -27,7 +28,8 @@ def like(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.
     for name in variable_names(reference):
         found = name if name in piece.data_vars else match(name, available)
         if found is None:
-            raise InputError(f"{what} has no variable '{name}', as {other} has. Choose shared ones with --variables.")
+            advice = "Choose shared ones with --variables." if set(available) & set(reference.data_vars) else _APART
+            raise InputError(f"{what} has no variable '{name}', as {other} has. {advice}")
         mine, theirs = piece.variables[found], reference.variables[name]
         sizes = [{str(dim): size for dim, size in array.sizes.items() if dim != "time"} for array in (mine, theirs)]
         unnamed = any(all(map(is_unnamed, each)) for each in sizes)
@@ -56,7 +58,9 @@ def check_mesh(piece: xr.Dataset, reference: xr.Dataset, used: Collection[Any], 
         return
     mine, theirs = piece.variables[POINTS].values, reference.variables[POINTS].values
     same_cells = np.array_equal(piece.variables[CELLS].values, reference.variables[CELLS].values)
-    if same_values(mine, theirs) and (same_cells or "cell" not in used):
+    if same_values(mine, theirs) and (
+        same_cells or "cell" not in used or same_values(places(piece, "cell"), places(reference, "cell"))
+    ):
         return
     if (
         not same_cells

@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.io.arrays.cell_kinds import WEDGE, Cells, kind_name, kind_number
+from gpopinf.io.arrays.cell_kinds import Blocks as Blocks
 from gpopinf.runtime.arrays import Array
 
 POINTS, CELLS, SIZES, TYPES = "mesh_points", "mesh_connectivity", "mesh_cell_sizes", "mesh_cell_types"
-NAMES = [POINTS, CELLS, SIZES, TYPES]
-Blocks = list[tuple[str, Array]]  # meshio's name for a kind of cell, and the points of each, (cells, corners)
+FACES = "mesh_faces"
+NAMES = [POINTS, CELLS, SIZES, TYPES, FACES]
+_STORED_WEDGE = [0, 2, 1, 3, 5, 4]  # models hold a wedge's nodes in meshio's order, which mirrors VTK's
 _BOXES = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
 
 
@@ -27,30 +31,37 @@ def box_cells(numbers: Array, *, x_last: bool = False) -> Blocks:
 
 
 def mesh_grid(points: Array, blocks: Blocks) -> dict[str, xr.Variable]:
+    """`cell_grid`, for blocks of cells."""
+    return cell_grid(points, Cells.of_blocks(blocks).checked(len(points)))
+
+
+def cell_grid(points: Array, cells: Cells) -> dict[str, xr.Variable]:
     """`points` is (nodes, 1 to 3). The cells keep their order, along the dimension `cell`."""
-    kinds = list(dict.fromkeys(kind for kind, _ in blocks))
-    counts = [len(cells) for _, cells in blocks]
-    corners = np.concatenate([np.zeros(0, int), *(np.ravel(cells) for _, cells in blocks)])
-    sizes = np.repeat([cells.shape[1] for _, cells in blocks], counts).astype(np.int32)
-    types = np.repeat([kinds.index(kind) for kind, _ in blocks], counts).astype(np.int32)
-    return {
-        POINTS: xr.Variable(
-            ("node", "mesh_axis"), np.pad(np.asarray(points, float), [(0, 0), (0, 3 - points.shape[1])])
-        ),
-        CELLS: xr.Variable("mesh_corner", corners.astype(np.int64), {"long_name": "the nodes of each cell in turn"}),
-        SIZES: xr.Variable("cell", sizes, {"long_name": "the number of nodes of each cell"}),
-        TYPES: xr.Variable(
-            "cell", types, {"long_name": "each cell's place in cell_types", "cell_types": " ".join(kinds)}
-        ),
+    kinds, types = np.unique(cells.kinds, return_inverse=True)
+    names, corners = " ".join(map(kind_name, kinds.tolist())), cells.reordered(WEDGE, _STORED_WEDGE).nodes
+    grid = {
+        POINTS: (("node", "mesh_axis"), np.pad(np.asarray(points, float), [(0, 0), (0, 3 - points.shape[1])]), {}),
+        CELLS: ("mesh_corner", corners.astype(np.int64), {"long_name": "the nodes of each cell in turn"}),
+        SIZES: ("cell", cells.sizes.astype(np.int32), {"long_name": "the number of nodes of each cell"}),
+        TYPES: ("cell", types.astype(np.int32), {"long_name": "each cell's place in cell_types", "cell_types": names}),
     }
+    if len(cells.faces):
+        meaning = "for each polyhedron: its number of faces, then each face's size and nodes"
+        grid[FACES] = ("mesh_face_entry", cells.faces.astype(np.int64), {"long_name": meaning})
+    return {name: xr.Variable(*each) for name, each in grid.items()}
+
+
+def cells_of(dataset: xr.Dataset) -> Cells:
+    """The cells that `cell_grid` stored."""
+    kinds = np.array([kind_number(name) for name in dataset[TYPES].attrs["cell_types"].split()], int)
+    cells = Cells(kinds[dataset[TYPES].values], dataset[SIZES].values, dataset[CELLS].values)
+    cells = cells._replace(faces=dataset[FACES].values) if FACES in dataset.variables else cells
+    return cells.reordered(WEDGE, _STORED_WEDGE)
 
 
 def blocks_of(dataset: xr.Dataset) -> Blocks:
-    """The cells that `mesh_grid` stored."""
-    sizes, types, kinds = dataset[SIZES].values, dataset[TYPES].values, dataset[TYPES].attrs["cell_types"].split()
-    firsts = np.flatnonzero(np.diff(sizes, prepend=-1) | np.diff(types, prepend=-1))
-    pieces = np.split(dataset[CELLS].values, (np.cumsum(sizes) - sizes)[firsts[1:]])
-    return [(kinds[types[k]], piece.reshape(-1, sizes[k])) for k, piece in zip(firsts, pieces, strict=False)]
+    """The stored cells, in blocks of one kind and size."""
+    return list(cells_of(dataset).blocks())
 
 
 def places(dataset: xr.Dataset, dim: str) -> Array:
@@ -67,7 +78,7 @@ def mesh_fields(on_nodes: Mapping[str, Any], on_cells: Mapping[str, Any]) -> dic
     fields = {}
     for dimension, arrays in (("node", on_nodes), ("cell", on_cells)):
         for name, array in arrays.items():
-            values = np.asarray(array).reshape(len(array), -1)
+            values = np.asarray(array).reshape(len(array), prod(np.shape(array)[1:]))
             values, size = values.astype(values.dtype.newbyteorder("=")), values.shape[1]
             dims: Sequence[str] = (dimension, f"component_{size}")[: 1 + (size > 1)]
             fields[f"{name}_cell" if name in fields else name] = xr.Variable(dims, values if size > 1 else values[:, 0])

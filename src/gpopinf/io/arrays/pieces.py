@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.io.parsing.dates import compact_dates
+from gpopinf.io.parsing.names import BARE_NAME as BARE_NAME
 from gpopinf.io.parsing.names import leaf, unit_in_time_name, unused
 from gpopinf.io.parsing.time_choice import Choice
 from gpopinf.runtime.arrays import Array
 from gpopinf.settings import ReadSettings
 
-BARE_NAME = "q"
 JOIN_ADVICE = "If each file is one snapshot, give --join and --dt."
 _UNNAMED = re.compile(r"(point|axis_\d+)(_\d+)?_*")
 

@@ -10,6 +10,7 @@ import xarray as xr
 from gpopinf.io.experiments.layout import found_in, point_out_unused, spread, stacked_by
 from gpopinf.io.experiments.sheet import Sheet, Times, open_sheet
 from gpopinf.io.files.store import set_json
+from gpopinf.io.observations.doubts import keeping_doubts
 from gpopinf.io.observations.observations import read_observations, trajectory_count
 from gpopinf.io.observations.reading import describe_source
 from gpopinf.io.parsing.names import NoSuchColumnsError, match, netcdf_name, time_rank
@@ -22,6 +23,7 @@ _MISSING_MARKS = (-99.0, -999.0, -9999.0)  # what laboratories write for a missi
 Part = tuple[Any, dict[str, Any]]  # a source of one experiment, and what is known of it: its group and its value there
 
 
+@keeping_doubts
 def read_experiments(
     sources: Sequence[Any], spec: Equations, reading: ReadSettings, inputs: Sequence[Any] = (), group: str | None = None
 ) -> xr.Dataset:
@@ -48,6 +50,8 @@ def read_experiments(
     try:
         observations = read_observations([source for _, source, _ in parts], reading, inputs, needed=spec.conditions)
     except NoSuchColumnsError as error:
+        if reading.all_required:
+            raise
         raise InputError(f"{error} Or say what its columns measure under `observe` in the equations.") from None
     for name in limits:  # they are bookkeeping, and no variables of the user's
         observations.attrs["reading"] = observations.attrs["reading"].replace(f", {name}", "")

@@ -1,12 +1,15 @@
 """Opening NetCDF files, whether they hold data or a model."""
 
 import atexit
+import re
 import shutil
 import tempfile
 import warnings
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+import cftime
 import numpy as np
 import xarray as xr
 
@@ -48,6 +51,8 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
         warnings.simplefilter("ignore", xr.SerializationWarning)  # two fill values; dates beyond datetime64
         dataset = xr.decode_cf(raw, decode_timedelta=False, decode_times=False)
         for name, variable in list(dataset.variables.items()):
+            if variable.ndim < 2 and (dates := _absolute_dates(variable)) is not None:
+                dataset[name] = dates
             if " since " not in str(variable.attrs.get("units")) or variable.dtype.kind not in "fiu":
                 continue
             if variable.ndim < 2:
@@ -61,6 +66,22 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
             except (ValueError, OverflowError):
                 continue
     return dataset
+
+
+def _absolute_dates(variable: xr.Variable) -> xr.Variable | None:
+    """The dates of CDO's absolute axis, on which 20010110.5 is noon of a day, or 200101.5 the middle of a month."""
+    pattern = re.fullmatch(r"(?:day|month) as %Y%m(%d)?(\.%f)?", str(variable.attrs.get("units")).strip())
+    if not pattern or variable.dtype.kind not in "fiu":
+        return None
+    calendar, dates = str(variable.attrs.get("calendar", "standard")), []
+    for whole, fraction in (divmod(float(each), 1) for each in variable.values.flat):
+        months, day = divmod(int(whole), 100) if pattern[1] else (int(whole), 1)
+        date = cftime.datetime(*divmod(months, 100), day, calendar=calendar)
+        dates.append(date + timedelta(seconds=round(86_400 * fraction * (1 if pattern[1] else date.daysinmonth))))
+    usual = dates and dates[0].calendar in ("standard", "proleptic_gregorian") and min(dates).year > 1582
+    values = np.array([each.isoformat() for each in dates], "datetime64[us]") if usual else np.array(dates)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")}
+    return xr.Variable(variable.dims, values.reshape(variable.shape), attrs)
 
 
 def _classic_length(path: PathLike) -> int:

@@ -17,12 +17,14 @@ from gpopinf.io.formats import (
     excel,
     exodus,
     fluent,
+    foam_case,
     hdf5,
     labview,
     matlab,
     netcdf,
     numpy_files,
     openfoam,
+    oscilloscopes,
     parquet,
     pvd,
     vtk,
@@ -40,7 +42,12 @@ class Start:
 
     def __init__(self, path: PathLike) -> None:
         self.path, self.suffix = Path(path), Path(path).suffix.lower()
-        self.bytes = b"" if self.path.is_dir() else first_bytes(path, _START)
+        self.bytes = b"" if self.path.is_dir() or self.is_foam_marker else first_bytes(path, _START)
+
+    @property
+    def is_foam_marker(self) -> bool:
+        """Whether it is the empty file by which ParaView opens the OpenFOAM case around it."""
+        return self.suffix in (".foam", ".openfoam") and self.path.is_file()
 
     @cached_property
     def text(self) -> str:
@@ -97,6 +104,10 @@ def _foreign(name: str, suffixes: str, advice: str, recognise: Callable[[Start],
 _PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save all time steps as .pvd."
 _AS_CSV = "Save it as .xlsx or .csv."
 _PANDAS = "Read it with pandas, and pass the DataFrame or save it as .csv."
+INDICES = (".pvd", ".series", ".xdmf", ".xmf", ".foam")  # files that stand for a whole run in others
+FOLDER = _foreign(
+    "a folder", "", "Name a file in it.", lambda start: start.path.is_dir()
+)  # but see `sources.members_of`
 FORMATS = [
     Format("NetCDF", lambda start: start.is_netcdf, netcdf.read, ".nc .nc4 .cdf"),
     _foreign("VTKHDF", ".vtkhdf", _PARAVIEW),
@@ -133,6 +144,7 @@ FORMATS = [
         extra=("pyarrow", "parquet"),
     ),
     Format("PVD", _has(r"<VTKFile[^>]*type=.Collection"), pvd.read, ".pvd", pvd.write, pvd.members),
+    Format("a series", lambda start: start.suffix == ".series", pvd.read, ".series", members=pvd.members),
     Format(
         "VTK",
         _has(r"^# vtk DataFile|<VTKFile"),
@@ -144,16 +156,14 @@ FORMATS = [
     _foreign(
         "Tecplot", ".plt .szplt .tec", _PARAVIEW, _has(r"(?im)\A#!(TDV|SZPLT)|^\s*VARIABLES\s*=[\s\S]*^\s*ZONE\b")
     ),
-    _foreign(
+    Format(
         "an OpenFOAM case",
+        lambda start: start.is_foam_marker or (not start.bytes and {"system", "constant"} <= set(start.members)),
+        foam_case.read,
         ".foam",
-        "Run foamToVTK on it, and give the internal mesh's .vtu or .vtk files.",
-        lambda start: (
-            start.suffix == ".foam"
-            or re.search(r"FoamFile\s*\{", start.text)
-            or {"system", "constant"} <= set(start.members)
-        ),
+        members=foam_case.members,
     ),
+    _foreign("a file of an OpenFOAM case", "", foam_case.ADVICE, _has(r"FoamFile\s*\{")),
     _foreign("EnSight", ".case .encas", _PARAVIEW),
     _foreign("a Gmsh mesh", ".msh", "Export each step from Gmsh as .vtk."),
     _foreign(
@@ -191,11 +201,15 @@ FORMATS = [
             and (start.members or start.bytes.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf")))
         ),
     ),
-    _foreign("a folder", "", "Name the files in it, as in steps/*.vtu.", lambda start: start.path.is_dir()),
+    FOLDER,
     Format("LabVIEW", lambda start: start.text.startswith(labview.MARK), labview.read),
     Format("COMSOL", lambda start: comsol.recognise(start.text), comsol.read),
     Format("a Fluent report", lambda start: fluent.recognise(start.text), fluent.read),
     Format("OpenFOAM probes", lambda start: openfoam.recognise(start.text), openfoam.read),
+    Format("OpenFOAM's extremes", _has(openfoam.EXTREMES), openfoam.read_extremes),
+    Format("an OpenFOAM sample", lambda start: openfoam.sample_names(start.path, start.text), openfoam.read_sample),
+    Format("a Rigol record", _has(oscilloscopes.RIGOL), oscilloscopes.read_rigol),
+    Format("a Tektronix record", _has(oscilloscopes.TEKTRONIX), oscilloscopes.read_tektronix),
 ]
 TABLE = Format("a table", lambda start: True, delimited.read, ".csv .tsv .txt .dat", spreadsheets.write_forecast)
 EXODUS = Format("Exodus", lambda start: False, exodus.read, ".e .exo .ex2")  # told from other NetCDF once it is open

@@ -10,10 +10,13 @@ from gpopinf.io.tables.grid_of_cells import Cells, split_table
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
+_VALUE = r"\w+=[^\s,;]+(?: [^\s,;@()]+(?=, \w+=|\s\s|$))?"  # with its unit, unless that could begin the next name
+_STAMPED = rf"[^@]+?@ (?:\d+: )?{_VALUE}(?:, {_VALUE})*"
+
 
 def recognise(start: str) -> bool:
     """By the first lines."""
-    return bool(re.match(r"%\s*Model[:,;\t]", start) or re.search(r"(?m)^%.*(COMSOL \d|@ t=)", start))
+    return bool(re.match(r"%\s*Model[:,;\t]", start) or re.search(r"(?m)^%.*(COMSOL \d|@ (\d+: )?t=)", start))
 
 
 def read(path: PathLike, settings: ReadSettings) -> Table:
@@ -30,7 +33,7 @@ def read(path: PathLike, settings: ReadSettings) -> Table:
     readings = (
         next(csv.reader([header], delimiter=body.delimiter if body.delimiter != " " else "\t")),
         re.split(r"\s{2,}", header),
-        positions + [name.strip(' ,;"') for name in re.findall(r".+?@ \w+=[^\s,;]+(?:, \w+=[^\s,;]+)*", rest)],
+        positions + [name.strip(' ,;"') for name in re.findall(_STAMPED, rest)],
         re.findall(r"\S+(?: \(.*?\))?", header),
     )
     names = next(([name.strip() for name in names] for names in readings if len(names) == width), None)

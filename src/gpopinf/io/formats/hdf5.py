@@ -7,6 +7,7 @@ import numpy as np
 
 from gpopinf.io.files import streaming
 from gpopinf.io.files.atomic import PathLike
+from gpopinf.io.formats.matlab import report_objects
 from gpopinf.io.formats.records import record_columns, text_dates
 from gpopinf.settings import ReadSettings
 
@@ -32,7 +33,10 @@ def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
     file = h5py.File(path, "r")
     items: list[tuple[str, Any]] = [("", file)]
     file.visititems(lambda name, item: None if name.startswith("#") else items.append((name, item)))
-    arrays = arrays_below(items)
+    objects = [name for name, item in items if {"MATLAB_object_decode", "MATLAB_sparse"} & item.attrs.keys()]
+    inside = tuple(f"{name}/" for name in objects)
+    arrays = arrays_below((name, item) for name, item in items if not f"{name}/".startswith(inside))
+    report_objects(objects, arrays, path)
     if not any(isinstance(array, streaming.OnDisk) for array in arrays.values()):
         file.close()
     return arrays

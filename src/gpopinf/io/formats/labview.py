@@ -1,11 +1,13 @@
-"""LabVIEW's .lvm: headers that end with a mark, then a table whose first column, `X_Value`, is time."""
+"""LabVIEW's .lvm: headers that end with a mark, then a table whose `X_Value` is time, or is empty."""
 
 import re
+from dataclasses import replace
 
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.io.files.text import read_text
 from gpopinf.io.tables.columns import Table
 from gpopinf.io.tables.grid_of_cells import split_table
+from gpopinf.io.tables.preamble import stated_sampling
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
@@ -20,5 +22,19 @@ def read(path: PathLike, settings: ReadSettings) -> Table:
         raise InputError(f"{path} has {len(starts)} segments. Write it from LabVIEW with 'One header only'.")
     head, body = text[: starts[0]], text[starts[0] :]
     cells = split_table("\n" * head.count("\n") + body, "X_Value", str(path))
-    timed = re.search(r"(?m)^X_Dimension\WTime", head) and cells.rows[0][1][0].strip()
-    return Table.of_cells(cells, str(path), settings, attrs={"X_Value": {"axis": "T", "units": "s"}} if timed else {})
+    facts = {key: values for key, *values in (line.split(cells.delimiter) for line in head.split("\n"))}
+    steps = [{each.strip() for each in facts.get(key, [])} - {""} for key in ("X0", "Delta_X")]
+    attrs = {
+        name: {"units": unit}
+        for name, unit in zip((cells.header or [])[1:], facts.get("Y_Unit_Label", []), strict=False)
+        if unit.strip()
+    }
+    if "Time" in facts.get("X_Dimension", []) and cells.rows:
+        if cells.rows[0][1][0].strip():
+            attrs["X_Value"] = {"axis": "T", "units": "s"}
+        elif max(map(len, steps)) > 1:
+            raise InputError(f"{path} has channels with different times. Write each to a file of its own.")
+        elif sampling := stated_sampling(head.split("\n"), decimal_comma=cells.delimiter != ","):
+            cells = replace(cells, sampling=sampling._replace(unit="s"))
+    table = Table.of_cells(cells, str(path), settings, attrs=attrs)
+    return table.with_columns({name: column for name, column in table.columns.items() if any(column)})

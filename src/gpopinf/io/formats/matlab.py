@@ -8,22 +8,31 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.io.files.atomic import PathLike, replacing
+from gpopinf.io.formats.modelica import result_table
 from gpopinf.io.formats.plain_arrays import plain_arrays
 from gpopinf.io.parsing.names import unused
-from gpopinf.runtime.errors import InputError
+from gpopinf.io.tables.columns import Table
+from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
 
 _MOST_BYTES = 2**31  # of one array in the format
 
 
-def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
-    """The arrays and scalars by name, and those of a struct as `struct/name`."""
+def read(path: PathLike, settings: ReadSettings) -> dict[str, Any] | Table:
+    """The arrays and scalars by name, and those of a struct as `struct/name`; or a Modelica result's table."""
     from scipy.io import loadmat
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    objects: list[str] = []
 
     def flatten(entries: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name, value in entries.items():
-            if isinstance(value, list) and all(isinstance(each, dict) for each in value):  # a struct array
+            if isinstance(value, MatlabOpaque | MatlabFunction):
+                objects.append(prefix + _object_name(name, value))
+            elif name.startswith("__"):  # the file's own, such as the bytes behind its objects
+                continue
+            elif isinstance(value, list) and all(isinstance(each, dict) for each in value):  # a struct array
                 for k, each in enumerate(value, 1):
                     found |= flatten(each, f"{prefix}{name}_{k}/")
             elif isinstance(value, dict):
@@ -36,7 +45,31 @@ def read(path: PathLike, settings: ReadSettings) -> dict[str, Any]:
                 found[prefix + name] = np.asarray(value)
         return found
 
-    return flatten(loadmat(str(path), simplify_cells=True, appendmat=False), "")
+    stored = loadmat(str(path), simplify_cells=True, appendmat=False)
+    if "Aclass" in stored:
+        return result_table(loadmat(str(path), chars_as_strings=False, appendmat=False), settings, str(path))
+    arrays = flatten(stored, "")
+    report_objects(objects or ["unnamed"] * ("__function_workspace__" in stored), arrays, path)
+    return arrays
+
+
+def _object_name(key: str, value: Any) -> str:
+    """SciPy files most objects under `None`, with the name as their first field."""
+    own = np.ravel(value)[0][0] if key == "None" else key
+    return own.decode("latin-1") if isinstance(own, bytes) else str(own)
+
+
+def report_objects(objects: list[str], arrays: Mapping[str, Any], path: PathLike) -> None:
+    """An object, such as a timeseries, a table or a datetime, is stored as a handle whose numbers are no data."""
+    if not objects:
+        return
+    message = (
+        f"{path} holds MATLAB objects, which are not read: {', '.join(objects[:10])}. In MATLAB, save their numbers as "
+        "plain arrays, as in `t = ts.Time; y = ts.Data; save('plain.mat', 't', 'y')`."
+    )
+    if not any(each.size > 1 and each.dtype.kind in "fiuc" for name, each in arrays.items() if "@" not in name):
+        raise InputError(message)
+    warn(message)
 
 
 def write(forecast: xr.Dataset, path: PathLike) -> None:

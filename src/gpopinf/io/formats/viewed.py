@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from typing import Any
-from xml.sax.saxutils import escape
 
 import numpy as np
 import xarray as xr
 
 from gpopinf.io.arrays import meshes
+from gpopinf.io.arrays.cell_kinds import Cells
 from gpopinf.io.arrays.components import component_axis
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import is_position
@@ -23,7 +23,7 @@ class Viewed:
 
     times: list[float]
     points: Array  # (nodes, 3)
-    blocks: meshes.Blocks
+    cells: Cells
     fields: list[tuple[list[str], dict[str, xr.Variable]]]  # for nodes and for cells: the dimensions, and the fields
 
     @classmethod
@@ -37,7 +37,7 @@ class Viewed:
         ]
         variables = {name: forecast.variables[name] for name in names}
         if meshes.POINTS in forecast.variables:
-            places, points, blocks = [["node"], ["cell"]], forecast[meshes.POINTS].values, meshes.blocks_of(forecast)
+            places, points, cells = [["node"], ["cell"]], forecast[meshes.POINTS].values, meshes.cells_of(forecast)
         else:
             largest = forecast[max(names, key=lambda name: variables[name].size)]
             space = [str(dim) for dim in largest.dims if dim not in ("time", component_axis(largest, by_values=False))]
@@ -46,17 +46,18 @@ class Viewed:
                     "a viewer needs a field with one to three axes of space. Write the forecast to a .nc or .csv file."
                 )
             places, (points, blocks) = [space, []], grid_mesh(forecast, space)
+            cells = Cells.of_blocks(blocks)
         fields = [
             (dims, {name: each for name, each in variables.items() if dims and set(dims) <= set(each.dims)})
             for dims in places
         ]
         if left := [name for name in names[::3] if not any(name in found for _, found in fields)]:
             warn(f"{', '.join(left)} are not on the viewer's mesh and are left out. A .nc file holds them.")
-        blocks = blocks or [("vertex", np.arange(len(points))[:, None])]
-        return cls(Clock.of(forecast).numbers(forecast["time"].values, "the forecast").tolist(), points, blocks, fields)
+        cells = cells if len(cells.kinds) else Cells.of_blocks([("vertex", np.arange(len(points))[:, None])])
+        return cls(Clock.of(forecast).numbers(forecast["time"].values, "the forecast").tolist(), points, cells, fields)
 
-    def step(self, k: int, *, escaped: bool = False) -> list[dict[str, Array]]:
-        """The arrays on nodes and on cells, (count,) or (count, components). meshio needs the names `escaped`."""
+    def step(self, k: int) -> list[dict[str, Array]]:
+        """The arrays on nodes and on cells, (count,) or (count, components)."""
         found: list[dict[str, Array]] = [{}, {}]
         for arrays, (dims, variables) in zip(found, self.fields, strict=True):
             for name, variable in variables.items():
@@ -64,17 +65,12 @@ class Viewed:
                 values = values.reshape(
                     (-1,) if values.ndim == len(dims) else (int(np.prod(values.shape[: len(dims)])), -1)
                 )
-                name = escape(name, {'"': "&quot;"}) if escaped else name
                 arrays |= (
                     {f"{name}_real": values.real, f"{name}_imag": values.imag}
                     if values.dtype.kind == "c"
                     else {name: values}
                 )
         return found
-
-    def by_block(self, values: Array) -> list[Array]:
-        """An array on the cells, cut as the cells are."""
-        return np.split(values, np.cumsum([len(cells) for _, cells in self.blocks])[:-1])
 
 
 def _constants(dataset: xr.Dataset) -> dict[str, Any]:

@@ -1,66 +1,57 @@
-"""One step in one of VTK's XML formats, or through meshio in its legacy one."""
+"""One of VTK's files, in an XML or the legacy format. It holds one step, unless its arrays are named after times."""
 
-import re
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.arrays.meshes import mesh_fields, mesh_grid
+from gpopinf.io.arrays.meshes import cell_grid, mesh_fields
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.io.files.text import first_bytes
-from gpopinf.io.formats import vtk_xml
-from gpopinf.io.parsing.names import hints_at_time
+from gpopinf.io.formats import vtk_legacy, vtk_xml
+from gpopinf.io.formats.vtk_parts import Part, end_to_end
+from gpopinf.io.parsing.names import likeliest_time, stamped_names
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 
-def read(path: PathLike, settings: ReadSettings) -> xr.Dataset:
-    """The fields on nodes and cells, the mesh, and the scalar `time` if the field data have one."""
-    mesh = _legacy_part(path) if first_bytes(path, 5) == b"# vtk" else vtk_xml.read(path)
-    fields = mesh_fields(mesh.on_nodes, mesh.on_cells)
-    grid: dict[str, Any] = mesh_grid(mesh.points, mesh.blocks)
-    for name, value in mesh.field_data.items():
-        if np.size(value) == 1 and (name == settings.time or hints_at_time(name)):
-            grid[settings.time or "time"] = float(np.ravel(value)[0])
-    return xr.Dataset({name: each for name, each in fields.items() if not name.startswith("vtk")}, grid)
+def read(path: PathLike, settings: ReadSettings, *, interpolated: bool = False) -> xr.Dataset:
+    """The fields on nodes and cells, the mesh, and `time` if the file tells it.
+
+    Where the values on nodes are only `interpolated` from those on cells, as foamToVTK's are, they are left out.
+    """
+    files = vtk_xml.members(path)
+    parts = [part.checked() for file in files or [Path(path)] for part in _parts(file)]
+    if not parts:
+        raise InputError(f"{path} holds no points.")
+    mesh = end_to_end(parts)
+    interpolated |= len(files) == 1 and files[0].stem == vtk_xml.FOAM_VOLUME
+    on_nodes = {name: each for name, each in mesh.on_nodes.items() if not (interpolated and name in mesh.on_cells)}
+    fields = {name: each for name, each in mesh_fields(on_nodes, mesh.on_cells).items() if not name.startswith("vtk")}
+    grid: dict[str, Any] = cell_grid(mesh.points, mesh.cells)
+    if len(stamps := stamped_names(fields)) > 1:
+        return _in_time(fields, stamps, path).assign_coords(grid)
+    facts = mesh.field_data | (vtk_xml.field_data(path) if files else {})
+    scalars = {name: np.ravel(value)[0] for name, value in facts.items() if np.size(value) == 1}
+    if name := settings.time if settings.time in scalars else likeliest_time(scalars):
+        grid[settings.time or "time"] = float(str(scalars[name]))  # in single precision too, 0.1 is 0.1
+    return xr.Dataset(fields, grid)
 
 
-def _legacy_part(path: PathLike) -> vtk_xml.Part:
-    content = first_bytes(path)
-    if b"DATASET POLYDATA" in content[:2000]:
-        raise InputError(f"{path} is legacy VTK polygonal data, which is not read. {vtk_xml.RESAVE}")
-    unread = InputError(f"{path} has cells that are not read from a legacy file, such as voxels. {vtk_xml.RESAVE}")
-    try:
-        mesh, stated = _read_legacy(path, content), re.search(rb"\nCELL_TYPES (\d+)", content)
-    except KeyError as error:
-        raise unread if error.args == ("pixel",) else error from None
-    if stated and int(stated[1]) != sum(len(block.data) for block in mesh.cells):  # meshio drops them with their data
-        raise unread
-    return vtk_xml.Part(
-        mesh.points,
-        [(block.type, block.data) for block in mesh.cells],
-        {unquote(name): values for name, values in mesh.point_data.items()},
-        {unquote(name): np.concatenate(blocks) for name, blocks in mesh.cell_data.items()},
-        mesh.field_data,
-    )
+def _parts(path: Path) -> list[Part]:
+    return [vtk_legacy.read(path)] if first_bytes(path, 5) == b"# vtk" else vtk_xml.parts(path)
 
 
-def _read_legacy(path: PathLike, content: bytes) -> Any:
-    """meshio reads structured grids only as of version 4.2, which they still follow, and loses the field data."""
-    from meshio.vtk import _main, _vtk_42
-
-    with Path(path).open("rb") as file:
-        if re.search(rb"DATASET\s+UNSTRUCTURED_GRID", content[:2000]):
-            mesh = _main.read_buffer(file)
-        else:
-            file.readline()
-            mesh = _vtk_42.read(file)
-    head = re.split(rb"\n(?:POINTS|DIMENSIONS) ", content, maxsplit=1)[0]
-    for found in re.finditer(rb"\n(\w+) 1 1 (double|float)\r?\n", head):
-        rest, kind = content[found.end() : found.end() + 64], ">f8" if found[2] == b"double" else ">f4"
-        binary = re.search(rb"\nBINARY\s", head)
-        mesh.field_data[found[1].decode()] = np.frombuffer(rest, kind, 1) if binary else float(rest.split()[0])
-    return mesh
+def _in_time(fields: dict[str, xr.Variable], stamps: dict[str, tuple[str, float, str]], path: PathLike) -> xr.Dataset:
+    """From an array for each variable and time, as COMSOL exports them."""
+    series: dict[str, dict[float, xr.Variable]] = {}
+    for name, (variable, time, _) in stamps.items():
+        if series.setdefault(variable, {}).setdefault(time, fields[name]) is not fields[name]:
+            raise InputError(f"{path} has two arrays of '{variable}' at the time {time}.")
+    times, unit = sorted({time for _, time, _ in stamps.values()}), next(iter(stamps.values()))[2]
+    for variable in (variable for variable, steps in series.items() if len(steps) < len(times)):
+        raise InputError(f"{path} has '{variable}' at only {len(series[variable])} of its {len(times)} times.")
+    variables = {name: xr.Variable.concat([steps[time] for time in times], "time") for name, steps in series.items()}
+    constants = {name: each for name, each in fields.items() if name not in stamps and name not in variables}
+    return xr.Dataset(variables, {**constants, "time": ("time", times, {"units": unit} if unit else {})})

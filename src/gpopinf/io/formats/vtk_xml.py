@@ -6,61 +6,43 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpopinf.io.arrays.meshes import Blocks, box_cells
+from gpopinf.io.arrays.cell_kinds import POLYHEDRON, Cells, face_layout
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.io.files.text import first_bytes
+from gpopinf.io.formats.vtk_parts import POLY_DATA, Part, grid_cells, grid_points, in_first_order, poly_kinds
 from gpopinf.io.formats.xml_files import listed_file, parse_xml
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 
-RESAVE = "In ParaView, apply Merge Blocks, and Tetrahedralize for unusual cells, and save all time steps as .pvd."
+RESAVE = "In ParaView, apply Merge Blocks, and save all time steps as .pvd."
+FOAM_VOLUME = "internal"  # what foamToVTK calls the block of a case's cells, beside those of its boundary
 _KINDS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
 _UNPACK: dict[str, Any] = {"vtkZLibDataCompressor": zlib.decompress, "vtkLZMADataCompressor": lzma.decompress}
-_ALIGNED = {8: (9, [0, 1, 3, 2]), 11: (12, [0, 1, 3, 2, 4, 5, 7, 6])}  # pixels and voxels, as quads and hexahedra
-_POLYHEDRON = 42
-# The cell type of each size of cell, and of any other size
-_POLY_DATA = {"Verts": ({1: 1}, 2), "Lines": ({2: 3}, 4), "Polys": ({3: 5, 4: 9}, 7), "Strips": ({3: 5}, 6)}
-
-
-class Part(NamedTuple):
-    """A mesh with its arrays."""
-
-    points: Array
-    blocks: Blocks
-    on_nodes: dict[str, Array]
-    on_cells: dict[str, Array]
-    field_data: dict[str, Array]
 
 
 def members(path: PathLike) -> list[Path]:
-    """The pieces that a parallel file names."""
-    if not re.search(rb"<VTKFile[^>]*type=.P(?!oly)", first_bytes(path, 4096)):
+    """The pieces that a parallel file names, or the blocks of a multiblock file; of an OpenFOAM case's, the volume."""
+    if not re.search(rb"<VTKFile[^>]*type=.(P(?!oly)|vtkMultiBlock)", first_bytes(path, 4096)):
         return []
-    return [listed_file(path, each.get("Source", "")) for each in parse_xml(path).iter("Piece")]
+    root = parse_xml(path)
+    blocks = [each for each in root.iter("DataSet") if each.get("file")]
+    blocks = [each for each in blocks if each.get("name") == FOAM_VOLUME] or blocks
+    names = [each.get("file") for each in blocks] or [each.get("Source", "") for each in root.iter("Piece")]
+    return [listed_file(path, name) for name in names]
 
 
-def read(path: PathLike) -> Part:
-    """All pieces, end to end. A node that pieces share occurs once in each."""
-    files = members(path)
-    parts = [part for file in files or [Path(path)] for part in _File(file).parts()]
-    if not parts:
-        raise InputError(f"{path} holds no points.")
-    firsts = np.cumsum([0] + [len(part.points) for part in parts])
+def parts(path: PathLike) -> list[Part]:
+    """The pieces in one file."""
+    return list(_File(path).parts())
 
-    def stacked(each: list[dict[str, Array]]) -> dict[str, Array]:
-        return {name: np.concatenate([arrays[name] for arrays in each]) for name in (each[0] if each else ())}
 
-    return Part(
-        np.concatenate([part.points for part in parts]),
-        [(kind, cells + first) for part, first in zip(parts, firsts, strict=False) for kind, cells in part.blocks],
-        stacked([part.on_nodes for part in parts]),
-        stacked([part.on_cells for part in parts if part.blocks]),
-        parts[0].field_data | (_File(path).field_data() if files else {}),
-    )
+def field_data(path: PathLike) -> dict[str, Array]:
+    """The arrays that are on neither nodes nor cells."""
+    return _File(path).field_data()
 
 
 class _File:
@@ -96,72 +78,81 @@ class _File:
             content = content[word.itemsize : word.itemsize + count]
         return np.frombuffer(content, kind.newbyteorder(self.order)).astype(kind).reshape(-1, width)
 
-    def named(self, parent: Any, tag: str, count: int | None = None) -> dict[str, Array]:
-        """The numeric arrays under a tag, which must have `count` tuples."""
+    def named(self, parent: Any, tag: str) -> dict[str, Array]:
+        """The numeric arrays under a tag."""
         items = [each for each in parent.findall(f"{tag}/DataArray") if each.get("type") not in ("String", "Bit")]
         if any(each.get("TimeStep") for each in items):
             raise InputError(f"{self.path} holds several times in one file, which is not read. {RESAVE}")
-        arrays = {each.get("Name", f"array_{k}"): self.values(each) for k, each in enumerate(items)}
-        for name in (name for name, each in arrays.items() if count not in (None, len(each))):
-            raise ValueError(f"'{name}' has {len(arrays[name])} of {count} values")
-        return arrays
+        return {each.get("Name", f"array_{k}"): self.values(each) for k, each in enumerate(items)}
 
     def field_data(self) -> dict[str, Array]:
-        return self.named(self.root, "*/FieldData") | self.named(self.root, "*/Piece/FieldData")
+        places = ("FieldData", "*/FieldData", "*/Piece/FieldData")
+        return {name: each for tag in places for name, each in self.named(self.root, tag).items()}
 
     def parts(self) -> Iterator[Part]:
         if (kind := self.root.get("type")) not in _KINDS:
             raise InputError(f"{self.path} is VTK {kind} data, which is not read. {RESAVE}")
         for piece in self.root.findall(f"{kind}/Piece"):
-            if kind in ("UnstructuredGrid", "PolyData"):
-                if not int(piece.get("NumberOfPoints")):
-                    continue
-                points, blocks = self.values(piece.find("Points/DataArray")), self.cells(piece)
+            unstructured = kind in ("UnstructuredGrid", "PolyData")
+            if unstructured and not int(piece.get("NumberOfPoints")):
+                continue
+            on_nodes, on_cells = self.named(piece, "PointData"), self.named(piece, "CellData")
+            if unstructured:
+                points, cells = self.values(piece.find("Points/DataArray")), self.cells(piece)
             else:
-                points, blocks = self.grid(self.root.find(kind), piece)
-            yield Part(
-                points,
-                blocks,
-                self.named(piece, "PointData", len(points)),
-                self.named(piece, "CellData", sum(len(cells) for _, cells in blocks)),
-                self.field_data(),
-            )
+                values = max(map(len, [*on_nodes.values(), *on_cells.values()]), default=0)
+                points, cells = self.grid(self.root.find(kind), piece, values)
+            yield Part(points, cells, on_nodes, on_cells, self.field_data())
 
-    def grid(self, whole: Any, piece: Any) -> tuple[Array, Blocks]:
-        """The points of a structured piece, x running fastest, and the boxes between them."""
+    def grid(self, whole: Any, piece: Any, values: int) -> tuple[Array, Cells]:
+        """The points of a structured piece whose longest array has so many `values`, and the boxes between them."""
 
         def numbers(element: Any, key: str, default: str) -> Array:
             return np.array(element.get(key, default).split(), dtype=float)
 
-        axes = [np.arange(low, high + 1) for low, high in numbers(piece, "Extent", "").reshape(3, 2)]
+        extent = numbers(piece, "Extent", "").reshape(3, 2)
+        if not values:
+            raise InputError(f"{self.path} has no arrays on its grid.")
+        if not np.fmax(np.ptp(extent, axis=1), 1).prod() <= values:
+            raise ValueError(f"its extent needs more than {values} values")
+        axes = [np.arange(low, high + 1) for low, high in extent]
+        shape = list(map(len, axes))
         if whole.tag == "RectilinearGrid":
             axes = [self.values(each).ravel() for each in piece.findall("Coordinates/DataArray")]
-        if whole.tag == "StructuredGrid":
-            points = self.values(piece.find("Points/DataArray"))
-        else:
-            points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], -1).reshape(-1, 3)
+            if list(map(len, axes)) != shape:
+                raise ValueError("its coordinates do not fit its extent")
+        points = self.values(piece.find("Points/DataArray")) if whole.tag == "StructuredGrid" else grid_points(axes)
         if whole.tag == "ImageData":
             turn = numbers(whole, "Direction", "1 0 0 0 1 0 0 0 1").reshape(3, 3)
             points = numbers(whole, "Origin", "0 0 0") + (points * numbers(whole, "Spacing", "1 1 1")) @ turn.T
-        return points, box_cells(np.arange(len(points)).reshape([len(axis) for axis in axes[::-1]]), x_last=True)
+        return points, grid_cells(shape)
 
-    def cells(self, piece: Any) -> Blocks:
+    def cells(self, piece: Any) -> Cells:
         """In the order of the cell data."""
-        from meshio._vtk_common import vtk_cells_from_data, vtk_to_meshio_type
-
-        blocks = []
-        for tag in (tag for tag in ("Cells", *_POLY_DATA) if int(piece.get(f"NumberOf{tag}", 0))):
+        lists = []
+        for tag in (tag for tag in ("Cells", *POLY_DATA) if int(piece.get(f"NumberOf{tag}", 0))):
             arrays = {name: each.ravel().astype(np.int64) for name, each in self.named(piece, tag).items()}
-            corners, ends, types = arrays["connectivity"], arrays["offsets"], arrays.get("types", np.zeros(0))
-            if tag in _POLY_DATA:
-                by_size, other = _POLY_DATA[tag]
-                types = np.array([by_size.get(size, other) for size in np.diff(ends, prepend=0).tolist()])
-            for old, (new, order) in _ALIGNED.items():
-                firsts = ends[types == old, None] - len(order)
-                corners[firsts + np.arange(len(order))] = corners[firsts + order]
-                types[types == old] = new
-            if unknown := set(np.unique(types).tolist()) - (set(vtk_to_meshio_type) - {_POLYHEDRON}):
-                what = "polyhedral cells" if _POLYHEDRON in unknown else f"cells of VTK's type {min(unknown)}"
-                raise InputError(f"{self.path} has {what}, which are not read. {RESAVE}")
-            blocks += [(each.type, each.data) for each in vtk_cells_from_data(corners, ends, types, {})[0]]
-        return blocks
+            sizes = np.diff(arrays["offsets"], prepend=0)
+            kinds = poly_kinds(tag, sizes) if tag in POLY_DATA else arrays["types"]
+            cells = Cells(kinds, sizes, arrays["connectivity"])
+            lists.append(cells._replace(faces=_faces(arrays, kinds == POLYHEDRON)) if POLYHEDRON in kinds else cells)
+        cells = Cells.end_to_end(lists, [0] * len(lists))
+        return in_first_order(cells) if self.root.get("version", "") >= "2.1" else cells
+
+
+def _faces(arrays: dict[str, Array], polyhedra: Array) -> Array:
+    """As `Cells.faces`. Since VTK 9.4, a file lists the faces, and then which of them each cell has."""
+    if "faces" in arrays:
+        faces = arrays["faces"]
+    else:
+        listed = np.split(arrays["face_connectivity"], arrays["face_offsets"][:-1])
+        owned = np.split(arrays["polyhedron_to_faces"], arrays["polyhedron_offsets"][:-1])
+        entries: list[int] = []
+        for k in np.flatnonzero(polyhedra):
+            entries.append(len(owned[k]))
+            for face in owned[k]:
+                entries += [len(listed[face]), *listed[face].tolist()]
+        faces = np.array(entries, np.int64)
+    if len(face_layout(faces)[1]) != polyhedra.sum():
+        raise ValueError("its faces are not those of its polyhedra")
+    return faces

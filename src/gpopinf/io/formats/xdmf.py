@@ -1,8 +1,10 @@
-"""XDMF. meshio names the cells; its own reader would keep one of several collections, and refuses version 2."""
+"""XDMF. meshio's reader would keep one of several collections, and refuses version 2."""
 
 import io
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -10,15 +12,17 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.arrays.meshes import Blocks, mesh_fields, mesh_grid
+from gpopinf.io.arrays.meshes import POINTS, SIZES, cell_grid, mesh_fields
 from gpopinf.io.files.atomic import PathLike, write_with_parts
 from gpopinf.io.formats.viewed import Viewed
+from gpopinf.io.formats.xdmf_cells import cells_of_topology, mixed_topology
 from gpopinf.io.formats.xml_files import listed_file, parse_xml, xml_text
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 _RESAVE = "Open it in ParaView, apply Merge Blocks, and save it as .pvd."
+_POINTER = re.compile(r"xpointer\((/.*?)(?:\[(\d+)\])?/(?:\*|Topology|Geometry)")  # the grids, and which of them
 
 
 def members(path: PathLike) -> list[Path]:
@@ -35,7 +39,7 @@ def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Datas
     """Each step in turn. Grids with one time, as there are with a collection for each field, are one step."""
     import h5py
 
-    root, steps = parse_xml(path), dict[Any, list[Any]]()
+    root = parse_xml(path)
     if any(grid.get("CollectionType") == "Spatial" and len(grid.findall("Grid")) > 1 for grid in root.iter("Grid")):
         raise InputError(f"{path} has several blocks for each time, which are not read. {_RESAVE}")
     with ExitStack() as stack:
@@ -60,52 +64,63 @@ def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Datas
                 [int(size) for size in item.get("Dimensions", "-1").split()]
             )
 
-        listed: dict[Any, float] = {}
-        for parent in root.iter("Grid"):
-            if (time := parent.find("Time")) is not None and time.get("TimeType") == "List":
-                listed |= dict(zip(parent.findall("Grid"), values(time).ravel().tolist(), strict=True))
-            elif time is not None and time.get("Value"):
-                listed |= {grid: float(time.get("Value")) for grid in parent.iter("Grid")}
-        for k, grid in enumerate(grid for grid in root.iter("Grid") if grid.find("Attribute") is not None):
-            steps.setdefault(listed.get(grid, f"step {k}"), []).append(grid)
-        shape = None
-        for time, grids in steps.items():
-            own = [grids[0].find(tag) for tag in ("Topology", "Geometry")]
-            if shape is None or None not in own:
-                topology, geometry = (
-                    next(root.iter(tag)) if each is None else each
-                    for tag, each in zip(("Topology", "Geometry"), own, strict=True)
-                )
-                if "Mesh" in (kind := topology.get("TopologyType") or topology.get("Type")) or len(geometry) != 1:
-                    raise InputError(
-                        f"{path} has a structured grid, which is not read. Give its HDF5 file. Or: {_RESAVE}"
-                    )
-                points = values(geometry).reshape(
-                    -1, len(geometry.get("GeometryType") or geometry.get("Type") or "XYZ")
-                )
-                blocks = _blocks(kind, values(topology).astype(int), topology)
-                shape, counts = (
-                    mesh_grid(points, blocks),
-                    {"Node": len(points), "Cell": sum(len(cells) for _, cells in blocks)},
-                )
+        mesh = None
+        for time, grids in _steps(root, values).items():
+            if (own := _mesh_of(grids[0], root, mesh)) != mesh:
+                mesh, grid = own, _grid(*own, values, str(path))
+                counts = {"Node": grid[POINTS].shape[0], "Cell": grid[SIZES].size}
             found: dict[str, dict[str, Array]] = {"Node": {}, "Cell": {}}
-            for attribute in (each for grid in grids for each in grid.findall("Attribute")):
-                centre = attribute.get("Center", "Node")
-                if centre not in found or attribute.get("ItemType") or attribute.get("Name") in found[centre]:
-                    raise InputError(f"{path}: '{attribute.get('Name')}' is not one array on nodes or cells. {_RESAVE}")
-                found[centre][attribute.get("Name")] = values(attribute).reshape(counts[centre], -1)
+            for attribute in (each for member in grids for each in member.findall("Attribute")):
+                centre, name = attribute.get("Center", "Node"), attribute.get("Name")
+                if centre not in found or attribute.get("ItemType") or name in found[centre]:
+                    raise InputError(f"{path}: '{name}' is not one array on nodes or cells. {_RESAVE}")
+                array = values(attribute)
+                if array.size % counts[centre] or (array.ndim > 1 and len(array) not in (1, counts[centre])):
+                    raise InputError(f"{path}: '{name}' is not on the {counts[centre]} {centre.lower()}s of the mesh.")
+                found[centre][name] = array.reshape(counts[centre], -1)
             moment = {} if isinstance(time, str) or settings.dt is not None else {"time": time}
-            yield f"{path}: {time}", xr.Dataset(mesh_fields(found["Node"], found["Cell"]), {**shape, **moment})
+            yield f"{path}: {time}", xr.Dataset(mesh_fields(found["Node"], found["Cell"]), {**grid, **moment})
 
 
-def _blocks(kind: str, cells: Array, topology: Any) -> Blocks:
-    from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+def _steps(root: Any, values: Callable[..., Array]) -> dict[Any, list[Any]]:
+    """The grids with arrays, by time. Beside grids in time, one without, such as a boundary's tags, is no step."""
+    listed: dict[Any, float] = {}
+    for parent in root.iter("Grid"):
+        if (time := parent.find("Time")) is not None and time.get("TimeType") == "List":
+            listed |= dict(zip(parent.findall("Grid"), values(time).ravel().tolist(), strict=True))
+        elif time is not None and time.get("Value"):
+            listed |= {grid: float(time.get("Value")) for grid in parent.iter("Grid")}
+    filled = [grid for grid in root.iter("Grid") if grid.find("Attribute") is not None]
+    in_series = {grid for each in root.iterfind(".//Grid[@CollectionType='Temporal']") for grid in each.iter("Grid")}
+    steps: dict[Any, list[Any]] = {}
+    for k, grid in enumerate([grid for grid in filled if grid in listed or grid in in_series] or filled):
+        steps.setdefault(listed.get(grid, f"step {k}"), []).append(grid)
+    return steps
 
-    if kind.lower() == "mixed":
-        return [(block.type, block.data) for block in translate_mixed_cells(cells.ravel())]
-    kinds = {name.lower(): each for name, each in xdmf_to_meshio_type.items()} | {"polygon": "polygon"}
-    count = int((topology.get("NumberOfElements") or topology.get("Dimensions") or str(len(cells))).split()[0])
-    return [(kinds[kind.lower()], cells.reshape(count, -1))]
+
+def _mesh_of(grid: Any, root: Any, earlier: tuple[Any, Any] | None) -> tuple[Any, Any]:
+    """A grid's Topology and Geometry: its own, those that it includes, the `earlier` step's, or the file's first."""
+    holders = [grid]
+    for include in (each for each in grid if each.tag.endswith("}include")):
+        if pointer := _POINTER.match(include.get("xpointer", "")):
+            named = root.findall("." + pointer[1].removeprefix("/Xdmf"))
+            holders += named[int(pointer[2] or 1) - 1 :]
+    found = []
+    for k, tag in enumerate(("Topology", "Geometry")):
+        stated = (each for holder in holders for each in holder.findall(tag))
+        found.append(next(chain(stated, [earlier[k]] if earlier else root.iter(tag))))
+    return found[0], found[1]
+
+
+def _grid(topology: Any, geometry: Any, values: Callable[..., Array], path: str) -> dict[str, xr.Variable]:
+    axes = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
+    if "mesh" in (topology.get("TopologyType") or topology.get("Type")).lower():
+        raise InputError(f"{path} has a structured grid, which is not read. Give its HDF5 file. Or: {_RESAVE}")
+    if "_" in axes:  # an array for each
+        points = np.column_stack([values(geometry, k).ravel() for k in range(len(axes.split("_")))])
+    else:
+        points = values(geometry).reshape(-1, len(axes))
+    return cell_grid(points, cells_of_topology(topology, values(topology).astype(np.int64), path).checked(len(points)))
 
 
 class _ForgivingFile(io.FileIO):
@@ -139,9 +154,9 @@ def write(forecast: xr.Dataset, path: PathLike) -> None:
     import h5py
 
     view, root = Viewed.of(forecast), ElementTree.Element("Xdmf", Version="3.0")
-    domain, topology, keys = ElementTree.SubElement(root, "Domain"), _mixed_topology(view.blocks), {}
+    domain, topology, keys = ElementTree.SubElement(root, "Domain"), mixed_topology(view.cells), {}
     series = ElementTree.SubElement(domain, "Grid", Name="forecast", GridType="Collection", CollectionType="Temporal")
-    count = str(sum(len(cells) for _, cells in view.blocks))
+    count = str(len(view.cells.kinds))
 
     def add(file: Any, grid: Any, tag: str, key: str, array: Array, **attributes: str) -> None:
         if key not in file:
@@ -176,15 +191,3 @@ def write(forecast: xr.Dataset, path: PathLike) -> None:
         return xml_text(root)
 
     write_with_parts(path, f"{Path(path).suffix}.h5", write_values, index)
-
-
-def _mixed_topology(blocks: Blocks) -> Array:
-    from meshio.xdmf.common import meshio_type_to_xdmf_index
-
-    codes, rows = meshio_type_to_xdmf_index | {"polygon": 3}, []
-    for kind, cells in blocks:
-        if kind not in codes:
-            raise InputError(f"XDMF has no cells of the kind {kind}. Write the forecast to a .pvd file.")
-        head = [codes[kind], cells.shape[1]] if codes[kind] <= 3 else [codes[kind]]  # these three state their size
-        rows.append(np.hstack([np.tile(head, (len(cells), 1)), cells]).ravel())
-    return np.concatenate(rows).astype(np.int64)

@@ -11,7 +11,8 @@ from gpopinf.dynamics.signal import Signal
 from gpopinf.io.arrays.grids import like as like
 from gpopinf.io.arrays.grids import variable_names as variable_names
 from gpopinf.io.files import streaming
-from gpopinf.io.files.store import kind_of, stamp
+from gpopinf.io.files.store import get_json, kind_of, note, stamp
+from gpopinf.io.observations.doubts import keeping_doubts
 from gpopinf.io.observations.inputs import (
     INPUT_VARIABLES,
     attach_inputs,
@@ -22,7 +23,7 @@ from gpopinf.io.observations.inputs import (
     without_states,
 )
 from gpopinf.io.observations.reading import describe_source
-from gpopinf.io.observations.runs import read_runs, warn_of_restarts
+from gpopinf.io.observations.runs import Run, read_runs, warn_of_restarts
 from gpopinf.io.parsing.clock import ROUNDING, Clock
 from gpopinf.io.parsing.names import any_by_number, select_variables
 from gpopinf.runtime import limits
@@ -38,6 +39,7 @@ def trajectory_count(observations: xr.Dataset) -> int:
     return int(observations[TRAJECTORY].values.max()) + 1
 
 
+@keeping_doubts
 def read_observations(
     sources: Sequence[Any],
     settings: ReadSettings,
@@ -50,14 +52,23 @@ def read_observations(
 
     The inputs that equations name are `needed`, and stay even if the data have those columns too.
     """
-    if not sources:
-        raise InputError("no data was given.")
-    runs = read_runs(sources, settings)
-    clock = clock or _earliest([own for _, _, own in runs])
+    return observations_of(read_runs(sources, settings), settings, inputs, clock, needed)
+
+
+def observations_of(
+    runs: Sequence[Run],
+    settings: ReadSettings,
+    inputs: Sequence[Any] = (),
+    clock: Clock | None = None,
+    needed: Sequence[str] = (),
+) -> xr.Dataset:
+    """As `read_observations`, for runs that are read already."""
+    clock = clock or _earliest([run.clock for run in runs])
     pieces: list[xr.Dataset] = []
     names: list[str] = []
     signals: list[Signal] = []
-    for label, dataset, own in runs:
+    for source, dataset, own in runs:
+        label = describe_source(source)
         if kind_of(dataset) != "observations":
             pieces.append(_on_clock(dataset, clock, label))
             continue
@@ -81,7 +92,13 @@ def read_observations(
     if names and len(signals) != len(pieces):
         raise InputError("only some of the trajectories have inputs; give --inputs once for each.")
     observations = assemble(pieces, clock, names, signals)
-    observations.attrs["reading"] = runs[0][1].attrs.get("reading") or _understood(observations, runs[0][1], clock)
+    head = runs[0].piece
+    observations.attrs["reading"] = head.attrs.get("reading") or _understood(observations, head, clock)
+    for name in ("warnings", "fit_warnings"):
+        if stored := [text for run in runs if kind_of(run.piece) for text in get_json(run.piece, name, [])]:
+            note(observations, name, *stored)
+    if "found_positions" in head.attrs:  # so that later files are read alike
+        settings = settings.model_copy(update={"space": head.attrs["found_positions"]})
     return stamp(observations, "observations", settings)
 
 
@@ -100,6 +117,8 @@ def _understood(observations: xr.Dataset, first: xr.Dataset, clock: Clock) -> st
     shown = [f"{name} ({shape})" if shape else name for name, shape in zip(names, shapes, strict=False)]
     more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
     files = f"{first.attrs['joined']} files are one run; " if "joined" in first.attrs else ""
+    more += f"; positions {', '.join(first.attrs['found_positions'])}" if "found_positions" in first.attrs else ""
+    more += f"; left out as counters: {first.attrs['counters']}" if "counters" in first.attrs else ""
     return f"{files}{time}{f', in {unit}' if unit else ''}; variables {', '.join(shown)}{more}"
 
 

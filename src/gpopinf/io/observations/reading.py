@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,21 +12,30 @@ import xarray as xr
 
 from gpopinf.io.arrays.array_files import from_arrays
 from gpopinf.io.arrays.components import split_variable
-from gpopinf.io.arrays.datasets import from_dataset, mask_invalid, time_of, times_in
+from gpopinf.io.arrays.datasets import from_dataset, mask_invalid
 from gpopinf.io.arrays.groups import Groups, from_groups
 from gpopinf.io.arrays.joining import joined
-from gpopinf.io.arrays.pieces import BARE_NAME, is_snapshot, timed_piece
+from gpopinf.io.arrays.pieces import BARE_NAME, is_snapshot
 from gpopinf.io.files import streaming
 from gpopinf.io.files.netcdf import open_netcdf
-from gpopinf.io.files.store import get_json, kind_of
+from gpopinf.io.files.store import get_json
 from gpopinf.io.formats.catalogue import EXODUS, TABLE, format_of
 from gpopinf.io.formats.exodus import is_exodus
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.parsing.names import hints_at_time, is_counter, netcdf_name, select_variables, time_rank, unused
+from gpopinf.io.parsing.names import (
+    NoSuchColumnsError,
+    SomeVariables,
+    hints_at_time,
+    is_counter,
+    labels_rows,
+    netcdf_name,
+    select_variables,
+    time_rank,
+    unused,
+)
 from gpopinf.io.parsing.time_choice import Candidate
 from gpopinf.io.tables.columns import Table, frame_table
 from gpopinf.io.tables.tables import from_table
-from gpopinf.runtime.arrays import Array, check_finite
+from gpopinf.runtime.arrays import check_finite
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
 
@@ -129,7 +138,7 @@ def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
     elif isinstance(raw, Groups):
         piece = from_groups(raw, whole, label)
     elif isinstance(raw, Iterator):
-        piece = joined(((name, from_dataset(step, whole, name)) for name, step in raw), whole, label)
+        piece = joined(_step_pieces(raw, whole, label), whole, label)
     else:
         piece = from_arrays(raw, whole, label)
     if settings.split:
@@ -141,8 +150,35 @@ def read_source(source: Any, settings: ReadSettings, label: str) -> xr.Dataset:
         raise InputError(f"{label} holds no values.")
     piece = _without_unwritten(_cleaned(piece, label), label)
     if settings.variables is None:
-        _warn_of_clocks(piece, label)
+        _warn_of_clocks(piece := _without_counters(piece), label)
     return piece
+
+
+def _step_pieces(steps: Iterator[Any], settings: ReadSettings, label: str) -> Iterator[tuple[str, xr.Dataset]]:
+    """An index may list each variable's steps apart, so an entry need have only some of those asked for."""
+    some, names = SomeVariables.of(settings), dict[str, None]()
+    for name, step in steps:
+        names |= dict.fromkeys(map(str, step.data_vars))
+        with suppress(NoSuchColumnsError):
+            yield name, from_dataset(step, some, name)
+    if names:
+        select_variables(list(names), settings, label)
+
+
+def _without_counters(piece: xr.Dataset) -> xr.Dataset:
+    """Without the numbers of the rows or of a solver's iterations, unless there is nothing else."""
+    counters = {}
+    for name in map(str, piece.data_vars):
+        field = piece.variables[name]
+        own = str(field.attrs.get("long_name", name)) if name[0] == "_" else name
+        if not (is_counter(own) or labels_rows(own)) or field.ndim > 1 or field.dtype.kind == "c":
+            continue
+        values = Candidate(name, field.values)
+        if not (field.values % 1).any() and (values.even or "iter" in own.casefold()):
+            counters[name] = own
+    if not counters or len(counters) == len(piece.data_vars):
+        return piece
+    return piece.drop_vars(counters).assign_attrs(counters=", ".join(counters.values()))
 
 
 def _warn_of_clocks(piece: xr.Dataset, label: str) -> None:
@@ -223,22 +259,3 @@ def without_residues(piece: xr.Dataset, label: str) -> xr.Dataset:
                     f"{label}: the imaginary part of '{name}' is {residue / size:.1g} of the real part, and is dropped."
                 )
     return piece.assign(real) if real else piece
-
-
-def read_times(source: Any, clock: Clock, settings: ReadSettings) -> Array:
-    """The times, (m,), as numbers on `clock` and in the file's order."""
-    label, source = describe_source(source), open_source(source)
-    raw = read_raw(source, settings, label)
-    raw = raw[""] if isinstance(raw, Groups) else raw
-    if isinstance(raw, xr.Dataset) and kind_of(raw) == "observations":
-        times = xr.DataArray(Clock.of(raw).coordinate(raw["time"].values))
-    elif isinstance(raw, xr.Dataset) and (choice := time_of(raw, settings, label)) and choice.name in raw.variables:
-        own = raw.variables[choice.name]
-        times = timed_piece({}, {}, times_in(own, label), choice, own.attrs.get("units"))["time"]
-    elif isinstance(raw, Table):
-        times = from_table(raw, times_only=True)["time"]
-    else:
-        times = read_source(source, settings, label)["time"]
-    if not times.size:
-        raise InputError(f"{label} holds no times.")
-    return clock.numbers(np.asarray(times.values), label, times.attrs.get("units"))

@@ -1,130 +1,170 @@
-"""Which sources are runs of their own, and which are the steps or restarts of one."""
+"""Which sources are runs of their own, and which are the steps, restarts or variables of one."""
 
-import glob
-import os
-import warnings
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from itertools import combinations, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from gpopinf.io.arrays import steps
-from gpopinf.io.arrays.joining import joined
+from gpopinf.io.arrays.joining import are_disjoint, merged, same_times
 from gpopinf.io.arrays.pieces import has_own_times
-from gpopinf.io.files.store import check_format, kind_of
-from gpopinf.io.formats.catalogue import named_by
-from gpopinf.io.observations.reading import describe_source, is_path, open_source, read_source, without_residues
+from gpopinf.io.files.store import kind_of
+from gpopinf.io.observations.doubts import held_back, issue
+from gpopinf.io.observations.reading import describe_source, is_path, without_residues
+from gpopinf.io.observations.series_of_files import NotStepsError, are_profiles, read_piece, read_series
+from gpopinf.io.observations.sources import by_folder, expanded, is_collection, members_of, times_in_names
 from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.parsing.names import natural_key
+from gpopinf.io.parsing.names import NoSuchColumnsError, SomeVariables, natural_key
+from gpopinf.io.parsing.time_choice import GUESSES
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
 
-Run = tuple[str, xr.Dataset, Clock]  # its label, a piece or stored observations, and the clock it would have alone
 _ALIKE = 0.05  # of a variable's spread: restarts agree this well where they overlap
 
 
-class _NotSteps(Exception):
-    """A later file holds more than one time."""
+class Run(NamedTuple):
+    """One trajectory as it was read; or several, if they were stored as observations."""
+
+    source: Any  # its folder or its first file, or the data themselves
+    piece: xr.Dataset
+    clock: Clock  # the one that it would have alone
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return describe_source(self.source)
 
 
-def expanded(sources: Sequence[Any]) -> list[Any]:
-    """With each pattern, such as steps/*.vtu, replaced by its files in natural order."""
-    found = []
-    for source in sources:
-        pattern = is_path(source) and not os.path.exists(source)  # noqa: PTH110
-        found += (pattern and sorted(glob.glob(os.fspath(source)), key=natural_key)) or [source]  # noqa: PTH207
-    return found
+def read_runs(sources: Sequence[Any], settings: ReadSettings, *, several: bool = False) -> list[Run]:
+    """One run for each source; but one for a folder, an inner list, a series of steps, or files of different variables.
+
+    Steps in several folders or patterns are one run if they follow one another, unless there must be `several`.
+    """
+    if not sources:
+        raise InputError("no data was given.")
+    try:
+        return _with_variables_together(_runs(sources, settings, several), settings)
+    except NoSuchColumnsError:
+        if (some := SomeVariables.of(settings)) is settings:
+            raise
+        runs = []
+        with suppress(InputError), held_back() as caught:  # each file may have only some
+            runs = _with_variables_together(_runs(sources, some, several), some)
+        if not runs or any(run.piece.data_vars.keys() != set(some.variables or ()) for run in runs):
+            raise
+        issue(caught)
+        return runs
 
 
-def files_behind(sources: Sequence[str]) -> list[str]:
-    """Every file that reading these would open: those of a pattern, an index or a folder."""
-    files = []
-    for path in map(Path, expanded(sources)):
-        kind = named_by(path)
-        files += [path] if not path.is_dir() else sorted(each for each in path.rglob("*") if each.is_file())
-        with suppress(InputError, SyntaxError, OSError):  # reading reports these
-            files += kind.members(path) if kind and kind.members else []
-    return list(dict.fromkeys(map(str, files)))
+def _runs(sources: Sequence[Any], settings: ReadSettings, several: bool) -> list[Run]:
+    files, as_one = expanded(sources), settings.model_copy(update={"join": True})
+    if any(map(is_collection, files)):
+        if len(files) == 1:
+            members = members_of(files[0])
+            run = _series(members, as_one) if len(members) > 1 else _single(members[0], settings)
+            return [run._replace(source=files[0]) if is_path(files[0]) else run]
+        runs = [run for each in (sources if len(sources) > 1 else files) for run in _runs([each], settings, several)]
+        return [_series(members_of(files), as_one)] if settings.join and not several and _are_stages(runs) else runs
+    if len(files) == 1:
+        return [_single(files[0], settings)]
+    if not (settings.join or are_profiles(files, settings)):
+        first = _single(files[0], settings)
+        # A row for each of several experiments is no series of steps.
+        is_field = any(each.ndim > 1 for each in first.piece.data_vars.values())
+        if first.piece.sizes["time"] > 1 or not (settings.all_required or is_field):
+            return _whole_runs([first, *(_single(each, settings) for each in files[1:])])
+    patterns = len(sources) > 1 and all(len(expanded([each])) > 1 for each in sources)
+    groups = [[each] for each in sources] if patterns else by_folder(files)
+    if len(groups) > 1:
+        with held_back() as caught:
+            runs = [run for group in groups for run in _runs(group, settings, several)]
+        timed = all(has_own_times(run.piece) for run in runs)
+        if several or (not _are_stages(runs) if timed else patterns and not settings.join):
+            issue(caught)
+            return runs
+        if not (timed or settings.join):
+            warn(
+                f"the steps in {len(runs)} folders are read as one run. If each is a run, give the folders themselves."
+            )
+    try:
+        return [_series(files, settings)]
+    except NotStepsError:
+        return _whole_runs([_single(each, settings) for each in files])
 
 
-def read_runs(sources: Sequence[Any], settings: ReadSettings) -> list[Run]:
-    """One run for each source; or one in all, with --join or if each source holds one time."""
-    sources = expanded(sources)
-    if len(sources) > 1 and settings.join:
-        return [_joined(sources, settings)]
-    runs = [_run(describe_source(sources[0]), _piece(sources[0], settings), settings)]
-    first = runs[0][1]
-    # A row for each of several experiments is no series of steps.
-    if (
-        len(sources) > 1
-        and first.sizes["time"] == 1
-        and (settings.all_required or any(each.ndim > 1 for each in first.data_vars.values()))
-    ):
-        try:
-            return [_joined(sources, settings)]
-        except _NotSteps:
-            pass
-    runs += [_run(describe_source(source), _piece(source, settings), settings) for source in sources[1:]]
-    labels = [label for label, _, _ in runs]
-    if (
-        not any(has_own_times(piece) or kind_of(piece) for _, piece, _ in runs)
-        and steps.families(labels)
-        and len(runs) > first.sizes["time"] / 2
-    ):
+def _single(source: Any, settings: ReadSettings) -> Run:
+    return _run(source, read_piece(source, settings), settings)
+
+
+def _series(sources: Sequence[Any], settings: ReadSettings) -> Run:
+    return _run(sources[0], read_series(sources, settings), settings)
+
+
+def _run(source: Any, piece: xr.Dataset, settings: ReadSettings) -> Run:
+    if kind_of(piece) == "observations":
+        return Run(source, piece, Clock.of(piece))
+    clock = replace(Clock.starting_at(piece["time"], piece.attrs["time_name"]), date_order=settings.date_order)
+    return Run(source, without_residues(piece, describe_source(source)), clock)
+
+
+def _are_stages(runs: Sequence[Run]) -> bool:
+    """Whether they follow one another: each has times, and starts nearer to the last one's end than to its start."""
+    if not all(has_own_times(run.piece) for run in runs):
+        return False
+    times = [runs[0].clock.numbers(run.piece["time"].values, run.label) for run in runs]
+    spans = sorted((each.min(), each.max()) for each in times)
+    return all(later > (start + end) / 2 for (start, end), (later, _) in pairwise(spans))
+
+
+def _whole_runs(runs: list[Run]) -> list[Run]:
+    """With a warning, if they look like the steps of one."""
+    labels, first = [run.label for run in runs], runs[0].piece
+    timeless = not any(has_own_times(run.piece) or kind_of(run.piece) for run in runs)
+    if timeless and steps.families(labels) and len(runs) > first.sizes["time"] / 2:
         warn(
             f"{len(runs)} numbered files are read as as many runs. If each is one snapshot, give "
             "--join and no --time-axis."
         )
+    if first.attrs.get("time_reason") in GUESSES and times_in_names(labels) and same_times(first, runs[-1].piece):
+        warn(
+            f"{len(runs)} files such as {labels[0]} are read as as many runs, with their first column as time. "
+            "If that is a position, and the numbers in their paths are the times, give --join."
+        )
     return runs
 
 
-def _piece(source: Any, settings: ReadSettings) -> xr.Dataset:
-    label, source = describe_source(source), open_source(source)
-    if isinstance(source, xr.Dataset) and "gpopinf_format" in source.attrs:
-        check_format(source, label)
-        if kind_of(source) == "observations":
-            return source
-        if kind_of(source) != "forecast":
-            raise InputError(f"{label} is a gpopinf {kind_of(source)} file, not data.")
-    piece = read_source(source, settings, label)
-    if piece["time"].isnull().any():
-        raise InputError(f"{label}: some of the times are missing.")
-    return piece
-
-
-def _run(label: str, piece: xr.Dataset, settings: ReadSettings) -> Run:
-    if kind_of(piece) == "observations":
-        return label, piece, Clock.of(piece)
-    clock = replace(Clock.starting_at(piece["time"], piece.attrs["time_name"]), date_order=settings.date_order)
-    return label, without_residues(piece, label), clock
-
-
-def _joined(sources: list[Any], settings: ReadSettings) -> Run:
-    if all(map(is_path, sources)):
-        sources = sorted(sources, key=lambda path: natural_key(os.path.splitext(path)[0]))  # noqa: PTH122
-
-    def pieces() -> Iterator[tuple[str, xr.Dataset]]:
-        said = set()
-        for source in sources:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                label, piece = describe_source(source), _piece(source, settings)
-            for each in caught:  # once, and not for each of thousands of files
-                if (text := str(each.message).replace(label, "")) not in said:
-                    said.add(text)
-                    warnings.warn(each.message, stacklevel=1)
-            if piece.sizes["time"] > 1 and not settings.join:
-                raise _NotSteps
-            if kind_of(piece):
-                raise InputError(f"{label} holds observations that are read already, which --join does not take.")
-            yield label, piece
-
-    label = f"the series from {describe_source(sources[0])}"
-    return _run(label, joined(pieces(), settings, label).assign_attrs(joined=len(sources)), settings)
+def _with_variables_together(runs: list[Run], settings: ReadSettings) -> list[Run]:
+    """Those with the same times and no variable in common, as one. For an ODE they are experiments of their own."""
+    if len(runs) < 2 or not settings.all_required or any(kind_of(run.piece) for run in runs):
+        return runs
+    kinds: dict[frozenset[Any], list[Run]] = {}
+    for run in runs:
+        kinds.setdefault(frozenset(run.piece.data_vars), []).append(run)
+    lists = list(kinds.values())
+    if len(lists) == 1 or len(set(map(len, lists))) > 1:
+        return runs
+    if not all(are_disjoint(first[0].piece, second[0].piece) for first, second in combinations(lists, 2)):
+        return runs
+    together = list(zip(*(sorted(each, key=lambda run: natural_key(run.label)) for each in lists), strict=True))
+    # The k-th files of each variable are one run's only if, in every run, the same words tell them apart.
+    words = [[set(re.split(r"[\W_]", run.label)) for run in group] for group in together]
+    if len({tuple(frozenset(each ^ own[0]) for each in own) for own in words}) > 1:
+        raise InputError(
+            f"the files hold different variables of {len(together)} runs, and their names do not say which belong "
+            "together. Put each run's files in a folder, and give the folders."
+        )
+    whole = {
+        id(group[0]): merged([(run.label, run.piece) for run in group]).assign_attrs(
+            joined=sum(run.piece.attrs.get("joined", 1) for run in group)
+        )
+        for group in together
+    }
+    return [run._replace(piece=whole[id(run)]) for run in lists[0]]
 
 
 def warn_of_restarts(pieces: Sequence[xr.Dataset]) -> None:

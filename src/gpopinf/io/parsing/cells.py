@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpopinf.io.parsing.dates import CLOCK, NUMERIC_DATE, YEAR_MONTH, ZONE
+from gpopinf.io.parsing.dates import CLOCK, NUMERIC_DATE, YEAR_MONTH, YEARLESS, ZONE
 from gpopinf.io.parsing.dates import parse_dates as parse_dates
 from gpopinf.runtime.errors import InputError
 
@@ -74,7 +74,7 @@ def kind_of_cell(cell: str) -> str:
     if cell.casefold() in _MISSING:
         return "missing"
     date = NUMERIC_DATE.fullmatch(cell)
-    if (date and len(date[4]) != 3) or YEAR_MONTH.fullmatch(cell) or CLOCK.fullmatch(cell):
+    if (date and len(date[4]) != 3) or YEAR_MONTH.fullmatch(cell) or CLOCK.fullmatch(cell) or YEARLESS.fullmatch(cell):
         return "date"
     if _NUMBER.fullmatch(cell):
         return "number"

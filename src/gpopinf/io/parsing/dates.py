@@ -11,13 +11,21 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, warn
 
 NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?!\d)(.*)")
+YEARLESS = re.compile(r"(\d\d?)[-/.](\d\d?)\.?\s+(\d\d?:\d\d.*)")  # as 07/25 01:00:00
 YEAR_MONTH = re.compile(r"(\d{4})[-/](\d{1,2})")
 CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?(?:\s*([AaPp])\.?[Mm]\.?)?")
 ZONE = re.compile(r"(?<=[\dMm])\s*\(?\b(?![AP]M\b)([A-Z]{2,4}T|UTC|MSK|MES?Z)\s*(?:([-+])(\d\d?):?(\d\d)?)?\)?$")
 _MONTH_AND_NUMBER = re.compile(r"[^\W\d]{3,}\W*(\d\d?)|(\d\d?)\W*[^\W\d]{3,}\.?")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
 _CENTURY_PIVOT = 69  # as in POSIX: 68 is 2068 and 69 is 1969
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT = {
+    6: ["%Y%m", "%y%m%d"],
+    7: ["%Y%j"],
+    8: ["%Y%m%d"],
+    10: ["%Y%m%d%H"],
+    12: ["%Y%m%d%H%M"],
+    14: ["%Y%m%d%H%M%S"],
+}
 _HOURS_EAST = {
     **{"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3},
     **{"MSK": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "HST": -10},
@@ -29,6 +37,9 @@ _SETTLED_BY = {"BST": ("GMT", 1), "CST": ("CDT", -6)}  # names of several zones,
 def parse_dates(cells: Sequence[str], order: str | None, source: str) -> Array:
     """datetime64 values, (m,), in UTC where a zone is given. One order of day, month and year must fit them all."""
     texts, offsets = _without_zones([cell.strip() for cell in cells], source)
+    if year := _missing_year(texts):
+        texts = [YEARLESS.sub(rf"\1/\2/{year} \3", text) for text in texts]
+        warn(f"{source}: dates such as '{cells[0].strip()}' have no year, and are taken to begin in {year}.")
     short = all((parts := NUMERIC_DATE.fullmatch(text)) and len(parts[1]) == len(parts[4]) == 2 for text in texts)
     readings, failures = {}, []
     for candidate in [order] if order else ["day-first", "month-first", *["year-first"] * short]:
@@ -45,7 +56,40 @@ def parse_dates(cells: Sequence[str], order: str | None, source: str) -> Array:
         raise InputError(f"{source}: '{max(failures)[1]}' is not a date like the others; write it as YYYY-MM-DD.")
     chosen = _likeliest(readings, cells, source)
     _check_years(texts, chosen, source)
-    return chosen
+    return _past_new_year(chosen) if year else chosen
+
+
+def _missing_year(texts: Sequence[str]) -> int | None:
+    """For dates that have none, a year that has their days."""
+    if not all(map(YEARLESS.fullmatch, texts)):
+        return None
+    return 2000 if any(re.match(r"0?2\D29|29\D0?2\D", text) for text in texts) else 2001
+
+
+def _past_new_year(dates: Array) -> Array:
+    """With a year added wherever they fall back from December to January."""
+    years = np.append(0, np.cumsum(np.diff(dates) < -np.timedelta64(300, "D")))
+    months = dates.astype("datetime64[M]")
+    return (months + (12 * years).astype("timedelta64[M]")) + (dates - months)
+
+
+def warn_of_clock_changes(dates: Array, source: str) -> None:
+    """Local time repeats an hour in autumn and skips one in spring, both at night."""
+    steps, hour = np.diff(dates), np.timedelta64(1, "h")
+    if len(steps) < 3 or not 0 * hour < (usual := np.median(steps)) <= hour:
+        return
+    days = dates[:-1].astype("datetime64[D]")
+    back = ((steps < 0 * hour) & (steps >= -hour)) | (steps == usual - hour)
+    seasonal = np.isin(days.astype("datetime64[M]").astype(int) % 12 + 1, (3, 4, 9, 10))
+    forward = (steps == usual + hour) & seasonal & np.is_busday(days, weekmask="Sun")
+    changes = np.flatnonzero((back | forward) & (dates[:-1] - days < 4 * hour))
+    if 0 < len(changes) <= 2 + np.ptp(days) / np.timedelta64(100, "D"):
+        k, (before, after) = changes[0], np.datetime_as_string(dates[changes[0] : changes[0] + 2], "m")
+        warn(
+            f"{source}: the dates step {'back' if back[k] else 'forward'} by an hour, from {before} to {after}, as "
+            "when the clocks change for daylight saving. If so, all later times are an hour off: write them in UTC, "
+            "or with their offsets, like +02:00."
+        )
 
 
 def _likeliest(readings: dict[str, Array], cells: Sequence[str], source: str) -> Array:
@@ -53,7 +97,9 @@ def _likeliest(readings: dict[str, Array], cells: Sequence[str], source: str) ->
     usual, *others = readings.values()
     # With the year and the day swapped, a month of days becomes thirty years.
     if year_first is not None and _is_ordered(year_first) and np.ptp(year_first) < min(map(np.ptp, readings.values())):
-        swap = not any(map(_is_ordered, readings.values()))
+        swap = all(
+            not _is_ordered(each) or _unevenness(each) > 10 * _unevenness(year_first) for each in readings.values()
+        )
         warn(
             f"{source}: in '{cells[0]}' the year is taken to come {'first' if swap else 'last'}. "
             "Confirm it with --date-order year-first, day-first or month-first."
@@ -66,6 +112,12 @@ def _likeliest(readings: dict[str, Array], cells: Sequence[str], source: str) ->
             "Say which with --date-order day-first or --date-order month-first."
         )
     return usual
+
+
+def _unevenness(times: Array) -> float:
+    """The longest step, beside the usual one."""
+    steps = np.diff(np.unique(times))
+    return float(steps.max() / np.median(steps)) if len(steps) else 1.0
 
 
 def _is_ordered(dates: Array) -> bool:
@@ -134,17 +186,29 @@ def _full_year(year: int) -> int:
 
 
 def compact_dates(numbers: Array, name: str) -> Array | None:
-    """Numbers such as 20200122 as dates, if every one is a date. Six or ten digits need a name that says so."""
-    if numbers.dtype.kind not in "fiu" or not len(numbers) or not np.isfinite(numbers).all() or (numbers % 1).any():
+    """Numbers such as 20200122 as dates, if every one is a date.
+
+    Those that could be seconds or counts need a name that says so, or must be more even as dates than as numbers.
+    """
+    if numbers.dtype.kind not in "fiu" or not len(numbers) or not np.isfinite(numbers).all():
         return None
-    digits, named = len(str(int(numbers[0]))), re.search("date|month|yyyy", name, re.IGNORECASE)
-    if digits not in _COMPACT or (digits in (6, 10) and not named):
+    digits, named = len(str(int(numbers[0]))), re.search("date|datum|month|yy", name, re.IGNORECASE)
+    fractions = numbers % 1  # of a day
+    if not 1e5 <= numbers.min() <= numbers.max() < 1e14 or (fractions.any() and digits != 8):
         return None
-    years = numbers // 10 ** (digits - 4)
-    if years.min() < (1000 if named else 1800) or years.max() > (2999 if named else 2200):
-        return None
-    dates = pd.to_datetime(numbers.astype(np.int64).astype(str), format=_COMPACT[digits], errors="coerce")
-    return None if dates.isna().any() else dates.to_numpy("datetime64[us]")
+    for pattern in _COMPACT.get(digits, ()):
+        years = numbers // 10 ** (digits - 4)
+        if "%Y" in pattern and not (1000 if named else 1800) <= years.min() <= years.max() <= (2999 if named else 2200):
+            continue
+        texts = numbers.astype(np.int64).astype(str)
+        parsed = pd.to_datetime(texts, format=pattern, errors="coerce")
+        if parsed.isna().any() or (parsed.strftime(pattern) != texts).any():
+            continue
+        dates = parsed.to_numpy("datetime64[us]") + np.round(86_400 * fractions).astype("timedelta64[s]")
+        certain = digits in (8, 12, 14) and not fractions.any()
+        if named or certain or _unevenness(numbers) > 2 * _unevenness(dates):
+            return dates
+    return None
 
 
 def _is_stopwatch(cells: Sequence[str]) -> bool:

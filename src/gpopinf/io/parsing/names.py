@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import ReadSettings
@@ -35,6 +35,7 @@ def same_units(first: str, second: str) -> bool:
     return len({tuple(time_unit(word) or word for word in text.split()) for text in (first, second)}) == 1
 
 
+BARE_NAME = "q"  # of an array that has none
 # In order of preference. Two names of one rank, such as year and month, are ambiguous.
 _TIME_NAMES = [
     {"time", "times", "date", "dates", "datetime", "timestamp", "date_time"},
@@ -44,7 +45,13 @@ _TIME_NAMES = [
 _HINT = re.compile(
     r"(?<![a-z])x?(times?|timestamps?|date(time)?|elapsed|epoch|zeit|datum|temps|tiempo|tempo|tijd)(?![a-z])"
 )
-_COUNTER = re.compile(r"(time)?[ _]?steps?|frames?|iter(ation)?s?|index|samples?|cycles?", re.IGNORECASE)
+_COUNTER = re.compile(r"(time)?[ _]?steps?|frames?|([a-z]+[ _])?iter(ation)?s?|index|samples?|cycles?", re.IGNORECASE)
+_ROW_LABEL = re.compile(r"#|record|scan|index|idx|id|row(names?)?|no|nr|seq(uence)?|unnamed: 0", re.IGNORECASE)
+_OTHER_TIME = re.compile(r"(?i)wall|cpu|exec|comput|incr|start|end(?![a-z])|final|max|min(?![a-z])")
+_AT_TIME = re.compile(
+    r"(.{0,200}?)(?:[\s_]?@[\s_]?\d+:)?[\s@(\[_,]{0,9}(?<![A-Za-z])(?:t|[Tt]ime)\s*=\s*"
+    r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:[\s_]*([a-zµ]+)(?![a-z=]))?\s*[)\]]?(.*)"
+)
 _POSITION = re.compile(
     r"((p|node|cell|mesh|pos|position|coords?|coordinates?|grid)[ _.:-]?)?"
     r"[xyz]([ _.-]?(c|pos|position|coord|coordinate))?"
@@ -54,7 +61,16 @@ _POSITION = re.compile(
 
 
 class NoSuchColumnsError(InputError):
-    """A source has none of the columns that are sought."""
+    """A source lacks columns that are sought."""
+
+
+class SomeVariables(ReadSettings):
+    """For one of a run's files, which need have only some of the `variables`."""
+
+    @classmethod
+    def of(cls, reading: ReadSettings) -> ReadSettings:
+        """`reading`, unless it asks for less already."""
+        return cls.parse(reading.model_dump()) if reading.variables and reading.all_required else reading
 
 
 def tidy(name: str) -> str:
@@ -80,7 +96,7 @@ def select(available: Sequence[str], wanted: Sequence[str] | None, source: str) 
     for name in available if wanted is None else wanted:
         found = name if name in exact else match(name, available)
         if found is None:
-            raise InputError(f"{source} has no variable '{name}'. {suggestion(name, available)}")
+            raise NoSuchColumnsError(f"{source} has no variable '{name}'. {suggestion(name, available)}")
         if found in chosen:
             raise InputError(f"{source}: the variable '{found}' is asked for twice.")
         chosen[found] = name
@@ -90,7 +106,7 @@ def select(available: Sequence[str], wanted: Sequence[str] | None, source: str) 
 def select_variables(available: Sequence[str], settings: ReadSettings, source: str) -> dict[str, str]:
     """`select` for `settings.variables`."""
     wanted = settings.variables
-    if wanted and not settings.all_required:
+    if wanted and (isinstance(settings, SomeVariables) or not settings.all_required):
         exact = set(wanted) & set(available)
         wanted = [name for name in wanted if name in exact or match(name, available) not in {None, *exact}]
         if not wanted:
@@ -138,10 +154,33 @@ def hints_at_time(name: str) -> bool:
     """Whether a word of this name means time, as in `Elapsed time` or `simTime`, but not in `time step`."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
     return (
-        bool(_HINT.search(words) and not re.search("step|delta|index", words))
+        bool(_HINT.search(words) and not re.search("step|delta|index|(?<![a-z])iter", words))
         or time_unit(words) is not None
         and len(words) > 2
     )
+
+
+def likeliest_time(names: Iterable[str]) -> str | None:
+    """Which of a step's scalars is its time. One that only hints at it comes last, and the computer's own never."""
+    ranks = {}
+    for name in names:
+        rank = 0 if name == "TimeValue" else None if name == "T" else time_rank(name)  # the first is VTK's own
+        if rank in (0, 1) or (hints_at_time(name) and not _OTHER_TIME.search(name)):
+            ranks[name] = 2 if rank is None else rank
+    return min(sorted(ranks), key=ranks.__getitem__, default=None)
+
+
+def stamped_names(names: Iterable[str]) -> dict[str, tuple[str, float, str]]:
+    """For each name such as `T (K) @ t=0.5 s`: the variable, the time and its unit.
+
+    What follows the time, such as `, k=2`, belongs to the variable only if it tells some apart.
+    """
+    found = {name: parts for name in names if "=" in name and (parts := _AT_TIME.fullmatch(name))}
+    differs = len({parts[4] for parts in found.values()}) > 1 or any("=" not in parts[4] for parts in found.values())
+    return {
+        name: ((parts[1] + parts[4] * differs).strip() or BARE_NAME, float(parts[2]), parts[3] or "")
+        for name, parts in found.items()
+    }
 
 
 def unit_in_time_name(name: str) -> str | None:
@@ -161,6 +200,11 @@ def is_counter(name: str) -> bool:
     """Whether this is a usual name for the number of a row or a step."""
     stem = re.sub(r"(?i)[ _](nr|no|number)\.?$", "", name)
     return bool(_COUNTER.fullmatch(stem)) or stem.casefold() in ("#", "record", "scan")
+
+
+def labels_rows(name: str) -> bool:
+    """Whether this is a usual name for the number of a row, in whatever order the rows are."""
+    return _ROW_LABEL.fullmatch(name.rstrip(".")) is not None
 
 
 def any_by_number(names: Sequence[str]) -> bool:

@@ -12,14 +12,16 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from gpopinf.io.parsing.names import hints_at_time, leaf, match, split_unit, time_rank, time_unit
+from gpopinf.io.parsing.names import hints_at_time, labels_rows, leaf, match, split_unit, time_rank, time_unit
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, suggestion, warn
 from gpopinf.settings import ReadSettings
 
 _TEMPERATURE = re.compile(r"(°|º|deg(rees?)?[ _]?)?(k|c|f|kelvin|celsius|fahrenheit)", re.IGNORECASE)
 _DAY_OF_YEAR = re.compile(r"doy|[jy]day|julian[ _]?day|day[ _]?of[ _]?year", re.IGNORECASE)
+GUESSES = _AS_FIRST, _AS_RISING = "the first column, which rises", "by its name, and as it rises"  # the weak reasons
 _EVEN = 0.02  # the spread of steps, as a share of their mean, that printing with few digits leaves
+_OUT_OF_ORDER, _DISTINCT = 0.1, 0.6  # shares of the steps that go each way, and of the values that differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,19 @@ class Candidate:
         return bool((self.steps >= 0).all() or (self.steps <= 0).all())
 
     @property
+    def in_no_order(self) -> bool:
+        """Whether it often goes up, and often down."""
+        return bool(len(self.steps) and min((self.steps > 0).mean(), (self.steps < 0).mean()) >= _OUT_OF_ORDER)
+
+    @property
+    def erratic(self) -> bool:
+        """Whether it is in no order, and neither repeats as several runs do nor is even steps that were shuffled."""
+        if not self.in_no_order:
+            return False
+        distinct = Candidate("", np.unique(np.asarray(self.values)))
+        return len(distinct.steps) > _DISTINCT * len(self.steps) and not distinct.even
+
+    @property
     def rising(self) -> bool:
         """Whether every value is above the one before."""
         return bool(len(self.steps) and (self.steps > 0).all())
@@ -74,6 +89,7 @@ class Choice(NamedTuple):
 
     name: str
     reason: str
+    doubt: str | None = None  # a warning, for a table that has no better evidence
 
 
 def choose_time(
@@ -105,6 +121,9 @@ def choose_time(
         rivals = [each for each in named if each not in dated and each.ordered]
         choice = _best(dated + rivals, "by its type", source)
         return choice._replace(reason="by its name") if any(each.name == choice.name for each in rivals) else choice
+    hinted = [each for each in pool if each.even and hints_at_time(leaf(each.name)) and each not in named]
+    if named and len(hinted) == 1 and all(each.in_no_order for each in named):  # such as a solver's wall clock
+        return Choice(hinted[0].name, f"by its name and its steps; '{named[0].name}' is in no order")
     if named:
         return _checked_by_shape(_best(named, "by its name", source), pool, source)
     bare = [each for each in pool if each.values is None and _rank(each) < 3]
@@ -142,12 +161,19 @@ def _refuse(options: Sequence[Candidate], source: str) -> NoReturn:
 
 
 def _checked_by_shape(choice: Choice, pool: Sequence[Candidate], source: str) -> Choice:
-    """Rows may be shuffled, but not if something else runs like time and the name is as short as `t`."""
+    """Rows may be shuffled, but not if something else runs like time and the values or the name are in doubt."""
     (chosen,) = (each for each in pool if each.name == choice.name)
-    if _rank(chosen) == 0 or chosen.ordered or time_unit(chosen.units):
+    if chosen.ordered:
         return choice
     if days := [each for each in pool if _rank(chosen) == 2 and _DAY_OF_YEAR.fullmatch(each.name) and each.steps.any()]:
         _refuse([*days, chosen], source)
+    even = [each for each in pool if each.even and len(each.steps) == len(chosen.steps)]
+    if chosen.erratic and (others := [each for each in even if not labels_rows(each.name)]):
+        _refuse([*others, chosen], source)
+    if _rank(chosen) == 0 or time_unit(chosen.units):
+        if (chosen.erratic and even) or any(hints_at_time(leaf(each.name)) for each in even):
+            warn(f"{source}: '{chosen.name}' is taken as time, although it is out of order. Confirm it with --time.")
+        return choice
     rivals = [each for each in pool if each.values is None and _rank(each) == 0]
     rivals += [
         each for each in pool if each.rising and len(each.steps) == len(chosen.steps) and (each.even or _hints(each))
@@ -187,8 +213,9 @@ def _by_shape(pool: Sequence[Candidate], source: str, first_may_do: bool) -> Cho
         _refuse([*even, *doubtful], source)
     if doubtful:
         warn(f"{source}: '{doubtful[0].name}' is taken as time, and not as a temperature. Confirm it with --time.")
-        return Choice(doubtful[0].name, "by its name, and as it rises")
+        return Choice(doubtful[0].name, _AS_RISING)
     counts = first and first.even and not (first.steps % 1).any() and any(each.even for each in numeric[1:])
-    if first and (counts or not first.name.startswith("column_")):
-        warn(f"{source}: the first column, '{first.name}', is taken as time. Confirm it with --time.")
-    return Choice(first.name, "the first column, which rises") if first else None
+    if first is None:
+        return None
+    doubt = f"{source}: the first column, '{first.name}', is taken as time. Confirm it with --time."
+    return Choice(first.name, _AS_FIRST, doubt if counts or not first.name.startswith("column_") else None)

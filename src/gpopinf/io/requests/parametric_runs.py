@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ import xarray as xr
 from gpopinf.io.arrays.groups import Groups
 from gpopinf.io.files.store import set_json
 from gpopinf.io.formats.catalogue import named_by
-from gpopinf.io.observations.observations import read_observations, trajectory_count
+from gpopinf.io.observations.doubts import held_back, keeping_doubts
+from gpopinf.io.observations.observations import observations_of, read_observations, trajectory_count
 from gpopinf.io.observations.reading import describe_source, is_path, read_raw
-from gpopinf.io.observations.runs import expanded
+from gpopinf.io.observations.runs import read_runs
+from gpopinf.io.observations.sources import expanded
 from gpopinf.io.requests.pairing import pair
 from gpopinf.io.requests.parameters import FILE_COLUMNS, Rows, read_rows
 from gpopinf.io.tables.columns import Table
@@ -33,16 +36,25 @@ def names_in(given: Any) -> list[str] | None:
     return list(given) if listed else None
 
 
+def has_a_row_for_each(files: Sequence[Any], table: Any) -> bool:
+    """Whether each may be a run of its own. Where there are more, they are steps or variables."""
+    with suppress(InputError), held_back():  # reading reports these
+        return len(files) <= len(read_rows(table, ReadSettings(), "--parameters").values)
+    return False
+
+
+@keeping_doubts
 def read_parametric(
     sources: Sequence[Any], parameters: Any, settings: ReadSettings, inputs: Sequence[Any]
 ) -> xr.Dataset:
     """As `read_observations`, with the attribute `run_parameters` if there are any."""
     if parameters is None:
         return read_observations(sources, settings, inputs)
-    sources = expanded(sources)
     if (names := names_in(parameters)) is None:
-        return with_parameters(read_observations(sources, settings, inputs), sources, parameters, settings)
-    parts = [part for source in sources for part in _taken_apart(source, names, settings)]
+        found = read_runs(sources, settings, several=True)
+        observations = observations_of(found, settings, inputs)
+        return with_parameters(observations, [run.source for run in found], parameters, settings)
+    parts = [part for source in expanded(sources) for part in _taken_apart(source, names, settings)]
     observations = read_observations([data for data, _ in parts], settings, inputs)
     if len(parts) != (runs := trajectory_count(observations)):
         raise InputError(f"--parameters: the data have {len(parts)} value(s) of {names[0]} for {runs} run(s).")
@@ -50,7 +62,7 @@ def read_parametric(
 
 
 def with_parameters(observations: xr.Dataset, sources: Sequence[Any], table: Any, settings: ReadSettings) -> xr.Dataset:
-    """`observations` were read from `sources`, and `table` has their parameters."""
+    """`observations` have a run for each file or folder of `sources`, and `table` has their parameters."""
     rows, runs = read_rows(table, settings, "--parameters"), trajectory_count(observations)
     paths = list(map(str, sources)) if len(sources) == runs and all(map(is_path, sources)) else None
     label, folder = (str(table), Path(table).parent) if is_path(table) else ("--parameters", Path())

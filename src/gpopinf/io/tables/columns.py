@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ import pandas as pd
 
 from gpopinf.io.parsing.cells import Exact, cell_text, decimal_mark, kind_of_cell, parse_number, plain
 from gpopinf.io.parsing.dates import CLOCK, parse_clock, parse_dates
-from gpopinf.io.parsing.names import time_rank, unused
+from gpopinf.io.parsing.names import stamped_names, time_rank, unused
 from gpopinf.io.tables.grid_of_cells import Cells
+from gpopinf.io.tables.preamble import Sampling
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
 
 _SAMPLE = 200  # cells, spread over a column, from which its kind is judged
@@ -34,6 +36,7 @@ class Table:
     attrs: dict[str, dict[str, str]] = field(default_factory=dict)  # by column: units, and axis where the format says
     index: str | None = None  # the column that was a DataFrame's index
     caveat: str | None = None  # a warning about names that are not ASCII
+    sampling: Sampling | None = None
 
     @classmethod
     def of_cells(cls, cells: Cells, source: str, settings: ReadSettings, **details: Any) -> "Table":
@@ -46,8 +49,9 @@ class Table:
             if not name and (not any(column) or (k == 0 and has_time and _kind(column) in ("number", "text"))):
                 continue
             name = name or f"column_{k + 1}"
-            if name in columns:
-                raise InputError(f"{source} has two columns named '{name}'; rename one.")
+            if columns.get(name) == column:
+                continue
+            name = _another_name(name, columns, column, cells.header or [], source) if name in columns else name
             columns[name] = column
             if k < len(cells.units) and cells.units[k]:
                 attrs[name] = attrs.get(name, {}) | {"units": cells.units[k]}
@@ -60,6 +64,7 @@ class Table:
             delimiter=cells.delimiter,
             has_header=bool(cells.header),
             attrs=attrs,
+            sampling=cells.sampling,
             **details,
         )
 
@@ -137,6 +142,22 @@ class Table:
         return replace(self, columns=columns)
 
 
+def _another_name(name: str, columns: dict[str, Any], column: Any, header: Sequence[str], source: str) -> str:
+    """For a later column of the same name and other values. Other times would put later columns in other rows."""
+    if kind_of_cell(name) in ("number", "date") or stamped_names([name]):
+        raise InputError(f"{source} has two columns named '{name}'; rename one.")
+    if time_rank(name) == 0 or name in ("t", "X_Value"):
+        numbers = pd.to_numeric(pd.Series(column), errors="coerce").dropna()
+        if _kind(column) in ("date", "clock") or (numbers.is_monotonic_increasing and len(numbers)):
+            raise InputError(
+                f"{source} has two columns named '{name}', with different times. Put the values in rows of one time, "
+                "with an empty cell where one was not measured."
+            )
+    other = next(each for k in count(2) if (each := f"{name}_{k}") not in columns and each not in header)
+    warn(f"{source} has another column named '{name}', which is read as '{other}'.")
+    return other
+
+
 def _kind(column: Any) -> str:
     """A column is of numbers if any cell is one, so that its other cells are reported and not dropped."""
     if not isinstance(column, list):
@@ -152,9 +173,12 @@ def _kind(column: Any) -> str:
 def frame_table(frame: pd.DataFrame, settings: ReadSettings, source: str) -> Table:
     """The index is a column too, unless it has no name and only labels the rows, as it does after `dropna`."""
     names = ["_".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-    if len(set(names)) < len(names):
-        raise InputError(f"{source} has two columns named '{max(names, key=names.count)}'; rename one.")
-    own = {name: _column(column) for name, (_, column) in zip(names, frame.items(), strict=True)}
+    own: dict[str, Any] = {}
+    for name, column in zip(names, (_column(each) for _, each in frame.items()), strict=True):
+        if name not in own:
+            own[name] = column
+        elif not pd.Series(own[name]).equals(pd.Series(column)):
+            own[_another_name(name, own, column, names, source)] = column
     table = Table(own, frame.index, source, settings, row_word="row")
     levels, index = {}, None
     for k, name in enumerate(frame.index.names):

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 from gpopinf.io.parsing.cells import kind_of_cell
 from gpopinf.io.parsing.names import hints_at_time, is_position, match, tidy, time_rank, time_unit
-from gpopinf.runtime.errors import InputError
+from gpopinf.io.tables.preamble import Sampling, stated_sampling
+from gpopinf.runtime.errors import InputError, warn
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
 _COMMENT = re.compile(r"(?!\"#\"[,;\t]\"?\w|#[,;]\"?\w)\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!|@(?=\s|TYPE))+")
@@ -22,7 +23,14 @@ _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 _MOST_WRAPPED = 1000  # lines in one row; a quote that is open for longer is a stray one
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-1%]?|[°µμ].*|.+/.+|[kmnc]?(m|g|[lL]|M|mol|Pa|V|W|J|Hz|bar)|K|deg ?[CF]?|ppm|rpm|counts?"
+    r"|(?i:volt|amp|ampere|watt)s?"
 )
+COMPONENTS = {  # of a scalar, a vector, a symmetric tensor and a tensor
+    1: [""],
+    3: list("xyz"),
+    6: ["xx", "xy", "xz", "yy", "yz", "zz"],
+    9: [a + b for a in "xyz" for b in "xyz"],
+}
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
@@ -35,6 +43,7 @@ class Cells:
     rows: list[Row]  # all of one width
     delimiter: str
     units: Sequence[str] = ()  # by column, if the header gives them a row or a line of their own
+    sampling: Sampling | None = None
 
 
 def split_table(text: str, time_name: str | None, source: str, *, by_number: bool = False) -> Cells:
@@ -56,7 +65,9 @@ def split_table(text: str, time_name: str | None, source: str, *, by_number: boo
     blocks = _block_times(table, comments)
     if table.header is None and not by_number:  # numpy.savetxt writes the header as a comment
         above = [line for number, line in comments if number < table.rows[0][0] and number not in blocks]
-        table = replace(table, header=_commented_names(above, table, time_name))
+        table = _with_commented_header(table, above, dict(lines)[table.rows[0][0]], time_name, source)
+    preamble = (line for number, line in numbered if number < table.rows[0][0])
+    table = replace(table, sampling=stated_sampling(preamble, decimal_comma=delimiter != ","))
     if blocks and not _names_time(table.header or [], None):
         numbers, found = list(blocks), list(blocks.values())
         rows = [(number, [found[bisect(numbers, number) - 1][1], *cells]) for number, cells in table.rows]
@@ -98,12 +109,22 @@ def _with_spaced_names(rows: list[Row], lines: dict[int, str], time_name: str | 
     return rows
 
 
-def _commented_names(above: list[str], table: Cells, time_name: str | None) -> list[str] | None:
-    """The last comment if it names the columns, or the one before a rule or a row of units."""
-    width, lines = len(table.rows[0][1]), [line for line in above if re.search(r"\w", line)]
-    for k, line in enumerate(lines[:-3:-1]):
-        names = _spaced_names(line, width) if table.delimiter == " " else _split(line, table.delimiter)
-        if not names or len(names) != width or (k and not _is_units(_split(lines[-1], table.delimiter), names)):
+def _with_commented_header(table: Cells, above: list[str], line: str, time_name: str | None, source: str) -> Cells:
+    """The last comment if it names the columns, or the one before a rule or a row of units. `line` is the first row."""
+    width, lines = len(table.rows[0][1]), [each for each in above if re.search(r"\w", each)]
+    # One name may stand for the components of a vector in brackets.
+    sizes = [len(each.strip("()").split()) for each in re.findall(r"\([^()]*\)|[^\s()]+", line)]
+    for k, comment in enumerate(lines[:-3:-1]):
+        names = _spaced_names(comment, width) if table.delimiter == " " else _split(comment, table.delimiter)
+        if not names and sum(sizes) == width and (wholes := _spaced_names(comment, len(sizes))):
+            parts = [COMPONENTS.get(size, range(size)) for size in sizes]
+            names = [
+                f"{name}_{part}" if part != "" else name
+                for name, own in zip(wholes, parts, strict=True)
+                for part in own
+            ]
+        units = _split(lines[-1], table.delimiter) if k else []
+        if not names or len(names) != width or (k and not _is_units(units, names)):
             continue
         names = [tidy(name) for name in names]
         if (
@@ -112,8 +133,14 @@ def _commented_names(above: list[str], table: Cells, time_name: str | None) -> l
             or is_position(names[0])
             or _STEP_COUNT.fullmatch(names[0])
         ):
-            return names
-    return None
+            return replace(table, header=names, units=_bare_units(units) if len(units) == width else [])
+    if lines and re.match(r"(?i)\s*time(\t|\s\s)", lines[-1]):
+        warn(f"{source}: its last comment does not name each of the {width} columns, so they are only numbered.")
+    return table
+
+
+def _bare_units(cells: Sequence[str]) -> list[str]:
+    return [re.sub(r"^[(\[](.*)[)\]]$", r"\1", tidy(unit)).strip("-") for unit in cells]
 
 
 def table_of_rows(rows: list[Row], time_name: str | None, source: str, delimiter: str) -> Cells:
@@ -123,6 +150,7 @@ def table_of_rows(rows: list[Row], time_name: str | None, source: str, delimiter
         raise InputError(f"{source} has no rows of numbers.")
     width = max(widths, key=lambda size: (widths[size], size))
     first, names, units = _find_header(rows, width, time_name)
+    _warn_of_rows_above(rows[:first], [names, units], rows[first : first + 1], source)
     body = [
         row
         for row in rows[first:]
@@ -135,8 +163,21 @@ def table_of_rows(rows: list[Row], time_name: str | None, source: str, delimiter
         wrapped = [re.fullmatch(r"(?s)(.*\S)\s*\n\s*[(\[](.*)[)\]]\s*", name) for name in names]
         header = [tidy(parts[1] if parts else name) for name, parts in zip(names, wrapped, strict=True)]
         units = units or [parts[2] if parts else "" for parts in wrapped]
-    units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", tidy(unit)).strip("-") for unit in units]
+    units = _bare_units(units)
     return Cells(header, [of_width(row, len(header) if header else width, source) for row in body], delimiter, units)
+
+
+def _warn_of_rows_above(above: list[Row], header: list[list[str] | None], first: list[Row], source: str) -> None:
+    """Of those that have values wherever the `first` row of data has, as far as they go."""
+    places = [k for _, cells in first for k, cell in enumerate(cells) if is_value(cell)]
+    lost = [
+        number
+        for number, cells in above
+        if len(own := [cells[k] for k in places if k < len(cells)]) > 1 and all(map(is_value, own))
+        if not any(each and (cells[: len(each)] == each or cells == each[1:]) for each in header)
+    ]
+    if lost:
+        warn(f"{source}: {len(lost)} row(s) of numbers above the table, from line {lost[0]}, are left out.")
 
 
 def is_comment(line: str) -> bool:
@@ -202,6 +243,8 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
     full = [cells for _, cells in rows if len(cells) == width]
     kinds = [[kind_of_cell(cell) for cell in cells] for cells in full[1:][:: max(1, len(full) // _SAMPLE)] or full]
     numeric = [k for k, column in enumerate(zip(*kinds, strict=True)) if 2 * column.count("text") < len(column)]
+    # A column that is mostly empty may hold notes.
+    numeric = [k for k in numeric if 2 * sum(row[k] == "missing" for row in kinds) < len(kinds)] or numeric
 
     def is_data(cells: list[str]) -> bool:
         return len(cells) == width and _has_values(cells) and all(kind_of_cell(cells[k]) != "text" for k in numeric)
@@ -217,6 +260,7 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
     across = [k for k in (first - 1, first) if k >= 0 and 0 in numeric and _is_axis(rows[k][1], width, rows[k + 1 :])]
     preferred = (
         [k for k in fitting if _names_time(rows[k][1], time_name)]
+        or [k - 1 for k in units if _has_values(rows[k - 1][1])]
         or [
             k
             for k in fitting
@@ -247,8 +291,9 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
 
 def _is_units(cells: list[str], above: list[str]) -> bool:
     """Whether a row under a header gives its units."""
-    if _has_values(above):
-        return False
+    if _has_values(above):  # channels may be named by their numbers
+        first, *others = map(tidy, cells)
+        return not is_value(above[0]) and bool(time_unit(first)) and all(map(_UNIT.fullmatch, others))
     for cell, name in zip(map(tidy, cells), map(tidy, above), strict=False):
         if (time_rank(name) is not None or hints_at_time(name)) and time_unit(cell.strip("()[]")):
             return True

@@ -1,15 +1,19 @@
 """A table as a piece: which column is time, which are variables, and whether the rows are times at all."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
 from gpopinf.io.arrays.pieces import JOIN_ADVICE, is_snapshot, stepped_piece, timed_piece
-from gpopinf.io.parsing.dates import past_midnight
-from gpopinf.io.parsing.names import match, time_rank
-from gpopinf.io.parsing.time_choice import Candidate, Choice, choose_time
+from gpopinf.io.parsing.dates import past_midnight, warn_of_clock_changes
+from gpopinf.io.parsing.names import time_rank
+from gpopinf.io.parsing.time_choice import GUESSES, Candidate, Choice, choose_time
 from gpopinf.io.tables.columns import Table
 from gpopinf.io.tables.long_tables import long_fields, positions_in_long_table, snapshot
+from gpopinf.io.tables.preamble import Sampling
 from gpopinf.io.tables.table_points import declared_positions, numeric_columns
+from gpopinf.io.tables.timestamps import with_one_timestamp
 from gpopinf.io.tables.wide_tables import with_times_across
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, warn
@@ -24,8 +28,12 @@ def from_table(table: Table, *, times_only: bool = False) -> xr.Dataset:
         raise InputError(f"{source} holds no values.")
     if (piece := with_times_across(table)) is not None:
         return piece
-    table = _with_one_timestamp(table)
+    table = with_one_timestamp(table)
     choice = None if is_snapshot(settings) and settings.time is None else _time_column(table)
+    if table.sampling and not declared_positions(table) and _is_sampled(table, choice):
+        return _sampled(table, table.sampling, times_only=times_only)
+    if choice and choice.doubt:
+        warn(choice.doubt)
     if choice is None and (is_snapshot(settings) or settings.space or declared_positions(table)):
         return snapshot(table)
     if choice is None and settings.dt is None:
@@ -42,6 +50,8 @@ def from_table(table: Table, *, times_only: bool = False) -> xr.Dataset:
     times, units = table.times(choice.name), table.attrs.get(choice.name, {}).get("units")
     if isinstance(table.columns[choice.name], list) and table.kinds[choice.name] == "clock":
         times = past_midnight(times, source)
+    if times.dtype.kind == "M":
+        warn_of_clock_changes(times, source)
     if times_only:
         piece = timed_piece({}, {}, times, choice, units)
     elif positions := positions_in_long_table(table, names, times):
@@ -78,25 +88,27 @@ def _time_column(table: Table) -> Choice | None:
     return Choice(labels[0].name, "the index")
 
 
-def _with_one_timestamp(table: Table) -> Table:
-    """A column of days and one of times of day or of hours, as one column under the name of the first."""
-    days, clocks = ([name for name, kind in table.kinds.items() if kind == wanted] for wanted in ("date", "clock"))
-    hours = [name for name, kind in table.kinds.items() if kind == "number" and name.casefold() in ("hour", "hr")]
-    if len(days) != 1 or len(clocks or hours) != 1 or table.settings.time not in (None, days[0]):
-        return table
-    if clocks:
-        dates, offsets = table.times(days[0]), table.times(clocks[0])
-    else:
-        numbers, cells, clocks = table.numbers(hours[0], strict=False), table.cells(days[0]), hours
-        asked = match(hours[0], [*(table.settings.variables or []), *(table.settings.space or [])])
-        if asked or len(set(cells)) == len(cells) or not (numbers >= 0).all():
-            return table
-        dates, offsets = table.times(days[0]), np.round(numbers * 3.6e9).astype("timedelta64[us]")
-    if (dates != dates.astype("datetime64[D]")).any() or offsets.max() > np.timedelta64(1, "D"):
-        return table
-    return table.with_columns(
-        {name: column for name, column in table.columns.items() if name != clocks[0]} | {days[0]: dates + offsets}
-    )
+def _is_sampled(table: Table, choice: Choice | None) -> bool:
+    """Whether the step that the header states is better evidence than the column that was chosen."""
+    if table.sampling is None or table.settings.dt is not None or table.settings.time is not None:
+        return False
+    if choice is None or choice.reason not in GUESSES:
+        return choice is None
+    guess = Candidate(choice.name, table.numbers(choice.name, strict=False))
+    return not guess.even or bool((guess.steps == 1).all())
+
+
+def _sampled(table: Table, sampling: Sampling, *, times_only: bool) -> xr.Dataset:
+    """A first column that counts the samples, as 0, 1, 2 or 500, 501, 502, says which the rows are."""
+    names, rows = [name for name in table.columns if name != table.index], np.arange(float(len(table.rows)))
+    first = Candidate(names[0], table.numbers(names[0], strict=False))
+    if len(names) > 1 and first.rising and (first.steps == 1).all():
+        rows, names = rows + (0 if first.counts_rows else table.numbers(names[0])[0]), names[1:]
+    if re.fullmatch("dt|time ?_?step", sampling.key, re.IGNORECASE):
+        warn(f"{table.source}: its {sampling.key} is taken as the step between rows. If it is a solver's, give --dt.")
+    choice = Choice("time", f"from the header's {sampling.key}")
+    variables = {} if times_only else _series(table, names)
+    return timed_piece(variables, {}, sampling.start + sampling.step * rows, choice, sampling.unit)
 
 
 def _series(table: Table, names: list[str]) -> dict[str, tuple[str, Array, dict[str, str]]]:

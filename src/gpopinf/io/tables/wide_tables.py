@@ -1,6 +1,5 @@
 """Tables with a column for each time."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +16,9 @@ from gpopinf.io.parsing.names import (
     match,
     select_variables,
     split_unit,
+    stamped_names,
     time_rank,
+    time_unit,
 )
 from gpopinf.io.parsing.time_choice import Choice
 from gpopinf.io.tables.columns import Table
@@ -25,9 +26,6 @@ from gpopinf.io.tables.table_points import declared_positions, placed, points_of
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 
-_AT_TIME = re.compile(
-    r"(.*?)[\s@(\[_,]*(?<![A-Za-z])(?:t|[Tt]ime)\s*=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([a-zµ]*)[)\]]?(.*)"
-)
 _FEWEST_ACROSS = 3  # numbers in a header, before they look like an axis
 
 
@@ -36,17 +34,16 @@ def with_times_across(table: Table) -> xr.Dataset | None:
     settings, names = table.settings, [name for name in table.columns if name != table.index]
     if settings.time_axis == "first" or is_snapshot(settings):
         return None
-    at = {name: parts for name in names if (parts := _AT_TIME.fullmatch(name))}
-    if len(at) > 1 or (at and declared_positions(table)):
-        stamps = {name: ((parts[1] + parts[4]).strip() or BARE_NAME, float(parts[2])) for name, parts in at.items()}
-        return _across(table, stamps, next(iter(at.values()))[3])
+    if len(at := stamped_names(names)) > 1 or (at and declared_positions(table)):
+        return _across(table, {name: stamp[:2] for name, stamp in at.items()}, next(iter(at.values()))[2])
     if not table.has_header:
         return _without_header(table)
     heads = [name for name in names if kind_of_cell(name) in ("number", "date")]
     others = [name for name in names if name not in heads]
     if settings.time_axis is None:
         dated = [name for name in table.columns if table.kinds[name] in ("date", "clock")]
-        if len(heads) < _FEWEST_ACROSS or settings.time or dated or any(_names_rows(name) for name in others):
+        timed = any(_names_rows(name) or time_unit(table.attrs.get(name, {}).get("units", "")) for name in others)
+        if len(heads) < _FEWEST_ACROSS or settings.time or dated or timed:
             return None
         if not (settings.space or kind_of_cell(heads[0]) == "date" or (others and all(map(is_position, others)))):
             if not table.delimiter and (settings.dt is not None or not others):

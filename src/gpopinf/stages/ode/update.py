@@ -12,7 +12,7 @@ from gpopinf.io.files.store import get_json, set_json
 from gpopinf.io.observations.inputs import attach_inputs, input_names, signal_of
 from gpopinf.io.observations.observations import require_real, trajectory, trajectory_count, variable_names
 from gpopinf.io.observations.reading import describe_source, reading_like
-from gpopinf.io.observations.runs import expanded
+from gpopinf.io.observations.sources import expanded
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import match, netcdf_name
 from gpopinf.io.requests.later import horizon_after, known_times, later_inputs, listed, new_rows

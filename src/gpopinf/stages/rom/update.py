@@ -11,7 +11,7 @@ from gpopinf.io.files.store import get_json, set_json
 from gpopinf.io.observations.inputs import INPUT_VARIABLES, attach_inputs, input_names, signal_of
 from gpopinf.io.observations.observations import read_observations, trajectory, trajectory_count
 from gpopinf.io.observations.reading import describe_source, open_source, reading_like
-from gpopinf.io.observations.runs import expanded
+from gpopinf.io.observations.sources import expanded
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.requests.later import horizon_after, known_times, later_inputs, listed, new_rows
 from gpopinf.io.requests.sensors import at_sensors, side_by_side
