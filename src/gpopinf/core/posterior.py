@@ -31,6 +31,7 @@ class Stream(IntEnum):
     RED_NOISE = 30
     PATH_ORDER = 31
     TRUNCATION = 32
+    MEASUREMENTS = 33
 
     def generator(self, seed: int, *counters: int) -> np.random.Generator:
         """Independent of every other stream and of every other value of the `counters`."""

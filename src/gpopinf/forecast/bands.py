@@ -54,6 +54,7 @@ class Reconstruction:
     exact: bool
     unresolved: Unresolved | None = None
     root_weights: Array | None = None  # (n,), by which the result is divided
+    noise: Array | None = None  # (n,), the variance of a measurement, if the band is for one
 
     def variables(self, part: Part, lazy: bool) -> dict[str, xr.Variable]:
         """One variable's mean and band, as dask arrays if `lazy`."""
@@ -104,8 +105,9 @@ class Reconstruction:
             else:
                 above = z * np.sqrt(np.maximum(np.einsum("tkp,kp->tp", covariance @ basis, basis), 0))
                 below = -above
-            if self.unresolved is not None:
-                unresolved = z**2 * self.unresolved.variance(rows, points)
+            if self.unresolved is not None or self.noise is not None:
+                unresolved = z**2 * (self.unresolved.variance(rows, points) if self.unresolved else 0)
+                unresolved = unresolved + z**2 * (0 if self.noise is None else self.noise[points])
                 below, above = (
                     -np.sqrt(np.minimum(below, 0) ** 2 + unresolved),
                     np.sqrt(np.maximum(above, 0) ** 2 + unresolved),

@@ -40,8 +40,8 @@ class Forecast(ABC):
     settings: PredictSettings
 
     @abstractmethod
-    def band(self, level: float) -> xr.Dataset:
-        """Each variable with `_lower` and `_upper`, on its own grid."""
+    def band(self, level: float, noise: bool = False) -> xr.Dataset:
+        """Each variable with `_lower` and `_upper`, on its own grid. With `noise`, for a new measurement."""
 
     @abstractmethod
     def paths(self, numbers: Array, names: Sequence[str], dim: str = "path") -> dict[str, xr.Variable]:
@@ -172,7 +172,7 @@ class Model(ABC):
 
     def _variables(self, drawn: Forecast) -> xr.Dataset:
         """All that the settings ask for in the user's own variables."""
-        bands = drawn.band(drawn.settings.level)
+        bands = drawn.band(drawn.settings.level, noise=drawn.settings.band == "measurement")
         return bands.assign(self._paths(drawn.scenario, drawn.settings, bands)) if drawn.settings.paths else bands
 
     def _paths(self, scenario: Scenario, settings: PredictSettings, bands: xr.Dataset) -> dict[str, xr.Variable]:

@@ -1,6 +1,7 @@
 """What reduced models share, with or without parameters: their draws are coordinates of fields on a basis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -31,7 +32,7 @@ class FieldForecast(Forecast):
         basis, weights = self.model.basis, root_weights(self.model.dataset)
         return Reconstruction(draws, basis.modes, basis.mean, level, exact, self.draws.unresolved, weights)
 
-    def band(self, level: float) -> xr.Dataset:
+    def band(self, level: float, noise: bool = False) -> xr.Dataset:
         """A large forecast is made of dask arrays."""
         model, parts, paths = self.model.dataset, self._parts, self.draws.paths
         for name in {part.name + suffix for part in parts for suffix in SUFFIXES[1:]} & {part.name for part in parts}:
@@ -39,6 +40,7 @@ class FieldForecast(Forecast):
         values = paths.shape[1] * sum(prod(part.shape) for part in parts)
         exact = values * len(paths) <= EXACT_VALUES
         fields = self._fields(paths[is_stable(paths)], level, exact)
+        fields = replace(fields, noise=self.model.fitted.sensor_noise) if noise else fields
         variables: dict[str, xr.Variable] = {}
         for part in parts:
             variables |= fields.variables(part, lazy=values > IN_MEMORY_VALUES)

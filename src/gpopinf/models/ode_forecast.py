@@ -7,16 +7,18 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.model import Scenario
+from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.forecast.bands import SUFFIXES, is_stable, quantile_band, with_band
 from gpopinf.io.files.store import get_json
 from gpopinf.io.parsing.names import netcdf_name
 from gpopinf.io.stored.series import trajectories_of
 from gpopinf.models.base import Forecast
-from gpopinf.ode.equations import ParsedEquations
+from gpopinf.ode.equations import COUNTS, ParsedEquations
 from gpopinf.ode.model import OdeModel
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import warn
 
+_POISSON = 1e9  # the size of a negative binomial that has no excess scatter
 STATE, OBSERVED, _REPORTED = "_state", "_observed", "_reported"  # each role ends a name that is already taken
 _ROLES = {STATE: "state", OBSERVED: "observed column", _REPORTED: "reported series"}
 
@@ -62,14 +64,35 @@ class SeriesForecast(Forecast):
             series[stored] = table[:, :, labels.index(name)], attrs
         return series
 
-    def band(self, level: float) -> xr.Dataset:
+    def band(self, level: float, noise: bool = False) -> xr.Dataset:
         """The mean of draws along an open interval can lie outside their band, so a sample has its median."""
         centre = np.mean if getattr(self.model.fitted, "sample", None) is None else np.median
         bands = xr.Dataset(attrs={"bands": "quantiles of the draws" + ", about their median" * (centre is np.median)})
         for name, (values, attrs) in self._series.items():
-            arrays = [centre(values, axis=0), *quantile_band(values.T.copy(), level)]
+            spread = self._measured(name, values) if noise else values
+            arrays = [centre(values, axis=0), *quantile_band(spread.T.copy(), level)]
             bands.update(with_band(name, [xr.Variable("time", array, dict(attrs)) for array in arrays], level))
         return bands
+
+    def _measured(self, stored: str, values: Array) -> Array:
+        """`values` with the noise of the column that measures them, if one does."""
+        model, parsed = self.model.dataset, self.model.fitted.ode.parsed
+        names = forecast_names(parsed)
+        columns = [names.get((name, OBSERVED)) or names[name, STATE] for name in parsed.columns]
+        if stored not in columns:
+            return values
+        k = columns.index(stored)
+        name, generator = parsed.columns[k], Stream.MEASUREMENTS.generator(self.settings.seed, k)
+        noise, normal = get_json(model, "noise", {}).get(name, {}), paired_normal(generator, len(values), 1)
+        if noise.get("kind") == "log-normal":
+            return np.asarray(values * np.exp(noise["sd_of_logarithm"] * normal))
+        if noise.get("kind") in COUNTS:
+            size = noise.get("size", {}).get("mean", _POISSON)
+            return generator.poisson(values.clip(0, 1e15) * generator.gamma(size, 1 / size, values.shape)).astype(float)
+        # Models of the paper's method and of earlier formats hold only one level for each column.
+        level = get_json(model, "noise_sd", {}).get(name) or np.sqrt(np.nanmean(model["gp_noise"].values[:, k]))
+        a, b, c = get_json(model, "noise_variance", {}).get(name, (level**2, 0, 0))
+        return np.asarray(values + np.sqrt(a + b * np.abs(values) + c * values**2) * normal)
 
     def paths(self, numbers: Array, names: Sequence[str], dim: str = "path") -> dict[str, xr.Variable]:
         """Each is a solution of the equations."""

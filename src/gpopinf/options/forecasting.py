@@ -1,6 +1,6 @@
 """The settings of `predict`."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
 
@@ -57,6 +57,10 @@ class Drawing(Group):
         Whole, Interval(ge=2, le=limits.DRAWS), Option("N", "the number of random draws behind the band")
     ] = 500
     level: Annotated[float, Interval(gt=0, lt=1), Option("P", "the probability of the band")] = 0.95
+    band: Annotated[
+        Literal["state", "measurement"],
+        Option("state|measurement", "a band for the true state, or for a new measurement with the data's noise"),
+    ] = "state"
     paths: Annotated[
         Whole,
         Interval(ge=0, le=limits.DRAWS // 2),

@@ -78,6 +78,11 @@ class SingleRom:
         """r."""
         return self.model.dynamics.rank
 
+    @property
+    def sensor_noise(self) -> Array:
+        """The variance that a measurement adds at each point, (n,)."""
+        return np.asarray(self.model.measurement_noise @ self.basis.modes**2 + self.truncation.residual)
+
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str, joint: bool = False) -> Draws:
         """An unstable draw gives way to one of the data's own spread."""
         model, smoothed, series = self.model, self.smoothed, self.series[:, : self.states]

@@ -147,6 +147,11 @@ class Mixture:
         """R."""
         return len(self.basis.modes)
 
+    @property
+    def sensor_noise(self) -> Array:
+        """The variance that a measurement adds at each point, (n,)."""
+        return np.asarray(self.calibration.sensor_noise @ self.basis.modes**2 + self.calibration.truncation.residual)
+
     @cached_property
     def continued(self) -> "Mixture":
         """As if any later measurements had been part of the first run."""

@@ -28,11 +28,19 @@ class PaperRom:
     gp_states: Array  # (m', r), whose range sets the stability bound
     margin: float  # φ
     until: float
+    noise: Array  # (r,), as the GPs found it
 
     @property
     def states(self) -> int:
         """r."""
         return self.dynamics.rank
+
+    @property
+    def sensor_noise(self) -> Array:
+        """The variance that a measurement adds at each point, (n,). What the basis leaves is shared out evenly."""
+        moving = self.basis.modes.any(axis=0)
+        left = np.sum(self.basis.singular_values[self.states :] ** 2) / len(self.series)
+        return np.asarray(self.noise @ self.basis.modes**2 + moving * left / moving.sum())
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
         """A draw is NaN from where it leaves the stability bound."""

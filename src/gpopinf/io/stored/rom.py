@@ -45,8 +45,9 @@ def paper_rom_of(dataset: xr.Dataset) -> PaperRom:
     require(dataset, ["gamma", "training_error"])
     series, start, gp_states = arrays_of(dataset, "series", "initial_state", "state_estimate")
     (dynamics, posterior), attrs = _operators(dataset), dataset.attrs
+    noise = dataset["gp_noise"].values[:, : dynamics.rank].mean(axis=0)
     return PaperRom(
-        _basis(dataset), series, dynamics, posterior, start, gp_states, attrs["stability_margin"], attrs["until"]
+        _basis(dataset), series, dynamics, posterior, start, gp_states, attrs["stability_margin"], attrs["until"], noise
     )
 
 

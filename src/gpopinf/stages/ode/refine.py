@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import nnls
 
 from gpopinf.io.files.store import set_json
 from gpopinf.io.stored.ode import attach_estimates, experiments_of, ode_of, with_ode
 from gpopinf.io.stored.series import estimates_of, gp_gains
 from gpopinf.ode.design import Layout
 from gpopinf.ode.fit import Estimate, fit_ode
+from gpopinf.ode.laplace import Optimum
 from gpopinf.ode.noise import Noise
 from gpopinf.ode.optima import Solution
 from gpopinf.ode.problem import OdeProblem
@@ -55,6 +57,7 @@ def with_estimate(start: xr.Dataset, series: xr.Dataset, estimate: Estimate) -> 
     }
     noise_sd = dict(zip(ode.parsed.columns, estimate.noise_sd, strict=True))
     set_json(model, **tables, optima=optima, profiles=curves, noise_sd=noise_sd, noise=_noise(best.optimum.noise))
+    set_json(model, noise_variance=_noise_variance(best.optimum))
     record(model, *estimate.findings)
     return model
 
@@ -90,4 +93,16 @@ def _noise(noise: Noise) -> dict[str, Any]:
             table[name]["size"] = dict(
                 zip(("mean", "lower", "upper"), (likelihood.size[k], *noise.size_limits[k]), strict=True)
             )
+    return table
+
+
+def _noise_variance(optimum: Optimum) -> dict[str, list[float]]:
+    """For each column, (a, b, c) such that a new measurement of y has the variance a + b |y| + c y²."""
+    likelihood, table = optimum.noise.likelihood, {}
+    variance = likelihood.variance(optimum.predictions).clip(1e-300)
+    for k, name in enumerate(likelihood.problem.ode.parsed.columns):
+        if (rows := likelihood.problem.column == k).any():
+            terms = np.abs(optimum.predictions[rows, None]) ** np.arange(3) / variance[rows, None]
+            sizes = np.abs(terms).max(axis=0) + 1e-300
+            table[name] = (nnls(terms / sizes, np.ones(len(terms)))[0] / sizes).tolist()
     return table
