@@ -90,6 +90,7 @@ def test_two_columns_of_one_name(read):
 
 def test_rigols_start_and_increment(read):
     text = "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-3.0e-04,5.0e-06\n"
+    holds(read("Scope\n" + (text + rows("{},{},{},", K, A, B)).replace(",", ";")), -3e-4 + 5e-6 * K, CH1=A, CH2=B)
     for first in (0, 600):
         holds(read(text + rows("{},{},{},", K + first, A, B)), -3e-4 + 5e-6 * (K + first), ["Volt"] * 2, CH1=A, CH2=B)
 
@@ -116,7 +117,7 @@ def test_rows_of_numbers_above_the_table_are_named(read):
     [
         ("# Sample rate: 500 Hz\n", K / 500),
         ("Sampling interval (ms),4\nStart time (ms),-8\n\n", 4 * K - 8),
-        ("# x0 = 1.5\n# delta_t = 2.5e-1 s\n", 1.5 + K / 4),
+        ("# x0 = 1.5\n# delta_x = 2.5e-1 s\n", 1.5 + K / 4),
     ],
 )
 def test_a_start_and_a_step_above_the_table(read, preamble, times):
@@ -124,6 +125,17 @@ def test_a_start_and_a_step_above_the_table(read, preamble, times):
     holds(read(preamble + "n,a\n" + rows("{},{}", K, A)), times, a=A)
     holds(read(preamble + "time,a\n" + rows("{},{}", 3 * K, A)), 3 * K, a=A)
     holds(read(preamble + "a,b\n" + rows("{},{}", A, B), dt=7), 7 * K, a=A, b=B)
+
+
+def test_a_solvers_step_never_replaces_a_column_of_times(read):
+    for times in (K, np.cumsum(JITTER)):
+        holds(read("# dt = 0.01\n" + rows("{} {}", times, A)), times, column_2=A)
+    with pytest.warns(ModelWarning, match="If it is a solver's, give --dt"):
+        holds(read("# dt = 0.01\na b\n" + rows("{} {}", A, B)), K / 100, a=A, b=B)
+
+
+def test_a_wide_tables_lines_may_end_in_a_delimiter(read):
+    holds(read("x,0.5,1.5,2.5,\n0,1,2,3,\n4,5,6,7,\n"), [0.5, 1.5, 2.5], q=[[1, 5], [2, 6], [3, 7]])
 
 
 @pytest.mark.parametrize("columns", ["No", "Multi"])
@@ -141,6 +153,7 @@ def test_labviews_columns_of_time(read, columns):
 def test_a_commented_header_keeps_its_vectors_and_units(read):
     data = read("# Cells : 72\n# Time   \tmean(U)\tmean(p)\n" + rows("{}  \t({} {} 0)\t{}", K / 2, A, B, -A))
     holds(data, K / 2, **{"mean(U)_x": A, "mean(U)_y": B, "mean(U)_z": 0 * K, "mean(p)": -A})
+    holds(read("t;U\n" + rows("{};({} {} 0)", K, A, B)), K, U_x=A, U_y=B, U_z=0 * K)
     holds(read("# time a\n# [s] [m]\n" + rows("{} {}", K / 2, A)), K / 2, ["m"], a=A)
     with pytest.warns(ModelWarning, match="does not name each of the 4 columns"):
         read("# Time\tforces\n" + rows("{} {} {} {}", K / 2, A, B, A))
@@ -181,6 +194,16 @@ DAYS = pd.date_range("2021-12-20", periods=30)
 def test_packed_and_split_dates(read, header, pattern, dates):
     data = read(f"{header},a\n" + rows("{},{}", dates.strftime(pattern), A))
     assert dates_of(data) == dates.tolist() and variable_names(data) == ["a"]
+
+
+def test_only_the_parts_of_a_date_are_joined(read):
+    data = read("year,month,day,hour,min,max\n" + rows("{:%Y,%m,%d,%H},{},{}", HOURS, K % 7, A))
+    holds(data, K / 24, min=K % 7, max=A)
+    text = "time,year,month,a\n" + rows("{},{:%Y,%m},{}", K / 2, DAYS, A)
+    with pytest.warns(ModelWarning, match="is read as a variable"):
+        holds(read(text)[["a"]], K / 2, a=A)
+    with pytest.raises(InputError, match="line 32: 'Total' in the column 'year'"):
+        read("year,month,day,a\n" + rows("{:%Y,%m,%d},{}", DAYS, A) + "Total,1,1,5\n")
 
 
 def test_numbers_that_only_could_be_dates_stay_numbers(read):

@@ -24,9 +24,9 @@ from gpopinf.io.formats import (
     netcdf,
     numpy_files,
     openfoam,
-    oscilloscopes,
     parquet,
     pvd,
+    tektronix,
     vtk,
     vtk_xml,
     xdmf,
@@ -208,8 +208,7 @@ FORMATS = [
     Format("OpenFOAM probes", lambda start: openfoam.recognise(start.text), openfoam.read),
     Format("OpenFOAM's extremes", _has(openfoam.EXTREMES), openfoam.read_extremes),
     Format("an OpenFOAM sample", lambda start: openfoam.sample_names(start.path, start.text), openfoam.read_sample),
-    Format("a Rigol record", _has(oscilloscopes.RIGOL), oscilloscopes.read_rigol),
-    Format("a Tektronix record", _has(oscilloscopes.TEKTRONIX), oscilloscopes.read_tektronix),
+    Format("a Tektronix record", _has(tektronix.MARK), tektronix.read),
 ]
 TABLE = Format("a table", lambda start: True, delimited.read, ".csv .tsv .txt .dat", spreadsheets.write_forecast)
 EXODUS = Format("Exodus", lambda start: False, exodus.read, ".e .exo .ex2")  # told from other NetCDF once it is open

@@ -1,7 +1,9 @@
 """LabVIEW's .lvm: headers that end with a mark, then a table whose `X_Value` is time, or is empty."""
 
 import re
-from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.io.files.text import read_text
@@ -29,12 +31,13 @@ def read(path: PathLike, settings: ReadSettings) -> Table:
         for name, unit in zip((cells.header or [])[1:], facts.get("Y_Unit_Label", []), strict=False)
         if unit.strip()
     }
-    if "Time" in facts.get("X_Dimension", []) and cells.rows:
-        if cells.rows[0][1][0].strip():
-            attrs["X_Value"] = {"axis": "T", "units": "s"}
-        elif max(map(len, steps)) > 1:
-            raise InputError(f"{path} has channels with different times. Write each to a file of its own.")
-        elif sampling := stated_sampling(head.split("\n"), decimal_comma=cells.delimiter != ","):
-            cells = replace(cells, sampling=sampling._replace(unit="s"))
+    timed = "Time" in facts.get("X_Dimension", [])
+    attrs["X_Value"] = {"axis": "T", "units": "s"} if timed else {}
     table = Table.of_cells(cells, str(path), settings, attrs=attrs)
-    return table.with_columns({name: column for name, column in table.columns.items() if any(column)})
+    columns: dict[str, Any] = {name: column for name, column in table.columns.items() if any(column)}
+    sampling = stated_sampling(head.split("\n"), decimal_comma=cells.delimiter != ",")
+    if timed and sampling and "X_Value" not in columns and settings.dt is None:
+        if max(map(len, steps)) > 1:
+            raise InputError(f"{path} has channels with different times. Write each to a file of its own.")
+        columns["X_Value"] = sampling.start + sampling.step * np.arange(len(table.rows))
+    return table.with_columns(columns)

@@ -37,7 +37,7 @@ compressor="vtkZLibDataCompressor">
 def _entries(path: PathLike) -> list[tuple[Path, float | None]]:
     """Each file, and its time."""
     if Path(path).suffix.lower() == ".series":
-        listed = [(entry["name"], entry.get("time")) for entry in json.loads(read_text(path)[0])["files"]]
+        listed = [(str(entry["name"]), entry.get("time")) for entry in json.loads(read_text(path)[0])["files"]]
     else:
         entries = list(parse_xml(path).iter("DataSet"))
         if len({(entry.get("part", "0"), entry.get("group", "")) for entry in entries}) > 1:

@@ -47,7 +47,7 @@ def parse_dates(cells: Sequence[str], order: str | None, source: str) -> Array:
         for text in texts:
             try:
                 dates.append(_parse_date(text, candidate))
-            except (ValueError, OverflowError):
+            except (ValueError, ArithmeticError):
                 failures.append((len(dates), text))
                 break
         else:
@@ -61,7 +61,7 @@ def parse_dates(cells: Sequence[str], order: str | None, source: str) -> Array:
 
 def _missing_year(texts: Sequence[str]) -> int | None:
     """For dates that have none, a year that has their days."""
-    if not all(map(YEARLESS.fullmatch, texts)):
+    if 2 * sum(YEARLESS.fullmatch(text) is not None for text in texts) <= len(texts):
         return None
     return 2000 if any(re.match(r"0?2\D29|29\D0?2\D", text) for text in texts) else 2001
 

@@ -13,7 +13,7 @@ import pandas as pd
 from gpopinf.io.parsing.cells import Exact, cell_text, decimal_mark, kind_of_cell, parse_number, plain
 from gpopinf.io.parsing.dates import CLOCK, parse_clock, parse_dates
 from gpopinf.io.parsing.names import stamped_names, time_rank, unused
-from gpopinf.io.tables.grid_of_cells import Cells
+from gpopinf.io.tables.grid_of_cells import COMPONENTS, Cells
 from gpopinf.io.tables.preamble import Sampling
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, warn
@@ -52,7 +52,7 @@ class Table:
             if columns.get(name) == column:
                 continue
             name = _another_name(name, columns, column, cells.header or [], source) if name in columns else name
-            columns[name] = column
+            columns |= _components(name, column)
             if k < len(cells.units) and cells.units[k]:
                 attrs[name] = attrs.get(name, {}) | {"units": cells.units[k]}
         lines = [number for number, _ in cells.rows]
@@ -140,6 +140,16 @@ class Table:
     def with_columns(self, columns: dict[str, Any]) -> "Table":
         """The same rows, with other columns."""
         return replace(self, columns=columns)
+
+
+def _components(name: str, column: list[str]) -> dict[str, list[str]]:
+    """The column; or one for each component, if its cells are vectors such as `(1 0 0)`."""
+    if not all(cell.startswith("(") and cell.endswith(")") for cell in column):
+        return {name: column}
+    vectors = [cell[1:-1].split() for cell in column]
+    if len(sizes := set(map(len, vectors))) > 1 or (size := sizes.pop()) == 1 or size not in COMPONENTS:
+        return {name: column}
+    return {f"{name}_{part}": [vector[k] for vector in vectors] for k, part in enumerate(COMPONENTS[size])}
 
 
 def _another_name(name: str, columns: dict[str, Any], column: Any, header: Sequence[str], source: str) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from gpopinf.io.parsing.cells import kind_of_cell
 from gpopinf.io.parsing.names import hints_at_time, is_position, match, tidy, time_rank, time_unit
-from gpopinf.io.tables.preamble import Sampling, stated_sampling
+from gpopinf.io.tables.preamble import Sampling, stated_sampling, without_facts
 from gpopinf.runtime.errors import InputError, warn
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
@@ -23,7 +23,7 @@ _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 _MOST_WRAPPED = 1000  # lines in one row; a quote that is open for longer is a stray one
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-1%]?|[°µμ].*|.+/.+|[kmnc]?(m|g|[lL]|M|mol|Pa|V|W|J|Hz|bar)|K|deg ?[CF]?|ppm|rpm|counts?"
-    r"|(?i:volt|amp|ampere|watt)s?"
+    r"|(?i:volt|amp|ampere|watt)s?|Sequence"
 )
 COMPONENTS = {  # of a scalar, a vector, a symmetric tensor and a tensor
     1: [""],
@@ -58,6 +58,7 @@ def split_table(text: str, time_name: str | None, source: str, *, by_number: boo
     rows = [(number, _split(line, delimiter)) for number, line in lines]
     if delimiter == " " and not by_number:
         rows = _with_spaced_names(rows, dict(lines), time_name)
+    rows, beside = without_facts(rows)
     table = table_of_rows(rows, time_name, source, delimiter)
     if not table.rows:
         return table
@@ -67,7 +68,7 @@ def split_table(text: str, time_name: str | None, source: str, *, by_number: boo
         above = [line for number, line in comments if number < table.rows[0][0] and number not in blocks]
         table = _with_commented_header(table, above, dict(lines)[table.rows[0][0]], time_name, source)
     preamble = (line for number, line in numbered if number < table.rows[0][0])
-    table = replace(table, sampling=stated_sampling(preamble, decimal_comma=delimiter != ","))
+    table = replace(table, sampling=stated_sampling([*preamble, *beside], decimal_comma=delimiter != ","))
     if blocks and not _names_time(table.header or [], None):
         numbers, found = list(blocks), list(blocks.values())
         rows = [(number, [found[bisect(numbers, number) - 1][1], *cells]) for number, cells in table.rows]
@@ -297,9 +298,12 @@ def _is_units(cells: list[str], above: list[str]) -> bool:
     for cell, name in zip(map(tidy, cells), map(tidy, above), strict=False):
         if (time_rank(name) is not None or hints_at_time(name)) and time_unit(cell.strip("()[]")):
             return True
+    while cells and above and not above[-1].strip() and not "".join(cells[len(above) - 1 :]).strip():
+        cells, above = cells[: len(above) - 1], above[:-1]  # the lines end in a delimiter
     known = [bool(time_unit(cell) or _UNIT.fullmatch(cell)) for cell in map(tidy, cells)]
     return (
-        all(name.strip() for name in above)
+        bool(above)
+        and all(name.strip() for name in above)
         and not _has_values(cells)
         and 3 * sum(known) >= 2 * len(known)
         and "t" not in cells
@@ -309,7 +313,7 @@ def _is_units(cells: list[str], above: list[str]) -> bool:
 def _is_axis(cells: list[str], width: int, later: list[Row]) -> bool:
     """Whether a row is a few labels, or a blank corner, and then rising numbers or dates: a header of times."""
     labels = next((k for k, cell in enumerate(cells) if is_value(cell)), 0)
-    values = cells[labels:]
+    values = cells[labels : len(cells) - (not cells[-1].strip())] if cells else []  # a line may end in a delimiter
     if len(cells) != width or not labels or len(values) < 3 or not all(map(is_value, values)):
         return False
     if not all(_has_values(row[:1]) for _, row in later[:2]):

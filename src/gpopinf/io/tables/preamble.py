@@ -13,6 +13,7 @@ _FACT = re.compile(
 _STEP = re.compile(r"delta[xt]|dt|x?incr(ement)?|sampl(e|ing)(interval|period|time)|time(step|interval|increment)")
 _RATE = re.compile(r"(sampl(e|ing)|scan)(rate|freq(uency)?)|fs")
 _START = re.compile(r"[xt]0|start(time)?|x(origin|zero)")
+_TOP = 30  # rows, among which a header is
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "s/s": 1.0, "sa/s": 1.0, "ksa/s": 1e3, "msa/s": 1e6}
 
 
@@ -23,6 +24,21 @@ class Sampling(NamedTuple):
     step: float
     unit: str | None
     key: str  # what the file calls the step
+
+    @property
+    def may_be_a_solvers(self) -> bool:
+        """Whether the step may be that of a computation, of which only some steps were written."""
+        return re.fullmatch("(?i)dt|delta[ _]?t|time[ _]?step", self.key) is not None
+
+
+def without_facts(rows: list[tuple[int, list[str]]]) -> tuple[list[tuple[int, list[str]]], list[str]]:
+    """The rows without Rigol's columns `Start` and `Increment`, which have one value each; and those as lines."""
+    for (_, names), (_, values), (_, later) in zip(rows[:_TOP], rows[1:], rows[2:], strict=False):
+        places = [k for k, name in enumerate(names) if name.strip().lower() in ("start", "increment")]
+        if len(places) == 2 and places[1] < len(values) and not any("".join(later[k : k + 1]).strip() for k in places):
+            kept = [(number, [cell for k, cell in enumerate(cells) if k not in places]) for number, cells in rows]
+            return kept, [f"{names[k].strip()}: {values[k].strip()} s" for k in places]
+    return rows, []
 
 
 def stated_sampling(lines: Iterable[str], *, decimal_comma: bool) -> Sampling | None:

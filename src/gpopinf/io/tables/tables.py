@@ -1,6 +1,5 @@
 """A table as a piece: which column is time, which are variables, and whether the rows are times at all."""
 
-import re
 
 import numpy as np
 import xarray as xr
@@ -30,7 +29,7 @@ def from_table(table: Table, *, times_only: bool = False) -> xr.Dataset:
         return piece
     table = with_one_timestamp(table)
     choice = None if is_snapshot(settings) and settings.time is None else _time_column(table)
-    if table.sampling and not declared_positions(table) and _is_sampled(table, choice):
+    if table.sampling and _is_sampled(table, table.sampling, choice):
         return _sampled(table, table.sampling, times_only=times_only)
     if choice and choice.doubt:
         warn(choice.doubt)
@@ -88,23 +87,24 @@ def _time_column(table: Table) -> Choice | None:
     return Choice(labels[0].name, "the index")
 
 
-def _is_sampled(table: Table, choice: Choice | None) -> bool:
+def _is_sampled(table: Table, sampling: Sampling, choice: Choice | None) -> bool:
     """Whether the step that the header states is better evidence than the column that was chosen."""
-    if table.sampling is None or table.settings.dt is not None or table.settings.time is not None:
+    if table.settings.dt is not None or table.settings.time is not None or declared_positions(table):
         return False
-    if choice is None or choice.reason not in GUESSES:
+    if choice is None or choice.reason not in GUESSES or sampling.may_be_a_solvers:
         return choice is None
-    guess = Candidate(choice.name, table.numbers(choice.name, strict=False))
-    return not guess.even or bool((guess.steps == 1).all())
+    return bool((np.diff(table.numbers(choice.name, strict=False)) == 1).all())  # it only counts the samples
 
 
 def _sampled(table: Table, sampling: Sampling, *, times_only: bool) -> xr.Dataset:
-    """A first column that counts the samples, as 0, 1, 2 or 500, 501, 502, says which the rows are."""
+    """A column that counts the samples, as 0, 1, 2 or 500, 501, 502, says which the rows are."""
     names, rows = [name for name in table.columns if name != table.index], np.arange(float(len(table.rows)))
-    first = Candidate(names[0], table.numbers(names[0], strict=False))
-    if len(names) > 1 and first.rising and (first.steps == 1).all():
-        rows, names = rows + (0 if first.counts_rows else table.numbers(names[0])[0]), names[1:]
-    if re.fullmatch("dt|time ?_?step", sampling.key, re.IGNORECASE):
+    for name in names if len(names) > 1 else ():
+        if (counter := Candidate(name, table.numbers(name, strict=False))).rising and (counter.steps == 1).all():
+            rows += 0 if counter.counts_rows else table.numbers(name)[0]
+            names = [each for each in names if each != name]
+            break
+    if sampling.may_be_a_solvers:
         warn(f"{table.source}: its {sampling.key} is taken as the step between rows. If it is a solver's, give --dt.")
     choice = Choice("time", f"from the header's {sampling.key}")
     variables = {} if times_only else _series(table, names)

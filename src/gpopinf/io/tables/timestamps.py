@@ -1,12 +1,12 @@
 """Dates that are spread over several columns, as one column."""
 
 import re
-from typing import Any
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
-from gpopinf.io.parsing.names import match, split_unit, unused
+from gpopinf.io.parsing.names import match, split_unit, time_rank, unused
 from gpopinf.io.tables.columns import Table
 from gpopinf.runtime.arrays import Array
 
@@ -33,7 +33,15 @@ def _parts(table: Table) -> dict[str, str]:
     asked = [*(settings.variables or []), *(settings.space or [])]
     names = [name for name, kind in table.kinds.items() if kind == "number" and not match(name, asked)]
     found = {part: [name for name in names if re.fullmatch(_PARTS[part], split_unit(name)[0])] for part in _PARTS}
-    return {part: own[0] for part, own in found.items() if len(own) == 1}
+    parts = {part: own[0] for part, own in found.items() if len(own) == 1}
+    minute = parts.get("minute", "")
+    # `min` may be a minimum, and `mm` the rain.
+    is_other = (
+        minute.lower() == "min" and match("max", list(table.columns)) or minute == "mm" and parts.get("hour") != "hh"
+    )
+    if not minute or is_other or not np.isin(table.numbers(minute, strict=False), range(60)).all():
+        return {part: name for part, name in parts.items() if part not in ("minute", "second")}
+    return parts
 
 
 def _replaced(table: Table, names: list[str], name: str, dates: Array) -> Table:
@@ -42,41 +50,38 @@ def _replaced(table: Table, names: list[str], name: str, dates: Array) -> Table:
 
 def _with_date(table: Table) -> Table:
     """From the year, and the month and day or the day of the year; and any hour, minute and second."""
-    parts = _parts(table)
-    if table.settings.time or "date" in table.kinds.values() or "year" not in parts:
+    timed = any(kind == "date" or (kind == "number" and _names_time(name)) for name, kind in table.kinds.items())
+    if table.settings.time or timed or "year" not in (parts := _parts(table)):
         return table
-    used = [
+    by_month = "month" in parts and ("day" in parts or "dayofyear" not in parts)
+    wanted = [
         "year",
-        *(
-            ["month", "day"]
-            if "month" in parts and parts.keys() & {"day", "dayofyear"} != {"dayofyear"}
-            else ["dayofyear"]
-        ),
+        *(["month", "day"] if by_month else ["dayofyear"]),
+        *([] if "clock" in table.kinds.values() else _SECONDS),
     ]
-    used += [] if "clock" in table.kinds.values() else list(_SECONDS)
-    used = used[: next((k for k, part in enumerate(used) if part not in parts), None)]
-    values: dict[str, Any] = {part: table.numbers(parts[part], strict=False) for part in used}
-    whole = np.column_stack([values[part] for part in used if part not in _SECONDS])
-    if len(used) < 2 or not all(np.isfinite(each).all() for each in values.values()) or (whole % 1).any():
+    used = list(takewhile(parts.__contains__, wanted))
+    if len(used) < 2 or (dates := _assembled({part: table.times(parts[part]) for part in used})) is None:
         return table
-    if (
-        values["year"].min() < 1000
-        or whole.max() > 9999
-        or whole.min() < 1
-        or any(each.min() < 0 for each in values.values())
-    ):
-        return table
-    months = (12 * (values["year"] - 1970) + values.get("month", 1) - 1).astype(int).astype("datetime64[M]")
-    days = months + (values.get("day", values.get("dayofyear", np.ones(len(months)))) - 1).astype(int).astype("m8[D]")
-    period = "M" if "month" in values else "Y"
-    if np.max(values.get("month", 1)) > 12 or (days.astype(f"M8[{period}]") != months.astype(f"M8[{period}]")).any():
-        return table
-    seconds = sum(values.get(part, 0) * size for part, size in _SECONDS.items()) + np.zeros(len(days))
-    if seconds.max() > 86_400:
-        return table
-    names = [parts[part] for part in used]
-    dates = days + np.round(1e6 * seconds).astype("m8[us]")
-    return _replaced(table, names, unused("date", table.columns), dates)
+    return _replaced(table, [parts[part] for part in used], unused("date", table.columns), dates)
+
+
+def _names_time(name: str) -> bool:
+    return time_rank(name) == 0 or split_unit(name)[0] == "t"
+
+
+def _assembled(values: dict[str, Array]) -> Array | None:
+    """The dates that have these parts; None unless each is one."""
+    ones = np.ones(len(values["year"]))
+    years, months, days = values["year"], values.get("month", ones), values.get("day", values.get("dayofyear", ones))
+    seconds = sum(values.get(part, 0) * size * ones for part, size in _SECONDS.items()) * ones
+    ranges = [(years, range(1000, 3000)), (months, range(1, 13)), (days, range(1, 367))]
+    if not all(np.isin(*pair).all() for pair in ranges) or not ((seconds >= 0) & (seconds <= 86_400)).all():
+        return None
+    firsts = (12 * (years - 1970) + months - 1).astype(int).astype("M8[M]")
+    dates, period = firsts + (days - 1).astype(int).astype("m8[D]"), "M8[M]" if "month" in values else "M8[Y]"
+    if (dates.astype(period) != firsts.astype(period)).any():  # such as 30 February
+        return None
+    return np.asarray(dates + np.round(1e6 * seconds).astype("m8[us]"))
 
 
 def _with_time_of_day(table: Table) -> Table:
