@@ -261,7 +261,7 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
     across = [k for k in (first - 1, first) if k >= 0 and 0 in numeric and _is_axis(rows[k][1], width, rows[k + 1 :])]
     preferred = (
         [k for k in fitting if _names_time(rows[k][1], time_name)]
-        or [k - 1 for k in units if _has_values(rows[k - 1][1])]
+        or [k - 1 for k in units]
         or [
             k
             for k in fitting

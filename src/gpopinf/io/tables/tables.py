@@ -1,6 +1,5 @@
 """A table as a piece: which column is time, which are variables, and whether the rows are times at all."""
 
-
 import numpy as np
 import xarray as xr
 
