@@ -23,7 +23,7 @@ _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 _MOST_WRAPPED = 1000  # lines in one row; a quote that is open for longer is a stray one
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-1%]?|[°µμ].*|.+/.+|[kmnc]?(m|g|[lL]|M|mol|Pa|V|W|J|Hz|bar)|K|deg ?[CF]?|ppm|rpm|counts?"
-    r"|(?i:volt|amp|ampere|watt)s?|Sequence"
+    r"|(?i:volt|amp|ampere|watt)s?"
 )
 COMPONENTS = {  # of a scalar, a vector, a symmetric tensor and a tensor
     1: [""],
@@ -292,6 +292,8 @@ def _find_header(rows: list[Row], width: int, time_name: str | None) -> tuple[in
 
 def _is_units(cells: list[str], above: list[str]) -> bool:
     """Whether a row under a header gives its units."""
+    if "Sequence" in map(tidy, cells):  # Rigol's unit for the number of a sample
+        return True
     if _has_values(above):  # channels may be named by their numbers
         first, *others = map(tidy, cells)
         return not is_value(above[0]) and bool(time_unit(first)) and all(map(_UNIT.fullmatch, others))

@@ -36,7 +36,8 @@ def without_facts(rows: list[tuple[int, list[str]]]) -> tuple[list[tuple[int, li
     for (_, names), (_, values), (_, later) in zip(rows[:_TOP], rows[1:], rows[2:], strict=False):
         places = [k for k, name in enumerate(names) if name.strip().lower() in ("start", "increment")]
         if len(places) == 2 and places[1] < len(values) and not any("".join(later[k : k + 1]).strip() for k in places):
-            kept = [(number, [cell for k, cell in enumerate(cells) if k not in places]) for number, cells in rows]
+            used = [k for k, name in enumerate(names) if name.strip() and k not in places]
+            kept = [(number, [cells[k] for k in used if k < len(cells)]) for number, cells in rows]
             return kept, [f"{names[k].strip()}: {values[k].strip()} s" for k in places]
     return rows, []
 
