@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpopinf.io.tables.columns import Table
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
 
+_SMALL_BYTES = 2**18  # a file that cannot fill the memory, however well it is compressed
 _MOST_BYTES = 2**31  # of one array in the format
 
 
@@ -45,7 +47,12 @@ def read(path: PathLike, settings: ReadSettings) -> dict[str, Any] | Table:
                 found[prefix + name] = np.asarray(value)
         return found
 
-    stored = loadmat(str(path), simplify_cells=True, appendmat=False)
+    try:
+        stored = loadmat(str(path), simplify_cells=True, appendmat=False)
+    except MemoryError:
+        if Path(path).stat().st_size > _SMALL_BYTES:
+            raise
+        raise ValueError("it states a larger array than it can hold") from None
     if "Aclass" in stored:
         return result_table(loadmat(str(path), chars_as_strings=False, appendmat=False), settings, str(path))
     arrays = flatten(stored, "")

@@ -35,7 +35,7 @@ def files_behind(sources: Sequence[str]) -> list[str]:
     files = []
     for path in map(Path, expanded(sources)):
         files += [] if path.is_dir() else [path]
-        with suppress(ValueError, SyntaxError, OSError, LookupError, TypeError):  # reading reports these
+        with suppress(Exception):  # an index may be damaged in any way, which reading reports
             kind = format_of(path) if path.is_dir() else named_by(path)
             if kind and kind.members:
                 files += kind.members(path)
