@@ -91,7 +91,7 @@ class Clock:
     def _since_origin(self, text: str, moment: str, what: str) -> float:
         try:
             return (self._date(text) - self._date(str(self.origin))).total_seconds() / _DAY
-        except ValueError:
+        except (ValueError, TypeError):  # the second, for a year zero in a calendar that has none
             raise InputError(f"{what}: '{moment}' is not a date of the {self.calendar} calendar.") from None
 
     def coordinate(self, numbers: Array) -> xr.Variable:
