@@ -88,7 +88,9 @@ class _Series:
                 raise InputError(f"{label} has another mesh than the first step. Resample the steps on one mesh.")
             self._moves |= not same_values(piece[POINTS].values, first[POINTS].values)
         aligned = like(piece.drop_vars(NAMES, errors="ignore"), first, label, "the first step")
-        self._late |= {name for name in {*map(str, piece.data_vars)} - {*self._spools} if not match(name, [*self._spools])}
+        self._late |= {
+            name for name in {*map(str, piece.data_vars)} - {*self._spools} if not match(name, [*self._spools])
+        }
         for name, spool in self._spools.items():
             block = aligned.variables[name].transpose("time", ...)
             self._values += block.size
