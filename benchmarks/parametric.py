@@ -30,12 +30,12 @@ def _quietly(function: Callable[[Any], Any], argument: Any) -> Any:
         return function(argument)
 
 
-def _each(function: Callable[[Any], Any], arguments: Iterable[Any]) -> list[Any]:
+def each_of(function: Callable[[Any], Any], arguments: Iterable[Any]) -> list[Any]:
     with ProcessPoolExecutor(thread_count(), get_context("spawn")) as pool:
         return [job.result() for job in [pool.submit(_quietly, function, each) for each in arguments]]
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def table_of(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(
         "| " + " | ".join(f"{x:.2g}" if isinstance(x, float) else str(x) for x in row) + " |" for row in lines
@@ -91,7 +91,7 @@ def _family_row(name: str) -> list[Any]:
 def families() -> str:
     """The error at six unseen points, to 1.5 times the runs' span; in brackets, within it. Means of three seeds."""
     header = ["Family", "The parameters", "Runs", "gpopinf", "Coverage", *BASELINES, "Within the span, over the best"]
-    return _table(header, _each(_family_row, FAMILIES))
+    return table_of(header, each_of(_family_row, FAMILIES))
 
 
 def _learning_curves(seed: int) -> list[list[tuple[float, float]]]:
@@ -116,7 +116,7 @@ def suggestions() -> str:
     """The pendulum's error at twelve unseen points, as a geometric mean over ten seeds; and the runs to reach one."""
     rows = []
     for times, curves in zip(
-        ("all", "in the span"), np.moveaxis(_each(_learning_curves, range(_SEEDS)), -1, 0), strict=True
+        ("all", "in the span"), np.moveaxis(each_of(_learning_curves, range(_SEEDS)), -1, 0), strict=True
     ):
         means = np.exp(np.log(curves).mean(axis=0))
         goal = means[1, -1]  # what chance reaches with all of its runs; one more is counted where that is not reached
@@ -125,7 +125,7 @@ def suggestions() -> str:
             [times, name, *means[k], goal, needed[:, k].mean()] for k, name in enumerate(["`suggest`", "at random"])
         ]
     counts = (f"{_FIRST_RUNS + k} runs" for k in range(_ADDED + 1))
-    return _table(["Times", "Chosen", *counts, "Goal", "Mean runs to reach it"], rows)
+    return table_of(["Times", "Chosen", *counts, "Goal", "Mean runs to reach it"], rows)
 
 
 def _lorenz_update(seed: int) -> list[float]:
@@ -160,10 +160,10 @@ def _lorenz_update(seed: int) -> list[float]:
 
 def updates() -> str:
     """Lorenz-63 with 5% noise: 200 rows of all three states, and then 100 of x alone. Five seeds."""
-    rows = np.array(_each(_lorenz_update, range(5)))
+    rows = np.array(each_of(_lorenz_update, range(5)))
     header = ["", "Error before", "x", "y", "z", "Coverage", "`update`, s", "New fit, s", "Ratio"]
     worst = np.where(np.arange(rows.shape[1]) == 4, rows.min(axis=0), rows.max(axis=0))
-    return _table(header, [["Median", *np.median(rows, axis=0)], ["Worst", *worst]])
+    return table_of(header, [["Median", *np.median(rows, axis=0)], ["Worst", *worst]])
 
 
 def _cases(counts: Sequence[int]) -> list[list[Any]]:
@@ -182,7 +182,7 @@ def _cases(counts: Sequence[int]) -> list[list[Any]]:
 
 def cases() -> str:
     """One call for many cases of advection, at 31 times with 100 draws, while memory is traced."""
-    return _table(["Cases", "s", "ms each", "Result, MB", "Peak beyond it, MB"], _quietly(_cases, (100, 1000)))
+    return table_of(["Cases", "s", "ms each", "Result, MB", "Peak beyond it, MB"], _quietly(_cases, (100, 1000)))
 
 
 PARTS = {part.__name__: part for part in (families, suggestions, updates, cases)}

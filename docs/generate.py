@@ -9,7 +9,7 @@ from gpopinf.options.commands import Learning
 from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
-from gpopinf.options.parametric import Suggesting, Supplied, Updated
+from gpopinf.options.parametric import Exploring, Fidelities, Quantified, Suggesting, Supplied, Updated
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
@@ -19,9 +19,10 @@ ROOT = Path(__file__).resolve().parents[1]
 TABLES = {
     "reading": options_of(Reading),
     "learning": options_of(Driven, Learning),
-    "reduced": options_of(Reduced, Supplied),
+    "reduced": options_of(Reduced, Supplied, Fidelities),
     "ode": options_of(OdeEstimation),
-    "forecasting": options_of(Scenario, Drawing),
+    "forecasting": options_of(Scenario, Drawing, Quantified),
+    "exploring": options_of(Exploring),
     "suggesting": options_of(Suggesting),
     "updating": options_of(Updated),
     "simulation": options_of(Sources, Simulating, Observing),

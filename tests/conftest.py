@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import studies
 from helpers import SIR, epidemic, uneven, waves
 from hypothesis import settings
 
@@ -29,3 +30,9 @@ def wave_model(wave_data):
 @pytest.fixture(scope="session")
 def sir_model():
     return gpopinf.estimate(epidemic(np.arange(0, 30.0), noise=0.05), SIR)
+
+
+@pytest.fixture(scope="session")
+def rod_model():
+    cases = studies.design(14)
+    return gpopinf.fit(studies.runs(cases), parameters=cases, families="fallback", quantities={"peak": "max(T)"})

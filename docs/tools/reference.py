@@ -15,9 +15,11 @@ from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import sentences as rom
 
 DOCS = Path(__file__).resolve().parents[1]
-_FIRST = ("fit", "estimate", "predict", "suggest", "update", "summary", "save", "load", "to_opinf", "ReducedModel")
+_FIRST = ("fit", "estimate", "predict", "update", "surrogate", "explore", "suggest", "summary", "plot", "save", "load")
+_FIRST += ("to_opinf", "ReducedModel")
 _ADVICE = re.compile(
-    r"(?<=[.;] )(?=(?:try|raise|add|lower|give|check|fix|forecast|train|trust|use|rule|fit|to keep|if|do not) )",
+    r"(?<=[.;] )(?=(?:try|raise|add|lower|give|check|fix|forecast|train|trust|"
+    r"use|rule|fit|to keep|measure|if|do not) )",
     re.IGNORECASE,
 )
 

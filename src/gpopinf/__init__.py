@@ -11,9 +11,10 @@ from gpopinf._version import __version__
 from gpopinf.runtime.errors import FitError, InputError, ModelWarning
 
 if TYPE_CHECKING:
-    from gpopinf.api import estimate, fit, load, predict, save, suggest, summary, update
+    from gpopinf.api import estimate, explore, fit, load, predict, save, suggest, summary, surrogate, update
     from gpopinf.estimators import ODEModel, ReducedModel
     from gpopinf.export import to_opinf
+    from gpopinf.plotting import plot
 
 __all__ = [
     "FitError",
@@ -23,16 +24,19 @@ __all__ = [
     "ReducedModel",
     "__version__",
     "estimate",
+    "explore",
     "fit",
     "load",
+    "plot",
     "predict",
     "save",
     "suggest",
     "summary",
+    "surrogate",
     "to_opinf",
     "update",
 ]
-_HOMES = {"ODEModel": "estimators", "ReducedModel": "estimators", "to_opinf": "export"}
+_HOMES = {"ODEModel": "estimators", "ReducedModel": "estimators", "to_opinf": "export", "plot": "plotting"}
 
 
 def __getattr__(name: str) -> Any:

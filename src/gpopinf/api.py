@@ -14,6 +14,7 @@ from gpopinf.runtime.errors import ModelWarning
 from gpopinf.runtime.threads import serial_blas
 from gpopinf.settings import (
     EstimateSettings,
+    ExploreSettings,
     FitSettings,
     ForecastSettings,
     PredictSettings,
@@ -43,13 +44,18 @@ def fit(
     from gpopinf.io.requests.parametric_runs import read_parametric
 
     options = FitSettings.parse(settings)
-    observations = read_parametric(_several(data), parameters, options.section(ReadSettings), _several(inputs))
+    observations = read_parametric(
+        _several(data), parameters, options.section(ReadSettings), _several(inputs), options.fidelity
+    )
+    from gpopinf.questions.learning import check_quantities, with_quantities
     from gpopinf.stages.chain import model_from_series
     from gpopinf.stages.reduce import reduce
 
+    check_quantities(options.quantities, observations)
     with serial_blas():
         series = reduce(observations, options.section(ReduceSettings), weights, basis)
-        return _announced(model_from_series(series, options), store.get_json(observations, "warnings"))
+        model = with_quantities(model_from_series(series, options), options.quantities, observations)
+        return _announced(model, store.get_json(observations, "warnings"))
 
 
 def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None, **settings: Any) -> xr.Dataset:
@@ -89,13 +95,16 @@ def predict(
     table of u(t). For an ODE, `experiment` names the one to forecast, and `doses` is a table in place of its own.
     `settings` are the options of `gpopinf predict`, such as `draws=500`, `level=0.95` or `paths=100`.
 
-    For a model fitted with `parameters`, those are a mapping for one case, or a table with a row for each.
+    `parameters` are a mapping for one case, or a table with a row for each: those of a study, or any of an ODE's.
+    `quantities={"peak": "max(T)"}` adds such numbers, with their intervals.
     """
     options = ForecastSettings.parse(settings)
+    from gpopinf.questions import quantities
+
     fitted = _read(model)
     scenario = fitted.scenario(times, start, inputs, options.section(ReadSettings), experiment, doses, parameters)
     with serial_blas(linear_algebra=False):
-        return _announced(fitted.predict(scenario, options.section(PredictSettings)))
+        return _announced(quantities.predict(fitted, scenario, options.section(PredictSettings)))
 
 
 def update(
@@ -103,8 +112,9 @@ def update(
 ) -> xr.Dataset:
     """A new model that has taken in later measurements, which may cover only some points or columns.
 
-    A reduced model's forecast goes on from them, and an ODE's parameters are renewed. `inputs` is a table of u(t) up to
-    the last of them. For an ODE, `experiment` names the one that they continue, and `doses` has its later doses.
+    A reduced model's forecast goes on from them, and an ODE's parameters are renewed. A study estimates the parameters
+    of the measured run, which `predict` then forecasts. `inputs` is a table of u(t) up to the last measurement.
+    For an ODE, `experiment` names the one that they continue, and `doses` has its later doses.
     `reading` holds the options that say how to read `data`. A ModelWarning says if they contradict the model.
     """
     options, fitted = ReadSettings.parse(reading), _read(model)
@@ -114,16 +124,43 @@ def update(
     return _announced(updated, () if contradicts else store.get_json(model, "warnings"))
 
 
-def suggest(model: xr.Dataset, count: int = 1, *, among: Any = None) -> list[dict[str, float]]:
+def suggest(model: xr.Dataset | None, count: int = 1, *, among: Any = None, **settings: Any) -> list[dict[str, Any]]:
     """The parameters of the `count` runs that would most reduce the forecast's uncertainty, the best first.
 
-    They lie within the ranges of the runs so far, or are rows of the table `among`.
+    They lie within the ranges of the runs so far, or within `ranges={"k": (0.01, 0.05)}`, or are rows of the table
+    `among`. `target` names a quantity to narrow instead. With no model, `ranges` and `seed` give a first design.
+    With `sensors=3`, each row is a place to measure: a variable and a point's coordinates.
     """
-    options = SuggestSettings.parse({"count": count})
-    from gpopinf.questions import suggest as stage
+    options = SuggestSettings.parse({"count": count} | settings)
+    from gpopinf.questions import suggest as question
 
     with serial_blas():
-        return stage.suggest(_read(model), options.count, among)
+        return question.suggest(None if model is None else _read(model), options, among)
+
+
+def surrogate(model: xr.Dataset, quantities: Any = None, times: Any = None) -> Any:
+    """A prepared function of the parameters, for SciPy's optimisers and for SALib.
+
+    `f(points)` takes (n, p) and gives the quantities' means, (n, q). `f.sample(points, draws, seed)` gives
+    (draws, n, q), in which each draw is one smooth function of the points. `f.parameters`, `f.bounds` and
+    `f.quantities` describe them. `quantities` is as `{"peak": "max(T)"}`, and by default the model's own. They are
+    taken over `times`, which are as in `predict`.
+    """
+    from gpopinf.questions import surrogate as question
+
+    return question.surrogate(_read(model), ExploreSettings.parse({"quantities": quantities}).quantities, times)
+
+
+def explore(model: xr.Dataset, times: Any = None, **settings: Any) -> xr.Dataset:
+    """What uncertain parameters do: the quantities' distributions, the chances of limits, and Sobol's indices.
+
+    `settings` are the options of `gpopinf explore`, such as `quantities={"peak": "max(T)"}`,
+    `vary={"k": "normal(0.03, 0.005)"}` and `limits=["peak<390"]`. `summary` gives the answers as plain values.
+    """
+    from gpopinf.questions import explore as question
+
+    with serial_blas():
+        return _announced(question.explore(_read(model), ExploreSettings.parse(settings), times))
 
 
 def summary(dataset: xr.Dataset) -> dict[str, Any]:

@@ -16,7 +16,7 @@ class Family(NamedTuple):
 
     enter: str = ""  # takes a `ModelSelection`, and enters candidates in it
     turn: int = 0  # the cheap families enter first, as they may settle the selection
-    choose: str = ""  # for a parameter study: takes its `Training` and `Brief`, and gives a member and its `Relearner`
+    choose: str = ""  # for a parameter study: takes its `Training` and `Brief`, and lists (member, `Relearner`)
     stored: Stored = {}
     default: bool = True  # whether it is tried unasked
 
@@ -82,6 +82,7 @@ FAMILIES = {
                 "space points owner times values doubt=noise_scale span kernels choice signal noise",
             ),
             "Kernel": ("gpopinf.rom.families.surface:Kernel", "powers lengths time curved nugget stretch"),
+            "WholeRuns": ("gpopinf.rom.families.whole_runs:WholeRuns", "times mean modes scores coarse gain"),
         },
     ),
 }
@@ -95,8 +96,12 @@ _SHARED: Stored = {
     "Skill": ("gpopinf.rom.calibration.by_lead:Skill", "lead error coverage fallback_error"),
     "Ensemble": (
         "gpopinf.rom.calibration.by_run:ByRun",
-        "space members inflations outside=truncation span climate noise",
+        "space members inflations outside=truncation span climate noise misses idle",
     ),
+    "Misses": ("gpopinf.rom.calibration.by_run:Misses", "times shapes share freedom"),
+    "Emulator": ("gpopinf.rom.emulator:Emulator", "kriging inflation freedom coarse gain"),
+    "Inversion": ("gpopinf.rom.inversion:Inversion", "measurements sample weights"),
+    "Kriging": ("gpopinf.gp.kriging:Kriging", "ranges points values group theta"),
     "Inflation": ("gpopinf.rom.calibration.by_run:Inflation", "unseen ahead started"),
     "Outside": (
         "gpopinf.rom.truncation:TruncationError",

@@ -12,6 +12,7 @@ from gpopinf import api
 from gpopinf.options.commands import Learning
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import options_of
+from gpopinf.options.parametric import Fidelities, Quantified
 from gpopinf.options.reduced import Reduced
 
 _Class = TypeVar("_Class", bound=type)
@@ -49,7 +50,7 @@ class _Estimator(BaseEstimator):
         return api.predict(self.model_, times, **{"seed": self.seed, "integrator": self.integrator} | options)
 
 
-@_taking(Reduced, Learning)
+@_taking(Reduced, Fidelities, Quantified, Learning)
 class ReducedModel(_Estimator):
     """A reduced model of snapshots. The settings are those of `gpopinf.fit`; None means the default."""
 

@@ -30,17 +30,32 @@ _UNARY: dict[str, Any] = {
     "step": lambda value: np.heaviside(value, 1.0),
 }
 _BINARY: dict[str, Any] = {"^": np.power, "min": np.minimum, "max": np.maximum}
+# The functions of a whole path, with the numbers of their arguments. `questions.quantities` evaluates them.
+OVER_PATHS = {
+    **dict.fromkeys(("max", "min", "mean", "space_max", "space_min", "space_mean", "integral", "final"), range(1, 2)),
+    "at": range(2, 6),
+    "crossing": range(2, 3),
+}
 
 
-def parse(text: str, names: Collection[str], where: str, hint: str = "", operators: Collection[str] = ()) -> Tree:
+def parse(
+    text: str,
+    names: Collection[str],
+    where: str,
+    hint: str = "",
+    operators: Collection[str] = (),
+    over_paths: bool = False,
+) -> Tree:
     """The tree of `text`, which may use `names` and `pi`. `where` starts any error message,
     and `hint` ends one about an unknown name. `operators` are further functions of one argument, left to the caller.
+    So are those of `OVER_PATHS`, if they are allowed; in the tree their names end in "()".
 
     Sums and products hold any number of operands; a − b is a + (−1·b), and a / b is a · b^−1.
     """
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(f"{where}: the expression is longer than {limits.EXPRESSION_LENGTH} characters.")
     parser = _Parser(text, names, where, hint, operators)
+    parser.further = OVER_PATHS if over_paths else {}
     tree = parser.sum(0)
     if parser.peek():
         raise parser.mistake(f"'{parser.peek()}' is unexpected; is an operator such as * missing before it?")
@@ -65,6 +80,11 @@ def names_in(tree: Tree) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
+def is_over_paths(tree: Tree) -> bool:
+    """Whether it uses a function of `OVER_PATHS`."""
+    return isinstance(tree, tuple) and (tree[0].endswith("()") or any(map(is_over_paths, tree[1:])))
+
+
 def names_in_text(text: str) -> list[str]:
     """The names in an expression that is not parsed yet, without those of functions."""
     tokens = list(_TOKEN.finditer(text.translate(_SPELLINGS)))
@@ -77,6 +97,7 @@ class _Parser:
         self.text, self.names, self.where, self.hint, self.operators = text, names, where, hint, operators
         self.tokens = [(found.lastindex, found[0].strip()) for found in _TOKEN.finditer(text.translate(_SPELLINGS))]
         self.position = 0
+        self.further: Mapping[str, range] = {}
 
     def mistake(self, problem: str) -> InputError:
         shown = self.text if len(self.text) < 200 else self.text[:200] + "..."
@@ -147,13 +168,19 @@ class _Parser:
         if name in self.operators:
             return self.closed((name, self.sum(depth)))
         function = _ALIASES.get(name, name)
-        if function not in _UNARY | _BINARY:
-            hint = "Is a * missing?" if name in self.names else suggestion(name, [*_UNARY, "min", "max", "pow"])
+        if function not in _UNARY | _BINARY and name not in self.further:
+            hint = (
+                "Is a * missing?"
+                if name in self.names
+                else suggestion(name, [*_UNARY, "min", "max", "pow", *self.further])
+            )
             raise self.mistake(f"'{name}' is not a known function. {hint}")
         operands = [self.sum(depth)]
         while self.take(","):
             operands.append(self.sum(depth))
-        expected = 1 if function in _UNARY else 2
+        if len(operands) in self.further.get(name, ()):
+            return self.closed((f"{name}()", *operands))
+        expected = 1 if function in _UNARY else 2 if function in _BINARY else self.further[name].start
         if len(operands) != expected:
             raise self.mistake(f"'{name}' takes {expected} argument(s), not {len(operands)}.")
         return self.closed(self.node(function, *operands))

@@ -19,7 +19,7 @@ def show_overviews() -> None:
 
 def _html(dataset: xr.Dataset) -> str:
     usual = dataset._repr_html_()
-    if dataset.attrs.get("gpopinf_kind") not in ("model", "forecast"):
+    if dataset.attrs.get("gpopinf_kind") not in ("model", "forecast", "exploration"):
         return usual
     from gpopinf.overview import overview
     from gpopinf.summaries import summarise

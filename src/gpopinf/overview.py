@@ -33,18 +33,26 @@ class Overview:
 
 def overview(summary: dict[str, Any]) -> Overview:
     """Of a model's or a forecast's summary."""
+    if summary["kind"] == "exploration":
+        return _answers(summary)
     times, method, warnings = summary["times"], f"({summary['method']} method)", summary["warnings"]
-    span = f"{times['count']} times from {_time(times['first'])} to {_time(times['last'])}"
+    steady = times is None or summary.get("steady")
+    span = (
+        "a steady state" if steady else f"{times['count']} times from {_time(times['first'])} to {_time(times['last'])}"
+    )
     if summary["kind"] == "forecast":
         names = list(summary["variables"])
         listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+        numbers = {
+            name: each for name, each in summary.get("quantities", {}).items() if not isinstance(each["mean"], list)
+        }
         bands = f"{100 * summary['level']:g}% bands, in NAME_lower and NAME_upper, from {summary['draws']} draws."
-        return Overview(f"Forecast of {listed} {method}", [f"At {span}.", bands], warnings)
+        return Overview(f"Forecast of {listed} {method}", [f"At {span}.", bands], warnings, _intervals(numbers))
     runs = f", in {summary['trajectories']} runs" * (summary["trajectories"] > 1)
-    facts = [f"Learned from {span}{runs}. The horizon is {_time(summary['until'])}."]
+    facts = [f"Learned from {span}{runs}." + f" The horizon is {_time(summary['until'])}." * (not steady)]
     if summary.get("training_error") is not None:
         facts.append(f"It misses its training data by {summary['training_error']:.2g}, where their mean scores 1.")
-    if "parameters" in summary:
+    if "experiments" in summary:
         facts += [f"Time is in {summary['time_unit']}."] if summary["time_unit"] else []
         return Overview(f"Parameters of an ODE {method}", facts, warnings, _estimates(summary))
     members = [each for each in summary.get("members", []) if each["found"]]
@@ -68,11 +76,27 @@ def _number(value: float | None) -> str:
 
 def _estimates(summary: dict[str, Any]) -> list[list[str]]:
     entries = summary["parameters"] | summary.get("initial_states", {}) | (summary.get("derived") or {})
+    return _intervals(entries)
+
+
+def _answers(summary: dict[str, Any]) -> Overview:
+    facts = [f"{name} is {text}." for name, text in summary["vary"].items()]
+    for text, each in summary["limits"].items():
+        facts.append(
+            f"{text} holds with probability {each['estimate']:.1%} ({each['lower']:.1%} to {each['upper']:.1%})."
+        )
+    for name, indices in summary["sobol"].items():
+        shares = ", ".join(f"{parameter} {each['total']['estimate']:.0%}" for parameter, each in indices.items())
+        facts.append(f"Total shares of the variance of {name}: {shares}.")
+    return Overview("What the uncertain parameters do", facts, summary["warnings"], _intervals(summary["quantities"]))
+
+
+def _intervals(entries: dict[str, Any]) -> list[list[str]]:
     rows = [
         [name, _number(each["mean"]), f"{_number(each['lower'])} to {_number(each['upper'])}"]
         for name, each in entries.items()
     ]
-    return [["name", "estimate", "95% interval"], *rows]
+    return [["name", "estimate", "95% interval"], *rows] * bool(rows)
 
 
 def _tests(summary: dict[str, Any]) -> list[str]:

@@ -118,15 +118,23 @@ class ParametricSettings(Section, reduced.Ranked, reduced.Structure, reduced.Ref
     """For the fit to runs with parameters."""
 
 
-class SuggestSettings(Section, parametric.Suggesting):
+class StudySettings(ParametricSettings, parametric.Quantified):
+    """The same, with the quantities that are then learned."""
+
+
+class SuggestSettings(Section, parametric.Suggesting, learning.Seeded):
     """For `suggest`."""
 
 
-class PredictSettings(Section, forecasting.Drawing, learning.Seeded, learning.Integrated):
+class ExploreSettings(Section, parametric.Quantified, parametric.Exploring, learning.Seeded):
+    """For `explore`."""
+
+
+class PredictSettings(Section, forecasting.Drawing, parametric.Quantified, learning.Seeded, learning.Integrated):
     """For drawing a forecast."""
 
 
-class FitSettings(ReadSettings, reduced.Reduced, Learning):
+class FitSettings(ReadSettings, reduced.Reduced, parametric.Fidelities, parametric.Quantified, Learning):
     """All the settings of `fit`."""
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.files.store import get_json, kind_of
+from gpopinf.forecast.bands import SUFFIXES
+from gpopinf.io.files.store import get_json, kind_of, numbers_in
 from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.observations.observations import trajectory_count, variable_names
 from gpopinf.io.parsing.clock import Clock
@@ -25,14 +26,17 @@ def summarise(dataset: xr.Dataset) -> dict[str, Any]:
         "settings": get_json(dataset, "settings", {}),
         **({"reading": dataset.attrs["reading"]} if "reading" in dataset.attrs else {}),
     }
-    details = {"model": _model, "forecast": _forecast, "observations": _observations}.get(kind or "", _other)
+    details = {"model": _model, "forecast": _forecast, "observations": _observations, "exploration": _exploration}.get(
+        kind or "", _other
+    )
     result: dict[str, Any] = _plain(summary | details(dataset))
     return result
 
 
 def forecast_variables(forecast: xr.Dataset) -> list[str]:
-    """The names that have a band."""
-    return [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
+    """The names that have a band, but for quantities that are one number."""
+    banded = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
+    return [name for name in banded if name not in numbers_in(forecast)]
 
 
 def _plain(value: Any) -> Any:
@@ -55,14 +59,30 @@ def _variable(field: xr.DataArray | xr.Variable) -> dict[str, Any]:
 
 def _forecast(forecast: xr.Dataset) -> dict[str, Any]:
     clock = Clock.of(forecast)
+    numbers = {
+        name: {
+            key: forecast[name + suffix].values
+            for key, suffix in zip(("mean", "lower", "upper"), SUFFIXES, strict=True)
+        }
+        | {"never": np.mean(~np.isfinite(forecast[f"{name}_draws"].values), axis=-1)}
+        for name in numbers_in(forecast)
+    }
+    times = (
+        None if "steady" in forecast.attrs else span_of(clock, clock.numbers(forecast["time"].values, "the forecast"))
+    )
     return {
+        **({"quantities": numbers} if numbers else {}),
         **{name: forecast.attrs[name] for name in ("method", "level", "unstable_draws", "bands")},
         "model_settings": get_json(forecast, "model_settings"),
         "choices": get_json(forecast, "choices", []),
         "draws": get_json(forecast, "settings")["draws"],
-        "times": span_of(clock, clock.numbers(forecast["time"].values, "the forecast")),
+        "times": times,
         "variables": {name: _variable(forecast.variables[name]) for name in forecast_variables(forecast)},
     }
+
+
+def _exploration(explored: xr.Dataset) -> dict[str, Any]:
+    return dict(get_json(explored, "exploration"))
 
 
 def _observations(observations: xr.Dataset) -> dict[str, Any]:

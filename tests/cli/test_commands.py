@@ -123,8 +123,9 @@ def test_init_overwrites_nothing(run):
 
 def test_every_setting_has_a_flag():
     assert parse_arguments(["fit", "a", "--join", "-o", "b"])["join"] is True
+    flags = {"quantities": "--quantity"}
     for name in FitSettings.model_fields.keys() - {"gp_bounds", "join"}:
-        assert name in parse_arguments(["fit", "a", "-o", "b", "--" + name.replace("_", "-"), "1"])
+        assert name in parse_arguments(["fit", "a", "-o", "b", flags.get(name, "--" + name.replace("_", "-")), "1"])
 
 
 def test_help_has_examples_and_imports_nothing_heavy():

@@ -43,6 +43,16 @@ def study(frequency=0.0, **settings):
     return gpopinf.fit(runs, parameters={"rate": RATES}, **settings)
 
 
+def calibrated():
+    times = np.linspace(0, 14, 15)
+    cases = {"rate": [0.1, 0.2, 0.3, 0.1, 0.15, 0.22, 0.3], "mesh": [2, 2, 2, 1, 1, 1, 1]}
+    runs = [
+        {"time": times, "y": np.exp(-rate * times) + 0.1 / mesh} for rate, mesh in zip(*cases.values(), strict=True)
+    ]
+    model = gpopinf.fit(runs, parameters=cases, fidelity="mesh", families="fallback", quantities={"end": "final(y)"})
+    return gpopinf.update(model, {"time": times, "y": noisy(np.exp(-0.25 * times) + 0.05)})
+
+
 SAMPLES = {
     "reduced-refined": lambda: gpopinf.fit(SNAPSHOTS, rank=4, operators="cA", points=40),
     "reduced-paper": lambda: gpopinf.fit(SNAPSHOTS, method="paper", rank=4, operators="cA", points=40),
@@ -51,6 +61,7 @@ SAMPLES = {
     "updated-refined": updated,
     "spunup-refined": spun_up,
     "parametric-refined": study,
+    "calibrated-refined": calibrated,
     "oscillating-refined": lambda: study(1.2, families="oscillators,fallback"),
 }
 

@@ -15,7 +15,7 @@ from gpopinf.cli.main import main
 from gpopinf.io.stored.packing import pack, unpack
 
 SAMPLES = sorted((ROOT / "tests" / "formats").glob("*/*-model.nc"))
-PACKED = ("average", "ensemble", "update")
+PACKED = ("average", "ensemble", "update", "emulator", "inversion")
 ASKS_THE_KIND = re.compile(
     r"""attrs(\[|\.get\()"dynamics"|"(run_parameters|equations|layout|basis|average|ensemble|updates?)" (not )?in """
     r"""\w*(model|dataset)|models\.(reduced|parametric|ode|fields) import|"""

@@ -11,7 +11,7 @@ import xarray as xr
 import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
-from gpopinf.models import parametric as cases
+from gpopinf.models import cases
 
 X, TIMES, AHEAD = np.linspace(0, 1, 14)[1:-1], np.linspace(0, 6, 30), np.linspace(0, 9, 31)
 SINES = np.sin(np.pi * np.outer([1, 2], X))

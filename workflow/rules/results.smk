@@ -57,6 +57,25 @@ rule suggest_runs:
         JOB
 
 
+rule explore_parameters:
+    """The quantities' distributions, the chances of the limits, and what matters."""
+    input:
+        files=inputs_of("results/experiments/{experiment}/explored.nc"),
+        kernels=ancient(KERNELS),
+    output:
+        "results/experiments/{experiment}/explored.nc",
+    log:
+        "results/logs/experiments/{experiment}/explored.log",
+    threads: 1
+    resources:
+        mem_mb=memory(1500),
+        runtime=minutes(10),
+    params:
+        request=request_of("results/experiments/{experiment}/explored.nc"),
+    shell:
+        JOB
+
+
 rule plot_figure:
     """One figure, as PNG and PDF."""
     input:

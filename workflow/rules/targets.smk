@@ -18,6 +18,7 @@ TARGETS = {
     "updates": PLAN.stage("updated"),
     "forecasts": PLAN.stage("forecast"),
     "suggestions": PLAN.stage("suggestions"),
+    "explorations": PLAN.stage("explored"),
     "figures": PLAN.figure_files(),
     "tables": PLAN.table_files(),
     "report": ["results/report.html"],

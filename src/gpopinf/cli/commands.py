@@ -48,12 +48,20 @@ def update(model: str, data: list[str], output: str, **options: Any) -> str:
     return _saved(api.update(api.checked_model(api.load(model), model), data, **options), output)
 
 
-def suggest(model: str, json: bool, **options: Any) -> str:
+def explore(model: str, output: str, **options: Any) -> str:
+    """Find what a saved model's uncertain parameters do, and save the answers."""
+    _check_output("explore", output, [model], options)
+    from gpopinf import api
+
+    return _saved(api.explore(api.checked_model(api.load(model), model), **options), output)
+
+
+def suggest(json: bool, model: str | None = None, **options: Any) -> str:
     """The parameters to simulate next, as a table that `--parameters` reads, or as JSON."""
     from gpopinf import api
     from gpopinf.io.files.spreadsheets import csv_text
 
-    runs = api.suggest(api.checked_model(api.load(model), model), **options)
+    runs = api.suggest(None if model is None else api.checked_model(api.load(model), model), **options)
     return (
         json_module.dumps(runs, indent=2)
         if json

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from gpopinf._version import __version__
-from gpopinf.options.commands import GROUPS, arguments_of
+from gpopinf.options.commands import GROUPS, argument_name, arguments_of
 from gpopinf.options.option import Option
 from gpopinf.runtime.errors import InputError, suggestion
 
@@ -22,7 +22,12 @@ gpopinf estimate run1.csv run2.csv --equations kinetics.yaml -o model.nc""",
     "predict": """gpopinf predict model.nc --times 0:0.15:301 -o forecast.nc
 gpopinf predict model.nc --start today.csv --inputs plan.csv -o forecast.csv""",
     "update": "gpopinf update model.nc sensors.csv -o newer.nc",
-    "suggest": "gpopinf suggest model.nc --count 3\ngpopinf suggest model.nc --among candidates.csv --json",
+    "suggest": """gpopinf suggest --ranges k=0.01:0.05,h=0.3:1.2 --count 12
+gpopinf suggest model.nc --count 3 --for peak
+gpopinf suggest model.nc --among candidates.csv --json
+gpopinf suggest model.nc --sensors 3""",
+    "explore": """gpopinf explore model.nc --quantity "peak=max(T)" --limit "peak<390" -o explored.nc
+gpopinf explore model.nc --vary "k=normal(0.03,0.005)" --vary h=0.8 -o explored.nc""",
     "show": "gpopinf show model.nc --json\ngpopinf show measurements.csv",
     "plot": "gpopinf plot model.nc -o diagnostics.png\ngpopinf plot forecast.nc --data snapshots.nc -o forecast.pdf",
     "init": "gpopinf init study\ngpopinf init --paper reproduction",
@@ -46,12 +51,12 @@ def _layout(command: str | None, description: str) -> dict[str, Any]:
     return {"description": description, "epilog": examples, **style}
 
 
-def _add(group: Any, option: Option) -> None:
+def _add(group: Any, name: str, option: Option) -> None:
     notes = ["repeatable"] * option.repeat + [f"default: {option.default_text}"] * bool(option.default_text)
     text = (option.help + (f" ({'; '.join(notes)})" if notes else "")).replace("`", "").replace("%", "%%")
     if option.placeholder:
         group.add_argument(
-            option.flag, action="append" if option.repeat else "store", metavar=option.placeholder, help=text
+            option.flag, dest=name, action="append" if option.repeat else "store", metavar=option.placeholder, help=text
         )
     elif option.placeholder is not None:
         group.add_argument(option.flag, action="store_const", const=True, help=text)
@@ -71,8 +76,8 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("-o", "--output", required=True, metavar="FILE", help=output)
         for title, options in GROUPS.get(name, {}).items():
             group = sub.add_argument_group(title)
-            for option in options.values():
-                _add(group, option)
+            for setting, option in options.items():
+                _add(group, argument_name(setting, option), option)
         return sub
 
     fit = command("fit", "learn a reduced model from snapshots", "the model, as NetCDF")
@@ -85,9 +90,11 @@ def build_parser() -> argparse.ArgumentParser:
     update = command("update", "take later measurements into a model", "the newer model, as NetCDF")
     update.add_argument("model", metavar="MODEL")
     update.add_argument("data", nargs="+", metavar="DATA", help="they may cover only some points or columns")
-    suggest = command("suggest", "give the parameters to simulate next")
-    suggest.add_argument("model", metavar="MODEL")
+    suggest = command("suggest", "give the parameters to simulate next, or the places to measure")
+    suggest.add_argument("model", nargs="?", metavar="MODEL", help="not needed for a first design, from --ranges")
     suggest.add_argument("--json", action="store_true", help="print JSON")
+    explore = command("explore", "find what uncertain parameters do, and which matter", "the answers, as NetCDF")
+    explore.add_argument("model", metavar="MODEL")
     show = command("show", "summarise a model, a forecast, or a data file as it was understood")
     show.add_argument("--json", action="store_true", help="print JSON")
     plot = command("plot", "draw a model's diagnostics, a forecast, or data", "the figure: .png, .pdf, .svg or .gif")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gpopinf.cli import answers_text
 from gpopinf.cli.columns import number as _number
 from gpopinf.cli.columns import table as _table
 from gpopinf.cli.ode_text import estimates
@@ -15,12 +16,18 @@ def printable(text: str) -> str:
 def describe(summary: dict[str, Any], *, brief: bool = False) -> str:
     """`brief` leaves out the table of GPs."""
     kind = summary["kind"]
+    if kind == "exploration":
+        return printable("\n".join(answers_text.exploration(summary)))
     lines = _model(summary, brief) if kind == "model" else [*_heading(summary), *_variables(summary["variables"])]
+    if kind == "forecast" and "quantities" in summary:
+        lines += answers_text.quantities(summary["quantities"])
     return printable("\n".join(lines))
 
 
 def _span(summary: dict[str, Any]) -> str:
     times, count = summary["times"], summary.get("trajectories", 1)
+    if times is None or summary.get("steady"):
+        return "steady" if times is None else f"{count} steady runs"
     return f"{times['count']} times from {times['first']} to {times['last']}" + (
         f", in {count} trajectories" * (count > 1)
     )
@@ -55,7 +62,8 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
         f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "operators" in summary else "ODE"
     )
     title = f"Reduced model of {summary['modes']} mode(s)" if "modes" in summary else title
-    lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}; horizon {summary['until']}"]
+    horizon = "" if summary.get("steady") else f"; horizon {summary['until']}"
+    lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}{horizon}"]
     for each in summary.get("updates", [])[-3:]:
         verdict = ", which contradict it" * each["contradicts"]
         lines.append(f"  updated with {each['values']} value(s) from {each['first']} to {each['last']}{verdict}")
@@ -78,8 +86,8 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
         lines += _verdict(summary["verdict"])
     if "parameters" in summary:
         lines += estimates(summary)
-    if not brief:
-        keys = ["trajectory", "column" if "parameters" in summary else "mode", "variance", "length_scale", "noise"]
+    if not brief and summary["gp"]:
+        keys = ["trajectory", "column" if "experiments" in summary else "mode", "variance", "length_scale", "noise"]
         keys.append("log_likelihood")
         rows = [[gp[key] + 1 if key in ("trajectory", "mode") else gp[key] for key in keys] for gp in summary["gp"]]
         lines += ["Gaussian processes", *_table(keys, rows)]

@@ -32,6 +32,12 @@ class Stream(IntEnum):
     PATH_ORDER = 31
     TRUNCATION = 32
     MEASUREMENTS = 33
+    WHOLE_RUNS = 34
+    LEFT_OUT_MISSES = 35
+    HEAVY_TAILS = 36
+    EMULATOR = 37
+    EXPLORING = 38
+    CALIBRATING = 39
 
     def generator(self, seed: int, *counters: int) -> np.random.Generator:
         """Independent of every other stream and of every other value of the `counters`."""
@@ -59,3 +65,8 @@ def paired_normal(generator: np.random.Generator, draws: int, width: int) -> Arr
     """Standard normal rows in opposite pairs, which takes most of the sampling error out of a mean."""
     half = generator.standard_normal(((draws + 1) // 2, width))
     return np.stack([half, -half], axis=1).reshape(2 * len(half), width)[:draws]
+
+
+def student_scales(generator: np.random.Generator, draws: int, freedom: float) -> Array:
+    """Factors, (draws,), that turn normal draws into Student's. Opposite pairs share one."""
+    return np.repeat(np.sqrt(freedom / generator.chisquare(freedom, (draws + 1) // 2)), 2)[:draws]

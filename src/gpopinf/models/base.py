@@ -1,7 +1,7 @@
 """What every kind of model can be asked."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -18,6 +18,7 @@ from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import netcdf_name, unused
 from gpopinf.io.requests.later import known_times
+from gpopinf.models.cases import stacked_cases
 from gpopinf.models.scenario import build_scenario
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
@@ -47,12 +48,23 @@ class Forecast(ABC):
     def paths(self, numbers: Array, names: Sequence[str], dim: str = "path") -> dict[str, xr.Variable]:
         """These draws of these outputs, with the first dimension `dim`. They are whole paths after `Model.simulate`."""
 
+    def constants(self, numbers: Array) -> dict[str, Any]:
+        """The values of `Model.constant_names` in these draws: numbers, or Variables along `path`."""
+        points = np.broadcast_to(self.scenario.parameters, (len(self.draws.paths), len(self.model.parameters)))
+        return {
+            name: xr.Variable("path", each) for name, each in zip(self.model.parameters, points[numbers].T, strict=True)
+        }
+
     @property
     def order(self) -> Array:
         """The stable draws, shuffled. Draws come in opposite pairs, so only the first half are independent."""
         shuffled = Stream.PATH_ORDER.generator(self.settings.seed).permutation(len(self.draws.paths))
         shuffled = shuffled[is_stable(self.draws.paths)[shuffled]]
         return np.asarray(shuffled[np.argsort(shuffled % 2, kind="stable")])
+
+
+# Gives a forecast's further variables, whose draws lie along the named dimension, and what it has to say of them.
+Derive = Callable[[Scenario, PredictSettings, str], tuple[dict[str, xr.Variable], list[Finding]]]
 
 
 class Model(ABC):
@@ -62,6 +74,7 @@ class Model(ABC):
     state_name: ClassVar[str]  # the last dimension of a forecast's draws
     follows_data_step: ClassVar[bool]  # whether the default forecast times do
     forecast_type: ClassVar[type[Forecast]]
+    is_cheap: ClassVar[bool] = False  # whether `solved_at` is the model itself, and not an emulator of its mean
 
     def __init__(self, dataset: xr.Dataset, fitted: Fitted) -> None:
         self.dataset, self.fitted, self.clock = dataset, fitted, Clock.of(dataset)
@@ -74,6 +87,36 @@ class Model(ABC):
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
         """What a scenario may vary, each with the range in which the model was trained."""
+        return {}
+
+    @property
+    def points(self) -> int:
+        """How many values it forecasts at one time."""
+        return int(self.dataset.sizes.get("point", len(self.outputs)))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether its runs had no time."""
+        return "steady" in self.dataset.attrs
+
+    @property
+    def constant_names(self) -> list[str]:
+        """The numbers that a quantity may name."""
+        return list(self.parameters)
+
+    @property
+    def quantities(self) -> dict[str, Any]:
+        """Those that every forecast has, as text or as parsed."""
+        return dict(get_json(self.dataset, "quantities", {}))
+
+    @property
+    def learned(self) -> tuple[list[str], Any]:
+        """Those of its quantities that were learned from its runs, and their `Emulator`."""
+        return [], None
+
+    @property
+    def point_weights(self) -> dict[str, xr.Variable]:
+        """The weights of each variable's points, if it was fitted with any."""
         return {}
 
     @property
@@ -134,17 +177,57 @@ class Model(ABC):
         drawn = self.fitted.simulate(scenario, settings.draws, settings.seed, settings.integrator)
         return self.forecast_type(self, scenario, drawn, settings)
 
-    def predict(self, scenario: Scenario, settings: PredictSettings) -> xr.Dataset:
-        """The forecast as it is stored: the variables with their bands, any paths, and the draws of its own state."""
+    def solved_at(self, scenario: Scenario, points: Array, draw: tuple[int, int] | None = None) -> Forecast:
+        """One path for each row of `points`, (n, p): the mean; or, if it `is_cheap`, the `draw` (seed, number)."""
+        raise InputError(_NO_PARAMETERS)
+
+    def training_runs(self, scenario: Scenario) -> tuple[Forecast, Array] | None:
+        """Its runs as a path each, and their fidelities; if they are clean and say best what the scenario asks."""
+        return None
+
+    def estimates(self, count: int, seed: int) -> Array | None:
+        """Draws of its parameters, (count, p), if it has estimated them."""
+        return None
+
+    def predict(self, scenario: Scenario, settings: PredictSettings, derive: Derive | None = None) -> xr.Dataset:
+        """The forecast as it is stored. A table of parameters gives the dimension `case`, and keeps no draws."""
+        if not scenario.parameters.size:
+            return self._one(scenario, settings, derive)
+        points = np.atleast_2d(scenario.parameters)
+        first = self._one(replace(scenario, parameters=points[0]), settings, derive).assign_attrs(training_end=np.nan)
+        taken = [*first.variables, *first.dims]
+        given = [
+            (name, column) for name, column in zip(self.parameters, points.T, strict=True) if np.isfinite(column[0])
+        ]
+        columns = {unused(netcdf_name(name), taken): column for name, column in given}
+        if scenario.parameters.ndim == 1:
+            return first.assign_coords({name: column[0] for name, column in columns.items()})
+        if "case" in taken:
+            raise InputError("the data have a 'case' of their own. Rename it, or forecast one case at a time.")
+
+        def case(k: int, draws: int | None) -> tuple[xr.Dataset | None, list[Finding]]:
+            own = replace(scenario, parameters=points[k])
+            if draws:
+                return None, list(self.draw(own, settings.model_copy(update={"draws": draws})).draws.findings)
+            return self._variables(own, self.draw(own, settings), derive)
+
+        coords = {"case": np.arange(len(points), dtype=np.int32)} | {
+            name: ("case", each) for name, each in columns.items()
+        }
+        return stacked_cases(self.dataset, first, case, len(points)).assign_coords(coords)
+
+    def _one(self, scenario: Scenario, settings: PredictSettings, derive: Derive | None) -> xr.Dataset:
+        """The variables with their bands, any paths and quantities, and the draws of its own state."""
         report("Drawing forecasts")
         model, drawn = self.dataset, self.draw(scenario, settings)
         notes = self._notes(drawn)
-        forecast = self._variables(drawn)
+        forecast, findings = self._variables(scenario, drawn, derive)
+        record(notes, *findings)
         taken = [*forecast.variables, *forecast.dims]
         forecast.coords["time"] = self.clock.coordinate(scenario.times)
         if (name := netcdf_name(self.clock.name)) not in [*taken, "time"] and not name.startswith("column_"):
             forecast.coords[name] = forecast["time"].variable.to_base_variable()
-        dims = unused("draw", taken), "time", unused(self.state_name, taken)
+        dims = self._draw_name, "time", unused(self.state_name, taken)
         states = drawn.draws.paths[:, :, : model.sizes["state"]]
         forecast[unused("reduced_draws", taken)] = dims, states, {"long_name": "draws of the model's own state"}
         if self.state_labels:
@@ -170,10 +253,21 @@ class Model(ABC):
             record(notes, Finding("few_draws", {"draws": draws, "level": level, "needed": round(2 / (1 - level))}))
         return notes
 
-    def _variables(self, drawn: Forecast) -> xr.Dataset:
-        """All that the settings ask for in the user's own variables."""
-        bands = drawn.band(drawn.settings.level, noise=drawn.settings.band == "measurement")
-        return bands.assign(self._paths(drawn.scenario, drawn.settings, bands)) if drawn.settings.paths else bands
+    @property
+    def _draw_name(self) -> str:
+        grid = self.template or xr.Dataset()
+        return unused("draw", [*grid.variables, *grid.dims, *self.outputs])
+
+    def _variables(
+        self, scenario: Scenario, drawn: Forecast, derive: Derive | None
+    ) -> tuple[xr.Dataset, list[Finding]]:
+        """All that the settings ask for in the user's own variables, and what there is to say of them."""
+        settings = drawn.settings
+        variables = drawn.band(settings.level, noise=settings.band == "measurement")
+        if settings.paths:
+            variables = variables.assign(self._paths(scenario, settings, variables))
+        derived, findings = derive(scenario, settings, self._draw_name) if derive else ({}, [])
+        return variables.assign(derived), [*drawn.draws.findings, *findings]
 
     def _paths(self, scenario: Scenario, settings: PredictSettings, bands: xr.Dataset) -> dict[str, xr.Variable]:
         if settings.paths * sum(bands[name].size for name in self.outputs) > limits.ARRAY_VALUES:

@@ -87,6 +87,16 @@ class FieldModel(Model):
         """The observed variables."""
         return variable_names(self.template)
 
+    @property
+    def point_weights(self) -> dict[str, xr.Variable]:
+        """As --weights gave them."""
+        if "root_weights" not in self.dataset:
+            return {}
+        weights = root_weights(self.dataset) ** 2
+        return {
+            part.name: xr.Variable(part.space, weights[part.points].reshape(part.shape)) for part in self.basis.parts
+        }
+
     def start_reading(self, reading: ReadSettings) -> ReadSettings:
         """Its own variables, unless others are named."""
         return reading if reading.variables else ColumnSearch.of(reading, self.outputs)

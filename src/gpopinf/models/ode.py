@@ -1,24 +1,29 @@
 """A user's own equations, with their estimated parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.core.model import Draws, Scenario
 from gpopinf.io.experiments.doses import read_doses
 from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.observations import variable_names
 from gpopinf.io.parsing.names import match, netcdf_name
+from gpopinf.io.requests.parameters import is_one_case, read_rows
 from gpopinf.io.stored.ode import experiment_named, paper_ode_of, refined_ode_of
-from gpopinf.models.base import Model
+from gpopinf.models.base import Forecast, Model
 from gpopinf.models.ode_forecast import STATE, SeriesForecast, forecast_names
 from gpopinf.ode.equations import ParsedEquations
 from gpopinf.ode.model import OdeModel
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import InputError
-from gpopinf.settings import ColumnSearch, ReadSettings
+from gpopinf.runtime.errors import InputError, suggestion
+from gpopinf.settings import ColumnSearch, PredictSettings, ReadSettings
 
+_MOST_DRAWS = 1000
 _TABLES = ("parameters", "initial_states", "derived", "correlations", "optima", "noise_sd", "noise")
 
 
@@ -27,6 +32,7 @@ class EquationModel(Model):
 
     diagnostics, state_name, follows_data_step, forecast_type = "equations", "state", False, SeriesForecast
     fitted: OdeModel
+    is_cheap = True
 
     def __init__(self, dataset: xr.Dataset) -> None:
         super().__init__(dataset, (paper_ode_of if dataset.attrs["method"] == "paper" else refined_ode_of)(dataset))
@@ -40,6 +46,57 @@ class EquationModel(Model):
     def state_labels(self) -> list[str]:
         """As the equations have them."""
         return list(self.fitted.ode.parsed.states)
+
+    @cached_property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """Each with its 95% interval; where that is open, the range of most draws."""
+        table, draws = get_json(self.dataset, "parameters"), self.fitted.unknowns(1000, 0)
+        limits = np.array([[each["lower"], each["upper"]] for each in table.values()], dtype=float)
+        limits = np.where(np.isfinite(limits), limits, np.quantile(draws[:, : len(table)], [0.025, 0.975], axis=0).T)
+        return {name: (low, high) for name, (low, high) in zip(table, limits.tolist(), strict=True)}
+
+    @property
+    def quantities(self) -> dict[str, Any]:
+        """The entries of `report` that are functions of a whole path."""
+        return dict(self.fitted.ode.parsed.over_paths)
+
+    @property
+    def constant_names(self) -> list[str]:
+        """As the equations have them."""
+        parsed = self.fitted.ode.parsed
+        return [*parsed.parameters, *parsed.conditions, *parsed.spec.constants]
+
+    def read_cases(self, given: Any, reading: ReadSettings, flag: str = "--parameters") -> Array:
+        """Any of its parameters. One that each experiment has for itself is set in all of them."""
+        layout = self.fitted.layout
+        names, sources = (each[: layout.parameter_count] for each in (layout.names, layout.sources))
+        rows = read_rows(given, reading, flag, [*names, *sources])
+        points = np.full((len(rows.values), len(names)), np.nan)
+        for name, column in zip(rows.names, rows.values.T, strict=True):
+            if not (places := [k for k in range(len(names)) if name in (names[k], sources[k])]):
+                raise InputError(f"{flag}: the model has no parameter '{name}'. {suggestion(name, sources)}")
+            points[:, places] = column[:, None]
+        return points[0] if is_one_case(given) else points
+
+    def estimates(self, count: int, seed: int) -> Array:
+        """Independent draws, of which each is the first of an opposite pair."""
+        return self.fitted.unknowns(2 * count, seed)[::2, : self.fitted.layout.parameter_count]
+
+    @cached_property
+    def _draws(self) -> Callable[[int], Array]:
+        """By their seed."""
+        return lru_cache(1)(lambda seed: self.fitted.unknowns(2 * _MOST_DRAWS, seed)[::2])
+
+    def solved_at(self, scenario: Scenario, points: Array, draw: tuple[int, int] | None = None) -> Forecast:
+        """With the initial states, and any parameter that is NaN, at their estimates or as in that draw."""
+        x, settings = self.fitted.posterior.mean[0], PredictSettings()
+        if draw is not None:
+            x = self._draws(draw[0])[draw[1] % _MOST_DRAWS]
+        x = np.tile(x, (len(points), 1))
+        x[:, : points.shape[1]] = np.where(np.isnan(points), x[:, : points.shape[1]], points)
+        scenario = replace(scenario, parameters=points)
+        paths = self.fitted.solve(scenario, x, scenario.solved_times, settings.integrator)
+        return SeriesForecast(self, scenario, Draws(paths, 0), settings, x)
 
     def experiment(self, name: Any, doses: Any) -> tuple[int, Array | None]:
         """By its group's value, its label or its number. The paper's model has only one start."""

@@ -1,7 +1,9 @@
 """An ODE's draws as series with bands: its states, and whatever expressions of them were observed."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,15 +25,31 @@ STATE, OBSERVED, _REPORTED = "_state", "_observed", "_reported"  # each role end
 _ROLES = {STATE: "state", OBSERVED: "observed column", _REPORTED: "reported series"}
 
 
+@dataclass(frozen=True)
 class SeriesForecast(Forecast):
     """Each state, each observed expression and each reported series."""
+
+    unknowns: Array | None = None  # of each draw, if they are not the scenario's own
+
+    @cached_property
+    def _x(self) -> Array:
+        """(draws, unknowns)."""
+        if self.unknowns is not None:
+            return self.unknowns
+        return np.asarray(self.model.fitted.unknowns_in(self.scenario, self.settings.draws, self.settings.seed))
+
+    def constants(self, numbers: Array) -> dict[str, Any]:
+        """With the experiment's own values, its conditions and the equations' constants."""
+        layout, parsed, x = self.model.fitted.layout, self.model.fitted.ode.parsed, self._x[numbers]
+        theta = zip([*parsed.parameters, *parsed.conditions], layout.theta(self.scenario.trajectory, x).T, strict=True)
+        return {**parsed.spec.constants, **{name: xr.Variable("path", values) for name, values in theta}}
 
     @cached_property
     def _tables(self) -> dict[str, tuple[list[str], Array]]:
         """For each role, its names and their values in the stable draws, (draws, T, names)."""
         fitted, scenario, settings = self.model.fitted, self.scenario, self.settings
         ode, times, stable = fitted.ode, scenario.solved_times, is_stable(self.draws.paths)
-        x, paths, parsed = fitted.unknowns(settings.draws, settings.seed)[stable], self.draws.paths[stable], ode.parsed
+        x, paths, parsed = self._x[stable], self.draws.paths[stable], ode.parsed
         theta, inputs = fitted.layout.theta(scenario.trajectory, x), scenario.inputs(times)
         rises = []
         for k, increase in enumerate(parsed.increases):
@@ -95,10 +113,14 @@ class SeriesForecast(Forecast):
         return np.asarray(values + np.sqrt(a + b * np.abs(values) + c * values**2) * normal)
 
     def paths(self, numbers: Array, names: Sequence[str], dim: str = "path") -> dict[str, xr.Variable]:
-        """Each is a solution of the equations."""
-        rows = (np.cumsum(is_stable(self.draws.paths)) - 1)[numbers]
-        series = {name: self._series[name] for name in names}
-        return {name: xr.Variable((dim, "time"), values[rows], dict(attrs)) for name, (values, attrs) in series.items()}
+        """Each is a solution of the equations, or NaN if there was none."""
+        stable, paths = is_stable(self.draws.paths), {}
+        rows = np.where(stable, np.cumsum(stable) - 1, -1)[numbers]
+        for name in names:
+            values, attrs = self._series[name]
+            padded = np.vstack([values, np.full(values.shape[1], np.nan)])
+            paths[name] = xr.Variable((dim, "time"), padded[rows], dict(attrs))
+        return paths
 
 
 def forecast_names(parsed: ParsedEquations) -> dict[tuple[str, str], str]:

@@ -2,29 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpopinf.core.model import Scenario
+from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.forecast.bands import IN_MEMORY_VALUES
-from gpopinf.io.files.store import get_json, note, set_json
-from gpopinf.io.parsing.names import netcdf_name, unused
-from gpopinf.io.requests.parameters import is_one_case, read_cases, stored_parameters
+from gpopinf.io.files.store import get_json
+from gpopinf.io.requests.parameters import fidelity_levels, is_one_case, read_cases, stored_parameters
+from gpopinf.io.stored.packing import unpack
 from gpopinf.io.stored.rom import parametric_rom_of
-from gpopinf.models.base import Forecast
-from gpopinf.models.fields import FieldModel
+from gpopinf.models.base import Derive, Forecast
+from gpopinf.models.fields import FieldForecast, FieldModel
+from gpopinf.rom.families.surface import Surface
+from gpopinf.rom.families.whole_runs import on_grid
+from gpopinf.rom.inputs import origins
+from gpopinf.rom.inversion import Inversion, invert
+from gpopinf.rom.mean_field import leading_whole_runs, mean_field
 from gpopinf.rom.mixture import PILOT_DRAWS
-from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
-from gpopinf.runtime.progress import report
-from gpopinf.runtime.startup import dask_module
 from gpopinf.settings import PredictSettings, ReadSettings
-from gpopinf.stages.messages import word
 
 _USUAL_TIMES = 24  # over which the variance is averaged
 
@@ -37,6 +38,9 @@ class ParametricModel(FieldModel):
     def __init__(self, dataset: xr.Dataset) -> None:
         super().__init__(dataset, parametric_rom_of(dataset))
         self._runs = stored_parameters(dataset)
+        self._first = dict(zip(self._runs.names, self._runs.values[0].tolist(), strict=True))
+        self._inversion: Inversion | None = unpack(dataset, "inversion") if "inversion" in dataset.attrs else None
+        self._prepared: tuple[Scenario, Callable[[Array], Array]] | None = None
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -45,65 +49,76 @@ class ParametricModel(FieldModel):
         return {name: (min(values), max(values)) for name, values in columns}
 
     @property
-    def first_case(self) -> dict[str, float]:
-        """By name."""
-        return dict(zip(self._runs.names, self._runs.values[0].tolist(), strict=True))
+    def first_case(self) -> dict[str, float] | None:
+        """None once it has a measured run to forecast."""
+        return None if self._inversion else self._first
 
     def read_cases(self, given: Any, reading: ReadSettings, flag: str = "--parameters") -> Array:
         """Every parameter must be given."""
         points = read_cases(self.dataset, given, reading, flag)
         return points[0] if is_one_case(given) else points
 
-    def predict(self, scenario: Scenario, settings: PredictSettings) -> xr.Dataset:
-        """A table gives the dimension `case`, and keeps no draws."""
-        if not scenario.parameters.size:
-            example = ",".join(f"{name}={value:g}" for name, value in self.first_case.items())
+    @property
+    def learned(self) -> tuple[list[str], Any]:
+        """By `questions.quantities.learn`."""
+        names = get_json(self.dataset, "learned_quantities", [])
+        return names, self._emulator if names else None
+
+    @cached_property
+    def _emulator(self) -> Any:
+        return unpack(self.dataset, "emulator")
+
+    def scenario(
+        self,
+        times: Any = None,
+        start: Any = None,
+        inputs: Any = None,
+        reading: ReadSettings | None = None,
+        experiment: Any = None,
+        doses: Any = None,
+        parameters: Any = None,
+    ) -> Scenario:
+        """A steady study has the one time zero."""
+        if self.is_steady and (times is not None or start is not None):
+            raise InputError("the model's runs are steady, so its forecasts have no --times and no --start.")
+        return super().scenario(times, start, inputs, reading, experiment, doses, parameters)
+
+    def _measured_run(self, scenario: Scenario, settings: PredictSettings) -> Forecast:
+        if self._inversion is None:
+            example = ",".join(f"{name}={value:g}" for name, value in self._first.items())
             raise InputError(f"this model needs --parameters: a table of cases, or one such as {example}.")
-        points = np.atleast_2d(scenario.parameters)
-        forecast = super().predict(replace(scenario, parameters=points[0]), settings).assign_attrs(training_end=np.nan)
-        taken = [*forecast.variables, *forecast.dims]
-        labels = [unused(netcdf_name(name), taken) for name in self.parameters]
-        if scenario.parameters.ndim == 1:
-            return forecast.assign_coords(dict(zip(labels, points[0], strict=True)))
-        if "case" in taken:
-            raise InputError("the data have a 'case' of their own. Rename it, or forecast one case at a time.")
-        coords = {label: ("case", column) for label, column in zip(labels, points.T, strict=True)}
-        stacked = self._cases(forecast, scenario, settings).assign_attrs(cases=len(points))
-        return stacked.assign_coords({"case": np.arange(len(points), dtype=np.int32)} | coords)
+        self._check_size(len(scenario.times), settings.draws)
+        drawn, points = self._inversion.draw(self.fitted, scenario, settings.draws, settings.seed)
+        return FieldForecast(self, replace(scenario, parameters=points), drawn, settings)
 
-    def _cases(self, first: xr.Dataset, scenario: Scenario, settings: PredictSettings) -> xr.Dataset:
-        """The variables of the `first` case's forecast, for every case; and warnings that count the cases."""
-        points, doubts = scenario.parameters, dict[str, dict[int, str]]()
-        first = first.drop_vars([name for name in first.data_vars if str(name).startswith("reduced_draws")])
-        size = len(points) * sum(each.size for each in first.data_vars.values()) // 3
-        if size > limits.FORECAST_VALUES:
-            raise InputError(
-                f"{len(points):,} cases exceed the limit of {limits.FORECAST_VALUES:,} values in a forecast."
-            )
+    def draw(self, scenario: Scenario, settings: PredictSettings) -> Forecast:
+        """Without parameters, it is of the run that `update` measured."""
+        return (super().draw if scenario.parameters.size else self._measured_run)(scenario, settings)
 
-        def drawn(k: int, draws: int) -> Forecast:
-            found = self.draw(replace(scenario, parameters=points[k]), settings.model_copy(update={"draws": draws}))
-            for finding in found.draws.findings:
-                doubts.setdefault(f"{finding.code}{finding.values.get('k')}", {})[k] = word(self.dataset, finding)
-            return found
+    def simulate(self, scenario: Scenario, settings: PredictSettings) -> Forecast:
+        """The same."""
+        return (super().simulate if scenario.parameters.size else self._measured_run)(scenario, settings)
 
-        def fields(k: int) -> dict[str, Array]:
-            report(f"Forecasting case {k + 1} of {len(points)}", k, len(points))
-            variables = self._variables(drawn(k, settings.draws))
-            return {str(name): each.values for name, each in variables.data_vars.items()}
+    def predict(self, scenario: Scenario, settings: PredictSettings, derive: Derive | None = None) -> xr.Dataset:
+        """That of a steady study has no time."""
+        forecast = super().predict(scenario, settings, derive).assign_attrs(training_end=np.nan)
+        return forecast.isel(time=0, drop=True).assign_attrs(steady=1) if self.is_steady else forecast
 
-        for k in range(len(points) if size > IN_MEMORY_VALUES else 0):
-            drawn(k, PILOT_DRAWS)  # for the warnings, which cannot wait until the fields are computed
-        stacked = (_lazy if size > IN_MEMORY_VALUES else _eager)(fields, len(points), first)
-        forecast = first.assign(
-            {name: (("case", *first[name].dims), each, first[name].attrs) for name, each in stacked.items()}
-        )
-        of_the_first = [each[0] for each in doubts.values() if 0 in each]
-        set_json(forecast, warnings=[text for text in get_json(forecast, "warnings") if text not in of_the_first])
-        for each in doubts.values():
-            text = f"in {len(each)} of {len(points)} case(s), such as row {min(each) + 1}: {each[min(each)]}"
-            note(forecast, "warnings", text)
-        return forecast
+    def solved_at(self, scenario: Scenario, points: Array, draw: tuple[int, int] | None = None) -> Forecast:
+        """The first call with a scenario prepares the function that the others use."""
+        if self._prepared is None or self._prepared[0] is not scenario:
+            self._prepared = scenario, mean_field(self.fitted, scenario)
+        drawn = Draws(self._prepared[1](points), 0)
+        return FieldForecast(self, replace(scenario, parameters=points), drawn, PredictSettings())
+
+    def training_runs(self, scenario: Scenario) -> tuple[Forecast, Array] | None:
+        """As the basis holds them."""
+        if not self.dataset.attrs.get("clean") or leading_whole_runs(self.fitted, scenario) is None:
+            return None
+        runs, elapsed = self.fitted.trajectories, scenario.solved_times - scenario.start_time
+        paths = np.array([on_grid(run, elapsed + origin) for run, origin in zip(runs, origins(runs), strict=True)])
+        own = replace(scenario, parameters=self._runs.values)
+        return FieldForecast(self, own, Draws(paths, 0), PredictSettings()), fidelity_levels(self.dataset)
 
     def _updated(
         self,
@@ -113,20 +128,29 @@ class ParametricModel(FieldModel):
         experiment: Any,
         doses: Sequence[Any],
     ) -> xr.Dataset:
-        raise InputError(
-            "a model from `fit --parameters` cannot be updated: it describes many runs, and continues none. "
-            "Fit again with the new run, or forecast from a snapshot with `predict --start`."
-        )
+        from gpopinf.stages.rom.inversion import measurements_of, with_inversion
+
+        if experiment is not None or doses:
+            raise InputError("--experiment and --doses are for a model from `estimate`.")
+        if inputs:
+            raise InputError("a study's measured run must have had the inputs of the first run. Leave out --inputs.")
+        latest = measurements_of(self.dataset, sources, reading)
+        measurements = latest if self._inversion is None else np.vstack([latest, self._inversion.measurements])
+        measurements = measurements[np.unique(measurements[:, :2], axis=0, return_index=True)[1]]
+        scenario = super().scenario(self.clock.coordinate(np.unique(measurements[:, 0])).values)
+        scenario = replace(scenario, times=np.unique(measurements[:, 0]))  # as they are, without a date's rounding
+        found = invert(self.fitted, scenario, measurements, int(self.dataset.attrs["seed"]))
+        return with_inversion(self.dataset, list(self.parameters), latest, *found)
 
     def runs(self) -> tuple[Array, tuple[int, ...] | None]:
         """The scales are those of the fallback's kernel, if it has that member."""
-        kernels = (each.kernels for each in self.fitted.calibration.members if each.family == "fallback")
+        kernels = (each.kernels for each in self.fitted.calibration.members if isinstance(each, Surface))
         return self._runs.values, next((each[0].powers for each in kernels), None)
 
     def uncertainty(self, points: Array) -> Array:
         """From the start to the horizon, under the first run's inputs."""
         times, seed = self.scenario().times, int(self.dataset.attrs["seed"])
-        scenario = self.scenario(np.linspace(times[0], times[-1], _USUAL_TIMES))
+        scenario = self.scenario(None if self.is_steady else np.linspace(times[0], times[-1], _USUAL_TIMES))
         drawn = (self.fitted.draw(replace(scenario, parameters=each), PILOT_DRAWS, seed, "auto") for each in points)
         variances = np.array([each.paths.var(axis=0).mean(axis=0).sum() for each in drawn])
         return np.asarray(np.sqrt(variances / np.sum(self.fitted.calibration.climate**2)))
@@ -138,8 +162,8 @@ class ParametricModel(FieldModel):
     def summary(self) -> dict[str, Any]:
         """With its members, its parameters' ranges, and how each run was forecast when it was left out."""
         held_out = get_json(self.dataset, "held_out")
-        rows = zip(self._runs.values, held_out["error"], held_out["coverage"], strict=True)
-        return super().summary() | {
+        rows = zip(self._runs.values, held_out["error"], held_out["coverage"], strict=False)  # the finest come first
+        summary = super().summary() | {
             "modes": self.dataset.attrs["rank"],
             "members": get_json(self.dataset, "members"),
             "parameter_ranges": self.parameters,
@@ -148,21 +172,6 @@ class ParametricModel(FieldModel):
                 for row, error, coverage in rows
             ],
         }
-
-
-def _eager(fields: Callable[[int], dict[str, Array]], count: int, one: xr.Dataset) -> dict[str, Any]:
-    stacked = {str(name): np.empty((count, *each.shape), each.dtype) for name, each in one.data_vars.items()}
-    for k in range(count):
-        for name, values in fields(k).items():
-            stacked[name][k] = values
-    return stacked
-
-
-def _lazy(fields: Callable[[int], dict[str, Array]], count: int, one: xr.Dataset) -> dict[str, Any]:
-    """Dask arrays, of which each case is computed as it is written."""
-    dask = dask_module()
-    cases = [dask.delayed(fields, pure=False)(k) for k in range(count)]
-    return {
-        str(name): dask.array.stack([dask.array.from_delayed(case[name], each.shape, each.dtype) for case in cases])
-        for name, each in one.data_vars.items()
-    }
+        stored = ("quantities", "parameters", "correlations")
+        summary |= {name: get_json(self.dataset, name) for name in stored if name in self.dataset.attrs}
+        return summary | ({"steady": True, "gp": []} if self.is_steady else {})

@@ -193,7 +193,9 @@ class ParsedEquations:
         self.increases: list[Increase] = []
         self.observed = [self._observed(name, column) for column, name in enumerate(columns)]
         self.jumps = self._jumps()
-        report = {name: self._tree(text, f"report: {name}") for name, text in spec.report.items()}
+        report = {name: self._tree(text, f"report: {name}", over_paths=True) for name, text in spec.report.items()}
+        self.over_paths = {name: tree for name, tree in report.items() if expressions.is_over_paths(tree)}
+        report = {name: tree for name, tree in report.items() if name not in self.over_paths}
         self.derived = {name: tree for name, tree in report.items() if expressions.names_in(tree) <= {*self._fixed}}
         self.reported = {name: tree for name, tree in report.items() if name not in self.derived}  # these are series
         initial = [tree for entry in self.initial_states for tree in entry.values() if not isinstance(tree, Unknown)]
@@ -216,10 +218,17 @@ class ParsedEquations:
                 roles[name] = role
         return [name for name, role in roles.items() if name != "time" and role not in _NOT_VALUES]
 
-    def _tree(self, text: str, where: str, names: Sequence[str] | None = None, increases: bool = False) -> Tree:
+    def _tree(
+        self,
+        text: str,
+        where: str,
+        names: Sequence[str] | None = None,
+        increases: bool = False,
+        over_paths: bool = False,
+    ) -> Tree:
         """With each named part in its place. It may use `names`, or by default all of them."""
         known = [*self.names, *(names or []), *self.spec.define]
-        tree, size = self._expanded(expressions.parse(text, known, where, _HINT, [INCREASE]), ())
+        tree, size = self._expanded(expressions.parse(text, known, where, _HINT, [INCREASE], over_paths), ())
         if size > _MOST_OPERATIONS:
             raise InputError(f"{where}: with its named parts written out, it has over {_MOST_OPERATIONS} operations.")
         if not increases and _has_increase(tree):

@@ -41,6 +41,12 @@ class OdeModel(ABC):
     def unknowns(self, draws: int, seed: int) -> Array:
         """Draws of x, (draws, unknowns)."""
 
+    def unknowns_in(self, scenario: Scenario, draws: int, seed: int) -> Array:
+        """`unknowns`, with the parameters that the scenario sets in their places. The others keep their uncertainty."""
+        x, given = self.unknowns(draws, seed).copy(), scenario.parameters
+        x[:, : given.shape[-1]] = np.where(np.isnan(given), x[:, : given.shape[-1]], given)
+        return x
+
     @abstractmethod
     def _start(self, x: Array, course: Course) -> Array:
         """(draws, r)."""
@@ -49,11 +55,11 @@ class OdeModel(ABC):
     def _instability(self, paths: Array, times: Array) -> list[Finding]: ...
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
-        """The states under `unknowns(draws, seed)`. A draw is NaN from where it could not be integrated."""
+        """The states under `unknowns_in`. A draw is NaN from where it could not be integrated."""
         times, findings = scenario.solved_times, []
         if scenario.start is not None and (absent := np.isnan(scenario.start.values[0])).any():
             findings.append(Finding("partial_start", {"states": np.array(self.ode.parsed.states)[absent]}))
-        paths = self.solve(scenario, self.unknowns(draws, seed), times, integrator)
+        paths = self.solve(scenario, self.unknowns_in(scenario, draws, seed), times, integrator)
         return Draws(paths, int(np.sum(~is_stable(paths))), findings + self._instability(paths, times))
 
     simulate = draw  # each draw is a solution already
@@ -63,7 +69,7 @@ class OdeModel(ABC):
         design = replace(self.layout.designs[scenario.trajectory], start=scenario.start_time)
         if scenario.doses is not None:
             design = replace(design, doses=scenario.doses)
-        if not scenario.continues:
+        if not scenario.continues or scenario.parameters.size:
             design = replace(design, restarts=np.zeros(0))
         course = Course(self.ode, self.layout, scenario.trajectory, design, self.ode.field(scenario.inputs))
         start = self._start(x, course)

@@ -4,7 +4,7 @@ from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.learning import Integrated, Methodical, Seeded, Smoothing, Tuning, Weighing, Window
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
-from gpopinf.options.parametric import Suggesting, Supplied, Updating
+from gpopinf.options.parametric import Exploring, Fidelities, Quantified, Suggesting, Supplied, Updating
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
 
@@ -16,10 +16,11 @@ class Learning(Methodical, Window, Tuning, Weighing, Smoothing, Seeded, Integrat
 _READING = {"reading data": options_of(Reading)}
 _LEARNING = {"the fit": options_of(Driven, Learning)}
 GROUPS = {
-    "fit": {"the reduced model": options_of(Reduced, Supplied), **_LEARNING, **_READING},
+    "fit": {"the reduced model": options_of(Reduced, Supplied, Fidelities, Quantified), **_LEARNING, **_READING},
     "estimate": {"the equations": options_of(OdeEstimation), **_LEARNING, **_READING},
-    "predict": {"the forecast": options_of(Scenario, Drawing, Seeded, Integrated), **_READING},
-    "suggest": {"the suggestions": options_of(Suggesting)},
+    "predict": {"the forecast": options_of(Scenario, Drawing, Quantified, Seeded, Integrated), **_READING},
+    "suggest": {"the suggestions": options_of(Suggesting, Seeded)},
+    "explore": {"the question": options_of(Quantified, Exploring, Seeded) | {"times": options_of(Scenario)["times"]}},
     "update": {"the new measurements": options_of(Updating), **_READING},
     "show": _READING,
     "plot": _READING,
@@ -29,4 +30,10 @@ GROUPS = {
 def arguments_of(command: str) -> dict[str, Option]:
     """A command's settings, by the names of its function's arguments."""
     groups = GROUPS.get(command, {}).values()
-    return {option.flag[2:].replace("-", "_"): option for group in groups for option in group.values()}
+    return {argument_name(name, option): option for group in groups for name, option in group.items()}
+
+
+def argument_name(name: str, option: Option) -> str:
+    """The config's `forecast_inputs` is `inputs` to its own function. Others are called as in the config."""
+    flag = option.flag[2:].replace("-", "_")
+    return flag if name.endswith(flag) else name

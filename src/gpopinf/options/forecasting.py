@@ -42,7 +42,7 @@ class Scenario(Group):
         File | dict[str, Any] | list[dict[str, Any]] | None,
         Option(
             "A=1,B=2|FILE",
-            "for a model from `fit --parameters`: one case, or a table with a row for each",
+            "one case, or a table with a row for each: of a study, or what if an ODE's had these values",
             "A table gives the forecast the dimension `case`. The workflow's default is the first run's.",
             file=True,
             flag="--parameters",

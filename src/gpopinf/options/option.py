@@ -38,7 +38,7 @@ class Option:
         """The default as a user would type it, or else in words."""
         values = self.default if isinstance(self.default, list | tuple) else [self.default]
         typed = (f"{value:g}" if isinstance(value, float) else str(value) for value in values)
-        return self.unset or ("" if self.default is None or self.default is False else ",".join(typed))
+        return self.unset or ("" if self.default in (None, {}) or self.default is False else ",".join(typed))
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
         return handler(schema) | {"description": self.help}

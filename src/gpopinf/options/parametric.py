@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 from annotated_types import Interval
 
-from gpopinf.options.kinds import File, Texts, Whole
+from gpopinf.options.kinds import File, Named, Ranges, Texts, Whole
 from gpopinf.options.option import Group, Option
-from gpopinf.runtime import limits
+from gpopinf.runtime.limits import SUGGESTIONS
 
 
 class Supplied(Group):
@@ -34,6 +34,53 @@ class Supplied(Group):
         File | None,
         Option("FILE", "your own modes, or a model whose modes to use", unset="the POD of the data", file=True),
     ] = None
+
+
+class Fidelities(Group):
+    """For reading a study."""
+
+    fidelity: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "a column of the parameters' table, or an attribute; runs with its highest value are the fine ones",
+            "See [several fidelities](parameters.md#several-fidelities).",
+            unset="all runs are alike",
+        ),
+    ] = None
+
+
+class Quantified(Group):
+    """For `fit`, `predict` and `explore`."""
+
+    quantities: Annotated[
+        Named,
+        Option(
+            "NAME=EXPRESSION",
+            "a number or a series to derive, such as `peak=max(T)`",
+            "A study learns it from the runs themselves. See [quantities](questions.md#quantities).",
+            repeat=True,
+            flag="--quantity",
+        ),
+    ] = {}
+
+
+class Exploring(Group):
+    """For `explore`."""
+
+    vary: Annotated[
+        Named,
+        Option(
+            "NAME=DISTRIBUTION",
+            "`uniform(low,high)`, `normal(mean,sd)`, `lognormal(median,sd_of_log)` or a number",
+            unset="uniform over the trained range; for an ODE, the estimate",
+            repeat=True,
+        ),
+    ] = {}
+    limits: Annotated[
+        Texts,
+        Option("A<B", "a limit whose chance of holding is wanted, such as `peak<390`", repeat=True, flag="--limit"),
+    ] = []
 
 
 class Updating(Group):
@@ -78,8 +125,19 @@ class Updated(Updating, Group):
 class Suggesting(Group):
     """For `suggest`."""
 
-    count: Annotated[Whole, Interval(ge=1, le=limits.SUGGESTIONS), Option("N", "how many runs to suggest")] = 1
+    count: Annotated[Whole, Interval(ge=1, le=SUGGESTIONS), Option("N", "how many runs to suggest")] = 1
     among: Annotated[
         File | None,
         Option("FILE", "a table of the parameters to choose from", unset="the ranges of the runs so far", file=True),
+    ] = None
+
+    target: Annotated[
+        str | None,
+        Option("NAME", "the quantity that the runs should narrow", unset="the whole forecast", flag="--for"),
+    ] = None
+    ranges: Annotated[
+        Ranges, Option("A=LOW:HIGH,…", "the parameters' ranges: for a first design with no model, or to choose within")
+    ] = {}
+    sensors: Annotated[
+        Annotated[Whole, Interval(ge=1, le=SUGGESTIONS)] | None, Option("N", "give this many places to measure instead")
     ] = None

@@ -1,5 +1,7 @@
 """The figure for a file of any kind, and for an experiment."""
 
+from typing import Any
+
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -9,6 +11,7 @@ from gpopinf.io.observations.reading import reading_like
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import select
 from gpopinf.models.kinds import read_model
+from gpopinf.plots.answers import draw_exploration, draw_steady
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.plots.parameters import parametric_diagnostics
 from gpopinf.plots.rom_diagnostics import reduced_diagnostics
@@ -18,7 +21,7 @@ from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.summaries import forecast_variables
 
 
-def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> Figure:
+def draw_file(dataset: xr.Dataset, data: Any, reading: ReadSettings) -> Figure:
     """`data` is drawn over a forecast. A model's figure shows its own training data."""
     kind = kind_of(dataset)
     if kind == "model":
@@ -27,20 +30,26 @@ def draw_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings) -> F
         from gpopinf.plots.sweeps import heat_maps
 
         return heat_maps(dataset, "error")
+    if kind == "exploration":
+        return draw_exploration(dataset)
+    if kind == "forecast" and "steady" in dataset.attrs:
+        if data is not None:
+            raise InputError("a steady forecast is drawn without --data.")
+        return draw_steady(*_variables(dataset, None, reading)[:2])
     return draw_variables(*_variables(dataset, data, reading))
 
 
-def animate_file(dataset: xr.Dataset, data: str | None, reading: ReadSettings, path: str) -> None:
+def animate_file(dataset: xr.Dataset, data: Any, reading: ReadSettings, path: str) -> None:
     """Write a forecast or data as a GIF."""
-    if kind_of(dataset) not in ("forecast", "observations"):
-        raise InputError("only a forecast or data can be animated. For a model, name a .png, .pdf or .svg.")
+    if kind_of(dataset) not in ("forecast", "observations") or "steady" in dataset.attrs:
+        raise InputError("only a forecast or data in time can be animated. For a model, name a .png, .pdf or .svg.")
     from gpopinf.plots.animation import save_animation
 
     save_animation(*_variables(dataset, data, reading), path)
 
 
 def _variables(
-    dataset: xr.Dataset, data: str | None, reading: ReadSettings
+    dataset: xr.Dataset, data: Any, reading: ReadSettings
 ) -> tuple[xr.Dataset, list[str], xr.Dataset | None]:
     """What to draw from, the names to draw, and the observations to draw over them."""
     if (kind := kind_of(dataset)) == "observations":

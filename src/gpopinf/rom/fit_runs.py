@@ -7,7 +7,7 @@ import numpy as np
 from gpopinf.catalogue import FAMILIES, resolve
 from gpopinf.core.findings import Finding
 from gpopinf.rom.calibration.by_run import ByRun
-from gpopinf.rom.calibration.left_out import Backtest, backtest, request_for, thinned, truncation_error
+from gpopinf.rom.calibration.left_out import Backtest, backtest, misses_of, request_for, thinned, truncation_error
 from gpopinf.rom.families.surface import surface_of
 from gpopinf.rom.inputs import idle_inputs, origins, since
 from gpopinf.rom.member import Member, Training
@@ -21,6 +21,9 @@ from gpopinf.runtime.progress import report
 _LITTLE_SKILL = 0.5  # an error in the left-out runs, where predicting the mean scores 1
 _SPARE_RUNS = 3  # beyond the number of parameters: a plane takes one, and a backtest that can see a bend two more
 _OUTCLASSED = 3.0  # a ratio of mean square misses
+_LARGE = 60  # runs times parameters, past which dynamics take far longer to fit than the fallback
+_GOOD_ENOUGH = 0.15  # the fallback's error in such a study, beside that of the mean
+_IDLE = 0.03  # a weight that is not worth a member's time
 _Z = 1.96
 
 
@@ -37,41 +40,56 @@ class Result:
 
 def fit_parametric(brief: Brief) -> Result:
     """A mixture of the members of `brief.families`."""
-    own = [
+    everything = [*brief.trajectories, *(run for level in brief.coarser for run in level)]
+    own = iter(
         replace(run, times=run.times - origin, values=run.values[:, : brief.modes], inputs=since(run.inputs, origin))
-        for run, origin in zip(brief.trajectories, origins(brief.trajectories), strict=True)
-    ]
-    space = Space(np.array([run.parameters for run in own]))
-    runs = Training(own, space=space)
-    pooled = surface_of(runs)[0].noise  # surer than each run's own
-    runs = replace(runs, noise=np.minimum(pooled, 1.3 * brief.spectrum.noise[: brief.modes]))
-    chosen = []
-    for name in (name for name in FAMILIES if name in brief.families):
-        report(f"Fitting the family '{name}'")
-        if found := resolve(FAMILIES[name].choose)(runs, brief):
-            chosen.append(found)
-    if not chosen:
+        for run, origin in zip(everything, origins(everything), strict=True)
+    )
+    finest, *coarser = ([next(own) for _ in level] for level in (brief.trajectories, *brief.coarser))
+    space, brief = Space(np.array([run.parameters for run in everything])), replace(brief, coarser=coarser)
+    runs = Training(finest, brief.spectrum.columns(brief.modes), space=space, noise=brief.spectrum.noise[: brief.modes])
+    if not brief.clean:  # the fallback pools the runs, and so is surer of the noise than each run's own GPs
+        runs = replace(runs, noise=np.minimum(surface_of(runs)[0].noise, 1.3 * runs.noise))
+    members, tests, findings = list[Member](), list[Backtest](), list[Finding]()
+    hasty = False
+    for name in sorted((name for name in FAMILIES if name in brief.families), key=lambda name: FAMILIES[name].turn):
+        if hasty and name != "polynomial":
+            continue
+        report(f"Fitting the family '{name}', and leaving each run out")
+        for member, learn in resolve(FAMILIES[name].choose)(runs, replace(brief, hasty=hasty)):
+            members.append(member)
+            tests.append(backtest(runs, learn, member.takes_start, brief.seed, brief.integrator, hasty))
+        if name == "fallback" and brief.hasty and tests and runs.points.size > _LARGE:
+            hasty = bool(tests[0].misses[0] < _GOOD_ENOUGH**2 * runs.values.var(axis=0).sum())
+            findings += [Finding("hasty_dynamics")] * hasty
+    if not members:
         raise FitError(f"no model of the families {', '.join(brief.families)} fits these runs. Try others.")
-    report("Leaving each run out")
-    members = [member for member, _ in chosen]
-    tests = [backtest(runs, learn, each.takes_start, brief.seed, brief.integrator) for each, learn in chosen]
-    kept = [k for k in range(len(chosen)) if not _is_outclassed(k, members, tests)]
+    kept = [k for k in range(len(members)) if not _is_outclassed(k, members, tests)]
     tests = [tests[k] for k in kept]
     calibration = ByRun(
         space=space,
         members=tuple(members[k] for k in kept),
         inflations=tuple(each.inflation for each in tests),
-        truncation=truncation_error(runs, [each.values for each in brief.trajectories], brief.spectrum),
-        span=runs.end,
+        truncation=truncation_error(runs, [each.values for each in everything], brief.spectrum),
+        span=runs.end or 1.0,
         climate=runs.values.std(axis=0),
         noise=runs.noise,
     )
-    weights, errors, coverages = _scores(runs, tests, calibration)
-    findings = [Finding("two_values", {"k": k}) for k, count in enumerate(space.levels) if count == 2]
+    forecasts, weights = _left_out(runs, tests, calibration)
+    if (weights < _IDLE).any():
+        calibration = replace(calibration, idle=tuple(np.flatnonzero(weights < _IDLE).tolist()))
+        forecasts, weights = _left_out(runs, tests, calibration)
+    calibration = replace(calibration, misses=misses_of(runs, forecasts))
+    errors, coverages = _scores(runs, forecasts, calibration)
+    findings += [Finding("two_values", {"k": k}) for k, count in enumerate(space.levels) if count == 2]
     if (distinct := len(np.unique(space.points, axis=0))) < space.width + _SPARE_RUNS:
         findings.append(Finding("few_runs", {"count": distinct, "needed": space.width + _SPARE_RUNS}))
     if np.median(errors) > _LITTLE_SKILL:
         findings.append(Finding("parametric_no_skill", {"error": np.median(errors)}))
+    if brief.coarser:
+        helped = sum(w for w, each in zip(weights, calibration.members, strict=True) if each.uses_coarse_runs)
+        count = sum(map(len, brief.coarser))
+        findings.append(Finding("coarse_helped" if helped > 0.5 else "coarse_idle", {"count": count, "weight": helped}))
     return Result(calibration, weights, errors, coverages, findings + idle_inputs(brief.trajectories))
 
 
@@ -82,17 +100,24 @@ def _is_outclassed(k: int, members: list[Member], tests: list[Backtest]) -> bool
     return beaten and members[k].extrapolates
 
 
-def _scores(runs: Training, tests: list[Backtest], calibration: ByRun) -> tuple[Array, Array, Array]:
-    weights, errors, coverages, climate = [], [], [], calibration.climate
+def _left_out(runs: Training, tests: list[Backtest], calibration: ByRun) -> tuple[list[Array], Array]:
+    """The mixture's draws for each run when that was left out; and the members' mean weights in them, (M,)."""
+    forecasts, weights = [], []
     for k, run in enumerate(thinned(runs).trajectories):
         request, drawn = request_for(run, 0, "auto"), {j: test.paths[k] for j, test in enumerate(tests)}
         own = calibration.weights_for(request.scenario, drawn)
         inflated = ((j, calibration.inflated([], request, j, each)) for j, each in drawn.items())
-        paths = shared_out(own, owners(own, PILOT_DRAWS), inflated)
-        squares, variance = (run.values - paths.mean(axis=0)) ** 2, paths.var(axis=0)
+        forecasts.append(shared_out(own, owners(own, PILOT_DRAWS), inflated))
+        weights.append(own.mean(axis=1))
+    return forecasts, np.mean(weights, axis=0)
+
+
+def _scores(runs: Training, forecasts: list[Array], calibration: ByRun) -> tuple[Array, Array]:
+    errors, coverages = [], []
+    for run, paths in zip(thinned(runs).trajectories, forecasts, strict=True):
+        squares = (run.values - paths.mean(axis=0)) ** 2
         miss = squares.mean(axis=0).sum()
         resolved = np.sqrt(2 * np.sum(runs.noise**2) / len(squares))  # a smaller error is lost in the noise
-        errors.append(np.sqrt(max(miss - runs.noise.sum(), min(resolved, miss)) / np.sum(climate**2)))
-        coverages.append(np.mean(squares <= _Z**2 * (variance + runs.noise)))
-        weights.append(own.mean(axis=1))
-    return np.mean(weights, axis=0), np.array(errors), np.array(coverages)
+        errors.append(np.sqrt(max(miss - runs.noise.sum(), min(resolved, miss)) / np.sum(calibration.climate**2)))
+        coverages.append(np.mean(squares <= _Z**2 * (paths.var(axis=0) + runs.noise)))
+    return np.array(errors), np.array(coverages)

@@ -91,6 +91,7 @@ class Member:
     extrapolates = False  # whether its dynamics hold outside the range of the data, as far as they hold at all
     takes_start = False  # whether any one snapshot fixes its state
     takes_inputs = True  # whether it can follow other inputs than those of training
+    uses_coarse_runs = False  # in a study of several fidelities
 
     if TYPE_CHECKING:  # each may be a field, an attribute or a property
 

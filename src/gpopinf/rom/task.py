@@ -76,3 +76,6 @@ class Brief:
     families: Sequence[str]
     integrator: str
     seed: int
+    clean: bool  # whether the noise is too small to need smoothing
+    coarser: Sequence[Sequence[Trajectory]] = ()  # the runs of each lower fidelity, the lowest first
+    hasty: bool = False  # whether a large study's dynamics may be fitted briefly, as no forecast is meant to need them

@@ -27,6 +27,11 @@ CHOICES = (
     | ode.CHOICES
     | {
         "noise_as_before": "an update had too few values to show their noise, and took it to be the training data's",
+        "hasty_dynamics": "the dynamics were fitted only briefly, since they are needed only past the runs' end "
+        "or for a new start. For those, fit with a later --until, or name --families",
+        "coarse_helped": "the {count} coarser runs helped: the model that uses them has {weight:.0%} of the weight",
+        "learned_quantities": "learned from the runs themselves: {names}",
+        "unlearned_quantities": "taken from whole paths, as the runs cannot give them directly: {names}",
         "approximate_gps": "approximate GPs, by blocks and windows: there are over {count} times",
         "points": "points {points}: a trajectory spans up to {scales:.3g} of its shortest length scale",
     }
@@ -41,6 +46,16 @@ WARNINGS = (
         "renew. Fit again, with them among the data.",
         "update_unsure": "the new measurements do not fix the state, so the bands stay wide. Give more times, or other "
         "points or columns.",
+        "coarse_idle": "the {count} coarser runs did not help: the model that uses them has only {weight:.0%} of the "
+        "weight. Check that they solve the same problem, or spend the time on fine runs.",
+        "never_crossed": "in {share:.0%} of the paths, '{name}' has no finite value, as when a level is never reached. "
+        "Its mean is that of the others. Forecast further ahead, or change the level.",
+        "undetermined_parameters": "the measurements say little of {names:parameter}, whose intervals are nearly "
+        "the trained ranges. Measure elsewhere too: `gpopinf suggest --sensors` says where.",
+        "confounded_parameters": "the measurements cannot tell {first:parameter} from {second:parameter}: a change "
+        "of one is made up for by the other. Measure elsewhere too: "
+        "`gpopinf suggest --sensors` says where.",
+        "estimate_outside": "the measurements put {names:parameter} past the end of the trained range. Add runs there.",
         "unbounded_gamma": "at this γ some draws do not stay bounded. Raise --regularization, or leave it out.",
         "dropped": _DROPPED + _SOONER + "more data or a simpler model.",
         "dropped_past_horizon": _DROPPED + _SOONER + "an --until later than {until:time}.",
@@ -52,6 +67,7 @@ FAILURES = ode.FAILURES | {
     "all_unstable_past_horizon": _ALL + _SOONER + "an --until that covers them.",
 }
 _CONTRADICTIONS = {
+    "no_parameters": "no parameters near the trained ranges fit them",
     "off_the_band": "from about {time:time} on, they miss its forecast by {ratio:.2g} standard deviations",
     "other_dynamics": "they change from one time to the next as its dynamics do not allow",
     "unexplained": "no state of it explains much of them, or else they are mostly noise",

@@ -63,7 +63,7 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings, weights: Any = No
     fields = taken_apart(fields, plan)
     cells = None if weights is None else point_weights(fields, weights)
     times, cleaned = window["time"].values, Cleaned(fields, {}, None)
-    if settings.method == "refined":
+    if settings.method == "refined" and "steady" not in window.attrs:
         cleaned = clean(fields, times, window[TRAJECTORY].values, settings.outliers == "keep")
     points = sum(field.size for field in fields.values()) // len(times)
     rank = max(HIGHEST_AUTOMATIC, 0 if settings.rank == "auto" else settings.rank)

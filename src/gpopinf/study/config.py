@@ -14,7 +14,7 @@ from gpopinf.options.forecasting import Drawing, Scenario
 from gpopinf.options.kinds import Seed
 from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import Option, options_of
-from gpopinf.options.parametric import Suggesting, Supplied, Updated
+from gpopinf.options.parametric import Exploring, Fidelities, Suggesting, Supplied, Updated
 from gpopinf.options.reading import Driven
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulating, Sources
@@ -34,17 +34,29 @@ TARGETS = (
     "updates",
     "forecasts",
     "suggestions",
+    "explorations",
     "figures",
     "tables",
     "report",
     "sweep",
 )
 _NAME = re.compile(r"\w[\w .+-]{0,99}")
-_REDUCED_ONLY, _ODE_ONLY = options_of(Reduced, Supplied), options_of(OdeEstimation)
+_REDUCED_ONLY, _ODE_ONLY = options_of(Reduced, Supplied, Fidelities), options_of(OdeEstimation)
 
 
 class Experiment(
-    FitSettings, OdeEstimation, Drawing, Scenario, Driven, Supplied, Suggesting, Updated, Sources, Simulating, Observing
+    FitSettings,
+    OdeEstimation,
+    Drawing,
+    Scenario,
+    Driven,
+    Supplied,
+    Suggesting,
+    Exploring,
+    Updated,
+    Sources,
+    Simulating,
+    Observing,
 ):
     """One run of the pipeline, on a built-in `system` or on the files in `data`."""
 
@@ -56,11 +68,13 @@ class Experiment(
             raise ValueError("a built-in system has its own inputs; `inputs` goes with `data`")
         if self.parameters is not None and (self.system or self.method == "paper" or self.noise or self.m):
             raise ValueError("`parameters` goes with `data` and the refined method, and not with `noise` or `m`")
-        for name in ("forecast_parameters", "count", "among") if self.parameters is None else ():
+        for name in ("count", "among", "target", "fidelity", "ranges", "sensors") if self.parameters is None else ():
             if getattr(self, name) != OPTIONS[name].default:
                 raise ValueError(f"`{name}` goes only with `parameters`")
-        if self.update and (self.method == "paper" or self.parameters is not None):
-            raise ValueError("`update` goes with the refined method, and not with `parameters`")
+        if self.forecast_parameters is not None and self.parameters is None and not self.equations:
+            raise ValueError("`forecast_parameters` goes only with `parameters` or `equations`")
+        if self.update and self.method == "paper":
+            raise ValueError("`update` goes with the refined method")
         if not self.update and (self.update_inputs or self.update_doses or self.update_experiment is not None):
             raise ValueError("`update_inputs`, `update_doses` and `update_experiment` go only with `update`")
         if set(self.operators or "") & set("BN") and not (

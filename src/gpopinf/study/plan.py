@@ -160,9 +160,11 @@ class Plan:
         from gpopinf.io.requests.parametric_runs import has_a_row_for_each, names_in
 
         files, settings = expanded(each.data), _own(each, sections.ReadSettings)
-        if each.join or names_in(each.parameters) or not has_a_row_for_each(files, each.parameters):
-            return _job("stages:gather", [], _own(each, sections.ReadSettings, extra=["data", "inputs", "parameters"]))
-        jobs = [_job("stages:read", [], settings | {"data": [file], "inputs": []}) for file in files]
+        apart = len(files) > 1 and not (each.join or each.fidelity or names_in(each.parameters))
+        if not (apart and has_a_row_for_each(files, each.parameters)):
+            supplied = ["data", "inputs", "parameters", "fidelity"]
+            return _job("stages:gather", [], _own(each, sections.ReadSettings, extra=supplied))
+        jobs = [_job("stages:read_run", [], settings | {"data": [file]}) for file in files]
         runs = [self._add(f"results/sources/data-{_key(job)[:8]}", "truth", job) for job in jobs]
         return _job("stages:gather", runs, settings | _own(each, extra=["inputs", "parameters"]) | {"runs": files})
 
@@ -181,7 +183,7 @@ class Plan:
             ("model", "model", "stages:refine", ["posterior", "series"], sections.RefineSettings),
         ]
         if each.parameters is not None:
-            steps = [("model", "model", "stages:fit", ["gps", "series"], sections.ParametricSettings)]
+            steps = [("model", "model", "stages:fit", ["gps", "series", "observations"], sections.StudySettings)]
         for stage, name, task, inputs, kind in steps[: 3 + refined]:
             files[stage] = self._add(folder, name, _job(task, [files[key] for key in inputs], _own(each, kind)))
         files["model"] = files.get("model") or files["posterior"]
@@ -194,6 +196,9 @@ class Plan:
         settings = _own(each, sections.ForecastSettings, extra=options_of(Scenario))
         inputs = [files.get("updated", files["model"]), files["truth"]]
         files["forecast"] = self._add(folder, "forecast", _job("prediction:predict", inputs, settings))
+        if each.quantities or each.limits or each.vary:
+            job = _job("stages:explore", inputs[:1], _own(each, sections.ExploreSettings, extra=["times"]))
+            files["explored"] = self._add(folder, "explored", job)
         for k in catalogue.HEAT_SHOWN if each.system == "heat" else ():
             self._add(folder, f"forecast-{k}", _job("prediction:predict", inputs, settings | {"trajectory": k}))
         return files

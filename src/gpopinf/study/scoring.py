@@ -13,7 +13,6 @@ from gpopinf.io.observations.inputs import signal_of
 from gpopinf.io.observations.observations import trajectory, trajectory_count
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.stored.series import first_times
-from gpopinf.models.kinds import read_model
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, ModelWarning
 from gpopinf.study.sampling import resample
@@ -70,7 +69,7 @@ def _noise(model: xr.Dataset, data: xr.Dataset, forecast: xr.Dataset, held_out: 
     """Each variable's noise variance: the part of the miss that is white in time, and that the fit left over too."""
     training = np.flatnonzero(data["time"].values <= first_times(model)[-1])
     names = [str(name) for name in held_out.data_vars if name in forecast]
-    if read_model(model).first_case or not names:
+    if "parameter_ranges" in api.summary(model) or not names:
         return {}
     count = np.clip(_NOISE_VALUES * data.sizes["time"] // sum(data[name].size for name in names), 2, _TIMES)
     seen = data.isel(time=training[:: -(-len(training) // count)]).drop_duplicates("time")

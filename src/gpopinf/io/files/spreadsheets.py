@@ -38,18 +38,36 @@ def unescaped(cell: str) -> str:
 
 
 def write_forecast(forecast: "xr.Dataset", path: PathLike) -> None:
-    """Time, then each variable with its band. A complex one has a real and an imaginary column for each."""
+    """Time, then each variable with its band. A complex one has a real and an imaginary column for each.
+
+    Where there are quantities that are numbers, it is those alone for a field or a table of cases: a row for each case.
+    """
     names = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
     cases = forecast.sizes.get("case", 0) * ("cases" in forecast.attrs)  # then they follow one another
-    if fields := [name for name in names if forecast[name].dims != ("case",) * bool(cases) + ("time",)]:
-        raise InputError(f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file.")
-    labels = [name for name, each in forecast.coords.items() if cases and each.dims == ("case",)]
-    columns: dict[str, Any] = {str(name): forecast[name].values.repeat(forecast.sizes["time"]) for name in labels}
-    for key in (name + suffix for name in names for suffix in ("", "_lower", "_upper")):
+    numbers = [name for name in names if set(forecast[name].dims) <= ({"case"} if cases else set())]
+    fields = [
+        name for name in names if name not in numbers and forecast[name].dims != ("case",) * bool(cases) + ("time",)
+    ]
+    if fields and not numbers:
+        raise InputError(
+            f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file, "
+            "or give a --quantity."
+        )
+    timed = len(numbers) < len(names) and not (numbers and (fields or cases))
+    count = forecast.sizes["time"] if timed else 1
+    labels = [
+        name for name, each in forecast.coords.items() if each.dims == ("case",) * bool(cases) and (cases or not timed)
+    ]
+    columns: dict[str, Any] = {str(name): forecast[name].values.repeat(count) for name in labels}
+    for key in (name + suffix for name in (names if timed else numbers) for suffix in ("", "_lower", "_upper")):
         values = forecast.variables[key].values.ravel()
+        values = values if values.size > 1 else values.repeat(count)
         columns |= (
             {f"{key}_real": values.real, f"{key}_imag": values.imag} if values.dtype.kind == "c" else {key: values}
         )
+    if not timed:
+        write_csv(path, list(columns), zip(*(values.tolist() for values in columns.values()), strict=True))
+        return
     times = forecast["time"].values
     digits = 26 if any(str(time)[23:26].strip("0") for time in times) else 23  # microseconds, where there are any
     moments = times.tolist() if times.dtype.kind == "f" else [str(time)[:digits] for time in times]

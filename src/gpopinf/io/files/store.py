@@ -64,6 +64,20 @@ def has_cases(forecast: xr.Dataset) -> bool:
     return "cases" in forecast.attrs and "case" in forecast.dims
 
 
+def numbers_in(forecast: xr.Dataset) -> list[str]:
+    """Its quantities that are one number, and not a series."""
+    return [
+        name for name in get_json(forecast, "quantities", {}) if name in forecast and "time" not in forecast[name].dims
+    ]
+
+
+def with_time(forecast: xr.Dataset) -> xr.Dataset:
+    """For viewers: without the quantities that are numbers, and at time zero if it is steady."""
+    numbers = [name + suffix for name in numbers_in(forecast) for suffix in ("", "_lower", "_upper", "_draws")]
+    forecast = forecast.drop_vars(numbers)
+    return forecast if "time" in forecast.dims else forecast.expand_dims(time=[0.0])
+
+
 def check_format(dataset: xr.Dataset, source: object) -> None:
     """Refuse a Dataset that the package did not write, or that a later version wrote."""
     version = dataset.attrs.get("gpopinf_format")

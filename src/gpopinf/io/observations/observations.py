@@ -204,7 +204,7 @@ def trajectory(observations: xr.Dataset, index: int) -> xr.Dataset:
 def training_window(observations: xr.Dataset, train_until: Moment | None, fewest: int = limits.MIN_TIMES) -> xr.Dataset:
     """The observations up to `train_until`, without times at which nothing was observed."""
     clock, times, owner = Clock.of(observations), observations["time"].values, observations[TRAJECTORY].values
-    keep = np.ones(len(times), dtype=bool)
+    keep, fewest = np.ones(len(times), dtype=bool), 1 if "steady" in observations.attrs else fewest
     if train_until is not None:
         keep = times <= clock.number(train_until, "--train-until") + ROUNDING * np.ptp(times)
     fields = [observations.variables[name] for name in variable_names(observations)]

@@ -110,6 +110,12 @@ def stored_parameters(dataset: xr.Dataset) -> Rows:
     return Rows(stored["names"], np.array(stored["values"], dtype=float))
 
 
+def fidelity_levels(dataset: xr.Dataset) -> Array:
+    """Each run's fidelity. The highest is the one that is forecast, and its runs come first."""
+    stored = get_json(dataset, "run_parameters")
+    return np.array(stored.get("levels", np.zeros(len(stored["values"]))), dtype=float)
+
+
 def read_cases(model: xr.Dataset, given: Any, reading: ReadSettings, flag: str = "--parameters") -> Array:
     """(cases, p), in the order of the model's parameters."""
     names, fixed = stored_parameters(model).names, get_json(model, "run_parameters")["fixed"]

@@ -11,15 +11,17 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.io.arrays.groups import Groups
-from gpopinf.io.files.store import set_json
+from gpopinf.io.arrays.positions import regridded
+from gpopinf.io.files.store import kind_of, set_json
 from gpopinf.io.formats.catalogue import named_by
 from gpopinf.io.observations.doubts import held_back, keeping_doubts
 from gpopinf.io.observations.observations import observations_of, read_observations, trajectory_count
 from gpopinf.io.observations.reading import describe_source, is_path, read_raw
-from gpopinf.io.observations.runs import read_runs
+from gpopinf.io.observations.runs import Run, read_runs
 from gpopinf.io.observations.sources import expanded
 from gpopinf.io.requests.pairing import pair
 from gpopinf.io.requests.parameters import FILE_COLUMNS, Rows, read_rows
+from gpopinf.io.requests.steady import results_table, snapshot, snapshots
 from gpopinf.io.tables.columns import Table
 from gpopinf.runtime import limits
 from gpopinf.runtime.errors import InputError, suggestion, warn
@@ -45,41 +47,108 @@ def has_a_row_for_each(files: Sequence[Any], table: Any) -> bool:
 
 @keeping_doubts
 def read_parametric(
-    sources: Sequence[Any], parameters: Any, settings: ReadSettings, inputs: Sequence[Any]
+    sources: Sequence[Any],
+    parameters: Any,
+    settings: ReadSettings,
+    inputs: Sequence[Any],
+    fidelity: str | None = None,
+    labels: Sequence[str] = (),
 ) -> xr.Dataset:
-    """As `read_observations`, with the attribute `run_parameters` if there are any."""
+    """As `read_observations`, with the attribute `run_parameters` if there are any.
+
+    `labels` are the user's own files, where `sources` are what was read from each.
+    """
     if parameters is None:
+        if fidelity:
+            raise InputError("--fidelity goes with --parameters.")
         return read_observations(sources, settings, inputs)
-    if (names := names_in(parameters)) is None:
-        found = read_runs(sources, settings, several=True)
-        observations = observations_of(found, settings, inputs)
-        return with_parameters(observations, [run.source for run in found], parameters, settings)
-    parts = [part for source in expanded(sources) for part in _taken_apart(source, names, settings)]
-    observations = read_observations([data for data, _ in parts], settings, inputs)
-    if len(parts) != (runs := trajectory_count(observations)):
-        raise InputError(f"--parameters: the data have {len(parts)} value(s) of {names[0]} for {runs} run(s).")
-    return _attached(observations, Rows(names, np.array([values for _, values in parts])))
+    files, names, pairing = expanded(sources), names_in(parameters), ""
+    names = names and [*names, *[fidelity] * bool(fidelity and fidelity not in names)]  # type: ignore[list-item]
+    if len(files) == 1 and (table := results_table(files[0], names or [], settings)):
+        found, rows = table if names else (table[0], _paired(parameters, [], len(table[0]), settings)[0])
+    elif names:
+        parts = [part for source in files for part in _taken_apart(source, names, settings)]
+        data, rows = [data for data, _ in parts], Rows(names, np.array([values for _, values in parts]))
+        found = snapshots(data, settings) or read_runs(data, settings)
+    else:
+        steady = snapshots(files, settings) if has_a_row_for_each(files, parameters) else None
+        found = steady or read_runs(sources, settings, several=True)
+        count = sum(trajectory_count(run.piece) if kind_of(run.piece) else 1 for run in found)
+        rows, pairing = _paired(parameters, labels or [run.source for run in found], count, settings)
+    levels = None
+    if fidelity:
+        found, rows, levels, inputs = _by_fidelity(found, rows, fidelity, inputs, settings)
+    observations = observations_of(found, settings, inputs)
+    if len(rows.values) != (runs := trajectory_count(observations)):
+        raise InputError(
+            f"--parameters: the data have {len(rows.values)} value(s) of {rows.names[0]} for {runs} run(s)."
+        )
+    if observations.sizes["time"] == runs:
+        if inputs:
+            raise InputError("the runs have no time, so they can have no --inputs.")
+        variables = observations.attrs["reading"].partition("variables ")[2]
+        observations.attrs.update(steady=1, reading=f"{runs} steady runs; variables {variables}")
+    observations.attrs["reading"] += pairing
+    return _attached(observations, rows, levels)
 
 
-def with_parameters(observations: xr.Dataset, sources: Sequence[Any], table: Any, settings: ReadSettings) -> xr.Dataset:
-    """`observations` have a run for each file or folder of `sources`, and `table` has their parameters."""
-    rows, runs = read_rows(table, settings, "--parameters"), trajectory_count(observations)
+def read_run(source: Any, settings: ReadSettings) -> xr.Dataset:
+    """One run of a study, steady or not, as observations."""
+    run = snapshot(source, settings)
+    return observations_of([run], settings) if run else read_observations([source], settings)
+
+
+def _by_fidelity(
+    runs: list[Run], rows: Rows, name: str, inputs: Sequence[Any], settings: ReadSettings
+) -> tuple[list[Run], Rows, list[float], Sequence[Any]]:
+    """The runs, their parameters, their levels and their inputs: the finest first, and the others on its mesh."""
+    if len(runs) != len(rows.values):
+        raise InputError("with --fidelity, each run needs a file of its own.")
+    if name in rows.names:
+        levels = rows.values[:, rows.names.index(name)]
+        rows = Rows([each for each in rows.names if each != name], np.delete(rows.values, rows.names.index(name), 1))
+    else:
+        try:
+            levels = np.array([_taken_apart(run.source, [name], settings)[0][1][0] for run in runs])
+        except InputError:
+            raise InputError(
+                f"--fidelity: '{name}' is neither a column of numbers in the parameters' table nor an attribute of "
+                f"every run. {suggestion(name, rows.names)}"
+            ) from None
+    if not rows.names or len(np.unique(rows.values[levels == levels.max()], axis=0)) < 2:
+        raise InputError(f"too few runs: at least two at different parameters must have the highest '{name}'.")
+    order = np.argsort(-levels, kind="stable").tolist()
+    fine = runs[order[0]].piece
+    runs = [
+        runs[k] if levels[k] == levels.max() else runs[k]._replace(piece=regridded(runs[k].piece, fine, runs[k].label))
+        for k in order
+    ]
+    inputs = [inputs[k] for k in order] if len(inputs) == len(order) else inputs
+    return runs, replace(rows, values=rows.values[order]), levels[order].tolist(), inputs
+
+
+def _paired(table: Any, sources: Sequence[Any], runs: int, settings: ReadSettings) -> tuple[Rows, str]:
+    """The rows of `table` in the order of the runs, which are the files or folders of `sources`; and that in words."""
+    rows = read_rows(table, settings, "--parameters")
     paths = list(map(str, sources)) if len(sources) == runs and all(map(is_path, sources)) else None
     label, folder = (str(table), Path(table).parent) if is_path(table) else ("--parameters", Path())
-    if not paths and all(map(is_path, sources)) and {name.lower() for name in rows.labels} & {*FILE_COLUMNS}:
+    if (
+        not paths
+        and sources
+        and all(map(is_path, sources))
+        and {name.lower() for name in rows.labels} & {*FILE_COLUMNS}
+    ):
         raise InputError(f"{label} has a file column, but {len(sources)} file(s) were read as {runs} run(s).")
     order, evidence = pair(rows, paths, runs, label, folder)
     rows = replace(rows, values=rows.values[order])
-    if paths:
-        values = [
-            " ".join(f"{name}={value:g}" for name, value in zip(rows.names, row, strict=True)) for row in rows.values
-        ]
-        pairs = ", ".join(f"{path} has {own}" for path, own in zip(paths, values, strict=True))
-        observations.attrs["reading"] += f"; parameters {evidence}: {pairs}".encode(errors="backslashreplace").decode()
-    return _attached(observations, rows)
+    if not paths:
+        return rows, ""
+    values = [" ".join(f"{name}={value:g}" for name, value in zip(rows.names, row, strict=True)) for row in rows.values]
+    pairs = ", ".join(f"{path} has {own}" for path, own in zip(paths, values, strict=True))
+    return rows, f"; parameters {evidence}: {pairs}".encode(errors="backslashreplace").decode()
 
 
-def _attached(observations: xr.Dataset, rows: Rows) -> xr.Dataset:
+def _attached(observations: xr.Dataset, rows: Rows, levels: list[float] | None) -> xr.Dataset:
     if len(rows.values) < 2:
         raise InputError(
             "too few runs: --parameters needs at least two, at different values, and five or more are better."
@@ -94,11 +163,13 @@ def _attached(observations: xr.Dataset, rows: Rows) -> xr.Dataset:
         raise InputError(f"--parameters: {varies.sum()} parameters vary; the limit is {limits.PARAMETERS}.")
     for name, value in fixed.items():
         warn(f"the parameter '{name}' does not vary: it is {value:g} in every run, and forecasts hold for that alone.")
-    for k, row in enumerate(rows.values):
-        if (first := int(np.argmax((rows.values == row).all(axis=1)))) < k:
+    marked = np.column_stack([rows.values, levels or np.zeros(len(rows.values))])
+    for k, row in enumerate(marked):
+        if (first := int(np.argmax((marked == row).all(axis=1)))) < k:
             warn(f"runs {first + 1} and {k + 1} have the same parameters, and count as repeats of one experiment.")
     names = [name for name in rows.names if name not in fixed]
-    set_json(observations, run_parameters={"names": names, "values": rows.values[:, varies], "fixed": fixed})
+    stored = {"names": names, "values": rows.values[:, varies], "fixed": fixed}
+    set_json(observations, run_parameters=stored | ({"levels": levels} if levels else {}))
     return observations
 
 

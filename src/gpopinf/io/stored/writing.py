@@ -20,7 +20,7 @@ def write_result(dataset: xr.Dataset, path: PathLike) -> None:
             raise InputError(f"{path} can hold only one case. Write .nc, or give --parameters as NAME=NUMBER.")
         if suffix not in (".npz", ".mat") and store.get_json(dataset, "settings", {}).get("paths"):
             warn(f"{path} cannot hold the paths, and has only the bands. Write .nc, .npz or .mat.")
-        kind.write(dataset, path)
+        kind.write(store.with_time(dataset) if suffix in (".pvd", ".xdmf", ".xmf") else dataset, path)
         return
     if kind and kind.name != "NetCDF":
         others = ", ".join(each.suffixes.split()[0] for each in [TABLE, *FORMATS] if each.write)

@@ -1,12 +1,13 @@
 """The calibration of a parametric model, by the runs that were left out. Time counts from each run's start."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
-from gpopinf.core.posterior import Stream
+from gpopinf.core.posterior import Stream, student_scales
 from gpopinf.rom.inputs import origins, same_inputs, since
 from gpopinf.rom.member import Request
 from gpopinf.rom.mixture import PILOT_DRAWS, USELESS, Calibration, Runs, weights_of
@@ -40,6 +41,38 @@ class Inflation:
 
 
 @dataclass(frozen=True)
+class Misses:
+    """The mixture's misses in N runs that were left out, each beside the spread that it foresaw at that time.
+
+    A member's variance is much the same at all times and independent between modes. A new run's miss is neither: it
+    gathers where the signal is strong. So part of each draw is a random sum of these misses.
+    """
+
+    times: Array  # (G,)
+    shapes: Array  # (N, G, R)
+    share: Array  # (G,), of the variance; it is small where noise hides the misses
+    freedom: float  # of Student's t, since a few runs show the size of a miss only roughly
+
+    def applied(self, request: Request, paths: Array) -> Array:
+        """`paths`, (draws, T, R), with that share of their variance replaced."""
+        times, mean = request.scenario.times, paths.mean(axis=0)
+        position = np.interp(times, self.times, np.arange(len(self.times)))
+        before = position.astype(int)
+        after, late = np.minimum(before + 1, len(self.times) - 1), (position - before)[:, None]
+        shapes = (1 - late) * self.shapes[:, before] + late * self.shapes[:, after]
+        past = np.maximum(times - self.times[-1], 0) / (_RAMP * (self.times[-1] or 1))
+        lasting = np.maximum(1 - past, 0)[:, None]  # past the runs' end, the backtest in time takes over
+        share = np.interp(times, self.times, self.share)[:, None] * lasting
+        normal = request.normal(Stream.LEFT_OUT_MISSES, len(shapes))[:, 0] / np.sqrt(len(shapes))
+        seen = np.tensordot(normal, shapes * spread_of(paths)[:, None] * np.sqrt(share), 1)
+        tails = student_scales(Stream.HEAVY_TAILS.generator(request.seed), len(paths), self.freedom)[:, None, None]
+        deviations = (np.sqrt(1 - share) * (paths - mean) + seen) * (1 + (tails - 1) * np.sqrt(share / self.most))
+        return np.asarray(mean + deviations - deviations.mean(axis=0))
+
+    most = 0.7  # the share where there is no noise
+
+
+@dataclass(frozen=True)
 class ByRun(Calibration):
     """Each member is weighed by the error that it foresees at each time, at the scenario's parameters."""
 
@@ -47,6 +80,8 @@ class ByRun(Calibration):
     inflations: tuple[Inflation, ...]
     span: float  # of the longest run
     noise: Array  # (R,)
+    misses: Misses | None = None  # format 2 has none
+    idle: tuple[int, ...] = ()  # members that are needed only outside the runs' span and ranges, or for a new start
 
     @property
     def sensor_noise(self) -> Array:
@@ -92,7 +127,9 @@ class ByRun(Calibration):
 
     def weigh(self, runs: Runs, request: Request) -> tuple[Array, dict[int, Draws]]:
         """A member that cannot forecast the scenario has none."""
-        drawn = {k: self.members[k].draw(request) for k in self._usable(runs, request.scenario)}
+        usable = self._usable(runs, request.scenario)
+        needed = [k for k in usable if not self._resting(request.scenario, k, usable).all()]
+        drawn = {k: self.members[k].draw(request) for k in needed}
         bounded = {k: self.bounded(request, each.paths) for k, each in drawn.items()}
         return self.weights_for(request.scenario, bounded), drawn
 
@@ -101,7 +138,14 @@ class ByRun(Calibration):
         risks = np.full((len(self.members), len(scenario.times)), np.inf)
         for k, paths in drawn.items():
             risks[k] = np.sum(paths.var(axis=0) * self.inflations[k].at(scenario, self.span), axis=1) + 1e-300
+            risks[k, self._resting(scenario, k, drawn)] = np.inf
         return weights_of(risks)
+
+    def _resting(self, scenario: Scenario, member: int, usable: Collection[int]) -> Array:
+        """At which times an idle member is left out, (T,)."""
+        if member not in self.idle or {*usable} <= {*self.idle} or self.space.beyond(scenario.parameters).any():
+            return np.zeros(len(scenario.times), dtype=bool)
+        return np.asarray(scenario.times <= self.span * (1 + 1e-9))
 
     def inflated(self, runs: Runs, request: Request, member: int, paths: Array) -> Array:
         """By its own factor for each coordinate."""
@@ -111,7 +155,9 @@ class ByRun(Calibration):
         return np.asarray(mean + np.minimum(factor, room[:, None]) * (paths - mean))
 
     def widened(self, runs: Runs, request: Request, paths: Array) -> Array:
-        """For the outside of the range, and the shape between only two values."""
+        """For where the misses fell, the outside of the range, and the shape between only two values."""
+        if self.misses and request.scenario.start is None:
+            paths = self.misses.applied(request, paths)
         space, mean, point = self.space, paths.mean(axis=0), request.scenario.parameters
         room = np.maximum(1, _WIDEST * np.linalg.norm(self.climate) / (spread_of(paths) + 1e-300))
         factor = np.sqrt(1 + np.sum((space.beyond(point) / _DOUBLING) ** 2))

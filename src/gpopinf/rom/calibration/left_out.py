@@ -7,18 +7,20 @@ import numpy as np
 from gpopinf.core.model import Scenario
 from gpopinf.core.posterior import Stream
 from gpopinf.core.trajectory import Trajectory
-from gpopinf.rom.calibration.by_run import Inflation
+from gpopinf.rom.calibration.by_run import Inflation, Misses
+from gpopinf.rom.emulator import freedom_of
 from gpopinf.rom.member import Member, Relearner, Request, Training
 from gpopinf.rom.mixture import PILOT_DRAWS
 from gpopinf.rom.spectrum import Spectrum
-from gpopinf.rom.truncation import TruncationError
+from gpopinf.rom.truncation import TruncationError, spread_of
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.threads import map_threads
 
 _MOST_FOLDS = 9
 _MOST_TIMES = 100  # of one run, in a backtest
+_MOST_MISSES = 60  # runs whose misses are stored
 _CUT = 0.7  # of each run, from which its end is forecast
-_FACTORS = np.geomspace(0.5, 1e6, 131)
+_FACTORS = np.geomspace(1, 1e6, 125)  # leaving runs out can flatter a member, so none is narrowed
 _INDEPENDENT = 6  # misses in one run and coordinate: the others mostly repeat them
 _FACTOR_SD = 1.0  # of the logarithm of a coordinate's inflation, about that of all of them
 _RESOLVED = 0.2  # of the noise's variance: a smaller miss is lost in it
@@ -42,9 +44,9 @@ def thinned(runs: Training) -> Training:
     return replace(runs, trajectories=[each.rows(own) for each, own in zip(runs.trajectories, rows, strict=True)])
 
 
-def folds(runs: Training) -> list[Array]:
+def folds(runs: Training, most: int = _MOST_FOLDS) -> list[Array]:
     """The runs that are left out together. Repeats of one point stay together, and neighbours do not."""
-    group = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel() % _MOST_FOLDS
+    group = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel() % most
     return [np.flatnonzero(group == k) for k in np.unique(group)]
 
 
@@ -55,8 +57,8 @@ def request_for(run: Trajectory, seed: int, integrator: str, started: bool = Fal
     return Request(scenario, run.rows(slice(0)), PILOT_DRAWS, seed, integrator)
 
 
-def backtest(runs: Training, learn: Relearner, takes_start: bool, seed: int, integrator: str) -> Backtest:
-    """Learn the member again for each fold."""
+def backtest(runs: Training, learn: Relearner, takes_start: bool, seed: int, integrator: str, hasty: bool) -> Backtest:
+    """Learn the member again for each fold: of which there are two, if it is `hasty`."""
     everything, scored, climate = np.arange(len(runs.points)), thinned(runs).trajectories, runs.values.std(axis=0)
 
     def forecast(member: Member | None, run: Trajectory, started: bool = False) -> Array:
@@ -65,15 +67,16 @@ def backtest(runs: Training, learn: Relearner, takes_start: bool, seed: int, int
         return np.where(np.isfinite(paths), paths, climate * request.normal(Stream.CLIMATE, len(climate)))
 
     unseen, started, ahead = {}, [], []
-    remaining = [np.setdiff1d(everything, out) for out in folds(runs)]
+    groups = folds(runs, 2) if hasty else folds(runs)
+    remaining = [np.setdiff1d(everything, out) for out in groups]
     members = map_threads(lambda kept: learn(runs.only(kept), kept), remaining, runs.values.size)
-    for out, member in zip(folds(runs), members, strict=True):
+    for out, member in zip(groups, members, strict=True):
         for k in out:
             unseen[k] = forecast(member, scored[k])
             if takes_start:
                 started.append((forecast(member, scored[k], started=True), scored[k].values))
     early = [each.rows(slice(max(3, int(_CUT * len(each.times))))) for each in runs.trajectories]
-    member = learn(replace(runs, trajectories=early, memo={}), everything)
+    member = learn(replace(runs, trajectories=early, memo={}), everything) if runs.span else None  # or it is steady
     for run, seen in zip(scored, early, strict=True):
         if len((late := run.rows(run.times > seen.times[-1])).times):
             ahead.append((forecast(member, late), late.values))
@@ -100,6 +103,25 @@ def _inflation(forecasts: list[tuple[Array, Array]], noise: Array) -> Array:
     return np.asarray(_FACTORS[np.argmax(likelihood - 0.5 * ((logs[:, None] - shared) / _FACTOR_SD) ** 2, axis=0)])
 
 
+def misses_of(runs: Training, forecasts: list[Array]) -> Misses:
+    """From the mixture's draws, (draws, T, R), for each of the `thinned` runs when that was left out."""
+    scored = thinned(runs).trajectories
+    grid, shapes, squares = max((np.unique(each.times) for each in scored), key=len), [], []
+    for run, paths in zip(scored, forecasts, strict=True):
+        miss, spread = run.values - paths.mean(axis=0), spread_of(paths)
+        spread = np.sqrt(spread**2 + runs.noise.sum()) + 1e-6 * spread.max() + 1e-300
+        rows = np.column_stack([miss / spread[:, None], np.sum(miss**2, axis=1)])
+        on_grid = np.array([np.interp(grid, run.times, column) for column in rows.T]).T
+        shapes.append(on_grid[:, :-1])
+        squares.append(on_grid[:, -1])
+    signal = np.maximum(1 - runs.noise.sum() / (np.mean(squares, axis=0) + 1e-300), 0)
+    # Leaving runs out can flatter a model, so misses that are smaller than foreseen are not believed.
+    sizes = np.sqrt(np.mean(np.sum(np.square(shapes), axis=2)))
+    kept = np.array(shapes)[:: -(-len(shapes) // _MOST_MISSES)]
+    kept *= max(sizes, 1) / (np.sqrt(np.mean(np.sum(kept**2, axis=2))) + 1e-300)
+    return Misses(grid, kept, Misses.most * signal**2, freedom_of(len(scored)))
+
+
 def truncation_error(runs: Training, series: list[Array], spectrum: Spectrum) -> TruncationError:
     """What the R modes leave out of a new run, judged by bases learned without part of `series`, each (m, K)."""
     rank, count = len(runs.noise), len(runs.values)
@@ -122,12 +144,16 @@ def truncation_error(runs: Training, series: list[Array], spectrum: Spectrum) ->
         ]
     )
     cuts = [int(_CUT * len(each)) for each in series]
-    ahead = excess(
-        [each[:cut] for each, cut in zip(series, cuts, strict=True)],
-        [each[cut:] for each, cut in zip(series, cuts, strict=True)],
+    ahead = (
+        0.0
+        if not runs.span
+        else excess(
+            [each[:cut] for each, cut in zip(series, cuts, strict=True)],
+            [each[cut:] for each, cut in zip(series, cuts, strict=True)],
+        )
     )
     hidden = residual.sum() / np.sqrt(count * np.count_nonzero(spectrum.point_variance)) / 2  # a mode too weak to see
     pattern = spectrum.spread_out(residual)
     pattern = pattern / max(pattern.sum(), 1e-300)
-    lead = (1 - _CUT) * runs.end / 2
+    lead = (1 - _CUT) * runs.end / 2 or 1.0
     return TruncationError(residual, max(unseen, hidden) * pattern, ahead * pattern, lead, lead, 1.0, _CEILING, None)

@@ -1,4 +1,4 @@
-"""The fallback: a Gaussian process over time and the parameters, which knows no dynamics.
+"""The fallback for noisy runs: a Gaussian process over time and the parameters, which knows no dynamics.
 
     k = s exp(−(t − t')² / 2ℓₜ²) (1 + z·z' + a exp(−Σ (zᵢ − zᵢ')² / 2ℓᵢ²) + η [the same run]) + noise
 
@@ -16,6 +16,7 @@ from scipy.linalg import eigh
 from gpopinf.core.findings import Phrase
 from gpopinf.core.model import Draws
 from gpopinf.core.posterior import Stream, paired_normal
+from gpopinf.rom.families.whole_runs import choose_whole_runs, cover_one_span
 from gpopinf.rom.inputs import same_inputs
 from gpopinf.rom.member import Member, Relearner, Request, Training
 from gpopinf.rom.space import Space
@@ -154,12 +155,15 @@ def _evidence(rows: Surface, kernel: Kernel) -> Array:
     return np.array([likelihood[best, columns], signal[best, columns], signal[best, columns] * _RATIOS[best]])
 
 
-def choose(runs: Training, brief: Brief) -> tuple[Surface, Relearner] | None:
-    """It knows of no inputs, so all the runs must have the same."""
+def choose(runs: Training, brief: Brief) -> list[tuple[Member, Relearner]]:
+    """It knows of no inputs, so all the runs must have the same. Where it can, a model of whole runs stands in."""
     first = runs.trajectories[0]
     ends = [min(first.times[-1], each.times[-1]) for each in runs.trajectories]
-    alike = all(same_inputs(first.inputs, each.inputs, end) for each, end in zip(runs.trajectories, ends, strict=True))
-    return surface_of(runs) if alike else None
+    if not all(same_inputs(first.inputs, each.inputs, end) for each, end in zip(runs.trajectories, ends, strict=True)):
+        return []
+    alone = choose_whole_runs(runs, []) if brief.clean and cover_one_span(runs) else surface_of(runs)
+    coarser = [replace(runs, trajectories=each, memo={}) for each in brief.coarser]
+    return [alone, choose_whole_runs(runs, coarser)] if coarser else [alone]
 
 
 def surface_of(runs: Training) -> tuple[Surface, Relearner]:

@@ -1,5 +1,7 @@
 """GPs and basis → a parametric model."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -7,7 +9,7 @@ from gpopinf.catalogue import FAMILIES
 from gpopinf.core.basis import Basis
 from gpopinf.io.files.store import set_json, stamp
 from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.requests.parameters import stored_parameters
+from gpopinf.io.requests.parameters import fidelity_levels, stored_parameters
 from gpopinf.io.stored.layout import layout_of, placing_names
 from gpopinf.io.stored.packing import pack
 from gpopinf.io.stored.series import driven_trajectories, gp_gains, input_count
@@ -22,10 +24,13 @@ from gpopinf.settings import ParametricSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.rom.refine import listed_members, spectrum_of
 
+_CLEAN = 1e-4  # the noise's share of the variance
+
 
 def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> xr.Dataset:
     """`pod` is the basis, with all the stored modes."""
-    families = _families(settings)
+    steady = "steady" in gps.attrs
+    families = _families(settings, steady)
     model = gps.assign_attrs(dynamics="parametric", method=settings.method)
     if settings.period is not None:
         model.attrs["period"] = settings.period
@@ -33,7 +38,10 @@ def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> 
     signal, runs = has_signal(gp_gains(model), samples), driven_trajectories(model)
     basis = Basis(pod["basis"].values, pod["mean"].values, pod["singular_values"].values, layout_of(pod))
     spectrum = spectrum_of(model, pod, basis, signal)
-    if settings.rank == "auto":
+    if steady:  # no time tells noise from signal, so the kernels' nuggets must
+        spectrum = replace(spectrum, noise=0 * spectrum.noise)
+        rank = modes = min(spectrum.given or len(signal), len(signal) if settings.rank == "auto" else settings.rank)
+    elif settings.rank == "auto":
         rank = choose_rank(np.sqrt(spectrum.energy), signal, samples)[0]
         modes = max(rank, forecast_rank(spectrum.energy, signal, model.attrs["noise_edge"] ** 2 / samples, samples))
         if (columns := spectrum.columns(len(signal))) is not None:
@@ -47,12 +55,16 @@ def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> 
     until = max(end, model.attrs["data_end"] if np.ptp(first) == 0 else end)
     if settings.until is not None and (until := clock.number(settings.until, "--until")) <= first[0]:
         raise InputError(f"--until is not after the runs' start, {clock.label(first[0])}.")
-    result = fit_parametric(
-        Brief(runs, spectrum, modes, rank, settings.operators, families, settings.integrator, settings.seed)
-    )
+    clean, levels = spectrum.noise.sum() < _CLEAN * spectrum.energy.sum(), fidelity_levels(model)
+    *coarser, finest = ([runs[k] for k in np.flatnonzero(levels == level)] for level in np.unique(levels))
+    hasty = clean and until <= end and not (steady or settings.families or settings.operators)
+    given = settings.operators, families, settings.integrator, settings.seed
+    result = fit_parametric(Brief(finest, spectrum, modes, rank, *given, clean, coarser, hasty))
     model = with_variables(model, basis=basis.modes[:modes], mean=basis.mean, singular_values=basis.singular_values)
     model = model.assign({name: pod[name].variable for name in placing_names(pod)})
-    model = pack(model, "ensemble", result.calibration).assign_attrs(rank=modes, until=until, initial_time=first[0])
+    model = pack(model, "ensemble", result.calibration).assign_attrs(
+        rank=modes, until=until, initial_time=first[0], clean=int(clean)
+    )
     members = listed_members(model, result.calibration.members, result.weights)
     held_out = {"error": result.errors, "coverage": result.coverages}
     set_json(model, members=members, held_out=held_out)
@@ -60,7 +72,7 @@ def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> 
     return stamp(model, "model", settings)
 
 
-def _families(settings: ParametricSettings) -> list[str]:
+def _families(settings: ParametricSettings, steady: bool) -> list[str]:
     if settings.method == "paper":
         raise InputError(
             "--method paper cannot use --parameters: the paper's model has one set of operators. "
@@ -68,6 +80,12 @@ def _families(settings: ParametricSettings) -> list[str]:
         )
     if settings.regularization is not None:
         raise InputError("--regularization does not go with --parameters, whose priors are chosen by the evidence.")
+    if steady:
+        for name in (name for name in ("until", "period", "operators", "train_until") if getattr(settings, name)):
+            raise InputError(f"the runs have no time, so --{name.replace('_', '-')} does not apply.")
+        if set(settings.families or []) - {"fallback"}:
+            raise InputError("the runs have no time, so only the family 'fallback' applies.")
+        return ["fallback"]
     known = [name for name, family in FAMILIES.items() if family.choose]
     for name in (name for name in settings.families or [] if name not in known):
         raise InputError(f"the family '{name}' does not go with --parameters. Those that do: {', '.join(known)}.")

@@ -33,7 +33,7 @@ def update_reduced(
     if len(inputs) > 1:
         raise InputError("a reduced model's update takes one table of --inputs.")
     label, sources = describe_source(sources[0]), expanded(sources)
-    times, points, values = _measured(model, [sources] if reading.join else [[each] for each in sources], reading)
+    times, points, values = measured(model, [sources] if reading.join else [[each] for each in sources], reading)
     new = new_rows(model, 0, times, label)
     times, values = times[new], values[new]
     signal = later_inputs(model, 0, inputs[0] if inputs else None, reading, times)
@@ -51,7 +51,7 @@ def update_reduced(
     return updated.assign_attrs(until=horizon, updated_until=times[-1])
 
 
-def _measured(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) -> tuple[Array, Array, Array]:
+def measured(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) -> tuple[Array, Array, Array]:
     """The distinct times, (m,); the points, (s,); and the values, (m, s), with any repeats averaged."""
     names, times, blocks = variable_names(template_of(model)), list[Array](), []
     for group in groups:

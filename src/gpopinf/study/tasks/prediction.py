@@ -6,6 +6,7 @@ from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.inputs import signal_of
 from gpopinf.io.stored.series import estimates_of
 from gpopinf.models.kinds import read_model
+from gpopinf.questions import quantities
 from gpopinf.settings import PredictSettings, ReadSettings
 from gpopinf.study.scoring import unseen_inputs
 from gpopinf.study.tasks.request import Request
@@ -23,7 +24,7 @@ def predict(request: Request) -> xr.Dataset:
     fitted = read_model(model)
     cases = settings["forecast_parameters"] or fitted.first_case
     scenario = fitted.scenario(settings["times"], settings["start"], inputs, reading, *chosen, cases)
-    forecast = fitted.predict(scenario, request.section(PredictSettings))
+    forecast = quantities.predict(fitted, scenario, request.section(PredictSettings))
     forecast.attrs["run_times"] = model.attrs.get("run_times", "{}")
     own = settings["start"] or settings["forecast_inputs"] or settings["forecast_parameters"] or any(chosen)
     return forecast.assign_attrs(own_scenario=int(bool(own)))

@@ -31,17 +31,25 @@ def read_experiments(request: Request) -> xr.Dataset:
     return read_experiments(settings["data"], spec, reading, settings["inputs"], settings["group"])
 
 
+def read_run(request: Request) -> xr.Dataset:
+    """One run of a study, which may be steady → observations."""
+    from gpopinf.io.requests.parametric_runs import read_run
+
+    return read_run(request.settings["data"][0], request.section(sections.ReadSettings))
+
+
 def gather(request: Request) -> xr.Dataset:
     """Runs with their parameters: from those read one by one, which are the first inputs, or else from the files."""
-    from gpopinf.io.observations.observations import read_observations
-    from gpopinf.io.requests.parametric_runs import read_parametric, with_parameters
+    from gpopinf.io.requests.parametric_runs import read_parametric
 
     settings, reading = request.settings, request.section(sections.ReadSettings)
     if not (files := settings.get("runs")):
-        return read_parametric(settings["data"], settings["parameters"], reading, settings["inputs"])
+        supplied = settings["inputs"], settings["fidelity"]
+        return read_parametric(settings["data"], settings["parameters"], reading, *supplied)
     chosen = reading.model_copy(update={"variables": None})  # each run has only those, under their new names
-    observations = read_observations(request.inputs[: len(files)], chosen, settings["inputs"])
-    return with_parameters(observations, files, settings["parameters"], reading)
+    return read_parametric(
+        request.inputs[: len(files)], settings["parameters"], chosen, settings["inputs"], labels=files
+    )
 
 
 def observe(request: Request) -> xr.Dataset:
@@ -107,10 +115,21 @@ def refine(request: Request) -> xr.Dataset:
 
 
 def fit(request: Request) -> xr.Dataset:
-    """GPs and basis → parametric model."""
+    """GPs, basis and observations → parametric model, with the quantities that it learns."""
+    from gpopinf.questions.learning import check_quantities, with_quantities
     from gpopinf.stages.rom.parametric import fit_runs
 
-    return fit_runs(request.load(0), request.open(1), request.section(sections.ParametricSettings))
+    check_quantities(texts := request.settings["quantities"], observations := request.open(2))
+    model = fit_runs(request.load(0), request.open(1), request.section(sections.ParametricSettings))
+    return with_quantities(model, texts, observations)
+
+
+def explore(request: Request) -> xr.Dataset:
+    """Model → what its uncertain parameters do."""
+    from gpopinf.models.kinds import read_model
+    from gpopinf.questions.explore import explore
+
+    return explore(read_model(request.load(0)), request.section(sections.ExploreSettings), request.settings["times"])
 
 
 def update(request: Request) -> xr.Dataset:
@@ -129,5 +148,5 @@ def suggest(request: Request) -> None:
     from gpopinf.questions.suggest import suggest
 
     settings = request.section(sections.SuggestSettings)
-    runs = suggest(read_model(request.load(0)), settings.count, settings.among)
+    runs = suggest(read_model(request.load(0)), settings, settings.among)
     write_csv(request.outputs[0], list(runs[0]), (list(run.values()) for run in runs))

@@ -163,19 +163,17 @@ def _samples(run: Trajectory) -> Samples:
     return Samples(Training([run], None))
 
 
-def choose_oscillators(runs: Training, brief: Brief) -> tuple[Member, Relearner] | None:
+def choose_oscillators(runs: Training, brief: Brief) -> list[tuple[Member, Relearner]]:
     """Damped oscillators, decays and trends."""
     return _choose(runs, fit_oscillators)
 
 
-def choose_orbit(runs: Training, brief: Brief) -> tuple[Member, Relearner] | None:
+def choose_orbit(runs: Training, brief: Brief) -> list[tuple[Member, Relearner]]:
     """Harmonics of one frequency."""
     return _choose(runs, fit_orbit)
 
 
-def _choose(
-    runs: Training, find: Callable[[Training], Exponentials | None]
-) -> tuple[ParametricExponentials, Relearner] | None:
+def _choose(runs: Training, find: Callable[[Training], Exponentials | None]) -> list[tuple[Member, Relearner]]:
     """Of the terms that `find` gives for the most central run and two far ones, those that suit all the runs best."""
     samples, unit = [_samples(each) for each in runs.trajectories], runs.space.unit(runs.points)
     seeds = [int(np.argmin(np.sum(unit**2, axis=1)))]
@@ -184,7 +182,7 @@ def _choose(
     found = {seed: member for seed in seeds if (member := find(Training([runs.trajectories[seed]], None)))}
     tracks = [(*_track(runs, samples, seed, member.terms), member.family) for seed, member in found.items()]
     if not (tracks := [each for each in tracks if np.isfinite(each[0])]):
-        return None
+        return []
     _, fits, family = max(tracks, key=lambda each: each[0])
     guesses = [_stretched(fits[k].terms, runs.end / samples[k].span) for k in range(len(unit))]
     sizes = np.max([each.input_sizes for each in samples], axis=0)
@@ -195,4 +193,4 @@ def _choose(
         except np.linalg.LinAlgError:  # terms that these runs cannot tell apart
             return None
 
-    return (whole, learn) if (whole := learn(runs, np.arange(len(unit)))) else None
+    return [(whole, learn)] if (whole := learn(runs, np.arange(len(unit)))) else []

@@ -28,6 +28,7 @@ from gpopinf.statespace.fit import Fit, fit_trajectories, smoothed_states
 from gpopinf.statespace.problem import Problem, training_inputs, units_of
 
 _MOST_UNKNOWNS = 500  # each fold fits them again
+_HASTY_UNKNOWNS = 200
 _WORTH_IT = 3.0  # log evidence that a further term must gain
 _FORMS = {1: "{k:parameter}", 0: "log {k:parameter}", -1: "1/{k:parameter}"}
 _MARGIN = 5.0  # times the largest training state, past which a draw is unstable
@@ -153,30 +154,36 @@ class _Search:
         )
 
 
-def affordable_rank(rank: int, inputs: int) -> int:
+def affordable_rank(rank: int, inputs: int, most: int = _MOST_UNKNOWNS) -> int:
     """The highest up to `rank` at which the operators cABN are few enough."""
-    return max(r for r in range(1, rank + 1) if r == 1 or Polynomial(r, "cABN", inputs).unknowns <= _MOST_UNKNOWNS)
+    return max(r for r in range(1, rank + 1) if r == 1 or Polynomial(r, "cABN", inputs).unknowns <= most)
 
 
-def choose(runs: Training, brief: Brief) -> tuple[ParametricPolynomial, Relearner] | None:
+def choose(runs: Training, brief: Brief) -> list[tuple[Member, Relearner]]:
     """Grown one change at a time. To any operators that are given, the parameters add B and N."""
     rank, letters, integrator = brief.rank, brief.operators, brief.integrator
+    rank = (
+        affordable_rank(rank, runs.trajectories[0].inputs.width + runs.space.width, _HASTY_UNKNOWNS)
+        if brief.hasty
+        else rank
+    )
     space, search = runs.space, _Search(runs, rank, integrator)
     features = Features(space, (1,) * space.width, training_inputs(runs.trajectories).mean(axis=0))
     given = set(letters or "cA")
     if (
         first := search.fresh(features, "".join(given - set("HG") | {"B"} | ({"N"} if "A" in given else set())))
     ) is None:
-        return None
+        return []
     best = first
     if given & set("HG"):
         if (first := search.fresh(features, best.model.dynamics.operators + "".join(given))) is None:
-            return None
+            return []
         best = search.changed(best, features, "".join(given), first.evidence) or first
 
     def attempt(changed: Features, more: str = "", gain: float = _WORTH_IT) -> bool:
         nonlocal best, features
-        if found := search.changed(best, changed, more, best.evidence + gain):
+        found = None if brief.hasty else search.changed(best, changed, more, best.evidence + gain)
+        if found:
             best, features = found, changed
         return found is not None
 
@@ -199,4 +206,4 @@ def choose(runs: Training, brief: Brief) -> tuple[ParametricPolynomial, Relearne
         fit = fit_trajectories(search.problem(part, features), best.model, best.precisions)
         return search.member(part, features, fit) if fit else None
 
-    return search.member(runs, features, best), learn
+    return [(search.member(runs, features, best), learn)]
