@@ -8,7 +8,9 @@ import numpy as np
 
 from benchmarks import parametric, skill
 from benchmarks.cases import ROOT, Case, print_header, print_row
+from benchmarks.measured import measured, rigs
 from benchmarks.ode_intervals import ode_intervals
+from benchmarks.odebench import odebench
 from benchmarks.other_systems import other_fields, other_odes
 from benchmarks.processes import timed
 from benchmarks.public import public
@@ -95,6 +97,9 @@ SECTIONS = {
     "reduced": reduced_models,
     "seird": seird,
     "public": public,
+    "measured": measured,
+    "rigs": rigs,
+    "odebench": odebench,
     "fields": other_fields,
     "odes": other_odes,
     "intervals": ode_intervals,

@@ -43,7 +43,50 @@ FAMILIES = {
             "Features": ("gpopinf.rom.families.polynomial.parametric:Features", "space powers offset squared driving"),
         },
     ),
-    "sparse": Family("gpopinf.rom.families.polynomial.family:enter_sparse", turn=40),
+    "sparse": Family(
+        "gpopinf.rom.families.polynomial.sparse:enter",
+        turn=40,
+        stored={
+            "EquationMember": (
+                "gpopinf.rom.families.polynomial.equations:EquationMember",
+                "family model factor smoothed step rotation decoder rough reach margin converged "
+                "rows factors estimates sds probabilities levels noise_terms",
+            ),
+        },
+    ),
+    "latent": Family(
+        "gpopinf.rom.families.latent.family:enter",
+        turn=44,
+        stored={
+            "LatentMember": (
+                "gpopinf.rom.families.latent.member:LatentMember",
+                "model factor spread frame decoder bound usual",
+            ),
+            "Frame": ("gpopinf.rom.families.latent.member:Frame", "rotation shift scale own_columns"),
+            "LagModel": ("gpopinf.rom.families.latent.model:LagModel", "form theta free noise"),
+            "LagForm": (
+                "gpopinf.rom.families.latent.model:LagForm",
+                "step order outputs input_sizes input_knots averaged input_terms projection limits monomials units "
+                "knots",
+            ),
+            "LagNoise": ("gpopinf.rom.families.latent.model:LagNoise", "white process red memory"),
+            "UpdatedLatent": (
+                "gpopinf.rom.families.latent.update:UpdatedLatent",
+                "theta factor added until times rows targets noise_scale",
+            ),
+        },
+    ),
+    "structural": Family(
+        "gpopinf.rom.families.structural.family:enter",
+        turn=46,
+        stored={
+            "StructuralMember": (
+                "gpopinf.rom.families.structural.member:StructuralMember",
+                "step span periods frequencies power sizes rotation scale input_sizes",
+            ),
+            "UpdatedStructural": ("gpopinf.rom.families.structural.update:UpdatedStructural", "times values variances"),
+        },
+    ),
     "oscillators": Family(
         "gpopinf.rom.families.exponentials.oscillators:enter",
         turn=20,
@@ -92,7 +135,10 @@ _SHARED: Stored = {
         "gpopinf.rom.calibration.by_lead:ByLead",
         "members records outside=truncation skill input_offset climate outlook",
     ),
-    "Record": ("gpopinf.rom.calibration.by_lead:Record", "inflation favoured followed_noise"),
+    "Record": (
+        "gpopinf.rom.calibration.by_lead:Record",
+        "inflation favoured followed_noise discount missed hindsight start_doubt",
+    ),
     "Skill": ("gpopinf.rom.calibration.by_lead:Skill", "lead error coverage fallback_error"),
     "Ensemble": (
         "gpopinf.rom.calibration.by_run:ByRun",
@@ -111,6 +157,9 @@ _SHARED: Stored = {
         "gpopinf.rom.mixture:Update",
         "measurements noise renewals=members records values outlook outside=truncation",
     ),
+    "Logged": ("gpopinf.rom.families.logarithm:Logged", "inner logarithm"),
+    "Logarithm": ("gpopinf.rom.families.logarithm:Logarithm", "columns levels taken offset usual size ceiling"),
+    "UpdatedLogged": ("gpopinf.rom.families.logarithm:UpdatedLogged", "inner"),
     "Space": ("gpopinf.rom.space:Space", "points"),
     "Interpolant": ("gpopinf.rom.interpolant:Interpolant", "space points values noise doubt=noise_scale"),
     "Measurements": ("gpopinf.statespace.measurements:Measurements", "times rows targets counts least"),

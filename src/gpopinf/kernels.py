@@ -10,6 +10,10 @@ from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.rom.families.exponentials.terms import Run, Terms, design
+from gpopinf.rom.families.latent.forms import bare_form, linear_form, linear_start
+from gpopinf.rom.families.latent.paths import Forecaster
+from gpopinf.rom.families.latent.records import Records
+from gpopinf.rom.families.structural.components import Components
 from gpopinf.statespace.fit import fit_trajectories
 from gpopinf.statespace.problem import Problem, Units
 from gpopinf.statespace.red_noise import RedNoise
@@ -22,4 +26,9 @@ if __name__ == "__main__":
     accumulate(np.ones((1, 1, 1)), np.ones((1, 1, 1)), one[None])
     RedNoise(1.0, 1.0, 1.0, 1.0).smooth(times, np.ones(4), times[:, None], times)
     design(Terms.none().plus(-1.0), [Run(times, Signal(times, times[:, None]), 0)], 1)
+    records = Records([Trajectory(times, np.exp(-times)[:, None], Signal.none())], 1.0, True)
+    lags = linear_start(records, linear_form(bare_form(records), 1, np.zeros(0, dtype=int), 0))[0]
+    Forecaster(lags, np.eye(2), one[None], 1e3, records.scalars[0], Signal.none()).paths(2 * times, 2, 0)
+    components = Components.of(np.ones(8), np.zeros(0), 0)
+    components.paths(components.prior(0.0), times, np.ones((4, 4)), times, np.ones(4), 2, np.random.default_rng(0))
     print(f"The kernels are compiled, in {cache_folder()}")

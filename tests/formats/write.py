@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from helpers import SIR, epidemic, uneven, waves
+from scipy.signal import lfilter
 
 import gpopinf
 
@@ -53,12 +54,33 @@ def calibrated():
     return gpopinf.update(model, {"time": times, "y": noisy(np.exp(-0.25 * times) + 0.05)})
 
 
+def later(data, count, **settings):
+    """Fitted to the first rows, and updated with the rest."""
+    first, rest = ({name: each[rows] for name, each in data.items()} for rows in (slice(count), slice(count, None)))
+    return gpopinf.update(gpopinf.fit(first, points=40, **settings), rest)
+
+
+def plant():
+    times, u = np.arange(100) / 6, np.repeat(np.random.default_rng(0).uniform(-1, 1, 25), 4)
+    y = noisy(lfilter([0, 0.3], [1, -1.2, 0.5], u**2))
+    return later({"time": times, "y": y}, 70, inputs={"time": times, "u": u}, until=16, families="latent")
+
+
+def seasons():
+    steps = np.arange(64)
+    y = np.exp(noisy(0.04 * steps + 0.4 * (steps % 4 == 0)))
+    return later({"time": steps / 5, "y": y}, 56, families="structural")
+
+
 SAMPLES = {
     "reduced-refined": lambda: gpopinf.fit(SNAPSHOTS, rank=4, operators="cA", points=40),
     "reduced-paper": lambda: gpopinf.fit(SNAPSHOTS, method="paper", rank=4, operators="cA", points=40),
     "ode-refined": lambda: gpopinf.estimate(epidemic(np.arange(0, 30.0), 0.001), SIR, points=40),
     "ode-paper": lambda: gpopinf.estimate(epidemic(np.arange(0, 30.0), 0.001), SIR, method="paper", points=40),
     "updated-refined": updated,
+    "latent-refined": plant,
+    "structural-refined": seasons,
+    "equations-refined": lambda: later(epidemic(np.arange(0, 12, 0.25), 0.01), 40, families="sparse"),
     "spunup-refined": spun_up,
     "parametric-refined": study,
     "calibrated-refined": calibrated,

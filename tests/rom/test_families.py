@@ -163,3 +163,22 @@ def test_a_cycle_and_a_trend_are_found_among_red_noise():
         seen = np.sin(times / 3) + 0.4 * np.sin(2 * times / 3 + 1) + times / 200 + noise
         terms = fit_oscillators(Training([Trajectory(times, seen[:, None], Signal.none())], None)).terms
         assert np.sort(terms.rates.imag) / 599 == pytest.approx([0, 1 / 3, 2 / 3], abs=2e-3)
+
+
+def test_a_mode_that_changes_sign_at_every_step_is_forecast():
+    steps, shapes = np.arange(70.0), np.random.default_rng(2).normal(size=(2, 20))
+    truth = np.outer((-0.98) ** steps, shapes[0]) + np.outer(0.97**steps, shapes[1])
+    seen = truth[:45] + 0.01 * np.random.default_rng(3).normal(size=(45, 20))
+    miss = gpopinf.predict(gpopinf.fit({"t": steps[:45], "y": seen}), steps[45:])["y"].values - truth[45:]
+    assert np.linalg.norm(miss) < 0.02 * np.linalg.norm(truth[45:] - seen.mean(axis=0))
+
+
+def test_times_that_differ_only_by_rounding_do_no_harm():
+    times, x, ahead = np.linspace(0, 20, 50), np.linspace(0, 6, 20), np.linspace(20, 30, 21)
+    seen = np.sin(x - np.repeat(times, 2)[:, None]) + 0.05 * np.random.default_rng(1).normal(size=(100, 20))
+    equal, rounded = (
+        gpopinf.predict(gpopinf.fit({"t": np.sort(np.append(times, again)), "y": seen}), ahead)["y"].values
+        for again in (times, times.astype("float32"))
+    )
+    np.testing.assert_allclose(rounded, equal, atol=2e-3)
+    assert np.abs(equal - np.sin(x - ahead[:, None])).max() < 0.06

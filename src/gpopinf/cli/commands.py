@@ -103,11 +103,15 @@ def _open(files: list[str], reading: dict[str, Any]) -> "xr.Dataset":
     return read_observations(files, settings)
 
 
-def show(file: list[str], json: bool, **reading: Any) -> str:
+def show(file: list[str], json: bool, as_equations: bool = False, **reading: Any) -> str:
     """Summarise a model, a forecast or data."""
     from gpopinf.summaries import summarise
 
     summary = summarise(_open(file, reading))
+    if as_equations:
+        from gpopinf.cli.equations import equations_file
+
+        return equations_file(summary)
     if json:
         return json_module.dumps(summary, indent=2)
     for message in summary["warnings"]:

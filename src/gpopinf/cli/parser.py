@@ -40,7 +40,7 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments: --"):
             flag = message.split()[2].partition("=")[0]
-            known = [*_FLAGS, "--equations", "--output", "--json", "--data", "--paper"]
+            known = [*_FLAGS, "--equations", "--output", "--json", "--as-equations", "--data", "--paper"]
             message += ". " + ("It belongs to another command." if flag in known else suggestion(flag, known))
         raise InputError(f"{message.rstrip('.')}{'' if message.endswith('?') else '.'} See `{self.prog} --help`.")
 
@@ -97,6 +97,9 @@ def build_parser() -> argparse.ArgumentParser:
     explore.add_argument("model", metavar="MODEL")
     show = command("show", "summarise a model, a forecast, or a data file as it was understood")
     show.add_argument("--json", action="store_true", help="print JSON")
+    show.add_argument(
+        "--as-equations", action="store_true", help="print a model's learned equations, as a file for estimate"
+    )
     plot = command("plot", "draw a model's diagnostics, a forecast, or data", "the figure: .png, .pdf, .svg or .gif")
     plot.add_argument("--data", metavar="FILE", help="observations to draw over a forecast")
     for sub in (show, plot):

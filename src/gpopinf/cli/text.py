@@ -5,6 +5,7 @@ from typing import Any
 from gpopinf.cli import answers_text
 from gpopinf.cli.columns import number as _number
 from gpopinf.cli.columns import table as _table
+from gpopinf.cli.equations import equation_lines
 from gpopinf.cli.ode_text import estimates
 
 
@@ -80,6 +81,8 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
         lines += ["Choices", *(f"  {choice}" for choice in summary["choices"])]
     if "skill" in summary:
         lines += _members(summary) + _skill(summary)
+    if "equations" in summary and "skill" in summary:
+        lines += equation_lines(summary["equations"])
     if "parameter_ranges" in summary:
         lines += _members(summary) + _left_out(summary)
     if "verdict" in summary:

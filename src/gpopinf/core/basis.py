@@ -11,6 +11,7 @@ import xarray as xr
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 
+_LARGEST_EXPONENT = 700.0
 _LEAST_SEEN = 0.05  # of any combination of modes, in square norm, for a snapshot with gaps to determine it
 
 
@@ -25,6 +26,8 @@ class Part:
     first: int
     scale: float = 1.0
     lifted: bool = False
+    logarithm: bool = False  # whether that is what the basis holds
+    floor: float | None = None  # of a variable that is positive by its nature
 
     @property
     def points(self) -> slice:
@@ -35,6 +38,12 @@ class Part:
     def space(self) -> list[str]:
         """Its dimensions other than time."""
         return [dim for dim in self.dims if dim != "time"]
+
+    def to_user(self, values: Array) -> Array:
+        """From the modelled values, times `scale`, to the variable's own."""
+        if self.logarithm:
+            return np.asarray(np.exp(np.minimum(values, _LARGEST_EXPONENT)))
+        return values if self.floor is None else np.maximum(values, self.floor)
 
     def restore(self, values: Any) -> xr.Variable:
         """(times, points) values on the variable's own dimensions."""

@@ -38,6 +38,9 @@ class Stream(IntEnum):
     EMULATOR = 37
     EXPLORING = 38
     CALIBRATING = 39
+    SMOOTHING = 50
+    COMPONENTS = 51
+    SIZES = 52
 
     def generator(self, seed: int, *counters: int) -> np.random.Generator:
         """Independent of every other stream and of every other value of the `counters`."""

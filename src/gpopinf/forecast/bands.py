@@ -81,7 +81,7 @@ class Reconstruction:
         values = self.mean[points] + self.draws[number] @ self.basis[:, points]
         if self.unresolved is not None:
             values += self.unresolved.path(number, seed, points)
-        return np.asarray(self._scale(part, points) * values)
+        return part.to_user(self._scale(part, points) * values)
 
     def _scale(self, part: Part, points: slice) -> Any:
         return part.scale / (1.0 if self.root_weights is None else self.root_weights[points])
@@ -113,7 +113,8 @@ class Reconstruction:
                     np.sqrt(np.maximum(above, 0) ** 2 + unresolved),
                 )
             mean = self.mean[points] + centre @ basis
-            result[:, :, first : first + step] = self._scale(part, points) * np.array(
-                [mean, mean + below, mean + above]
-            )
+            band = self._scale(part, points) * np.array([mean, mean + below, mean + above])
+            if part.logarithm:  # a log-normal's mean lies above its median
+                band[0] = np.minimum(band[0] + ((band[2] - band[1]) / (2 * z)) ** 2 / 2, band[2])
+            result[:, :, first : first + step] = part.to_user(band)
         return result

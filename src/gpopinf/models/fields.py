@@ -20,13 +20,26 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ColumnSearch, ReadSettings
 
+_PROBES = 100  # of the draws, the times and the points
+_CLEARLY, _AGREED, _WIDESPREAD = 0.1, 0.9, 0.25  # shares of the variable's mean, of the draws and of the points
+
 
 class FieldForecast(Forecast):
     """A field is scale · (mean + coordinates @ modes + the truncation error)."""
 
     @property
     def _parts(self) -> list[Part]:
-        return [part for part in self.model.basis.parts if not part.lifted]
+        return [self._checked(part) for part in self.model.basis.parts if not part.lifted]
+
+    def _checked(self, part: Part) -> Part:
+        """Without its floor if the draws agree that it goes clearly below zero, as a new start may make it."""
+        if part.floor is None:
+            return part
+        basis, paths = self.model.basis, self.draws.paths[:_PROBES, :: -(-self.draws.paths.shape[1] // _PROBES)]
+        points = slice(part.first, part.points.stop, -(-prod(part.shape) // _PROBES))
+        values = basis.mean[points] + np.nan_to_num(paths) @ basis.modes[:, points]
+        negative = np.mean(values < -_CLEARLY * np.nanmean(basis.mean[points]), axis=0) > _AGREED
+        return replace(part, floor=None) if negative.mean(axis=1).max() > _WIDESPREAD else part
 
     def _fields(self, draws: Array, level: float, exact: bool) -> Reconstruction:
         basis, weights = self.model.basis, root_weights(self.model.dataset)

@@ -62,6 +62,8 @@ class ReducedOrderModel(FieldModel):
         if not isinstance(self.fitted, Mixture):
             only = {"family": "polynomial", "size": self.fitted.states, "weight": 1.0, "found": ""}
             return summary | {"members": [only]}
+        if "learned_equations" in model.attrs:
+            summary["equations"] = get_json(model, "learned_equations")
         skill = self.fitted.calibration.skill
         end = None if skill.useful_lead is None else float(known_times(model)[-1] + skill.useful_lead)
         return summary | {

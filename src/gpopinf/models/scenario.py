@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from gpopinf.models.base import Model
 
 _DEFAULT_TIMES = 201
+_JUMP = 1e-4  # of the span: longer than a splice takes
+_ONE_STEP = 1.5  # of the last step of the model's inputs: a plan may begin with the row after their last
 _MOST_DEFAULT_TIMES = 2001
 
 
@@ -46,8 +48,10 @@ def build_scenario(
         if not input_names(model):
             raise InputError("the model was fitted without --inputs, so it cannot use any.")
         signal = inputs if isinstance(inputs, Signal) else read_inputs(inputs, clock, reading, input_names(model))[1]
-        if "updates" in model.attrs and snapshot is None and signal.times[0] <= training.times[-1]:
-            signal = spliced(training, signal)  # the plan need not repeat the past
+        follows = signal.times[0] <= training.times[-1] + _ONE_STEP * np.diff(training.times[-2:]).max(initial=0)
+        if follows and (snapshot is None or training.times[0] <= begin < signal.times[0]):
+            last = min(last, signal.times[0] - _JUMP * (last - own[0])) if signal.times[0] >= last else last
+            signal = spliced(training, signal)  # the plan need not repeat the past, and may begin with a jump
     if times is None:
         wanted = _default_times(
             model, own, begin, signal.times[-1] if signal.width else np.inf, owner.follows_data_step

@@ -53,6 +53,15 @@ class Reducing(Group):
         ),
     ] = "auto"
     lift: Annotated[Texts, Option('"w=q**2"', "an added variable, which is not forecast", repeat=True)] = []
+    transform: Annotated[
+        Literal["auto", "none", "log"],
+        Option(
+            "auto|none|log",
+            "whether positive data are modelled in their logarithm",
+            "`auto` also tries the logarithms of a few columns whose variation grows with their level, and keeps the "
+            "bands of plainly positive data above zero. `log` models every variable so, and `none` does neither.",
+        ),
+    ] = "auto"
     outliers: Annotated[
         Literal["drop", "keep"],
         Option("drop|keep", "whether wild single values count as missing", "The `paper` method always keeps them."),

@@ -62,7 +62,8 @@ class Fold:
 def whole_training(task: Task) -> Training:
     """All of the data, in the R modes."""
     rank = len(task.basis.modes)
-    return Training([replace(each, values=each.values[:, :rank]) for each in task.centred], task.spectrum.columns(rank))
+    runs = [replace(each, values=each.values[:, :rank]) for each in task.centred]
+    return Training(runs, task.spectrum.columns(rank), driven=bool(task.own_inputs), levels=task.levels)
 
 
 def make_folds(task: Task) -> list[Fold]:
@@ -112,5 +113,12 @@ def _fold(task: Task, cuts: Sequence[int]) -> Fold:
         leads.append(each.times[rows] - each.times[max(cut - 1, 0)])
         observed.append(each.values[rows] - centre)
     columns = task.spectrum.columns(rank)
-    training = Training([reduced(each) for each in kept], None if columns is None else basis.T @ columns)
+    training = Training(
+        [reduced(each) for each in kept],
+        None if columns is None else basis.T @ columns,
+        driven=bool(task.own_inputs),
+        levels=None if task.levels is None else task.levels + centre @ columns,
+        origin=centre[:rank],
+        axes=basis[:rank].T,
+    )
     return Fold(training, basis, scenarios, np.concatenate(leads), np.vstack(observed), 0 in cuts)

@@ -8,11 +8,12 @@ from gpopinf.catalogue import FAMILIES, resolve
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.rom.backtest import DRAWS
-from gpopinf.rom.calibration.assessment import Assessment, assess, truncation_error
+from gpopinf.rom.calibration.assessment import Assessment, assess, next_step_doubt, truncation_error
 from gpopinf.rom.calibration.by_lead import ByLead
 from gpopinf.rom.families.exponentials.oscillators import fit_fallback
+from gpopinf.rom.families.polynomial.equations import EquationMember
 from gpopinf.rom.inputs import idle_inputs
-from gpopinf.rom.member import Request
+from gpopinf.rom.member import Member, Request
 from gpopinf.rom.mixture import Mixture, weights_of
 from gpopinf.rom.selection import Entry, ModelSelection
 from gpopinf.rom.task import Task
@@ -78,8 +79,10 @@ def judge(
 
 
 _HOPELESS = 6.0  # times the least miss in the first fold, noise aside: such an entry would get no weight
+_SMALL_MISS = 0.1  # beside the data's size: equations that miss by less describe them, even if another member is closer
+_NO_START = 1e6
 _MOST_POLYNOMIALS = 2  # that go on to the other folds, which for them are dear
-_HINDSIGHT = 0.4  # the say of the backtests' misses in the outlook: a member can be surer than its folds' versions were
+_HINDSIGHT = 0.6  # the say of the backtests' misses in the outlook: a member can be surer than its folds' versions were
 _PREVIEW_TIMES = 40
 
 
@@ -91,6 +94,7 @@ class Result:
     weights: Array  # (M,), on average from the end of the data to the horizon
     verdict: Verdict
     findings: list[Finding]
+    equations: EquationMember | None  # if short ones forecast about as well as any member
 
 
 def fit_rom(task: Task) -> Result:
@@ -112,9 +116,11 @@ def fit_rom(task: Task) -> Result:
     report("Backtesting", len(names), len(names) + 1)
     selection.finish(*dict.fromkeys([*entries, fallback]))
     found, rank = assess(selection, entries, fallback), len(task.basis.modes)
+    equations = _equations(selection, entries, found)
+    doubts = (_start_doubt(selection, each.member, equations) for each in entries)
     calibration = ByLead(
         members=tuple(entry.member for entry in entries),
-        records=tuple(found.records),
+        records=tuple(replace(each, start_doubt=doubt) for each, doubt in zip(found.records, doubts, strict=True)),
         truncation=truncation_error(task, selection.folds, found.spreads, found.leading),
         skill=found.skill,
         input_offset=task.input_offset,
@@ -126,10 +132,29 @@ def fit_rom(task: Task) -> Result:
     scenario = Scenario(np.linspace(first.times[-1], horizon, _PREVIEW_TIMES + 1)[1:], first.times[0], first.inputs)
     risks = calibration.risks(calibration.ask(runs, Request(scenario, runs[0], DRAWS, task.seed, task.integrator)))
     outlook = np.minimum(risks.mean(axis=1), np.sum(calibration.climate**2))  # all are alike once they have no skill
-    outlook = outlook ** (1 - _HINDSIGHT) * found.missed**_HINDSIGHT
+    outlook = outlook ** (1 - _HINDSIGHT) * found.missed**_HINDSIGHT * next_step_doubt(selection, entries)
     model = Mixture(task.basis, runs, replace(calibration, outlook=outlook))
     weights = weights_of(risks, outlook).mean(axis=1)
-    return Result(model, weights, *judge(selection, found, model, scenario))
+    return Result(model, weights, *judge(selection, found, model, scenario), equations)
+
+
+def _equations(selection: ModelSelection, entries: list[Entry], found: Assessment) -> EquationMember | None:
+    size = np.mean(np.sum(selection.training.values**2, axis=1))
+    adequate = found.missed < _HOPELESS * found.missed.min() + _SMALL_MISS**2 * size
+    members = (each.member for each, own in zip(entries, adequate, strict=True) if own)
+    return next((each for each in members if isinstance(each, EquationMember)), None)
+
+
+def _start_doubt(selection: ModelSelection, member: Member, equations: Member | None) -> float:
+    """Backtests in time say nothing of a new state. Short equations hold there, and a model of a series' past does not.
+
+    Inputs soon make a plant forget its start.
+    """
+    if selection.training.driven or member is equations:
+        return 1.0
+    if member.needs_history or (equations and not member.takes_start):
+        return _NO_START
+    return _NO_START**0.5 if equations else 1.0
 
 
 def _finalists(selection: ModelSelection, entries: list[Entry]) -> list[Entry]:
@@ -137,12 +162,12 @@ def _finalists(selection: ModelSelection, entries: list[Entry]) -> list[Entry]:
 
     So is the richest of a family, which has the most evidence: the first fold may end before a transient shows why.
     """
-    noise = selection.task.spectrum.noise[: len(selection.task.basis.modes)].sum()
+    noise = selection.noise.sum()
     floor = min(noise, selection.least_miss) * 0.7
     ordered, least = sorted(entries, key=lambda each: each.miss), selection.least_miss - floor + selection.resolution
     hopeful = [each for each in ordered if each.miss - floor <= _HOPELESS * least]
     polynomials = [each for each in ordered if each.member.takes_start]
     chosen = [each for each in polynomials if each in hopeful][:_MOST_POLYNOMIALS] or polynomials[:1]
-    if not selection.settled:
-        chosen += [each for each in entries if each.favoured and each not in chosen]
+    kept = [each for each in entries if each.kept or (each.favoured and not selection.settled)]
+    chosen += [each for each in kept if each not in chosen]
     return [each for each in ordered if each in chosen or (each in hopeful and each not in polynomials)]

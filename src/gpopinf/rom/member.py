@@ -30,6 +30,11 @@ class Training:
     # In a parameter study, where time counts from each run's start. A fold keeps those of all the runs.
     space: Space = field(default_factory=lambda: Space(np.zeros((1, 0))))
     noise: Array = field(default_factory=lambda: np.zeros(0))  # (R,), the variance of a measurement
+    driven: bool = False  # by inputs other than the seasons
+    levels: Array | None = None  # (R,): what the centring took from the user's own columns
+    # In a fold, its coordinates are about (those of all the data − origin) @ axes.T.
+    origin: Array = field(default_factory=lambda: np.zeros(0))
+    axes: Array | None = None
 
     @cached_property
     def values(self) -> Array:
@@ -90,6 +95,7 @@ class Member:
 
     extrapolates = False  # whether its dynamics hold outside the range of the data, as far as they hold at all
     takes_start = False  # whether any one snapshot fixes its state
+    needs_history = False  # whether its state is the past of its series
     takes_inputs = True  # whether it can follow other inputs than those of training
     uses_coarse_runs = False  # in a study of several fidelities
 
@@ -115,6 +121,10 @@ class Member:
     def sensor_noise(self) -> Array:
         """The variance that a measurement adds to its draws, (R,)."""
         return self.noise
+
+    def shock(self, step: float) -> float:
+        """The least variance that it adds in one `step`, over all coordinates, if its draws are smoother than that."""
+        return 0.0
 
     def describe(self) -> Phrase:
         """What it found, for `show`."""

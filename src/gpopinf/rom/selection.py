@@ -15,6 +15,7 @@ from gpopinf.runtime.arrays import Array
 Learner = Callable[[Training], Member | None]
 _EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
 _NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
+_DISPROVED = 0.7  # times the same: a smaller miss shows that it was not all noise
 _TIGHT = 0.01  # the share of the signal's energy that may leave a fold's basis
 _OTHER_FOLDS = 1.5  # times that limit, since one of them has less to learn from and looks further
 
@@ -28,6 +29,8 @@ class Entry:
     forecasts: list[tuple[Array, Array]]
     miss: float  # its mean square in the first fold, summed over the coordinates, with the noise
     favoured: bool = False  # by the evidence, within its family
+    kept: bool = False  # for the other folds, whatever the first says of it
+    understated: float = 1.0  # the factor by which its own fit shows that its variance is too small
 
 
 class ModelSelection:
@@ -76,10 +79,23 @@ class ModelSelection:
         return RESOLUTION**2 * float(np.mean(np.sum(self.training.values**2, axis=1)))
 
     @property
+    def noise(self) -> Array:
+        """The measurements' variance, (R,), as the GPs found it; or as the leading entry did, if they were misled.
+
+        They take for noise whatever is rough in time, as a short season is, or the response to a rough input.
+        """
+        noise = self.task.spectrum.noise[: self.training.values.shape[1]].copy()
+        best = min(self.entries, key=lambda each: each.miss)
+        if self.task.dynamics.inputs or best.miss < _DISPROVED * noise.sum():
+            found = best.member.noise
+            noise[: len(found)] = np.minimum(noise[: len(found)], found / _DISPROVED)
+        return noise
+
+    @property
     def settled(self) -> bool:
         """Whether the leading entry already forecasts every fold as well as the noise allows."""
         best, size = min(self.entries, key=lambda each: each.miss), np.mean(np.sum(self.training.values**2, axis=1))
-        noise = self.task.spectrum.noise[: self.training.values.shape[1]].sum()
+        noise = self.noise.sum()
         if best.miss > (limit := min(_NEAR_NOISE * noise + _EXACT**2 * size, 0.1 * size)):
             return False
         if self._leak > _TIGHT * size and best.miss > _EXACT**2 * size:

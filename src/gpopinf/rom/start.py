@@ -13,6 +13,9 @@ _FOREIGN = 0.5  # distance from the basis, beside the data's size: the forecast 
 _FAR = 2.0  # times the largest training state, where a quadratic term is four times any that was seen
 _LEADING = 2  # modes that the first snapshot must determine by itself
 _MOSTLY_SEEN = 0.5
+_SETTLED = 1.15  # the variance of a prediction, beside the usual, once hidden states are fixed
+_QUIET = 8  # readings for each that is needed anyway
+_MOST_ROWS = 100
 _TRUSTED = 1e-4  # the variance given to a known value beside a gap, as a share of the data's
 
 
@@ -39,3 +42,17 @@ def reduced_start(basis: Basis, series: Array, start: Trajectory) -> tuple[Traje
     missed = np.nan_to_num(start.values[0] - rows[0] @ basis.modes)
     reduced = Trajectory(start.times[:count], np.array(rows), start.inputs, seen[:count, None])
     return reduced, missed, unusual_start(basis, series, rows[0], missed)
+
+
+def rows_needed(times: Array, reading_times: Array, excess: Array, least: int) -> tuple[int, list[Finding]]:
+    """How many snapshots of a start, at `times`, fix a member's hidden states, and what to say of that.
+
+    `excess` is the variance with which it foresees each reading, beside that in training. It needs `least` anyway.
+    """
+    unsure = np.flatnonzero(~(excess < _SETTLED))
+    quiet = np.diff(unsure, append=np.inf) > _QUIET * least  # a later surprise is a gap's, or a sudden change's
+    last = reading_times[unsure[np.argmax(quiet)]] if len(unsure) else times[0]
+    count = min(max(int(np.searchsorted(times, last, "right")), least), len(times), _MOST_ROWS)
+    return count, [Finding("start_rows", {"count": count})] * (count > 1) + [
+        Finding("hidden_start", {"count": count})
+    ] * (count < least)

@@ -9,6 +9,7 @@ import numpy as np
 from gpopinf.core.basis import Basis
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
+from gpopinf.dynamics.signal import HARMONICS
 from gpopinf.rom.spectrum import Spectrum
 from gpopinf.runtime.arrays import Array
 from gpopinf.statespace.problem import Units, training_inputs, units_of
@@ -42,6 +43,20 @@ class Task:
     margin: float
     integrator: str
     seed: int
+    period: float | None = None  # of the seasons among the inputs
+    transform: str = "none"
+
+    @property
+    def own_inputs(self) -> int:
+        """How many of the inputs are the user's. They come before the seasons'."""
+        return self.dynamics.inputs - 2 * HARMONICS * bool(self.period)
+
+    @cached_property
+    def levels(self) -> Array | None:
+        """The means of the scaled columns, (R,), if the coordinates are a rotation of a few, in the user's units."""
+        if self.transform == "log" or self.spectrum.columns(len(self.basis.modes)) is None:
+            return None
+        return np.asarray(self.basis.mean[self.spectrum.point_variance > 0], dtype=float)
 
     @cached_property
     def series(self) -> Array:

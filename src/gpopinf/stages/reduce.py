@@ -1,5 +1,6 @@
 """Observations → basis: lift, scale, and compress by POD."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpopinf.io.stored.series import series_dataset
 from gpopinf.io.stored.variables import with_variables
 from gpopinf.rom.basis.lifting import lift
 from gpopinf.rom.basis.pod import compute_pod, noise_edge
+from gpopinf.rom.basis.positivity import floor_of, logarithm
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.rom.basis.weighting import edge_factor
 from gpopinf.runtime import limits
@@ -31,6 +33,8 @@ from gpopinf.stages.rom.supplied import on_given_modes, stacked, weighted, weigh
 _STORED_MODES = 40
 _STORED_VALUES = 32_000_000
 _SPARE_MODES = 4
+_MOST_JUDGED = 500  # variables, of which it is asked whether they are positive
+_COINCIDING, _NEIGHBOURS = 1e-3, 4  # a gap, beside the longest of so many steps before it and after it
 _FOR_GIVEN_MODES = 200  # modes of the POD, through which the data are projected on a user's own
 
 
@@ -38,6 +42,21 @@ def _field(window: xr.Dataset, name: str) -> xr.DataArray:
     """Indexing a Dataset visits all of its variables, which for thousands of columns would be quadratic."""
     variable = window.variables[name]
     return window[name] if variable.ndim > 1 else xr.DataArray(variable)
+
+
+def _with_coinciding_times(window: xr.Dataset) -> xr.Dataset:
+    """Times that differ by next to nothing beside the steps on either side, as after rounding, are made equal."""
+    times, gaps = window["time"].values, np.diff(window["time"].values)
+    if len(gaps) < 2:
+        return window
+    steps = np.pad(np.where(np.diff(window[TRAJECTORY].values), 0, gaps), _NEIGHBOURS, mode="reflect")
+    nearby = np.lib.stride_tricks.sliding_window_view(steps, _NEIGHBOURS).max(axis=1)
+    same = (gaps >= 0) & (gaps < _COINCIDING * np.minimum(nearby[: len(gaps)], nearby[_NEIGHBOURS + 1 :]))
+    same &= np.diff(window[TRAJECTORY].values) == 0
+    if not gaps[same].any():
+        return window
+    first = np.maximum.accumulate(np.where(np.append(False, same), 0, np.arange(len(times))))
+    return window.assign_coords(time=window["time"].variable.copy(data=times[first]))
 
 
 def reduce(observations: xr.Dataset, settings: ReduceSettings, weights: Any = None, modes: Any = None) -> xr.Dataset:
@@ -61,6 +80,13 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings, weights: Any = No
     if given and given.scales and scales is None:
         scales = given.scales
     fields = taken_apart(fields, plan)
+    own_parts = [name for name in fields if name not in added]
+    if settings.transform == "log":
+        if any(np.iscomplexobj(window.variables[name]) for name in observed):
+            raise InputError("--transform log is not for complex data.")
+        fields = fields | {name: logarithm(fields[name], f"'{name}'") for name in own_parts}
+    if settings.method == "refined":
+        window = _with_coinciding_times(window)
     cells = None if weights is None else point_weights(fields, weights)
     times, cleaned = window["time"].values, Cleaned(fields, {}, None)
     if settings.method == "refined" and "steady" not in window.attrs:
@@ -100,7 +126,15 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings, weights: Any = No
         usable_modes=rank,
         noise_edge=edge,
     )
-    attach_layout(dataset, parts_of(fields, basis.scales, added), window)
+    parts = parts_of(fields, basis.scales, added)
+    if settings.transform == "log":
+        parts = [replace(part, logarithm=not part.lifted) for part in parts]
+    elif settings.transform == "auto" and settings.method == "refined" and "run_parameters" not in window.attrs:
+        judged = set(observed[:_MOST_JUDGED])
+        parts = [replace(part, floor=floor_of(fields[part.name])) if part.name in judged else part for part in parts]
+        if positive := [part.name for part in parts if part.floor is not None]:
+            findings.append(Finding("positive", {"names": positive[:12]}))
+    attach_layout(dataset, parts, window)
     if plan:
         set_json(dataset, components=plan)
     if cleaned.seen is not None:

@@ -66,6 +66,16 @@ class Filter:
         """Whether every trajectory could be integrated to its end."""
         return _finite(self.ends)
 
+    @property
+    def persistence(self) -> float:
+        """The correlation of successive innovations, beyond chance. It is high where the model lacks a state.
+
+        Innovations far below the noise that is assumed, as an exact model's are, count for little.
+        """
+        errors = self.innovations[np.concatenate([~np.isnan(y[:, 0]) for _, y in self.nodes])]
+        correlation = np.sum(errors[1:] * errors[:-1]) / max(np.sum(errors**2), errors.size / 2)
+        return max(float(correlation - 2 / np.sqrt(errors.size)), 0.0)
+
     def gains(self, trajectory: int) -> Gains:
         """Views of what the filter keeps at one trajectory's nodes."""
         return Gains(*self._gains[:, self.rows[trajectory]])
@@ -78,8 +88,8 @@ class Filter:
 
     def smooth(self, step: Array, factor: Array) -> tuple[Array, Array]:
         """`run_smoother` over all the nodes, after O has moved by `step`, with covariance factor @ factor.T."""
-        if len(factor) > _PROBES:  # a few random directions estimate the variance that O explains
-            factor = factor @ _probes(len(factor)).astype(factor.dtype)
+        if factor.shape[1] > _PROBES:  # a few random directions estimate the variance that O explains
+            factor = factor @ _probes(factor.shape[1]).astype(factor.dtype)
         columns = self.jacobian.times(np.column_stack([step, factor]))
         columns[:, :, 0] += self.innovations
         parts = [run_smoother(self.gains(k), columns[rows]) for k, rows in enumerate(self.rows)]

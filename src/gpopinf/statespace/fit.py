@@ -37,6 +37,7 @@ class Fit:
     evidence: float
     factor: Array  # (r·d, r·d): the covariance of O is factor @ factor.T
     converged: bool = False  # rather than stopped
+    persistence: float = 0.0  # as the filter's
 
 
 def fit_trajectories(
@@ -73,7 +74,7 @@ def fit_trajectories(
         del root
         gain = evidence - best.evidence if best else np.inf
         if gain > 0:
-            best = Fit(model, precisions, float(evidence), factor)
+            best = Fit(model, precisions, float(evidence), factor, persistence=filtered.persistence)
         assert best is not None
         idle = idle + 1 if gain < _SETTLED * rank * max(1, problem.samples / _USUAL_SAMPLES) else 0
         if idle >= (2 if gain >= 0 else 3):

@@ -14,6 +14,7 @@ from gpopinf.io.observations.observations import like
 from gpopinf.io.parsing.names import is_position, match
 from gpopinf.io.stored.layout import layout_of, root_weights, template_of
 from gpopinf.rom.basis.lifting import lift
+from gpopinf.rom.basis.positivity import logarithm
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, warn
 
@@ -126,6 +127,9 @@ def scaled_state(model: xr.Dataset, snapshots: xr.Dataset, what: str) -> Array:
     aligned = like(snapshots, template_of(model), what, "the model")
     fields = lift({str(name): aligned[name] for name in aligned.data_vars}, get_json(model, "settings")["lift"])
     fields = taken_apart(fields, get_json(model, "components", {}))
+    fields = fields | {
+        part.name: logarithm(fields[part.name], f"{what}: '{part.name}'") for part in layout_of(model) if part.logarithm
+    }
     count = aligned.sizes["time"]
     blocks = [
         fields[part.name].transpose("time", *part.space).values.reshape(count, -1) / part.scale

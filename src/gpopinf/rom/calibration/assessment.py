@@ -1,13 +1,14 @@
 """From the backtests in time to a calibration by lead: each member's record, the skill, and the truncation error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpopinf.core.model import Scenario
 from gpopinf.rom.backtest import Fold
 from gpopinf.rom.calibration.by_lead import Record, Skill
-from gpopinf.rom.member import Member
+from gpopinf.rom.member import Member, Request
 from gpopinf.rom.mixture import weights_of
 from gpopinf.rom.selection import Entry, ModelSelection
 from gpopinf.rom.task import Task
@@ -19,6 +20,13 @@ _FASTEST_GROWTH = 3.0  # of the truncation error, as a power of the lead
 _LEAST_DECODED = 0.3  # the variance of decoded modes may shrink: their signal tends to move on, out of the basis
 _SURELY_NOISE = 0.7  # of the noise that the best member finds; sound members differ by less
 _ONE_COORDINATE = 0.55  # (t / z)² − 1 at 95%, for Student's t with six degrees of freedom: two from each fold
+_DRIVEN_HINDSIGHT = 0.55  # a driven model's own variance knows little of how wrong its form is
+_WITHIN = 0.4  # the say of its miss within the data, beside that past them
+_WARM_UP, _LONGEST_RUN = 50, 5000  # snapshots
+_DISGRACED = 6.0  # times the least miss: evidence within a family says nothing of a better family
+_LEAST_DISCOUNT = 0.3
+_NEXT_STEP, _MOST_DOUBT = 3.5, 100.0  # the power of the ratio of those variances, and its limit
+_UNRESOLVED = 2e-3  # beside the data's size: a smaller miss is as good as none
 _FACTORS = np.geomspace(0.1, 1e8, 181)
 
 
@@ -44,10 +52,17 @@ def assess(selection: ModelSelection, entries: Sequence[Entry], fallback: Entry)
     means, variances = (np.array([np.vstack([pair[k] for pair in each.forecasts]) for each in entries]) for k in (0, 1))
     missed = np.sum((target - means) ** 2, axis=2).mean(axis=1)
     missed = missed - min(noise.sum(), 0.9 * missed.min()) + selection.resolution + 1e-300
-    records = [
-        record_of(lead, target - means[k], variances[k], noise, each.member, each.favoured)
-        for k, each in enumerate(entries)
-    ]
+    if selection.training.driven:  # a run through the data tests a form on all of their inputs, and no fold does
+        within = np.array([_miss_within(selection, each.member) for each in entries])
+        within = np.minimum(within - min(noise.sum(), 0.9 * within.min()) + selection.resolution, missed)
+        judged = missed * (within / missed / (within / missed)[missed.argmin()]) ** _WITHIN
+    else:
+        judged = missed
+    hindsight, records = _DRIVEN_HINDSIGHT * selection.training.driven, []
+    for each, mean, variance, miss in zip(entries, means, variances, judged.tolist(), strict=True):
+        favoured = each.favoured and miss < _DISGRACED * judged.min()
+        record = record_of(lead, target - mean, variance, noise, each.member, favoured)
+        records.append(replace(record, missed=miss, hindsight=hindsight))
     risks = [record.risk(variance) for record, variance in zip(records, variances, strict=True)]
     weights = weights_of(risks)[:, :, None]
     mean = np.sum(weights * means, axis=0)
@@ -75,6 +90,35 @@ def assess(selection: ModelSelection, entries: Sequence[Entry], fallback: Entry)
     return Assessment(records, missed, leading, spreads, skill, error, outside_error, coverage)
 
 
+def _miss_within(selection: ModelSelection, member: Member) -> float:
+    """The mean square miss of one free run through the first training run, or the end of a long one."""
+    task, run = selection.task, selection.training.trajectories[0].rows(slice(-_LONGEST_RUN, None))
+    first = max(min(len(run.times) // 8, _WARM_UP), 1)
+    rest = run.rows(slice(first, None, -(-len(run.times) // 400)))
+    scenario = Scenario(rest.times, run.times[0], run.inputs, run.rows(slice(first)), False)
+    paths = member.draw(Request(scenario, selection.training.trajectories[0], 16, task.seed, task.integrator)).paths
+    return float(np.mean(np.sum((np.nan_to_num(paths).mean(axis=0) - rest.values) ** 2, axis=1)))
+
+
+def next_step_doubt(selection: ModelSelection, entries: Sequence[Entry]) -> Array:
+    """(M,), from one up: a factor on the risk of members that foresee the very next measurement worse than the best.
+
+    A few long backtests can favour a model by luck, while its variance a step ahead is fitted to every snapshot. It
+    says less of a field, or of a driven plant, whose long runs are what its members are fitted to.
+    """
+    training, noise = selection.training, selection.noise.sum()
+    if training.columns is None or training.driven:
+        return np.ones(len(entries))
+    in_time = [k for k, fold in enumerate(selection.folds) if not fold.whole_runs]
+    step, squares = np.mean([selection.folds[k].lead[0] for k in in_time]), []
+    for each in entries:
+        drawn = np.mean([each.forecasts[k][1][0].sum() for k in in_time])
+        squares.append(max(drawn, each.member.shock(float(step))) + each.member.sensor_noise.sum())
+    variances = np.maximum(squares, noise) + _UNRESOLVED**2 * training.values.var(axis=0).sum()
+    understated = np.array([each.understated for each in entries])
+    return np.asarray(np.minimum(variances / variances.min(), _MOST_DOUBT) ** _NEXT_STEP * understated**2)
+
+
 def lead_bins(lead: Array) -> Array:
     """Each held-out snapshot's bin, counted from 0. The bins double in length, and each has at least three."""
     bins = np.searchsorted(lead.max() * np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4]), lead)
@@ -93,13 +137,16 @@ def by_bin(bins: Array, values: Array) -> Array:
 def record_of(lead: Array, misses: Array, variance: Array, noise: Array, member: Member, favoured: bool) -> Record:
     """From a member's `misses` and `variance`, each (h, R), where the data have this `noise`, (R,)."""
     inflation, bins, rank = np.ones(len(noise)), lead_bins(lead), member.rank
-    for group, least in ((slice(rank), 1.0), (slice(rank, None), _LEAST_DECODED)):
-        if len(noise[group]):
-            inflation[group] = max(least, inflation_of(bins, misses[:, group], variance[:, group], noise[group]))
+    needed = inflation_of(bins, misses[:, :rank], variance[:, :rank], noise[:rank])
+    inflation[:rank] = max(1.0, needed)
+    if rank < len(noise):
+        inflation[rank:] = max(_LEAST_DECODED, inflation_of(bins, misses[:, rank:], variance[:, rank:], noise[rank:]))
+    measurable = variance.sum(axis=1).mean() > noise.sum()
     return Record(
         inflation * _allowance(np.mean(misses**2, axis=0)),
         favoured,
         float(np.maximum(_SURELY_NOISE * noise[:rank] - member.noise, 0).sum()),
+        float(np.clip(needed, _LEAST_DISCOUNT, 1)) if measurable else 1.0,
     )
 
 
@@ -119,7 +166,7 @@ def inflation_of(bins: Array, misses: Array, variance: Array, noise: Array) -> f
 
 def _noise(selection: ModelSelection, entries: Sequence[Entry]) -> Array:
     """(R,): what the best member finds, unless that is far above what the GPs and the spectrum allow."""
-    noise = selection.task.spectrum.noise[: selection.training.values.shape[1]].copy()
+    noise = selection.noise
     found = min(entries, key=lambda each: each.miss).member.noise
     noise[: len(found)] = np.clip(found, 0.7 * noise[: len(found)], 1.2 * noise[: len(found)])
     return noise

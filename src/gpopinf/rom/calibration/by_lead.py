@@ -16,6 +16,7 @@ from gpopinf.runtime.arrays import Array
 # Stored models forecast through these numbers, so they belong to the format.
 _WIDEST = 1.5  # times the data's own spread, past which a band is inflated no further
 _UNRESOLVED = 1.5e-3  # of the data's size, a span ahead: what terms too small to be found in clean data can grow to
+_SHORT_START = 5  # snapshots
 _FAVOUR = 3.0  # divides the risk of a structure that all the data support, and that a fold may be too short to find
 
 _INNOVATIONS = 10
@@ -32,14 +33,19 @@ class Record:
     inflation: Array  # (R,), by which each coordinate's variance must grow to explain the misses
     favoured: bool  # by decisive evidence within its family
     followed_noise: float = 0.0  # the variance of measurement noise that it takes for signal, and so follows
+    discount: float = 1.0  # on its variance, as far as its backtests missed by less
+    missed: float = 1.0  # its mean square miss in them, less the noise
+    hindsight: float = 0.0  # the say of that miss in its risk
+    start_doubt: float = 1.0  # a factor on its risk from a start of only a few snapshots
 
     def risk(self, variance: Array) -> Array:
         """The mean square error to expect, (T,), where its draws have this `variance`, (T, R).
 
         The backtests' own misses would alone be a worse guide: they know neither the latest data nor the scenario.
         """
-        foreseen = variance @ np.maximum(self.inflation, 1) + self.followed_noise
-        return foreseen / (_FAVOUR if self.favoured else 1) + 1e-300
+        foreseen = self.discount * variance @ np.maximum(self.inflation, 1) + self.followed_noise
+        foreseen = foreseen / (_FAVOUR if self.favoured else 1) + 1e-300
+        return np.asarray(foreseen ** (1 - self.hindsight) * self.missed**self.hindsight)
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,11 @@ class ByLead(Calibration):
         """The members' foreseen mean square errors, (M, T). `request` is as they take it."""
         pilot = replace(request, draws=PILOT_DRAWS, joint=False)
         variances = (self.bounded(pilot, member.draw(pilot).paths).var(axis=0) for member in self.members)
-        return np.array([record.risk(each) for record, each in zip(self.records, variances, strict=True)])
+        risks = np.array([record.risk(each) for record, each in zip(self.records, variances, strict=True)])
+        if request.scenario.start is not None and len(request.scenario.start.times) < _SHORT_START:
+            doubt = np.array([record.start_doubt for record in self.records])[:, None]
+            risks = risks * doubt + (doubt - 1) * _UNRESOLVED**2 * np.sum(self.climate**2)
+        return risks
 
     def weigh(self, runs: Runs, request: Request) -> tuple[Array, dict[int, Draws]]:
         """From a few draws, so that the weights do not depend on how many are asked for."""

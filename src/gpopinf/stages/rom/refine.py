@@ -24,6 +24,7 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import RefineSettings
 from gpopinf.stages.messages import record, word
+from gpopinf.stages.rom.equations import listed_equations
 
 _WORTH_LISTING = 0.005  # a member's weight
 
@@ -60,11 +61,16 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         margin=start.attrs["stability_margin"],
         integrator=settings.integrator,
         seed=settings.seed,
+        period=asked["period"],
+        transform=asked["transform"],
     )
     result = fit_rom(task)
     model = with_rom(start, result.model, result.weights)
     members = listed_members(model, result.model.calibration.members, result.weights)
     set_json(model, verdict=asdict(result.verdict), members=members)
+    if task.levels is not None and "sparse" in task.families and not task.period:
+        found = result.equations and listed_equations(model, result.equations, spectrum.point_variance > 0)
+        set_json(model, learned_equations=found or {})
     record(model, *result.findings)
     return model
 

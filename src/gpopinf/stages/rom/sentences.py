@@ -3,6 +3,7 @@
 CHOICES = {
     "scale": "scale {scales}: each variable's RMS about its time mean, so units do not matter",
     "not_scaled": "not scaled: each variable counts by its size in its own units",
+    "positive": "the bands of {names} stay above zero, as the data are plainly positive (unless --transform none)",
     "rank": "rank {rank}: {reason}",
     "highest_rank": "polynomials up to rank {rank}: {reason}",
     "start_rows": "the first {count} snapshots of --start were used to find the hidden states",

@@ -13,6 +13,7 @@ from gpopinf.rom.selection import ModelSelection
 from gpopinf.statespace.red_noise import FIRST_ORDER, SECOND_ORDER
 
 _MOST_TERMS = 14
+_DRIVEN_TERMS = (2, 5)
 _PATIENCE = 2  # terms that may fail to raise the score, as the first of several strong ones can
 _TREND = -0.01  # the growth rate of a term that, with the constant, is a straight line
 _WINDOWS = (0.0, -4.0)  # growth rates under which to look for a frequency: lasting, and soon gone
@@ -23,7 +24,16 @@ _SIGNIFICANT = 2.5  # standard errors, within which an oscillation counts as und
 
 
 def enter(selection: ModelSelection) -> None:
-    """Terms are sought anew in each backtest. Close frequencies pass for damping, so undamped ones are tried apart."""
+    """Terms are sought anew in each backtest. Close frequencies pass for damping, so undamped ones are tried apart.
+
+    A driven plant gets short sums, as long ones go on to imitate any smooth disturbance.
+    """
+    if selection.training.driven:
+        for count in _DRIVEN_TERMS:
+            entry = selection.enter(partial(fit_oscillators, most_terms=count))
+            if not entry or selection.settled or entry.member.size < count:
+                break
+        return
     noisy = selection.task.spectrum.noise[0] > _NOISY * selection.task.spectrum.energy[0]
     # An orbit's transient can imitate a damped oscillation within the data, with terms that later cease to cancel.
     settling = any(
@@ -35,12 +45,12 @@ def enter(selection: ModelSelection) -> None:
             selection.enter(partial(fit_oscillators, damped=False))
 
 
-def fit_oscillators(training: Training, damped: bool = True) -> Exponentials | None:
+def fit_oscillators(training: Training, damped: bool = True, most_terms: int = _MOST_TERMS) -> Exponentials | None:
     """The sum with the best score along a greedy path. None if no term earns its price."""
     samples = samples_of(training)
     best = fit = samples.project(Terms.none())
     top, idle = samples.score(fit), 0
-    while idle <= _PATIENCE and len(fit.terms.fixed) < _MOST_TERMS and np.mean(fit.residual**2) > samples.floor:
+    while idle <= _PATIENCE and len(fit.terms.fixed) < most_terms and np.mean(fit.residual**2) > samples.floor:
         fit = _with_another_term(samples, fit, damped)
         if not np.isfinite(score := samples.score(fit)):
             break

@@ -65,6 +65,7 @@ class Samples:
         self.all_values, self.noise_scale = np.vstack(values), np.concatenate(doubts)
         self.values = np.ascontiguousarray(self.all_values[:, :_MOST_COLUMNS])
         self.times = np.concatenate([run.times for run in self.runs])
+        self.fastest_growth = 0.0 if training.driven else _FASTEST_GROWTH  # a plant that is run open loop is stable
         self.floor = RESOLUTION**2 * float(np.mean(self.values**2))
 
     @cached_property
@@ -88,7 +89,7 @@ class Samples:
         """Levenberg–Marquardt on the parameters."""
         best, damping, grows = self.project(terms), 1e-3, terms.growth.any(axis=0)
         low = np.where(grows, -self.highest_frequency / 4, 0.1)
-        high = np.where(grows, _FASTEST_GROWTH, self.highest_frequency)
+        high = np.where(grows, self.fastest_growth, self.highest_frequency)
         for _ in range(iterations if len(terms.parameters) else 0):
             curvature, gradient = best.normal_equations()
             scale = np.diag(curvature.diagonal() + 1e-9 * curvature.diagonal().max() + 1e-300)

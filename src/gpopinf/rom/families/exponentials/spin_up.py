@@ -20,7 +20,12 @@ _AS_GOOD = 1.4  # the factor by which a longer stretch may raise it
 
 
 def enter(selection: ModelSelection) -> None:
-    """The orbits of all the data; and a later one, where the end is clearly more periodic than the whole."""
+    """The orbits of all the data; and a later one, where the end is clearly more periodic than the whole.
+
+    With inputs, a cycle may be no more than their own, and would end when they change. It is then tried only if asked.
+    """
+    if selection.training.driven and "latent" in selection.task.families:
+        return
     enter_orbits(selection)
     training = selection.training
     if training.trajectories[0].inputs.width or selection.settled:

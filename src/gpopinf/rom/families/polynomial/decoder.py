@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpopinf.core.posterior import Stream
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
-from gpopinf.rom.member import Training
+from gpopinf.rom.member import Request, Training
 from gpopinf.runtime.arrays import Array
 from gpopinf.statespace.red_noise import RedNoise, fit_red_noise
 
@@ -44,6 +45,17 @@ class Decoder:
             mean, _, moments[1, :, j] = process.smooth(known.times, known.noise_scale, misses[:, [j]], times)
             moments[0, :, j] = mean[:, 0]
         return moments[0], moments[1]
+
+    def draw(self, leading: Array, known: Trajectory, request: Request, step: float = np.inf) -> Array:
+        """(draws, T, R − r), with the red noise, for paths of the `leading` coordinates."""
+        times = request.scenario.solved_times
+        mean, variance = self.residual(known, times)
+        normal = request.normal(Stream.DECODER, known.values.shape[1], min(request.data.step, step))
+        error = np.sqrt(variance) * normal[:, :, self.features.rank :]
+        for j, process in enumerate(self.processes if request.joint else []):
+            red = Stream.RED_NOISE.generator(request.seed, j)
+            error[:, :, j] = process.smoothing_errors(known.times, known.noise_scale, times, red, request.draws)
+        return np.asarray(self(leading) + mean + error)
 
 
 def fit_decoder(training: Training, rank: int, noise: Array) -> Decoder:

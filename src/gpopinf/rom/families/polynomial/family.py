@@ -13,7 +13,6 @@ from gpopinf.statespace.problem import Problem
 _WORTH_TRYING = 1.0  # log evidence. A weak nonlinearity gains little, and the backtests then give it its weight.
 DECISIVE = 5.0  # log evidence
 _CHEAP_RANK = 4  # up to which a poor linear model is grown even though another family has settled the selection
-_MOST_UNKNOWNS = 250  # of a sparse model, in which each has a precision of its own
 _ROOM = 0.5  # another rank is grown only if the modes that it leaves out hold under this share of the best miss
 
 
@@ -41,6 +40,11 @@ def enter(selection: ModelSelection) -> None:
             plain |= grown(
                 selection, recipe, ["N", "H", "HG"][0 if task.dynamics.inputs else 1 :]
             )  # centring gives a cubic an H
+    for recipe, entry in plain.items() if selection.training.values.shape[1] == 1 else []:
+        # One state cannot turn, so on a smooth series it takes the changes of slope for independent shocks.
+        persistence = fit.persistence if (fit := recipe.fit(selection.training)) else 0
+        entry.understated = (1 + persistence) / (1 - persistence)
+        entry.favoured &= not persistence
     sharpen(selection, plain)
 
 
@@ -77,30 +81,3 @@ def _plain(selection: ModelSelection, rank: int) -> Recipe:
     noise = task.gps.noise[:, :rank].mean(axis=0)
     first.fit(training, start=regressed(problem, first.dynamics, states[:, :rank], velocity[:, :rank], noise))
     return first if first.dynamics == given else first.adding(given.operators)
-
-
-def enter_sparse(selection: ModelSelection) -> None:
-    """A polynomial with few terms, in the user's own columns. POD would rotate those, and hide the sparsity.
-
-    It is the quadratic or cubic model with most evidence, from its own regression or from a dense model of that form.
-    """
-    task, training = selection.task, selection.training
-    if training.columns is None or len(training.columns) < 2 or selection.settled:
-        return
-    best, evidence = None, -float("inf")
-    for letters in ("cAH", "cAHG"):
-        operators = letters + "BN" * bool(task.dynamics.inputs)
-        fresh = Recipe(task, replace(task.dynamics, rank=len(training.columns), operators=operators), sparse=True)
-        dense = [
-            each.learn
-            for each in selection.entries
-            if isinstance(each.learn, Recipe) and each.learn.dynamics == fresh.dynamics
-        ]
-        for recipe in [*(replace(fresh, simpler=each) for each in dense[:1]), fresh]:
-            needed = evidence + DECISIVE
-            fit = fresh.affordable and fresh.dynamics.unknowns <= _MOST_UNKNOWNS and recipe.fit(training, needed)
-            if fit and fit.evidence > needed:
-                best, evidence = recipe, fit.evidence
-    if best and (entry := selection.enter(best)):
-        entry.favoured = True
-        sharpen(selection, {best: entry})

@@ -81,11 +81,20 @@ class PolynomialMember(Member):
 
         return update_polynomial(self, data, later, noise)
 
+    def shock(self, step: float) -> float:
+        """Its draws hold the process noise for longer than its filter did."""
+        return float(self.model.process_noise.sum() * step)
+
+    def start_sd(self, state: Array) -> Array:
+        """Of the noise in a measurement of this state, (r,)."""
+        return np.sqrt(self.model.measurement_noise)
+
     def draw(self, request: Request) -> Draws:
         """Within its data a path follows the smoothed states, and past them it runs from the last."""
         scenario, model, smoothed = request.scenario, self.model, self.smoothed[request.scenario.trajectory]
         if scenario.start is not None:
-            start, sd = scenario.start.values[0, : self.rank] @ self.rotation, np.sqrt(model.measurement_noise)
+            start = scenario.start.values[0, : self.rank] @ self.rotation
+            sd = self.start_sd(start)
             smoothed = SmoothedStates.start(
                 scenario.start_time, start, sd * scenario.start.noise_scale[0] ** 0.5, len(self.factor)
             )
@@ -107,12 +116,7 @@ class PolynomialMember(Member):
         )
         leading = leading @ self.rotation.T
         known = request.data if scenario.continues else (scenario.start or request.data).rows(slice(1))
-        mean, variance = self.decoder.residual(known, times)
+        higher = self.decoder.draw(leading, known, request, self.step)
         normal = request.normal(Stream.DECODER, known.values.shape[1], min(request.data.step, self.step))
-        error = np.sqrt(variance) * normal[:, :, self.rank :]
-        for j, process in enumerate(self.decoder.processes if request.joint else []):
-            red = Stream.RED_NOISE.generator(seed, j)
-            error[:, :, j] = process.smoothing_errors(known.times, known.noise_scale, times, red, draws)
-        higher = self.decoder(leading) + mean + error
         paths = np.concatenate([leading + np.sqrt(self.rough) * normal[:, :, : self.rank], higher], axis=2)
         return Draws(paths, int(np.sum(~is_stable(leading))))

@@ -46,18 +46,20 @@ class Recipe:
 
     def sharpened(self, training: Training) -> "Recipe | None":
         """The same at the finest resolution, if the coarse one is what limits its fit."""
-        problem = self._problem(training)
+        problem = self.problem(training)
         limit = (2 * COARSE * problem.units.state) ** 2
         if (fit := self.fit(training)) is None or fit.model.measurement_noise.max() > limit:
             return None
         exact = fit.model.process_noise.mean() * problem.spacing <= limit
         return replace(self, simpler=self, resolution=FINE) if exact else None
 
-    def _rotation(self, training: Training) -> Array:
+    def rotation(self, training: Training) -> Array:
+        """From the leading coordinates to its states."""
         return training.columns if self.sparse and training.columns is not None else np.eye(self.dynamics.rank)
 
-    def _problem(self, training: Training) -> Problem:
-        rank, rotation, whole = self.dynamics.rank, self._rotation(training), self.task.units
+    def problem(self, training: Training) -> Problem:
+        """The data in its states."""
+        rank, rotation, whole = self.dynamics.rank, self.rotation(training), self.task.units
         trajectories = [replace(each, values=each.values[:, :rank] @ rotation) for each in training.trajectories]
         units = Units(whole.time, float(np.sqrt(np.mean(training.values[:, :rank] ** 2))), whole.inputs)
         return Problem(
@@ -73,7 +75,7 @@ class Recipe:
         return fit
 
     def _fit(self, training: Training, to_beat: float, start: StateSpaceModel | None) -> Fit | None:
-        rank, whole, rotation = self.dynamics.rank, self._problem(training), self._rotation(training)
+        rank, whole, rotation = self.dynamics.rank, self.problem(training), self.rotation(training)
         problem = whole.abridged()
         states, derivatives, noise = (a[..., :rank] for a in smoothed_data(training))
         noise = np.maximum(noise, self.task.spectrum.noise[:rank]) @ rotation**2  # a variance rises slowly
@@ -92,14 +94,23 @@ class Recipe:
 
     def __call__(self, training: Training) -> PolynomialMember | None:
         """The member, or None if no such model can be filtered through the data."""
-        rank, rotation, noise = self.dynamics.rank, self._rotation(training), self.task.spectrum.noise
-        if rank > training.values.shape[1] or (fit := self.fit(training)) is None:
+        if self.dynamics.rank > training.values.shape[1] or (fit := self.fit(training)) is None:
             return None
-        problem, values = self._problem(training), training.values
+        problem = self.problem(training)
         if problem.abridged() is not problem and not Filter(problem, fit.model).succeeded:
             return None
         if self.dynamics.unknowns > _MOST_UNKNOWNS:  # only the member needs the factor, which is large
             training.memo[self] = replace(fit, factor=np.zeros((0, 0)))
+        return self.member(training, problem, fit)
+
+    def member(self, training: Training, problem: Problem, fit: Fit) -> PolynomialMember:
+        """Of any fit in its states."""
+        rank, rotation, noise, values = (
+            self.dynamics.rank,
+            self.rotation(training),
+            self.task.spectrum.noise,
+            training.values,
+        )
         return PolynomialMember(
             family="sparse" if self.sparse else "polynomial",
             model=fit.model,
