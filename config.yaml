@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=workflow/schemas/config.schema.json
 # The experiments of McQuarrie, Chaudhuri, Willcox and Guo (arXiv 2408.03455).
 # Every key is described in docs/settings.md. Figures find their experiments by these names.
 

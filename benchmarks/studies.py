@@ -18,7 +18,7 @@ from benchmarks.parametric import each_of, table_of
 from benchmarks.study_systems import PROBLEMS, Problem, within
 
 QUANTITIES = {"peak": "max(T)", "dose": "integral(space_mean(T))"}
-_DESIGNS, _CASES = int(__import__("os").environ.get("D", 4)), 25
+_DESIGNS, _CASES = 4, 25
 _CHANCES = (0.5, 0.9, 0.98)  # the true chances of the limits that are asked about
 
 
@@ -87,7 +87,7 @@ def _answers(job: tuple[str, int]) -> list[float]:
 
     def solve(points: np.ndarray) -> np.ndarray:
         samples.append(true_quantities(problem, pd.DataFrame(points.T, columns=design.columns)))
-        return samples[-1].T
+        return samples[-1].T.copy()  # which SciPy changes in place
 
     spans = [uniform(design[name].min(), np.ptp(design[name])) for name in design]
     totals = sobol_indices(func=solve, n=256 if problem.points > 100 else 1024, dists=spans, rng=seed).total_order

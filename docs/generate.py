@@ -3,7 +3,9 @@
 import json
 import re
 import runpy
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from gpopinf.options.commands import Learning
 from gpopinf.options.forecasting import Drawing, Scenario
@@ -12,7 +14,7 @@ from gpopinf.options.option import Option, options_of
 from gpopinf.options.parametric import Exploring, Fidelities, Quantified, Suggesting, Supplied, Updated
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
-from gpopinf.options.simulation import Observing, Simulating, Sources
+from gpopinf.options.simulation import Observing, Simulated, Simulating, Sources
 from gpopinf.study.config import ConfigFile
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -25,8 +27,10 @@ TABLES = {
     "exploring": options_of(Exploring),
     "suggesting": options_of(Suggesting),
     "updating": options_of(Updated),
-    "simulation": options_of(Sources, Simulating, Observing),
+    "simulation": options_of(Sources, Simulated, Simulating, Observing),
 }
+LIMITS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+ALSO = {"array": ["string", "null"], "object": ["string", "array", "null"], "string": ["number"]}
 HEADINGS = {"ode": ["## `estimate` only", ""]}  # shown only above a table that has rows
 
 
@@ -44,12 +48,54 @@ def table(marker: re.Match[str]) -> str:
     return "\n".join([f"<!-- {marker[1]} -->", *(["", *head, *rows, ""] if rows else []), "<!-- end -->"])
 
 
+def as_written(node: dict[str, Any]) -> dict[str, Any]:
+    """A setting also takes the command line's text; a list takes one item, and a mapping takes a list of pairs."""
+    if "anyOf" in node:
+        return node | {"anyOf": [as_written(each) for each in node["anyOf"]]}
+    node = {LIMITS.get(key, key): value for key, value in node.items()}
+    for key in (key for key in ("items", "additionalProperties") if isinstance(node.get(key), dict)):
+        node[key] = as_written(node[key])
+    if "prefixItems" in node:
+        node["prefixItems"] = [as_written(each) for each in node["prefixItems"]]
+    if node.get("type") in ("number", "integer"):  # YAML 1.1 takes 1e-3 for text
+        return node | {"type": [node["type"], "string"], "pattern": r"^\s*[-+]?[\d._]+([eE][-+]?\d+)?\s*$"}
+    return node | (
+        {"type": [node["type"], *ALSO[node["type"]]]} if node.get("type") in ALSO and "enum" not in node else {}
+    )
+
+
+def schema() -> dict[str, Any]:
+    whole = ConfigFile.model_json_schema()
+    for section in whole["$defs"].values():
+        section["properties"] = {name: as_written(each) for name, each in section["properties"].items()}
+    return whole
+
+
+def environment() -> str:
+    """For `--sdm conda`: the package's own dependencies, at the lock's versions."""
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
+    names = tuple(re.split(r"[^\w-]", each)[0] + "==" for each in needed)
+    pins = [
+        line for line in (ROOT / "requirements.lock").read_text(encoding="utf-8").splitlines() if line.startswith(names)
+    ]
+    head = [
+        "# Written by docs/generate.py. gpopinf itself is lent by the workflow.",
+        "channels:",
+        "  - conda-forge",
+        "  - nodefaults",
+    ]
+    return "\n".join(
+        [*head, "dependencies:", "  - python=3.11", "  - pip", "  - pip:", *(f"      - {pin}" for pin in pins), ""]
+    )
+
+
 def generated() -> dict[Path, str]:
     """Each file, with the text that it should have."""
     page = ROOT / "docs" / "settings.md"
     return runpy.run_path(str(ROOT / "docs/tools/reference.py"))["generated"]() | {
         page: re.sub(r"<!-- (\w+) -->.*?<!-- end -->", table, page.read_text(encoding="utf-8"), flags=re.DOTALL),
-        ROOT / "workflow/schemas/config.schema.json": json.dumps(ConfigFile.model_json_schema(), indent=1) + "\n",
+        ROOT / "workflow/schemas/config.schema.json": json.dumps(schema(), indent=1) + "\n",
+        ROOT / "workflow/envs/gpopinf.yaml": environment(),
     }
 
 

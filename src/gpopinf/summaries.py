@@ -26,9 +26,8 @@ def summarise(dataset: xr.Dataset) -> dict[str, Any]:
         "settings": get_json(dataset, "settings", {}),
         **({"reading": dataset.attrs["reading"]} if "reading" in dataset.attrs else {}),
     }
-    details = {"model": _model, "forecast": _forecast, "observations": _observations, "exploration": _exploration}.get(
-        kind or "", _other
-    )
+    kinds = {"model": _model, "forecast": _forecast, "observations": _observations, "exploration": _exploration}
+    details = (kinds | {"tuning": _tuning}).get(kind or "", _other)
     result: dict[str, Any] = _plain(summary | details(dataset))
     return result
 
@@ -100,6 +99,14 @@ def _observations(observations: xr.Dataset) -> dict[str, Any]:
         "inputs": input_names(observations),
         "variables": variables,
     }
+
+
+def _tuning(tuning: xr.Dataset) -> dict[str, Any]:
+    if "gamma" not in tuning:
+        return _other(tuning)
+    grid = {name: tuning[name].values for name in ("gamma_grid", "grid_error") if name in tuning}
+    error = {"training_error": tuning.attrs["training_error"]} if "training_error" in tuning.attrs else {}
+    return _other(tuning) | {"gamma": np.unique(tuning["gamma"].values)} | grid | error
 
 
 def _other(dataset: xr.Dataset) -> dict[str, Any]:

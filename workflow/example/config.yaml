@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../schemas/config.schema.json
 # A gpopinf study. Run it with `gpopinf run --cores 2`, then open results/report.html.
 # Every option of `gpopinf fit`, `estimate` and `predict` is a key here, with _ in place of -.
 
@@ -21,7 +22,7 @@ experiments:
   outbreak:
     data: [outbreak.csv]
     equations: sir.yaml
-    until: 2024-04-15
+    until: "2024-04-15"
 
 # `gpopinf run --cores 2 sweep` thins the snapshots, adds noise, and scores on the held-out times.
 sweeps:

@@ -1,5 +1,9 @@
 # The report's captions. A figure that is not listed takes the caption of its name's last word.
 figures:
+  explored: The quantities over the uncertain parameters, and the share of their variance that each parameter causes.
+  progress: >-
+    The error against the simulations spent: the median miss of a run that is left out, and the uncertainty of each
+    quantity over the ranges.
   diagnostics: What the model was learned from, and how well it follows those data.
   forecast: The forecast and its band, with the observations.
   GP-BayesOpInf-diagram: The paper's method, from noisy snapshots to a forecast with a band.
@@ -32,6 +36,8 @@ figures:
     The two methods on the same data. The paper's is given its rank, scales and operators; the refined one
     chooses them. The scores in each title are over all variables, places and times.
 tables:
+  progress: The error after each batch, as a share of the variation.
+  cases: Every simulation. One that failed is left out of the model.
   seird-results: Posterior means of the SEIRD parameters, each beside the value in the paper, which had other random data.
   method-comparison: The two methods on the same data, for one seed.
   scores: >-

@@ -1,24 +1,22 @@
+import atexit
 import sys
 
-from gpopinf.runtime.errors import InputError
-from gpopinf.study.config import load_study
+from snakemake.settings.types import DeploymentMethod
+
 from gpopinf.study.fingerprints import fingerprint
+from gpopinf.study.launch import closing_line, is_standalone, lend_package, plan_of
 from gpopinf.study.location import workflow_root
 from gpopinf.study.lock import hold_results
-from gpopinf.study.plan import Plan, pattern
+from gpopinf.study.plan import pattern
 from gpopinf.study.warm import start_warm_process
 
-# The config is read by the package, not by `configfile:`, whose YAML takes 1e-3 for text.
-try:
-    PLAN = Plan(
-        load_study(list(workflow.config_settings.configfiles) or ["config.yaml"], workflow.config_settings.config)
-    )
-except InputError as error:
-    print(f"error: {error}", file=sys.stderr)
-    sys.exit(2)
+STANDALONE = is_standalone(workflow.main_snakefile)
+PLAN = plan_of(STANDALONE, config, workflow.config_settings.configfiles, workflow.config_settings.config)
 
-PYTHON = sys.executable
-JOB = "{PYTHON:q} -m gpopinf.study.job {params.request:q} {input.files:q} -- {output:q} 2> {log:q}"
+ENVIRONMENT = str(workflow_root() / "workflow" / "envs" / "gpopinf.yaml")
+IN_CONDA = DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method
+PYTHON = lend_package() if IN_CONDA else sys.executable
+JOB = "{params.python:q} -m gpopinf.study.job {params.request:q} {input.files:q} -- {output:q} 2> {log:q}"
 KERNELS = "results/logs/kernels.done"
 
 
@@ -26,12 +24,23 @@ wildcard_constraints:
     run=r"experiments/[^/]+|cache/[0-9a-f]+",
     experiment=pattern(PLAN.files),
     sweep=pattern(PLAN.study.sweeps),
+    key=r"[0-9a-f]+",
 
 
-onstart:
-    hold_results()
-    if workflow.local_exec:
-        start_warm_process()
+if STANDALONE:  # a host keeps its own handlers
+
+    onstart:
+        hold_results()
+        if workflow.local_exec and not IN_CONDA:
+            start_warm_process()
+
+    onsuccess:
+        atexit.register(print, closing_line(), file=sys.stderr)  # after Snakemake's own last lines
+
+
+def interpreter(wildcards, output):
+    """It takes `output` so that Snakemake ignores a change: another path to Python reruns nothing."""
+    return PYTHON
 
 
 def inputs_of(output):
@@ -53,3 +62,37 @@ def memory(base):
 
 def minutes(base):
     return lambda wildcards, attempt: attempt * base
+
+
+def chosen_cases(name, most=None):
+    return [case.marker for case in PLAN.ledgers[name].cases(most)]
+
+
+def all_cases(name):
+    """Until the budget is spent, this waits for the next batch."""
+    while (spent := len(chosen_cases(name))) < PLAN.study.experiments[name].runs:
+        checkpoints.choose_batch.get(experiment=name, key=PLAN.ledgers[name].key, spent=spent)
+        if len(chosen_cases(name)) == spent:
+            raise WorkflowError(f"the batch after {spent} cases of {name} is missing. Run again.")
+    return chosen_cases(name)
+
+
+def every_case(wildcards):
+    """Asked for by name, so that a case whose folder was deleted is run again."""
+    return [marker for name in PLAN.ledgers for marker in chosen_cases(name)]
+
+
+def run_here(request, inputs, outputs, log):
+    from contextlib import redirect_stderr
+    from gpopinf.study.running import run_job
+
+    with open(log, "w") as file, redirect_stderr(file):
+        run_job(request, list(inputs), list(outputs))
+
+
+def sweep_files(name):
+    return [f"results/sweeps/{name}/{file}" for file in ("scores.nc", "scores.csv", "error.png", "coverage.png")]
+
+
+def experiment_files(name):
+    return [PLAN.files[name]["forecast"], *PLAN.figure_files([f"{name}-diagnostics", f"{name}-forecast"])]

@@ -8,11 +8,14 @@ rule simulate_system:
         "results/logs/sources/{source}.log",
     wildcard_constraints:
         source=r"(euler|heat|seird)-[0-9a-f]+",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
+        python=interpreter,
         request=request_of("results/sources/{source}/truth.nc"),
     shell:
         JOB
@@ -28,11 +31,14 @@ rule read_data:
         "results/logs/sources/{source}.log",
     wildcard_constraints:
         source=r"data-[0-9a-f]+",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(1000),
         runtime=minutes(20),
     params:
+        python=interpreter,
         request=request_of("results/sources/{source}/truth.nc"),
     shell:
         JOB
@@ -46,11 +52,14 @@ rule add_noise:
         "results/{run}/observations.nc",
     log:
         "results/logs/{run}/observations.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(500),
         runtime=minutes(3),
     params:
+        python=interpreter,
         request=request_of("results/{run}/observations.nc"),
     shell:
         JOB
@@ -64,11 +73,14 @@ rule compute_pod:
         "results/{run}/basis.nc",
     log:
         "results/logs/{run}/basis.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(10),
     params:
+        python=interpreter,
         request=request_of("results/{run}/basis.nc"),
     shell:
         JOB
@@ -82,11 +94,14 @@ rule tabulate_columns:
         "results/{run}/series.nc",
     log:
         "results/logs/{run}/series.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(500),
         runtime=minutes(3),
     params:
+        python=interpreter,
         request=request_of("results/{run}/series.nc"),
     shell:
         JOB

@@ -5,14 +5,17 @@ rule compile_kernels:
     log:
         "results/logs/kernels.log",
     priority: 1
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=1000,
         runtime=5,
     params:
+        python=interpreter,
         source=fingerprint("compiled.kalman"),
     shell:
-        "{PYTHON:q} -m gpopinf.kernels > {log:q} 2>&1"
+        "{params.python:q} -m gpopinf.kernels > {log:q} 2>&1"
 
 
 rule fit_gps:
@@ -23,11 +26,14 @@ rule fit_gps:
         "results/{run}/gps.nc",
     log:
         "results/logs/{run}/gps.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(500),
         runtime=minutes(10),
     params:
+        python=interpreter,
         request=request_of("results/{run}/gps.nc"),
     shell:
         JOB
@@ -41,11 +47,14 @@ rule weigh_estimates:
         "results/experiments/{experiment}/regression.nc",
     log:
         "results/logs/experiments/{experiment}/regression.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(800),
         runtime=minutes(10),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/regression.nc"),
     shell:
         JOB
@@ -60,11 +69,14 @@ rule tune_gamma:
         "results/experiments/{experiment}/tuning.nc",
     log:
         "results/logs/experiments/{experiment}/tuning.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(15),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/tuning.nc"),
     shell:
         JOB
@@ -80,11 +92,14 @@ rule solve_posterior:
         "results/logs/experiments/{experiment}/posterior.log",
     wildcard_constraints:
         experiment=pattern(PLAN.using("paper")),
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/model.nc"),
     shell:
         JOB
@@ -98,11 +113,14 @@ rule solve_start:
         "results/experiments/{experiment}/start.nc",
     log:
         "results/logs/experiments/{experiment}/posterior.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/start.nc"),
     shell:
         JOB
@@ -119,11 +137,14 @@ rule refine_posterior:
         "results/logs/experiments/{experiment}/refinement.log",
     wildcard_constraints:
         experiment=pattern(PLAN.using("refined")),
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(2000),
         runtime=minutes(30),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/model.nc"),
     shell:
         JOB

@@ -7,11 +7,14 @@ rule update_model:
         "results/experiments/{experiment}/updated.nc",
     log:
         "results/logs/experiments/{experiment}/updated.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(1000),
         runtime=minutes(15),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/updated.nc"),
     shell:
         JOB
@@ -28,11 +31,14 @@ rule predict_forecast:
         "results/logs/experiments/{experiment}/{forecast}.log",
     wildcard_constraints:
         forecast=r"forecast(-\d+)?",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(1000),
         runtime=minutes(15),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/{forecast}.nc"),
     shell:
         JOB
@@ -47,11 +53,14 @@ rule suggest_runs:
         "results/experiments/{experiment}/suggestions.csv",
     log:
         "results/logs/experiments/{experiment}/suggestions.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(800),
         runtime=minutes(10),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/suggestions.csv"),
     shell:
         JOB
@@ -66,11 +75,14 @@ rule explore_parameters:
         "results/experiments/{experiment}/explored.nc",
     log:
         "results/logs/experiments/{experiment}/explored.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(1500),
         runtime=minutes(10),
     params:
+        python=interpreter,
         request=request_of("results/experiments/{experiment}/explored.nc"),
     shell:
         JOB
@@ -82,15 +94,18 @@ rule plot_figure:
         files=inputs_of("results/figures/{label}.png"),
         kernels=ancient(KERNELS),
     output:
-        "results/figures/{label}.png",
+        report("results/figures/{label}.png", category="Figures", labels={"figure": "{label}"}),
         "results/figures/{label}.pdf",
     log:
         "results/logs/figures/{label}.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(800),
         runtime=minutes(5),
     params:
+        python=interpreter,
         request=request_of("results/figures/{label}.png"),
     shell:
         JOB
@@ -101,14 +116,17 @@ rule write_table:
     input:
         files=inputs_of("results/tables/{label}.csv"),
     output:
-        "results/tables/{label}.csv",
+        report("results/tables/{label}.csv", category="Tables", labels={"table": "{label}"}),
     log:
         "results/logs/tables/{label}.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(600),
         runtime=minutes(5),
     params:
+        python=interpreter,
         request=request_of("results/tables/{label}.csv"),
     shell:
         JOB
@@ -120,14 +138,17 @@ rule write_report:
         files=PLAN.report().inputs,
         templates=sorted((workflow_root() / "workflow" / "report").iterdir()),
     output:
-        "results/report.html",
+        report("results/report.html", category="Summary"),
     log:
         "results/logs/report.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=600,
         runtime=5,
     params:
+        python=interpreter,
         request=PLAN.report().request,
     shell:
         JOB

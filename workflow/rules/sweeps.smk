@@ -7,11 +7,14 @@ rule score_cell:
         "results/cache/{key}/score.nc",
     log:
         "results/logs/cache/{key}/score.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=memory(1000),
         runtime=minutes(10),
     params:
+        python=interpreter,
         request=request_of("results/cache/{key}/score.nc"),
     shell:
         JOB
@@ -34,11 +37,7 @@ rule collect_scores:
     params:
         request=lambda wildcards: PLAN.collection(wildcards.sweep).request,
     run:
-        from contextlib import redirect_stderr
-        from gpopinf.study.running import run_job
-
-        with open(log[0], "w") as file, redirect_stderr(file):
-            run_job(params.request, list(input.files), list(output))
+        run_here(params.request, input.files, output, log[0])
 
 
 rule plot_sweep:
@@ -46,14 +45,22 @@ rule plot_sweep:
     input:
         files=lambda wildcards: PLAN.heat_maps(wildcards.sweep).inputs,
     output:
-        expand("results/sweeps/{{sweep}}/{score}.{ext}", score=["error", "coverage"], ext=["png", "pdf"]),
+        report("results/sweeps/{sweep}/error.png", category="Sweeps", labels={"sweep": "{sweep}", "score": "error"}),
+        "results/sweeps/{sweep}/error.pdf",
+        report(
+            "results/sweeps/{sweep}/coverage.png", category="Sweeps", labels={"sweep": "{sweep}", "score": "coverage"}
+        ),
+        "results/sweeps/{sweep}/coverage.pdf",
     log:
         "results/logs/sweeps/{sweep}/figures.log",
+    conda:
+        ENVIRONMENT
     threads: 1
     resources:
         mem_mb=600,
         runtime=5,
     params:
+        python=interpreter,
         request=lambda wildcards: PLAN.heat_maps(wildcards.sweep).request,
     shell:
         JOB

@@ -1,13 +1,6 @@
-def sweep_files(name):
-    return [f"results/sweeps/{name}/{file}" for file in ("scores.nc", "scores.csv", "error.png", "coverage.png")]
-
-
-def experiment_files(name):
-    return [PLAN.files[name]["forecast"], *PLAN.figure_files([f"{name}-diagnostics", f"{name}-forecast"])]
-
-
+EVERYTHING = [*PLAN.figure_files(), *PLAN.table_files(), "results/report.html", every_case]
 TARGETS = {
-    "simulations": PLAN.stage("truth"),
+    "simulations": [*PLAN.stage("truth"), every_case],
     "observations": PLAN.stage("observations"),
     "bases": PLAN.stage("series"),
     "gps": PLAN.stage("gps"),

@@ -20,6 +20,10 @@ def describe(summary: dict[str, Any], *, brief: bool = False) -> str:
     if kind == "exploration":
         return printable("\n".join(answers_text.exploration(summary)))
     lines = _model(summary, brief) if kind == "model" else [*_heading(summary), *_variables(summary["variables"])]
+    if kind == "tuning" and "gamma" in summary:
+        error = f", with an error of {summary['training_error']:.3g}" if summary.get("training_error") else ""
+        ends = dict.fromkeys(f"{each:.4g}" for each in (summary["gamma"][0], summary["gamma"][-1]))
+        lines[1:] = [f"  γ = {' to '.join(ends)}{error}. `gpopinf plot` draws it."]
     if kind == "forecast" and "quantities" in summary:
         lines += answers_text.quantities(summary["quantities"])
     return printable("\n".join(lines))

@@ -40,3 +40,22 @@ class Observing(Group):
         Annotated[Whole, Interval(ge=limits.MIN_TIMES, le=100_000)] | None,
         Option(None, "the number of times per trajectory: the first, the last up to `train_until`, and random ones"),
     ] = None
+
+
+class Simulated(Group):
+    """The user's own simulator, which the workflow runs over `ranges`."""
+
+    simulator: Annotated[
+        str | None,
+        Option(
+            None,
+            "in place of `data`: a shell command with `{output}`, and `{NAME}` for each parameter in `ranges`",
+            "See [running your simulator](workflow.md#running-your-simulator).",
+        ),
+    ] = None
+    suffix: Annotated[str, Option(None, "of the simulator's `{output}`; empty for a folder")] = ".nc"
+    runs: Annotated[
+        Annotated[Whole, Interval(ge=3, le=10_000)] | None,
+        Option(None, "the budget of simulations, failed ones included"),
+    ] = None
+    batch: Annotated[Whole, Interval(ge=1, le=limits.SUGGESTIONS), Option(None, "the simulations between two fits")] = 4

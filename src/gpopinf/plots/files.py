@@ -16,6 +16,7 @@ from gpopinf.plots.forecasts import draw_variables
 from gpopinf.plots.parameters import parametric_diagnostics
 from gpopinf.plots.rom_diagnostics import reduced_diagnostics
 from gpopinf.plots.shown import measured_columns
+from gpopinf.plots.tuning import draw_tuning
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.summaries import forecast_variables
@@ -30,6 +31,8 @@ def draw_file(dataset: xr.Dataset, data: Any, reading: ReadSettings) -> Figure:
         from gpopinf.plots.sweeps import heat_maps
 
         return heat_maps(dataset, "error")
+    if kind == "tuning":
+        return draw_tuning(dataset)
     if kind == "exploration":
         return draw_exploration(dataset)
     if kind == "forecast" and "steady" in dataset.attrs:

@@ -21,6 +21,7 @@ def tune(regression: xr.Dataset, settings: TuneSettings) -> xr.Dataset:
     if "triangle" in dataset:
         gamma = variant_of(dataset).choose_gamma(dataset, settings)
         dataset = with_variables(dataset, gamma=gamma)
+        report("γ = " + " to ".join(dict.fromkeys(f"{each:.4g}" for each in (gamma.min(), gamma.max()))))
     return stamp(dataset, "tuning", settings)
 
 

@@ -17,9 +17,10 @@ from gpopinf.options.option import Option, options_of
 from gpopinf.options.parametric import Exploring, Fidelities, Suggesting, Supplied, Updated
 from gpopinf.options.reading import Driven
 from gpopinf.options.reduced import Reduced
-from gpopinf.options.simulation import Observing, Simulating, Sources
+from gpopinf.options.simulation import Observing, Simulated, Simulating, Sources
 from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import FitSettings, Section
+from gpopinf.study.simulator import check_command
 
 TARGETS = (
     "all",
@@ -56,29 +57,52 @@ class Experiment(
     Updated,
     Sources,
     Simulating,
+    Simulated,
     Observing,
 ):
-    """One run of the pipeline, on a built-in `system` or on the files in `data`."""
+    """One run of the pipeline, on a built-in `system`, the files in `data`, or the cases of a `simulator`."""
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether it learns from runs at several parameters."""
+        return self.parameters is not None or self.simulator is not None
+
+    @model_validator(mode="after")
+    def _simulator_is_whole(self) -> Self:
+        if self.simulator is None:
+            for name in (
+                name for name, option in options_of(Simulated).items() if getattr(self, name) != option.default
+            ):
+                raise ValueError(f"`{name}` goes only with `simulator`")
+            return self
+        if not self.ranges or not self.runs:
+            raise ValueError("`simulator` needs `ranges`, such as {k: [0.1, 2]}, and a budget of `runs`")
+        if self.parameters is not None or self.fidelity or self.equations or len(self.inputs) > 1:
+            raise ValueError("`simulator` does not go with `parameters`, `fidelity`, `equations` or several `inputs`")
+        if not re.fullmatch(r"(\.\w+)*", self.suffix):
+            raise ValueError('`suffix` must be such as .nc or .csv, or "" for a folder')
+        check_command(self.simulator, self.ranges)
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if bool(self.system) == bool(self.data):
-            raise ValueError("give either `system` (euler, heat or seird) or `data` (your files)")
+        if bool(self.system) + bool(self.data) + (self.simulator is not None) != 1:
+            raise ValueError("give either `system` (euler, heat or seird) or `data` (your files), or a `simulator`")
         if self.system and self.inputs:
             raise ValueError("a built-in system has its own inputs; `inputs` goes with `data`")
-        if self.parameters is not None and (self.system or self.method == "paper" or self.noise or self.m):
+        if self.is_parametric and (self.system or self.method == "paper" or self.noise or self.m):
             raise ValueError("`parameters` goes with `data` and the refined method, and not with `noise` or `m`")
-        for name in ("count", "among", "target", "fidelity", "ranges", "sensors") if self.parameters is None else ():
+        for name in () if self.is_parametric else ("count", "among", "target", "fidelity", "ranges", "sensors"):
             if getattr(self, name) != OPTIONS[name].default:
                 raise ValueError(f"`{name}` goes only with `parameters`")
-        if self.forecast_parameters is not None and self.parameters is None and not self.equations:
+        if self.forecast_parameters is not None and not self.is_parametric and not self.equations:
             raise ValueError("`forecast_parameters` goes only with `parameters` or `equations`")
         if self.update and self.method == "paper":
             raise ValueError("`update` goes with the refined method")
         if not self.update and (self.update_inputs or self.update_doses or self.update_experiment is not None):
             raise ValueError("`update_inputs`, `update_doses` and `update_experiment` go only with `update`")
         if set(self.operators or "") & set("BN") and not (
-            self.inputs or self.period or self.parameters or self.system == "heat"
+            self.inputs or self.period or self.is_parametric or self.system == "heat"
         ):
             raise ValueError("`operators` has B or N, which need `inputs` or `period`")
         for name, option in self.foreign_options().items():
@@ -118,13 +142,14 @@ class Study(Section):
     sweeps: dict[str, Sweep]
 
 
-def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study:
+def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any], files_exist: bool = True) -> Study:
     """Merge the files and `overrides`, and check everything.
 
     An experiment's setting at the top level of `overrides` applies to every experiment; a list of its
-    values becomes an axis of every sweep. `sweep=NAME` keeps one sweep.
+    values becomes an axis of every sweep. `sweep=NAME` keeps one sweep. Without `files_exist`, another rule may
+    yet make the data.
     """
-    where, merged = str(paths[-1]), dict[str, Any]()
+    where, merged = str(paths[-1]) if paths else "the config", dict[str, Any]()
     for path in paths:
         merged = _merge(merged, {str(key).strip().lower(): value for key, value in read_yaml(path).items()})
     given = {key: value for key, value in overrides.items() if key in Experiment.model_fields}
@@ -152,7 +177,7 @@ def load_study(paths: Sequence[PathLike], overrides: Mapping[str, Any]) -> Study
                 "and not the name of a target."
             )
     for name, each in experiments.items():
-        named = [*each.data, *each.inputs, *each.update]
+        named = [*each.data, *each.inputs, *each.update] * files_exist
         for path in (path for path in named if not (Path(path).exists() or glob.glob(path))):  # noqa: PTH207
             raise InputError(f"{where}: experiments.{name}: {path}: no such file.")
     chosen = str(overrides.get("sweep", ""))
@@ -201,7 +226,7 @@ def _sweep(entry: Mapping[str, Any], experiments: Mapping[str, Experiment], wher
     if base not in experiments:
         raise InputError(f"{where}: `experiment` must name an experiment. {suggestion(base, experiments)}")
     experiment = experiments[base]
-    if experiment.parameters is not None:
+    if experiment.is_parametric:
         raise InputError(f"{where}: a sweep cannot score '{base}', which has `parameters`. Its model scores itself.")
     if experiment.data and experiment.train_until is None and "train_until" not in entry:
         raise InputError(f"{where}: a sweep scores on held-out times, so '{base}' needs a `train_until`.")

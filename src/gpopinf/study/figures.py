@@ -1,4 +1,4 @@
-"""The two figures of any experiment."""
+"""The figures of any experiment."""
 
 import math
 
@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from gpopinf.io.files.store import has_cases
 from gpopinf.io.observations.observations import trajectory
+from gpopinf.plots.answers import draw_exploration, draw_steady
 from gpopinf.plots.files import diagnostics
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.study.run import Run
@@ -21,6 +22,13 @@ def experiment_forecast(run: Run) -> Figure:
     """The forecast, over the observations if it continues them."""
     continues = math.isfinite(run.forecast.attrs["training_end"])
     forecast = run.forecast.isel(case=0) if has_cases(run.forecast) else run.forecast
+    if "steady" in forecast.attrs:
+        return draw_steady(forecast, forecast_variables(run.forecast))
     return draw_variables(
         forecast, forecast_variables(run.forecast), trajectory(run.observations, 0) if continues else None
     )
+
+
+def experiment_explored(run: Run) -> Figure:
+    """What its uncertain parameters do."""
+    return draw_exploration(run.explored)

@@ -18,11 +18,13 @@ from gpopinf import settings as sections
 from gpopinf.options.forecasting import Scenario
 from gpopinf.options.option import named_files, options_of
 from gpopinf.options.parametric import Updated
+from gpopinf.options.simulation import Simulated
 from gpopinf.rom.basis.rank import HIGHEST_AUTOMATIC
 from gpopinf.runtime import limits
 from gpopinf.runtime.errors import InputError
 from gpopinf.study.config import OPTIONS, Experiment, Study, varied
 from gpopinf.study.fingerprints import fingerprint
+from gpopinf.study.ledger import Ledger
 from gpopinf.study.paper import catalogue
 from gpopinf.study.paper.catalogue import Exhibit
 
@@ -94,6 +96,11 @@ class Plan:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._jobs: dict[str, Job] = {}
+        self.ledgers = {
+            name: Ledger(name, _own(each, extra=[*options_of(Simulated), "ranges"]))
+            for name, each in study.experiments.items()
+            if each.simulator
+        }
         self.files = {
             name: self._experiment(f"results/experiments/{name}", each) for name, each in study.experiments.items()
         }
@@ -130,6 +137,9 @@ class Plan:
     def _up_to_gps(self, folder: str | None, each: Experiment) -> dict[str, str]:
         if each.system:
             source = _job("stages:simulate", [], _own(each, sections.SimulateSettings))
+        elif each.simulator:
+            settings = _own(each, sections.ReadSettings, extra=["simulator", "suffix", "runs", "inputs"])
+            source = _job("simulations:gather", [], settings | {"name": Path(str(folder)).name})
         elif each.parameters is not None:
             source = self._gathered(each)
         else:
@@ -137,7 +147,10 @@ class Plan:
             if each.equations:
                 settings |= {"equations": _equations(each).model_dump(), "group": each.group}
             source = _job("stages:read_experiments" if each.equations else "stages:read", [], settings)
-        files = {"truth": self._add(f"results/sources/{each.system or 'data'}-{_key(source)[:8]}", "truth", source)}
+        shared = f"results/sources/{each.system or 'data'}-{_key(source)[:8]}"
+        files = {
+            "truth": self._add(folder, "simulations", source) if each.simulator else self._add(shared, "truth", source)
+        }
         files["observations"] = files["truth"]
         if each.system or each.noise or each.m:
             job = _job("stages:observe", [files["truth"]], _own(each, sections.ObserveSettings))
@@ -161,7 +174,7 @@ class Plan:
 
         files, settings = expanded(each.data), _own(each, sections.ReadSettings)
         apart = len(files) > 1 and not (each.join or each.fidelity or names_in(each.parameters))
-        if not (apart and has_a_row_for_each(files, each.parameters)):
+        if not (apart and _is_there(each.parameters) and has_a_row_for_each(files, each.parameters)):
             supplied = ["data", "inputs", "parameters", "fidelity"]
             return _job("stages:gather", [], _own(each, sections.ReadSettings, extra=supplied))
         jobs = [_job("stages:read_run", [], settings | {"data": [file]}) for file in files]
@@ -182,12 +195,12 @@ class Plan:
             ),
             ("model", "model", "stages:refine", ["posterior", "series"], sections.RefineSettings),
         ]
-        if each.parameters is not None:
+        if each.is_parametric:
             steps = [("model", "model", "stages:fit", ["gps", "series", "observations"], sections.StudySettings)]
         for stage, name, task, inputs, kind in steps[: 3 + refined]:
             files[stage] = self._add(folder, name, _job(task, [files[key] for key in inputs], _own(each, kind)))
         files["model"] = files.get("model") or files["posterior"]
-        if each.parameters is not None:
+        if each.is_parametric:
             files["suggestions"] = path = f"{folder}/suggestions.csv"
             self._jobs[path] = _job("stages:suggest", [files["model"]], _own(each, sections.SuggestSettings))
         if each.update:
@@ -215,12 +228,19 @@ class Plan:
     def _plan_exhibits(self, illustrated: set[str]) -> None:
         own = {
             f"{name}-{function}": Exhibit("study.figures", f"experiment_{function}", (name,))
-            for name in self.files
-            for function in ("diagnostics", "forecast")
+            for name, files in self.files.items()
+            for function in ("diagnostics", "forecast", *["explored"] * ("explored" in files))
         }
+        for name in self.ledgers:
+            own[f"{name}-progress"] = Exhibit("study.progress", "progress_figure", (name,))
+            self.tables |= {
+                f"{name}-{kind}": Exhibit("study.progress", f"{kind}_table", (name,)) for kind in ("progress", "cases")
+            }
         for label, exhibit in (own | self.figures).items():
             extra = [f"results/experiments/heat/forecast-{k}.nc" for k in catalogue.HEAT_SHOWN]
             extra *= label in catalogue.NEEDS_TRAINING_FORECASTS
+            if exhibit.function == "experiment_explored":
+                extra = [self.files[exhibit.experiments[0]]["explored"]]
             self._jobs[f"results/figures/{label}.png"] = self._exhibit("exhibits:draw", exhibit, extra)
         for label, exhibit in self.tables.items():
             self._jobs[f"results/tables/{label}.csv"] = self._exhibit("exhibits:tabulate", exhibit, [])
@@ -250,7 +270,14 @@ class Plan:
         inputs = [*self.figure_files(), *self.table_files(), *self.stage("model"), *self.stage("forecast")]
         experiments = [(name, files["model"], files["forecast"]) for name, files in self.files.items()]
         settings = {"figures": list(self.figures), "tables": list(self.tables), "experiments": experiments}
-        return _job("report:write", inputs, settings)
+        explored = {name: files["explored"] for name, files in self.files.items() if "explored" in files}
+        return _job("report:write", [*inputs, *explored.values()], settings | {"explored": explored})
+
+    def batch(self, name: str, spent: int) -> str:
+        """The request that chooses the simulator's next cases."""
+        extra = [*options_of(Simulated), "ranges", "target", "inputs", "weights", "basis"]
+        settings = _own(self.study.experiments[name], sections.FitSettings, extra=extra)
+        return json.dumps({"task": "simulations:choose", "settings": settings | {"name": name, "spent": spent}})
 
     @cached_property
     def cells(self) -> dict[str, list[str]]:
@@ -277,6 +304,11 @@ class Plan:
     def heat_maps(self, name: str) -> Job:
         """The job that draws a sweep's scores."""
         return _job("exhibits:draw_sweep", [f"results/sweeps/{name}/scores.nc"], {}, "plots.sweeps")
+
+
+def _is_there(table: object) -> bool:
+    """False for a file that another rule has yet to make."""
+    return not isinstance(table, str) or Path(table).exists()
 
 
 def _equations(experiment: Experiment) -> Any:

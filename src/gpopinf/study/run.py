@@ -36,6 +36,11 @@ class Run:
         return store.load(self._files["forecast"], lazy=True)
 
     @cached_property
+    def explored(self) -> xr.Dataset:
+        """The answers about its uncertain parameters."""
+        return store.load(Path(self._files["forecast"]).with_name("explored.nc"))
+
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """The settings of every stage."""
         settings: dict[str, Any] = store.get_json(self.forecast, "settings")

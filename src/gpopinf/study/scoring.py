@@ -44,6 +44,8 @@ def scoring_times(model: xr.Dataset, truth: xr.Dataset) -> Array:
 
 def all_scores(model: xr.Dataset, forecast: xr.Dataset, truth: xr.Dataset) -> dict[str, float]:
     """Those of `forecast.scores` that the truth allows, and the share of unstable draws."""
+    if "steady" in forecast.attrs:  # no time is held out; the model scores itself on runs
+        return {}
     whole = trajectory(truth, scored_index(truth))
     times, known = Clock.of(forecast).numbers(forecast["time"].values, "the forecast"), whole["time"].values
     if "system" in truth.attrs:

@@ -1,10 +1,13 @@
 """`gpopinf init`: a folder with a config, and example data that is generated here."""
 
+import re
 from pathlib import Path
 
 from gpopinf.io.files.atomic import replacing, write_text
 from gpopinf.runtime.errors import InputError
 from gpopinf.study.location import workflow_root
+
+_SCHEMA = ".gpopinf.schema.json"  # for editors; a copy, so that the study can be moved
 
 
 def write_study(folder: Path, paper: bool) -> list[Path]:
@@ -15,7 +18,9 @@ def write_study(folder: Path, paper: bool) -> list[Path]:
         raise InputError(f"{taken[0]} exists already, and is left as it is. Name a new folder.")
     templates = workflow_root() if paper else workflow_root() / "workflow" / "example"
     for path in paths[:2]:
-        write_text(path, (templates / path.name).read_text(encoding="utf-8"))
+        text = (templates / path.name).read_text(encoding="utf-8")
+        write_text(path, re.sub(r"(?<=\$schema=).*", _SCHEMA, text, count=1))
+    write_text(folder / _SCHEMA, (workflow_root() / "workflow/schemas/config.schema.json").read_text(encoding="utf-8"))
     if not paper:
         _write_outbreak(paths[2])
         _write_waves(paths[3])

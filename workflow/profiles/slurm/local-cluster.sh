@@ -2,7 +2,7 @@
 # Try the profile on a throwaway one-node Slurm that listens on loopback only.
 # As root, with Debian's slurm-wlm and munge installed, and gpopinf on the PATH:
 #   workflow/profiles/slurm/local-cluster.sh
-# It runs the example's sweep locally and through Slurm, and fails unless the scores are identical.
+# It runs the example's sweep and a simulator's study, locally and through Slurm. The results must be identical.
 set -euo pipefail
 
 home=$(mktemp -d)
@@ -51,10 +51,23 @@ for _ in $(seq 30); do
 done
 [ "$(sinfo --noheader --format %t)" = idle ] || { tail "$home"/*.log; exit 1; }
 
-for place in local slurm; do gpopinf init "$home/$place"; done
-(cd "$home/local" && gpopinf run --cores 2 sweep --quiet rules)
+for place in local slurm; do
+  gpopinf init "$home/$place"
+  cat > "$home/$place/rod.yaml" << 'EOF'
+experiments:
+  rod:
+    simulator: >-
+      awk -v k={k} 'BEGIN { print "x,T"; for (x = 0; x <= 9; x++) print x "," x * (9 - x) / k }' > {output}
+    suffix: .csv
+    ranges: {k: [1, 3]}
+    runs: 6
+    batch: 2
+EOF
+done
 # This cluster keeps no accounts, so jobs are followed with squeue.
-(cd "$home/slurm" && gpopinf run sweep --profile slurm --slurm-no-account --slurm-status-command squeue \
-  --slurm-init-seconds-before-status-checks 5)
+slurm=(--profile slurm --slurm-no-account --slurm-status-command squeue --slurm-init-seconds-before-status-checks 5)
+(cd "$home/local" && gpopinf run sweep --quiet rules && gpopinf run tables --configfile rod.yaml --quiet rules)
+(cd "$home/slurm" && gpopinf run sweep "${slurm[@]}" && gpopinf run tables --configfile rod.yaml "${slurm[@]}")
+cmp "$home"/{local,slurm}/results/tables/rod-progress.csv
 cmp "$home"/{local,slurm}/results/sweeps/waves/scores.csv
 echo "Slurm ran $(squeue --noheader --states all | wc -l) jobs, and its scores equal the local run's."

@@ -11,6 +11,7 @@ from typing import Any
 
 import jinja2
 
+from gpopinf._version import __version__
 from gpopinf.io.files import store
 from gpopinf.io.files.atomic import write_text
 from gpopinf.io.files.yaml_files import read_yaml
@@ -21,7 +22,6 @@ from gpopinf.summaries import summarise
 
 _LEAD = "method-comparison"  # opens a report of the paper's experiments
 _PACKAGES = (
-    "gpopinf",
     "snakemake",
     "numpy",
     "scipy",
@@ -40,25 +40,36 @@ def write(request: Request) -> None:
     figures = {
         label: {
             "label": label,
-            "caption": captions["figures"].get(label) or captions["figures"][label.rpartition("-")[2]],
+            "caption": _caption(captions["figures"], label),
             "png": base64.b64encode(Path(f"results/figures/{label}.png").read_bytes()).decode(),
         }
         for label in settings["figures"]
     }
     tables = [
-        {"label": label, "caption": captions["tables"][label], "rows": _rows(f"results/tables/{label}.csv")}
+        {"label": label, "caption": _caption(captions["tables"], label), "rows": _rows(f"results/tables/{label}.csv")}
         for label in settings["tables"]
     ]
     experiments = [_experiment(name, model, forecast, figures) for name, model, forecast in settings["experiments"]]
+    for each in (each for each in experiments if each["name"] in settings["explored"]):
+        each["answers"] = overview(summarise(store.load(settings["explored"][each["name"]])))
     lead = None
     if figures and not any(each["forecast"] for each in experiments):
         lead = figures.pop(_LEAD if _LEAD in figures else next(iter(figures)))
-    versions = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
+    versions = {
+        "python": platform.python_version(),
+        "gpopinf": __version__,
+        **{name: version(name) for name in _PACKAGES},
+    }
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(folder), autoescape=True, trim_blocks=True)
     page = environment.get_template("report.html").render(
         lead=lead, figures=figures.values(), tables=tables, experiments=experiments, versions=versions
     )
     write_text(request.outputs[0], page)
+
+
+def _caption(captions: dict[str, str], label: str) -> str:
+    """An experiment's own exhibit is named NAME-KIND."""
+    return captions.get(label) or captions[label.rpartition("-")[2]]
 
 
 def _experiment(name: str, model: str, forecast: str, figures: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +80,7 @@ def _experiment(name: str, model: str, forecast: str, figures: dict[str, Any]) -
     with store.load(model, lazy=True) as dataset:
         found = overview(summarise(dataset))
     found = replace(found, warnings=list(dict.fromkeys([*found.warnings, *details["warnings"]])))
-    own = {kind: figures.pop(f"{name}-{kind}", None) for kind in ("forecast", "diagnostics")}
+    own = {kind: figures.pop(f"{name}-{kind}", None) for kind in ("forecast", "diagnostics", "explored", "progress")}
     return {"name": name, "found": found, **own, **details}
 
 
