@@ -222,7 +222,8 @@ def one_parameter() -> str:
         spline = CubicSpline(np.log(design[varied]), problem.fields(design))(np.log(cases[varied]))
         peer = scikit_learn(design[[varied]], problem.fields(design))(cases[[varied]])
         rows.append([name, *(_error(each, truth) for each in (forecast["T"].values, spline, peer))])
-    return table_of(["Problem", "gpopinf", "Spline", "POD + GP"], rows)
+        rows[-1].append(f"{_inside(forecast, 'T', truth)[:, 1:].mean():.0%}")
+    return table_of(["Problem", "gpopinf", "Spline", "POD + GP", "Coverage"], rows)
 
 
 def _cpu(work: Callable[[], object], repeats: int = 1) -> float:

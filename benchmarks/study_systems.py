@@ -88,7 +88,7 @@ def _plate(times, x, power, k, h, place=0.4, width=0.15, radiation=0.5, pulse=1.
         losses = h * (u - ambient) + radiation * 1e-8 * (u**4 - ambient**4) / 2
         return k * conduction - losses + source * t / pulse * np.exp(1 - t / pulse)
 
-    return _marched(slope, 300 + 0 * source, times, 8)
+    return _marched(slope, 300 + 0 * source, times, 12)
 
 
 def _beam(times, x, stiffness, damping):

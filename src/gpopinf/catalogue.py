@@ -125,7 +125,7 @@ FAMILIES = {
                 "space points owner times values doubt=noise_scale span kernels choice signal noise",
             ),
             "Kernel": ("gpopinf.rom.families.surface:Kernel", "powers lengths time curved nugget stretch"),
-            "WholeRuns": ("gpopinf.rom.families.whole_runs:WholeRuns", "times mean modes scores coarse gain"),
+            "WholeRuns": ("gpopinf.rom.families.whole_runs:WholeRuns", "times mean modes scores coarse gain spline"),
         },
     ),
 }

@@ -78,6 +78,12 @@ class Kriging:
         (z, white), (other_z, other_white) = self._whitened(one), self._whitened(other)
         return np.asarray(self._between(z, other_z) - white @ other_white.transpose(0, 2, 1))
 
+    def levelled(self) -> "Kriging":
+        """With b = 0."""
+        theta, p = self.theta.copy(), self.points.shape[1]
+        theta[:, 2 * p : 3 * p] = 0
+        return replace(self, theta=theta)
+
     def errors(self, points: Array, generator: np.random.Generator, draws: int) -> Array:
         """Standard normal numbers, (draws, n, C), that vary smoothly with the points, as the functions' errors do.
 

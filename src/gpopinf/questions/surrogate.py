@@ -84,9 +84,13 @@ class Surrogate:
         return sample
 
     def _covariance(self) -> Callable[[Array, Array], Array] | None:
-        """Of the first quantity's errors at two sets of points, up to a factor; if the runs themselves give it."""
+        """Of the first quantity's errors at two sets of points, up to a factor; if the runs themselves give it.
+
+        Its amplitude is held level: few runs fix that poorly, and it would draw every new run to one side.
+        """
         emulator, own, _ = self._emulators[0]
-        return None if self._deviations else lambda one, other: emulator.kriging.covariance(one, other)[own[0]]
+        level = emulator.kriging.levelled()
+        return None if self._deviations else lambda one, other: level.covariance(one, other)[own[0]]
 
     def _checked(self, points: Any) -> Array:
         if hasattr(points, "columns") and set(self.parameters) <= set(points.columns):

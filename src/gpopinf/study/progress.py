@@ -46,7 +46,9 @@ def progress_figure(run: Run) -> "Figure":
     rows, figure = progress_table(run), Figure(figsize=(WIDTH, 3), layout="constrained")
     axes = figure.add_subplot(xlabel="simulations spent", ylabel="share of the variation", yscale="log")
     for name in list(rows[-1])[1:]:
-        axes.plot([row["runs"] for row in rows], [row.get(name, np.nan) for row in rows], "o-", label=name.replace("_", " "))
+        axes.plot(
+            [row["runs"] for row in rows], [row.get(name, np.nan) for row in rows], "o-", label=name.replace("_", " ")
+        )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
     return figure

@@ -17,6 +17,7 @@ from gpopinf.core.model import Draws
 from gpopinf.core.posterior import Stream
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.gp.kriging import Kriging, fit_kriging
+from gpopinf.gp.spline import choose_spline, spline_mean
 from gpopinf.rom.member import Member, Relearner, Request, Training
 from gpopinf.runtime.arrays import Array
 
@@ -36,6 +37,7 @@ class WholeRuns(Member):
     scores: Kriging
     coarse: "WholeRuns | None" = None
     gain: float = 0.0
+    spline: Array | None = None  # in one parameter, the shape of a spline that gives the scores' mean
 
     family = "fallback"
     size = 0
@@ -48,12 +50,13 @@ class WholeRuns(Member):
 
     def describe(self) -> Phrase:
         """It has little to tell."""
-        text = "a Gaussian process over the parameters"
+        text = "a Gaussian process over the parameters" if self.spline is None else "a spline over the parameter"
         return Phrase(text + ", as a correction to the coarser runs" * self.uses_coarse_runs)
 
     def at(self, points: Array) -> Array:
         """The mean at its own times, (n, G, R)."""
-        own = self.mean + np.tensordot(self.scores.mean(points), self.modes, 1)
+        scores = self.scores.mean(points) if self.spline is None else spline_mean(self.scores, self.spline, points)
+        own = self.mean + np.tensordot(scores, self.modes, 1)
         return np.asarray(own + (self.gain * self.coarse.at(points) if self.coarse else 0))
 
     def means(self, points: Array, times: Array) -> Array:
@@ -123,7 +126,9 @@ def _fit(runs: Training, times: Array, coarse: WholeRuns | None, start: Array | 
         group = np.searchsorted(_GROUPS, np.arange(len(modes)), side="right")
     ranges = np.array([runs.space.points.min(axis=0), runs.space.points.max(axis=0)])
     scores = fit_kriging(ranges, runs.points, centred @ modes.T, group, start)
-    return WholeRuns(times, values.mean(axis=0), modes.reshape(-1, *values.shape[1:]), scores, coarse, gain)
+    return WholeRuns(
+        times, values.mean(axis=0), modes.reshape(-1, *values.shape[1:]), scores, coarse, gain, choose_spline(scores)
+    )
 
 
 def _cut(member: WholeRuns | None, rows: slice) -> WholeRuns | None:
