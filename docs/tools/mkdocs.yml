@@ -44,6 +44,7 @@ nav:
       - guides/sensor.md
       - guides/inputs.md
       - guides/parameters.md
+      - guides/study.md
       - guides/paraview.md
       - guides/ode.md
       - guides/paper.md
@@ -54,6 +55,9 @@ nav:
       - time.md
       - equations.md
       - parameters.md
+      - questions.md
+      - updates.md
+      - basis.md
       - python.md
       - api.md
       - workflow.md

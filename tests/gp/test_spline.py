@@ -11,12 +11,16 @@ def fitted(values):
     return fit_kriging(np.array([[0.1], [2]]), POINTS, values, np.zeros(1, dtype=int))
 
 
-def test_smooth_runs_are_joined_at_least_as_well_as_by_a_cubic_spline():
-    kriging = fitted(1 / (1 + POINTS))
-    miss = np.abs(spline_mean(kriging, choose_spline(kriging), WANTED) - 1 / (1 + WANTED)).max()
-    for scale in (np.log, np.array):
-        peer = CubicSpline(scale(POINTS[::-1, 0]), kriging.values[::-1])(scale(WANTED[:, 0]))
-        assert miss <= np.abs(peer - 1 / (1 + WANTED)).max()
+def test_a_polynomial_in_the_logarithm_is_recovered():
+    kriging = fitted(np.log(POINTS) ** 5)
+    np.testing.assert_allclose(spline_mean(kriging, choose_spline(kriging), WANTED), np.log(WANTED) ** 5, atol=1e-9)
+
+
+def test_it_misses_less_than_the_process_and_than_a_plain_spline():
+    kriging, truth = fitted(1 / (1 + POINTS)), 1 / (1 + WANTED)
+    miss = np.linalg.norm(spline_mean(kriging, choose_spline(kriging), WANTED) - truth)
+    peers = kriging.mean(WANTED), CubicSpline(POINTS[::-1, 0], kriging.values[::-1])(WANTED[:, 0])
+    assert miss < min(np.linalg.norm(each - truth) for each in peers)
 
 
 def test_beyond_the_runs_it_is_the_process():
