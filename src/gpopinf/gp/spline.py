@@ -1,4 +1,4 @@
-"""In one parameter, a spline through smooth runs misses by far less than a Gaussian process does.
+"""In one parameter, a spline through smooth runs usually misses by less than a Gaussian process does.
 
 Its degree, and the power of the parameter in which it is a spline, are those that best predict runs left out.
 """
