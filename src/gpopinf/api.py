@@ -63,6 +63,7 @@ def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None
 
     `doses` is a table of the times and sizes of the equations' doses, or a list with one for each experiment.
     """
+    from gpopinf.io.experiments.doses import own_doses
     from gpopinf.io.experiments.equations import read_equations
     from gpopinf.io.experiments.experiments import read_experiments
     from gpopinf.stages.chain import model_from_series
@@ -72,7 +73,8 @@ def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None
     observations = read_experiments(
         _several(data), spec, options.section(ReadSettings), _several(inputs), options.group
     )
-    series = tabulate(require_real(observations), spec, options.section(WindowSettings), _several(doses))
+    dosing = _several(doses) or own_doses(_several(data), spec, options.section(ReadSettings))
+    series = tabulate(require_real(observations), spec, options.section(WindowSettings), dosing)
     with serial_blas():
         return _announced(model_from_series(series, options), store.get_json(observations, "warnings"))
 

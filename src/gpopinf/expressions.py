@@ -13,6 +13,7 @@ from gpopinf.runtime.errors import InputError, suggestion
 # A number, a name, or (operation, *operands).
 Tree = float | str | tuple[Any, ...]
 
+DELAY = "delay"  # the one operator with two arguments
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME})|(\*\*|[-+*/^(),])|(\S))")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*"})
@@ -166,7 +167,12 @@ class _Parser:
 
     def call(self, name: str, depth: int) -> Tree:
         if name in self.operators:
-            return self.closed((name, self.sum(depth)))
+            arguments = [self.sum(depth)]
+            if name == DELAY:
+                if not self.take(","):
+                    raise self.mistake(f"'{DELAY}' takes two arguments: an input, and the lag.")
+                arguments.append(self.sum(depth))
+            return self.closed((name, *arguments))
         function = _ALIASES.get(name, name)
         if function not in _UNARY | _BINARY and name not in self.further:
             hint = (

@@ -13,7 +13,7 @@ from gpopinf.ode.problem import Experiment, OdeProblem
 from gpopinf.ode.system import Ode
 
 T = np.linspace(0.3, 10, 14)
-DOSES = np.array([[0, 3.0], [4, 1.0], [4, 0.5]])
+DOSES = np.array([[0, 3.0, 0], [4, 1.0, 0], [4, 0.5, 0]])
 
 
 def threshold(a, b, c):
@@ -31,7 +31,7 @@ CASES = {
     "doses": (
         {"y": "-a*y"},
         "c",
-        lambda a, b, c: c * np.exp(-a * T) + sum(b * d * np.exp(-a * (T - t)) * (t < T) for t, d in DOSES),
+        lambda a, b, c: c * np.exp(-a * T) + sum(b * d * np.exp(-a * (T - t)) * (t < T) for t, d, _ in DOSES),
     ),
 }
 

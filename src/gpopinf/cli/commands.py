@@ -85,6 +85,20 @@ def _saved(result: "xr.Dataset", output: str) -> str:
     return describe(api.summary(result), brief=True)
 
 
+def _several_models(files: list[str]) -> "dict[str, xr.Dataset]":
+    """By their files; none unless there are several, and the first is a model."""
+    if len(files) < 2 or not Path(files[0]).is_file():
+        return {}
+    from gpopinf import api
+    from gpopinf.io.files.store import kind_of
+    from gpopinf.io.observations.reading import open_source
+
+    first = open_source(files[0])
+    if "gpopinf_format" not in getattr(first, "attrs", {}) or kind_of(first) != "model":
+        return {}
+    return {file: api.checked_model(api.load(file), file) for file in files}
+
+
 def _open(files: list[str], reading: dict[str, Any]) -> "xr.Dataset":
     """A file that the package wrote, or else data, as observations."""
     import xarray as xr
@@ -107,6 +121,11 @@ def show(file: list[str], json: bool, as_equations: bool = False, **reading: Any
     """Summarise a model, a forecast or data."""
     from gpopinf.summaries import summarise
 
+    if models := _several_models(file):
+        from gpopinf.cli.ode_text import ranking
+        from gpopinf.questions.comparison import ranked
+
+        return json_module.dumps(ranked(models), indent=2) if json else ranking(ranked(models))
     summary = summarise(_open(file, reading))
     if as_equations:
         from gpopinf.cli.equations import equations_file

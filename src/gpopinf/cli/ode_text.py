@@ -26,7 +26,17 @@ def estimates(summary: dict[str, Any]) -> list[str]:
         kinds = summary.get("noise", {})
         sizes = [f"{name} {number(sd, 3)}{_kind(kinds.get(name))}" for name, sd in summary["noise_sd"].items()]
         lines.append("Noise (RMS): " + ", ".join(sizes))
+    if summary.get("aic") is not None:
+        lines.append("Log likelihood {log_likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}".format(**summary))
     return lines
+
+
+def ranking(rows: list[dict[str, Any]]) -> str:
+    """The table of `questions.comparison.ranked`."""
+    keys = ("log_likelihood", "aic", "delta_aic", "weight", "bic")
+    cells = [[row["model"], *(f"{row[key]:.2f}" for key in keys)] for row in rows]
+    header = ["model", "log likelihood", "AIC", "above the best", "weight", "BIC"]
+    return "\n".join(["Models, the best first", *table(header, cells)])
 
 
 def _limits(entry: dict[str, Any]) -> list[Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from gpopinf.compiled.compiler import compiled, inner, leaf
 from gpopinf.compiled.rhs import allocate_registers, evaluate
 from gpopinf.compiled.steps import explicit_step, implicit_step, interpolate
-from gpopinf.compiled.switches import cross_switch, read_switches
+from gpopinf.compiled.switches import PROBE, cross_switch, may_hide_switch, read_switches
 from gpopinf.compiled.tables import AUTO, STIFF, Control, Field
 from gpopinf.runtime.arrays import Array
 
@@ -16,6 +16,7 @@ _STABILITY_EDGE = 3.25
 _STEPS_AT_EDGE = 15
 _STEPS_WORTH_SWITCHING = 500
 _SWITCH_PRECISION = 1e-10  # of the time to integrate: the longest step that may pass a switch
+_SHORTEST_PULSE = 1e3  # in such steps
 
 
 @compiled
@@ -45,6 +46,7 @@ def advance(
     alive = lanes
     evaluate(field, parameters, forcing, t, y, slopes[0], registers, jacobian)
     sides, new_sides = np.zeros((field.switches, lanes)), np.zeros((field.switches, lanes))
+    inner_sides, probe = np.zeros_like(sides), np.empty((2, states, y.shape[1]))
     read_switches(field, registers, states, sides, sides)
     instant, past_switch = max(_SWITCH_PRECISION * (end - t), 1e-14 * abs(end)), -np.inf
     h = h if h > 0.0 else 1e-3 * min(end - t, control.max_step)
@@ -83,6 +85,16 @@ def advance(
             if switched >= 0 and step > 2 * instant:
                 past_switch, h = t + step, max(h, step)
                 continue
+            if switched < 0 and step > _SHORTEST_PULSE * instant:
+                if stiff:
+                    _between(y, new, PROBE, probe[0])
+                else:
+                    interpolate(y, slopes, step, PROBE, probe[0])
+                evaluate(field, parameters, forcing, t + PROBE * step, probe[0], probe[1], registers, jacobian)
+                read_switches(field, registers, states, sides, inner_sides)
+                if may_hide_switch(sides, inner_sides, new_sides):
+                    h = step / 2
+                    continue
         steps += 0 if lands and accepted and switched < 0 else 1
         if accepted:
             reached = stop if lands else t + step
@@ -93,8 +105,8 @@ def advance(
                 if y.shape[1] > lanes:
                     cross_switch(field, parameters, forcing, switched, t, 1e3 * instant, y, new, slopes, registers)
                     evaluate(field, parameters, forcing, reached, new, slopes[6], registers, jacobian)
-                _copy(new_sides, sides)
                 past_switch = -np.inf
+            _copy(new_sides, sides)
             t = reached
             _copy(new, y)
             _copy(slopes[6], slopes[0])
@@ -127,6 +139,13 @@ def _copy(source: Array, target: Array) -> None:
     for i in range(source.shape[0]):
         for lane in range(source.shape[1]):
             target[i, lane] = source[i, lane]
+
+
+@leaf
+def _between(first: Array, last: Array, share: float, target: Array) -> None:
+    for i in range(first.shape[0]):
+        for lane in range(first.shape[1]):
+            target[i, lane] = first[i, lane] + share * (last[i, lane] - first[i, lane])
 
 
 @leaf

@@ -9,19 +9,36 @@ from gpopinf.compiled.rhs import evaluate
 from gpopinf.compiled.tables import Field
 from gpopinf.runtime.arrays import Array
 
+PROBE = 0.381966  # the golden section, so that no period fits both a step and this part of it
+_BEND = 0.25  # a parabola or a kink that touches zero bends by three times this, at least
+
 
 @leaf
 def read_switches(field: Field, registers: Array, states: int, before: Array, sides: Array) -> int:
-    """Write whether g ≥ 0 to `sides`, (switches, lanes). Returns a switch that differs from `before`, or −1."""
+    """Write g to `sides`, (switches, lanes). Returns a switch whose sign differs from `before`, or −1."""
     changed, width = -1, len(field.outputs) // (states + field.switches)
     for switch in range(field.switches):
         source = field.outputs[(states + switch) * width]
         for lane in range(sides.shape[1]):
-            side = 1.0 if registers[source, lane] >= 0.0 else 0.0
-            if side != before[switch, lane]:
+            if (registers[source, lane] >= 0.0) != (before[switch, lane] >= 0.0):
                 changed = switch
-            sides[switch, lane] = side
+            sides[switch, lane] = registers[source, lane]
     return changed
+
+
+@leaf
+def may_hide_switch(first: Array, inside: Array, last: Array) -> bool:
+    """Whether a g bends so much, beside its distance from zero, that it could have crossed and come back.
+
+    Each argument is g, (switches, lanes): at a step's start, at `PROBE` of the way, and at its end.
+    """
+    for switch in range(first.shape[0]):
+        for lane in range(first.shape[1]):
+            a, b = first[switch, lane], last[switch, lane]
+            bend = abs(inside[switch, lane] - a - PROBE * (b - a))
+            if bend > _BEND * min(abs(a), abs(b)) + 1e-9 * abs(b - a):
+                return True
+    return False
 
 
 @inner

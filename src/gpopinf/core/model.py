@@ -36,7 +36,7 @@ class Scenario:
     start: Trajectory | None = None
     continues: bool = True  # whether this is the training run itself, under its own inputs
     trajectory: int = 0
-    doses: Array | None = None  # for an ODE, in place of the run's own: rows of a time, then the dose's columns
+    doses: Array | None = None  # for an ODE, in place of the run's own: as `Design.doses`
     parameters: Array = field(default_factory=lambda: np.zeros(0))  # (p,), or (cases, p); NaN keeps an estimate
 
     @property

@@ -97,10 +97,30 @@ def solve_sensitivities(
     field: Field, control: Control, parameters: Array, initial: Array, start: float, times: Array
 ) -> tuple[Array, Array, Array]:
     """q, (times, r); ∂q/∂q(start), (times, r, r); and ∂q/∂θ, (times, r, len(θ)). NaN where it failed."""
+    path, by_start, _, by_theta = solve_forced(
+        field, control, parameters, initial, start, times, np.zeros(len(initial))
+    )
+    return path, by_start, by_theta
+
+
+def solve_forced(
+    field: Field, control: Control, parameters: Array, initial: Array, start: float, times: Array, forcing: Array
+) -> tuple[Array, Array, Array, Array]:
+    """As `solve_sensitivities`, under a constant `forcing`, (r,). The third result is ∂q/∂forcing, (times, r, r)."""
     states = len(initial)
     y = np.zeros((states, 1 + 2 * states + len(parameters)))
     y[:, 0], y[:, 1 : 1 + states] = initial, np.eye(states)
     out = np.empty((len(times), *y.shape))
     theta = np.array(parameters, dtype=float)[:, None].copy()
-    advance(field, control, theta, np.zeros((states, 1)), y, float(start), np.array(times, float), out, 0.0)
-    return out[:, :, 0], out[:, :, 1 : 1 + states], out[:, :, 1 + 2 * states :]
+    advance(
+        field,
+        control,
+        theta,
+        np.array(forcing, dtype=float).reshape(states, 1),
+        y,
+        float(start),
+        np.array(times, float),
+        out,
+        0.0,
+    )
+    return out[:, :, 0], out[:, :, 1 : 1 + states], out[:, :, 1 + states : 1 + 2 * states], out[:, :, 1 + 2 * states :]

@@ -129,6 +129,7 @@ class EquationModel(Model):
     def summary(self) -> dict[str, Any]:
         """With the tables of its estimates."""
         tables = {name: get_json(self.dataset, name) for name in _TABLES if name in self.dataset.attrs}
+        tables |= get_json(self.dataset, "criteria", {})
         return super().summary() | tables | {"experiments": [design.label for design in self.fitted.layout.designs]}
 
 

@@ -12,6 +12,7 @@ from gpopinf.runtime.arrays import Array
 _KNEE = 0.01  # of an unknown's scale
 _FURTHEST = 25.0  # from the knee, in natural logarithms
 _HUGE = 1e50
+_STEEPEST = 1e100  # the square of a derivative must not overflow, even after the noise has been estimated anew
 
 
 def descend(
@@ -37,8 +38,9 @@ def descend(
         z = np.clip(origin + shift, origin - _FURTHEST, origin + _FURTHEST)
         with np.errstate(all="ignore"):
             values, jacobian = residuals(knee * np.sinh(z))
+            in_range = (np.abs(jacobian) < _STEEPEST).all()
             jacobian = jacobian * (knee * np.cosh(z))
-        usable = (np.abs(values) < _HUGE).all() and (np.abs(jacobian) < _HUGE).all()
+        usable = in_range and (np.abs(values) < _HUGE).all() and (np.abs(jacobian) < _HUGE).all()
         return (values if usable else np.full(len(values), np.inf)), jacobian
 
     first = np.ones(len(start))
@@ -72,7 +74,7 @@ def fit_measurements(
     """
     problem = likelihood.problem
     reach = np.inf if share == 1 else share * problem.span
-    used = problem.elapsed <= reach * (1 - 1e-12)
+    used = problem.with_priors(problem.elapsed <= reach * (1 - 1e-12))
     is_held = np.isin(np.arange(len(start)), held)
 
     def residuals(x: Array) -> tuple[Array, Array]:

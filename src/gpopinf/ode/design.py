@@ -16,7 +16,7 @@ class Design:
     label: str  # such as "file 2" or "subject 7"
     start: float
     conditions: Array = field(default_factory=lambda: np.zeros(0))  # (conditions,)
-    doses: Array = field(default_factory=lambda: np.zeros((0, 1)))  # sorted rows: a time, then the dose's columns
+    doses: Array = field(default_factory=lambda: np.zeros((0, 2)))  # sorted rows: time, the dose's columns, duration
     restarts: Array = field(default_factory=lambda: np.zeros(0))  # times from which the state is estimated anew
 
 
@@ -62,8 +62,8 @@ class Layout:
         theta, conditions = x[:, self.theta_index[experiment]], self.designs[experiment].conditions
         return np.hstack([theta, np.tile(conditions, (len(x), 1))]) if len(conditions) else theta
 
-    def by_unknowns(self, experiment: int, by_theta: Array) -> Array:
-        """∂/∂x, (..., unknowns), from ∂/∂θ, (..., P)."""
-        result, index = np.zeros((*by_theta.shape[:-1], len(self.names))), self.theta_index[experiment]
+    def by_unknowns(self, experiment: int, by_theta: Array, width: int = 0) -> Array:
+        """∂/∂x, (..., unknowns or `width`), from ∂/∂θ, (..., P)."""
+        result, index = np.zeros((*by_theta.shape[:-1], width or len(self.names))), self.theta_index[experiment]
         result[..., index] = by_theta[..., : len(index)]
         return result

@@ -18,7 +18,7 @@ _FEWEST_INCREMENTS = {True: 5, False: 10}  # of counts, and of other values
 # The gain in log likelihood of errors that accumulate, over independent ones, past which a column that never falls
 # is called a running total. For counts that is likely beforehand, and the fit has absorbed some of their drift.
 _CUMULATED = {True: -1.0, False: 3.0}
-_OWN_OFFSETS = 0.3  # the share of the residuals' variance that lies between experiments, if they truly differ
+_CALMER_THAN_COUNTS = 0.5  # the residuals' variance beside a count's, below which they are not those of counts
 
 
 def relative_miss(problem: OdeProblem, predictions: Array) -> float:
@@ -47,6 +47,8 @@ def _vagueness(solutions: Sequence[Solution]) -> list[Finding]:
     findings = [Finding("idle", {"names": names[idle]})] if idle.any() else []
 
     vague = np.flatnonzero((upper - lower > np.abs(x)) & ~idle).tolist()
+    if solution.quick:
+        return findings + ([Finding("vague", {"names": names[vague]})] if vague else [])
     points = np.array([node.x for k in vague for node in solution.profiles[k].nodes if node.tau < 1.1])
     explained = np.array(idle)
     for members, quantity in determined_combinations(points, vague, problem.names):
@@ -91,17 +93,11 @@ def _misfit(solution: Solution) -> list[Finding]:
             findings.append(Finding("inputs_are_lines", {"names": problem.ode.parsed.inputs}))
     elif totals := [name for k, name in enumerate(columns) if _looks_cumulated(optimum, k)]:
         findings.append(Finding("cumulated", {"names": totals}))
-    if persistence:
-        code = "experiments_differ" if _experiments_differ(optimum) else "correlated_residuals"
-        findings.append(Finding(code, {"correlation": persistence}))
+    if optimum.differing:
+        findings.append(Finding("experiments_differ", {"name": optimum.differing[0]}))
+    elif persistence:
+        findings.append(Finding("correlated_residuals", {"correlation": persistence}))
     return findings
-
-
-def _experiments_differ(optimum: Optimum) -> bool:
-    problem = optimum.noise.likelihood.problem
-    series = problem.experiment * len(problem.kinds) + problem.column
-    between = np.sum(np.bincount(series, optimum.residuals) ** 2 / np.maximum(np.bincount(series), 1))
-    return len(problem.experiments) > 1 and bool(between > _OWN_OFFSETS * optimum.cost)
 
 
 def _looks_cumulated(optimum: Optimum, column: int) -> bool:
@@ -118,6 +114,9 @@ def _looks_cumulated(optimum: Optimum, column: int) -> bool:
     misses, variance = (problem.values - optimum.predictions)[after], likelihood.variance(optimum.predictions)[after]
     if np.abs(misses).max() < 1e-4 * problem.column_size[column]:
         return False  # exact data
+    scatter = np.mean(misses**2 / np.maximum(optimum.predictions[after], 1))
+    if counts and np.median(rises) > 0 and scatter < _CALMER_THAN_COUNTS:
+        return True
 
     def log_likelihood(errors: Array, shape: Array) -> float:
         shape = np.maximum(shape, 1e-3 * shape.max())

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from gpopinf import expressions
-from gpopinf.expressions import Tree
+from gpopinf.expressions import DELAY, Tree
+from gpopinf.ode.priors import Prior
 from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import Moment, Section
 
@@ -76,29 +77,43 @@ class KnownErrors(Section):
 class Unknown(Section):
     """A parameter or an initial state to estimate."""
 
+    prior: str | None = None
     guess: float | None = None
     min: float | None = Field(default=None, allow_inf_nan=True)
     max: float | None = Field(default=None, allow_inf_nan=True)
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The lower and upper bound, infinite where not given."""
-        return -np.inf if self.min is None else self.min, np.inf if self.max is None else self.max
+        """The lower and upper bound, infinite where neither the user nor the prior gives one."""
+        low, high = Prior.parse(self.prior).support if self.prior else (-np.inf, np.inf)
+        return low if self.min is None else max(low, self.min), high if self.max is None else min(high, self.max)
+
+    @property
+    def expected(self) -> float | None:
+        """The guess, or else the prior's median."""
+        return Prior.parse(self.prior).median if self.guess is None and self.prior else self.guess
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         low, high = self.bounds
         if not low < high:
-            raise ValueError("min must be below max; put a known value under constants")
+            raise ValueError("min must be below max, and within any prior; put a known value under constants")
         if self.guess is not None and not low <= self.guess <= high:
             raise ValueError("the guess lies outside min and max")
         return self
 
 
 class Parameter(Unknown):
-    """An unknown that the experiments share, unless `each` has its own."""
+    """An unknown that the experiments share, unless `each` has its own, or it `varies` about a typical value."""
 
     each: bool = False
+    varies: bool = False
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.each and self.varies:
+            raise ValueError("give `each` or `varies`, not both")
+        return self
 
 
 Expression = Annotated[str, BeforeValidator(_text)]
@@ -121,13 +136,22 @@ class Equations(Section):
     doses: Expressions = {}
     group: str | Literal[False] | None = None  # False: the rows are one experiment, whatever they look like
     cumulated: Annotated[list[str], BeforeValidator(_as_list)] = []
+    process_noise: Annotated[list[str], BeforeValidator(_as_list)] = []
+    steady_start: bool | list[dict[str, Expression]] = False  # a list has each experiment's states to set afterwards
 
     @model_validator(mode="after")
     def _known_columns(self) -> Self:
         for key, names in (("noise", {} if isinstance(self.noise, str) else self.noise), ("cumulated", self.cumulated)):
             for name in (name for name in names if name not in self.columns):
                 raise ValueError(f"{key}: '{name}' is not an observed column. {suggestion(name, self.columns)}")
+        for name in (name for name in self.process_noise if name not in self.equations):
+            raise ValueError(f"process_noise: '{name}' is not a state. {suggestion(name, self.states)}")
         return self
+
+    @property
+    def varying(self) -> list[str]:
+        """The parameters that vary between experiments about a typical value."""
+        return [name for name, parameter in self.parameters.items() if parameter.varies]
 
     @property
     def states(self) -> list[str]:
@@ -143,7 +167,8 @@ class Equations(Section):
     def conditions(self) -> list[str]:
         """The names that the expressions use and the file does not declare: columns of the data, or inputs."""
         initial = [v for entry in self.initial for name, v in entry.items() if isinstance(v, str) and name != "time"]
-        tables = (self.equations, self.observe, self.define, self.report)
+        resets = [] if isinstance(self.steady_start, bool) else self.steady_start
+        tables = (self.equations, self.observe, self.define, self.report, *resets)
         return self._undeclared([*(text for table in tables for text in table.values()), *initial])
 
     @property
@@ -189,7 +214,8 @@ class ParsedEquations:
         self.names = self._checked_names()
         self._fixed = [*self.parameters, *self.conditions, *spec.constants]  # these do not change in time
         self._parts: dict[str, tuple[Tree, int]] = {}
-        self.rates = [self._tree(text, f"the equation for {state}") for state, text in spec.equations.items()]
+        self.rates = [self._tree(text, f"the equation for {q}", is_rate=True) for q, text in spec.equations.items()]
+        self.resets = self._resets()
         self.increases: list[Increase] = []
         self.observed = [self._observed(name, column) for column, name in enumerate(columns)]
         self.jumps = self._jumps()
@@ -200,6 +226,7 @@ class ParsedEquations:
         self.reported = {name: tree for name, tree in report.items() if name not in self.derived}  # these are series
         initial = [tree for entry in self.initial_states for tree in entry.values() if not isinstance(tree, Unknown)]
         trees = [*self.rates, *self.observed, *(each.total for each in self.increases), *self.jumps, *initial]
+        trees += [tree for entry in self.resets for tree in entry.values()]
         used = set().union(*map(expressions.names_in, trees))
         if idle := [name for name in self.parameters if name not in used]:
             raise InputError(f"the parameter '{idle[0]}' appears in no equation, so the data cannot determine it.")
@@ -225,13 +252,17 @@ class ParsedEquations:
         names: Sequence[str] | None = None,
         increases: bool = False,
         over_paths: bool = False,
+        is_rate: bool = False,
     ) -> Tree:
         """With each named part in its place. It may use `names`, or by default all of them."""
         known = [*self.names, *(names or []), *self.spec.define]
-        tree, size = self._expanded(expressions.parse(text, known, where, _HINT, [INCREASE], over_paths), ())
+        tree, size = self._expanded(expressions.parse(text, known, where, _HINT, [INCREASE, DELAY], over_paths), ())
+        tree = self._delayed(tree, None, where)
+        if not is_rate and has_operation(tree, DELAY):
+            raise InputError(f"{where}: an input can be delayed only in a state's equation.")
         if size > _MOST_OPERATIONS:
             raise InputError(f"{where}: with its named parts written out, it has over {_MOST_OPERATIONS} operations.")
-        if not increases and _has_increase(tree):
+        if not increases and has_operation(tree, INCREASE):
             raise InputError(f"{where}: {INCREASE}() is a rise between observations, so it belongs under `observe`.")
         if names is not None and (changing := sorted(expressions.names_in(tree) - {*names})):
             raise InputError(f"{where}: it cannot use '{changing[0]}', which changes in time.")
@@ -250,9 +281,36 @@ class ParsedEquations:
             raise InputError(f"define: '{within[0]}' is nested more than {_DEEPEST_PART} parts deep.")
         if tree not in self._parts:
             known = [*self.names, *self.spec.define]
-            own = expressions.parse(self.spec.define[tree], known, f"define: {tree}", _HINT, [INCREASE])
+            own = expressions.parse(self.spec.define[tree], known, f"define: {tree}", _HINT, [INCREASE, DELAY])
             self._parts[tree] = self._expanded(own, (*within, tree))
         return self._parts[tree]
+
+    def _delayed(self, tree: Tree, lag: Tree | None, where: str) -> Tree:
+        """The tree as it was `lag` earlier. Each delay that is left in it is of one input."""
+        if isinstance(tree, tuple) and tree[0] == DELAY:
+            if has_operation(tree[2], DELAY) or expressions.names_in(tree[2]) - {*self._fixed}:
+                raise InputError(f"{where}: the lag of {DELAY}() cannot change in time.")
+            return self._delayed(tree[1], tree[2] if lag is None else ("+", lag, tree[2]), where)
+        if isinstance(tree, tuple):
+            return (tree[0], *(self._delayed(operand, lag, where) for operand in tree[1:]))
+        if lag is None:
+            return tree
+        if tree in self.states:
+            raise InputError(
+                f"{where}: {DELAY}() is for an input or the time, and '{tree}' is a state. "
+                "Pass it through a chain of further states instead."
+            )
+        return ("+", TIME, ("*", -1.0, lag)) if tree == TIME else (DELAY, tree, lag) if tree in self.inputs else tree
+
+    def _resets(self) -> list[dict[str, Tree]]:
+        """For each entry of `steady_start`, the states that are set anew once all have settled."""
+        entries = [] if isinstance(self.spec.steady_start, bool) else self.spec.steady_start
+        for name in (name for entry in entries for name in entry if name not in self.states):
+            raise InputError(f"steady_start: '{name}' is not a state. {suggestion(name, self.states)}")
+        return [
+            {name: self._tree(text, f"steady_start: {name}", self._fixed) for name, text in entry.items()}
+            for entry in entries
+        ]
 
     def _observed(self, name: str, column: int) -> Tree:
         def named(tree: Tree) -> Tree:
@@ -260,7 +318,7 @@ class ParsedEquations:
                 return tree
             if tree[0] != INCREASE:
                 return (tree[0], *map(named, tree[1:]))
-            if _has_increase(tree[1]):
+            if has_operation(tree[1], INCREASE):
                 raise InputError(f"observe: {name}: one {INCREASE}() cannot hold another.")
             self.increases.append(Increase(f"increase {len(self.increases)}", tree[1], column))
             return self.increases[-1].name
@@ -281,7 +339,9 @@ class ParsedEquations:
         for entry in self.spec.initial:
             for name in entry.keys() - {"time", *self.states}:
                 raise InputError(f"initial: '{name}' is not a state. {suggestion(name, [*self.states, 'time'])}")
-            values = {state: Unknown() if entry.get(state) is None else entry[state] for state in self.states}
+            # A state that settles forgets where it began, so there is nothing to estimate.
+            absent = 0.0 if self.spec.steady_start else Unknown()
+            values = {state: absent if entry.get(state) is None else entry[state] for state in self.states}
             result.append(
                 {
                     state: self._tree(value, f"initial: {state}", self._fixed) if isinstance(value, str) else value
@@ -299,5 +359,6 @@ class ParsedEquations:
         return self.observed.index(state) if state in self.observed else None
 
 
-def _has_increase(tree: Tree) -> bool:
-    return isinstance(tree, tuple) and (tree[0] == INCREASE or any(map(_has_increase, tree[1:])))
+def has_operation(tree: Tree, name: str) -> bool:
+    """Whether the tree uses this function anywhere."""
+    return isinstance(tree, tuple) and (tree[0] == name or any(has_operation(each, name) for each in tree[1:]))

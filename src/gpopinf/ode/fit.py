@@ -8,6 +8,7 @@ import numpy as np
 from gpopinf.core.findings import Finding
 from gpopinf.core.posterior import Posterior
 from gpopinf.ode.diagnosis import POOR_FIT, diagnose, relative_miss
+from gpopinf.ode.evidence import Evidence, evidence_at
 from gpopinf.ode.laplace import fit_with_noise, root
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.model import FittedOde
@@ -18,7 +19,9 @@ from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.resampling import resample
 from gpopinf.ode.search import GpEstimates, search
 from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.progress import announce
 
+_MOST_SHOWN = 24
 _SMOOTH = 3.0  # gain in log likelihood over white noise, past which a GP's noise is believed
 _GP_NOISE = (1e-3, 0.3)  # beside a column's spread; outside this range the GP has interpolated, or given up
 _FEWEST_DEGREES = 3.0  # the least for which draws of a t distribution have a variance
@@ -33,6 +36,7 @@ class Estimate:
     solutions: list[Solution]  # the best first
     noise_sd: Array  # (columns,), RMS
     findings: list[Finding]
+    evidence: Evidence
 
 
 def fit_ode(
@@ -42,6 +46,7 @@ def fit_ode(
     gp_gains: Array,
     gp_noise: Array,
     seed: int,
+    quick: bool = False,
 ) -> Estimate:
     """`regression` is the paper's estimate of θ, if there is one. The GPs' figures are (experiments, columns)."""
     pieces, candidates = None, []
@@ -56,17 +61,35 @@ def fit_ode(
         miss = relative_miss(problem, problem.predict(candidates[0][None])[0])
         pieces = (pieces or fit_in_pieces(problem, seed)) if miss > POOR_FIT / 2 else None
         pieces = pieces if pieces and pieces.miss < miss / 2 else None
-    return estimate_from(problem, candidates, pieces, seed)
+    return estimate_from(problem, candidates, pieces, seed, quick)
 
 
-def estimate_from(problem: OdeProblem, candidates: Sequence[Array], pieces: Pieces | None, seed: int) -> Estimate:
+def estimate_from(
+    problem: OdeProblem, candidates: Sequence[Array], pieces: Pieces | None, seed: int, quick: bool = False
+) -> Estimate:
     """From rough optima, the best first; or else from a fit in `pieces`."""
-    findings = []
+    findings = [Finding("quick", {})] if quick else []
     if pieces:
         problem, candidates = pieces.problem, [pieces.x]
         count = sum(len(design.restarts) + 1 for design in problem.layout.designs)
         findings.append(Finding("pieces", {"count": count, "folding": pieces.folding}))
-    solutions = find_solutions(fit_with_noise(first_weights(problem), candidates[0]), candidates[1:], seed)
+    optimum = fit_with_noise(first_weights(problem), candidates[0])
+    if not quick:
+        show_best(problem, optimum.x)
+    return estimate_of(find_solutions(optimum, candidates[1:], seed, quick), findings, seed)
+
+
+def show_best(problem: OdeProblem, x: Array) -> None:
+    """Before the intervals, which may take far longer."""
+    count = min(problem.layout.parameter_count, _MOST_SHOWN)
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(problem.names[:count], x, strict=False))
+    announce(f"Best fit so far: {values}{', ...' * (count < problem.layout.parameter_count)}")
+
+
+def estimate_of(solutions: list[Solution], findings: list[Finding], seed: int) -> Estimate:
+    """The model that these solutions make together."""
+    problem = solutions[0].optimum.noise.likelihood.problem
+    in_pieces = any(len(design.restarts) for design in problem.layout.designs)
     optimum, uncertainty = solutions[0].optimum, solutions[0].uncertainty
     degrees_of_freedom = max(_FEWEST_DEGREES, float(np.median(uncertainty.degrees_of_freedom)))
     model = FittedOde(
@@ -78,11 +101,11 @@ def estimate_from(problem: OdeProblem, candidates: Sequence[Array], pieces: Piec
         degrees_of_freedom,
         (problem.lower, problem.upper),
         uncertainty.logarithmic,
-        None if pieces or _is_gaussian(solutions) else resample(solutions, degrees_of_freedom, seed),
+        None if in_pieces or _is_gaussian(solutions) else resample(solutions, degrees_of_freedom, seed),
     )
     variance = optimum.noise.likelihood.variance(optimum.predictions)
     noise_sd = np.sqrt(np.bincount(problem.column, variance) / np.bincount(problem.column))
-    return Estimate(model, solutions, noise_sd, findings + diagnose(solutions))
+    return Estimate(model, solutions, noise_sd, findings + diagnose(solutions), evidence_at(optimum))
 
 
 def _noise_cost(weights: Likelihood, gp_gains: Array, gp_noise: Array) -> float:
@@ -97,6 +120,8 @@ def _noise_cost(weights: Likelihood, gp_gains: Array, gp_noise: Array) -> float:
 
 def _is_gaussian(solutions: Sequence[Solution]) -> bool:
     best = solutions[0]
+    if best.quick:
+        return len(solutions) == 1
     used = np.flatnonzero(best.optimum.jacobian.any(axis=0))
     gaussian = best.uncertainty.interval(best.optimum.x)[:, used]
     alike = np.abs(best.limits[:, used] - gaussian) <= _NEARLY_GAUSSIAN * np.ptp(gaussian, axis=0)

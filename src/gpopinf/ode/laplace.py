@@ -1,11 +1,13 @@
 """The fit of an ODE to its measurements, and the Gaussian approximation about it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
 
 from gpopinf.ode.descent import fit_measurements
+from gpopinf.ode.differences import differing_parameters
 from gpopinf.ode.draws import draw_unknowns
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.noise import Noise, estimate_noise
@@ -16,6 +18,7 @@ _ROUNDS = 25
 _SETTLED = 0.01  # relative change in the noise
 _WIDEST = 2.0  # the standard deviation, beside its size, of an unknown that the data do not determine
 _CORRELATED = 3.3  # standard errors: chance passes this once in two thousand fits
+_ONE_EXPERIMENT = 0.8  # a quantity that has this share of its information from one experiment is that one's own
 _TEST_DRAWS = 64
 _FAITHFUL = 1.5  # the most by which Gaussian draws may raise χ², on average, beside what they should
 
@@ -27,7 +30,7 @@ class Optimum:
     x: Array
     predictions: Array
     residuals: Array
-    jacobian: Array  # of the residuals
+    jacobian: Array  # of the residuals, and then of the priors'
     informative: Array  # whether any unknown affects each measurement
     noise: Noise
 
@@ -36,12 +39,21 @@ class Optimum:
         """The fit at x, which is not improved."""
         predictions, jacobian = noise.likelihood.problem.linearise(x, fine=True)
         residuals, slopes = noise.likelihood.residuals(predictions)
-        return cls(x, predictions, residuals, slopes[:, None] * jacobian, _informative(jacobian), noise)
+        whole = np.vstack([slopes[:, None] * jacobian, noise.likelihood.problem.priors.jacobian(x)])
+        return cls(x, predictions, residuals, whole, _informative(jacobian), noise)
 
     @property
     def cost(self) -> float:
-        """χ²."""
-        return float(self.residuals @ self.residuals)
+        """χ², with the priors' part."""
+        return float(self.residuals @ self.residuals + np.sum(self.noise.likelihood.problem.priors.at(self.x) ** 2))
+
+    @cached_property
+    def differing(self) -> list[str]:
+        """The shared parameters in which the experiments plainly differ, the plainest first."""
+        problem, count = self.noise.likelihood.problem, len(self.residuals)
+        if _is_exact(self):
+            return []
+        return differing_parameters(problem, self.residuals, self.jacobian[:count], self.informative)
 
 
 @dataclass(frozen=True)
@@ -70,12 +82,13 @@ def fit_with_noise(weights: Likelihood, start: Array) -> Optimum:
         predictions, jacobian = problem.linearise(x, fine=True)
         if not (np.isfinite(predictions).all() and np.isfinite(jacobian).all()):
             raise FitError("the best fit found cannot be integrated accurately. Give the parameters guesses or bounds.")
-        leverage = _leverage(weights.residuals(predictions)[1][:, None] * jacobian)
+        whole = np.vstack([weights.residuals(predictions)[1][:, None] * jacobian, problem.priors.jacobian(x)])
+        leverage = _leverage(whole)[: len(predictions)]
         noise = estimate_noise(weights, predictions, leverage, _informative(jacobian))
         new = noise.likelihood
         change = np.log(new.variance(predictions).clip(1e-300) / weights.variance(predictions).clip(1e-300)) / 2
-        # One factor on all the noise changes no fit, unless a value is censored.
-        if (np.abs(change).max() if len(new.censored) else np.ptp(change)) < _SETTLED:
+        # One factor on all the noise changes no fit, unless a value is censored or there is a prior.
+        if (np.abs(change).max() if len(new.censored) or len(problem.priors) else np.ptp(change)) < _SETTLED:
             break
         damping = 0.3 if turn else 0.0  # weights and fit can chase each other
         weights = Likelihood(problem, new.sd * (weights.sd / new.sd) ** damping, new.size)
@@ -108,10 +121,11 @@ def allowances(optimum: Optimum, curvature: Array, persistence: float, gradients
     """For quantities with these `gradients`, (n, unknowns): a factor on each one's sd, and its degrees of freedom.
 
     The first is Meier's, for weights that were themselves estimated, times that for correlated residuals.
-    The second is Satterthwaite's.
+    The second is Satterthwaite's. Where the experiments differ, they are the units of a sandwich estimate instead.
     """
     noise, directions = optimum.noise, curvature @ gradients.T
-    pulls = (optimum.jacobian @ directions) ** 2
+    influence, of_priors = np.split(optimum.jacobian @ directions, [len(optimum.residuals)])
+    pulls = influence**2
     shares = np.array([pulls[noise.group == k].sum(axis=0) for k in range(len(noise.degrees_of_freedom))])
     totals = shares.sum(axis=0)
     # A quantity that the data do not touch has no shares, and takes those of the measurements.
@@ -120,7 +134,19 @@ def allowances(optimum: Optimum, curvature: Array, persistence: float, gradients
     )
     degrees_of_freedom = np.clip(1 / ((shares**2).T @ (1 / noise.degrees_of_freedom)), 1, 1e6)
     meier = 1 + 4 * (shares * (1 - shares)).T @ (1 / np.maximum(noise.degrees_of_freedom, 2))
-    return np.sqrt(meier * (1 + persistence) / (1 - persistence)), degrees_of_freedom
+    widening = meier * (1 + persistence) / (1 - persistence)
+    if optimum.differing:
+        experiment = noise.likelihood.problem.experiment
+        scores, weights = np.zeros((2, count := experiment.max() + 1, len(gradients)))
+        np.add.at(scores, experiment, influence * optimum.residuals[:, None])
+        np.add.at(weights, experiment, pulls / np.where(totals > 0, totals, 1))
+        shared = weights.max(axis=0) < _ONE_EXPERIMENT
+        between = np.sum(scores**2 / np.maximum(1 - weights, 1 - _ONE_EXPERIMENT), axis=0) / np.maximum(totals, 1e-300)
+        widening = np.where(shared, np.maximum(meier, between), widening)
+        degrees_of_freedom = np.where(shared, np.minimum(degrees_of_freedom, count - 1), degrees_of_freedom)
+    # The part of a variance that is a prior's is known exactly.
+    known = np.sum(of_priors**2, axis=0) / np.maximum(totals + np.sum(of_priors**2, axis=0), 1e-300)
+    return np.sqrt(known + (1 - known) * widening), degrees_of_freedom / np.maximum(1 - known, 1e-3) ** 2
 
 
 def assess(optimum: Optimum, seed: int) -> Uncertainty:
@@ -156,10 +182,17 @@ def root(covariance: Array) -> Array:
     return sd[:, None] * (vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T
 
 
+def _is_exact(optimum: Optimum) -> bool:
+    """Whether what the fit leaves is only rounding."""
+    problem = optimum.noise.likelihood.problem
+    misses = (problem.values - optimum.predictions) / problem.column_size[problem.column]
+    return bool(np.sqrt(np.mean(misses**2)) < 1e-4)
+
+
 def _persistence(optimum: Optimum) -> float:
     problem = optimum.noise.likelihood.problem
-    if np.sqrt(np.mean(((problem.values - optimum.predictions) / problem.column_size[problem.column]) ** 2)) < 1e-4:
-        return 0.0  # exact data: what is left is rounding
+    if _is_exact(optimum):
+        return 0.0
     used = optimum.informative & (problem.sides == 0)
     residuals, (before, after) = optimum.residuals * used, problem.neighbours
     correlation = residuals[before] @ residuals[after] / (residuals @ residuals or 1.0)

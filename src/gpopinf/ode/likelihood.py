@@ -65,15 +65,16 @@ class Likelihood:
         return misses, slopes
 
     def linearise(self, x: Array, *, fine: bool = True, reach: float = np.inf) -> tuple[Array, Array]:
-        """r(x), (measurements,), and ∂r/∂x, (measurements, unknowns)."""
+        """r(x), (measurements + priors,), and ∂r/∂x, (measurements + priors, unknowns)."""
         predictions, jacobian = self.problem.linearise(x, fine=fine, reach=reach)
         residuals, slopes = self.residuals(predictions)
-        return residuals, slopes[:, None] * jacobian
+        priors = self.problem.priors
+        return np.append(residuals, priors.at(x)), np.vstack([slopes[:, None] * jacobian, priors.jacobian(x)])
 
     def at(self, x: Array, *, fine: bool = True) -> Array:
-        """r, (draws, measurements), for x, (draws, unknowns). It is ∞ where the integration failed."""
+        """r, (draws, measurements + priors), for x, (draws, unknowns). It is ∞ where the integration failed."""
         with np.errstate(all="ignore"):
-            residuals = self.residuals(self.problem.predict(x, fine=fine))[0]
+            residuals = np.hstack([self.residuals(self.problem.predict(x, fine=fine))[0], self.problem.priors.at(x)])
         return np.where(np.abs(residuals) < 1e100, residuals, np.inf)
 
     def cost(self, x: Array, *, fine: bool = True) -> Array:

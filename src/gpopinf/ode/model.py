@@ -71,7 +71,14 @@ class OdeModel(ABC):
             design = replace(design, doses=scenario.doses)
         if not scenario.continues or scenario.parameters.size:
             design = replace(design, restarts=np.zeros(0))
-        course = Course(self.ode, self.layout, scenario.trajectory, design, self.ode.field(scenario.inputs))
+        course = Course(
+            self.ode,
+            self.layout,
+            scenario.trajectory,
+            design,
+            self.ode.field(scenario.inputs),
+            (self.state_size, self.span),
+        )
         start = self._start(x, course)
         if scenario.start is not None:
             start = np.where(np.isnan(scenario.start.values[0]), start, scenario.start.values[0])

@@ -8,13 +8,15 @@ import numpy as np
 from gpopinf.ode.descent import fit_measurements
 from gpopinf.ode.laplace import Optimum, Uncertainty, assess, fit_with_noise
 from gpopinf.ode.likelihood import Likelihood
-from gpopinf.ode.profiles import Profile, profile_all
+from gpopinf.ode.mirrors import distance_from_guesses
+from gpopinf.ode.profiles import Profile, gaussian_profiles, profile_all
 from gpopinf.ode.quantities import quantities_of
 from gpopinf.runtime.arrays import Array
 
 _MOST_OPTIMA, _MOST_POLISHED = 6, 10
 _WORTH_POLISHING = 10.0  # Δχ² of a search's rough optimum, in 95% points
 _BETTER = 0.1  # a profile that gains this share of its 95% point has found a better optimum
+_TIE = 0.1  # in χ²
 _FRESH_STARTS = 3
 _LOPSIDED = 3.0  # an interval that reaches this much further on one side is near to being open
 
@@ -26,12 +28,15 @@ class Solution:
     optimum: Optimum
     uncertainty: Uncertainty
     profiles: list[Profile]
+    quick: bool = False  # whether they are only the Gaussian approximation
 
     @classmethod
-    def about(cls, optimum: Optimum, seed: int) -> "Solution":
+    def about(cls, optimum: Optimum, seed: int, quick: bool = False) -> "Solution":
         """With its Gaussian approximation and its profiles."""
         uncertainty, quantities = assess(optimum, seed), quantities_of(optimum.noise.likelihood.problem)
-        return cls(optimum, uncertainty, profile_all(quantities, optimum, uncertainty))
+        return cls(
+            optimum, uncertainty, (gaussian_profiles if quick else profile_all)(quantities, optimum, uncertainty), quick
+        )
 
     @property
     def limits(self) -> Array:
@@ -51,10 +56,13 @@ class Solution:
         return bool((near | ((lower <= x[:count]) & (x[:count] <= upper))).all())
 
 
-def find_solutions(optimum: Optimum, candidates: Sequence[Array], seed: int) -> list[Solution]:
-    """`optimum` or a better one, and then those near the `candidates` that are distinct from it and as good."""
+def find_solutions(optimum: Optimum, candidates: Sequence[Array], seed: int, quick: bool) -> list[Solution]:
+    """`optimum` or a better one, and those near the `candidates` that are distinct from it and as good.
+
+    Of any that tie, the one nearest the guesses comes first.
+    """
     for _ in range(_FRESH_STARTS):
-        best = _most_open(Solution.about(optimum, seed), seed)
+        best = _most_open(Solution.about(optimum, seed, quick), seed)
         optimum, likelihood = best.optimum, best.optimum.noise.likelihood
         solutions = [best, *_rivals(best, likelihood, candidates, seed)]
         nodes = [node for solution in solutions for profile in solution.profiles for node in profile.nodes]
@@ -62,14 +70,16 @@ def find_solutions(optimum: Optimum, candidates: Sequence[Array], seed: int) -> 
         if lowest.cost > optimum.cost - _BETTER * best.threshold:
             break
         candidates, optimum = [optimum.x, *candidates], fit_with_noise(likelihood, lowest.x)
-    return solutions
+    tied = [each for each in solutions if each.optimum.cost < best.optimum.cost + _TIE]
+    first = min(tied, key=lambda each: distance_from_guesses(likelihood.problem, each.optimum.x))
+    return [first, *(each for each in solutions if each is not first)]
 
 
 def _most_open(solution: Solution, seed: int) -> Solution:
     """A limit must not rest on a shape of noise that is in doubt: if a simple one leaves it open, that one is used."""
     noise, reach = solution.optimum.noise, np.abs(solution.limits - [each.value for each in solution.profiles])
     lopsided = np.isfinite(reach).all(axis=0) & (reach.max(axis=0) > _LOPSIDED * reach.min(axis=0))
-    if noise.simplest is None or not (lopsided & reach.all(axis=0)).any():
+    if solution.quick or noise.simplest is None or not (lopsided & reach.all(axis=0)).any():
         return solution
     noise = replace(noise, likelihood=replace(noise.likelihood, sd=noise.simplest))
     x = fit_measurements(noise.likelihood, solution.optimum.x, fine=True)[0]
@@ -90,5 +100,5 @@ def _rivals(best: Solution, likelihood: Likelihood, candidates: Sequence[Array],
         if is_new(start) and likelihood.cost(start[None])[0] < best.optimum.cost + _WORTH_POLISHING * best.threshold:
             (x, cost), polished = fit_measurements(likelihood, start, fine=True), polished + 1
             if cost < best.optimum.cost + best.threshold and is_new(x):
-                found.append(Solution.about(Optimum.at(x, best.optimum.noise), seed))
+                found.append(Solution.about(Optimum.at(x, best.optimum.noise), seed, best.quick))
     return found[1:]

@@ -125,7 +125,7 @@ def _marched(pieces: OdeProblem, opening: Array) -> Array:
             def residuals(start: Array, places: Array = places, rows: Array = rows) -> tuple[Array, Array]:
                 x[places] = start
                 values, jacobian = weights.linearise(x, fine=False, reach=pieces.elapsed[rows].max() * (1 + 1e-9))
-                return values[rows], jacobian[rows][:, places]
+                return values[pieces.with_priors(rows)], jacobian[pieces.with_priors(rows)][:, places]
 
             bounds = pieces.lower[places], pieces.upper[places]
             x[places] = descend(residuals, x[places], pieces.scale[places], bounds, 1e-3, 15)[0]

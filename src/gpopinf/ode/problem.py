@@ -8,6 +8,7 @@ import numpy as np
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.ode.course import FLOOR, Course, ode_control
 from gpopinf.ode.design import Design, Layout
+from gpopinf.ode.priors import Priors
 from gpopinf.ode.scales import guess_scales
 from gpopinf.ode.system import Ode
 from gpopinf.runtime.arrays import Array
@@ -37,9 +38,7 @@ class OdeProblem:
         self.layout = layout = Layout(parsed, [each.design for each in experiments])
         self.names, self.unknowns = layout.names, layout.unknowns
         self.lower, self.upper = np.array([unknown.bounds for unknown in self.unknowns]).T
-        self.courses = [
-            Course(ode, layout, k, each.design, ode.field(each.data.inputs)) for k, each in enumerate(experiments)
-        ]
+        self.priors = Priors([unknown.prior for unknown in self.unknowns])
         # Each experiment is solved at its start too, from which the first increase is counted.
         self._times = [np.append(each.design.start, each.data.times) for each in experiments]
         self._inputs = [each.data.inputs(times) for each, times in zip(experiments, self._times, strict=True)]
@@ -71,6 +70,10 @@ class OdeProblem:
         self.column_spread = np.maximum(np.nanstd(table, axis=0), 0.05 * self.column_size)
         self.state_size = np.array([scales[state] for state in parsed.states])
         self.scale = np.array([scales[source] for source in layout.sources])
+        self.courses = [
+            Course(ode, layout, k, each.design, ode.field(each.data.inputs), (self.state_size, self.span))
+            for k, each in enumerate(experiments)
+        ]
         smallest = (self.values / self.column_size[self.column])[self.kinds[self.column] == "log-normal"]
         self._controls = [
             ode_control(self.state_size, self.span, integrator, fine, smallest.min(initial=FLOOR))
@@ -82,18 +85,22 @@ class OdeProblem:
         tables = [
             (parsed.inputs, [each.data.inputs.values for each in self.experiments]),
             (parsed.conditions, [each.conditions for each in designs]),
-            (parsed.spec.dose_columns, [each.doses[:, 1:] for each in designs]),
+            (parsed.spec.dose_columns, [each.doses[:, 1:-1] for each in designs]),
         ]
         sizes: dict[str, float] = {}
         for names, arrays in tables:
             sizes |= dict(zip(names, np.abs(np.vstack(arrays)).max(axis=0, initial=0).tolist(), strict=True))
-        sizes |= {name: abs(unknown.guess) for name, unknown in parsed.spec.parameters.items() if unknown.guess}
+        sizes |= {name: abs(each.expected) for name, each in parsed.spec.parameters.items() if each.expected}
         for state, value in parsed.initial_of(0).items():
             if (column := parsed.column_of(state)) is not None:
                 sizes[state] = float(column_size[column])
             elif isinstance(value, float):
                 sizes[state] = abs(value)
         return guess_scales(parsed, sizes, column_size.tolist(), self.span)
+
+    def with_priors(self, rows: Array) -> Array:
+        """A choice of the measurements, (measurements,), as one of the residuals, of which the priors' come last."""
+        return np.append(rows, np.ones(len(self.priors), dtype=bool))
 
     def _differenced(self, flat: Array) -> Array:
         """Along the first axis, in place. A series' first value stays as it is."""
@@ -113,8 +120,13 @@ class OdeProblem:
             tables.append(self.ode.observe.of_draws(times, states, inputs, theta)[:, 1:])
         return self._differenced(np.concatenate(tables, axis=1)[:, self._seen].T).T
 
-    def linearise(self, x: Array, *, fine: bool = False, reach: float = np.inf) -> tuple[Array, Array]:
-        """The predictions at x, and their Jacobian, (measurements, unknowns). NaN past `reach` from each start."""
+    def linearise(
+        self, x: Array, *, fine: bool = False, reach: float = np.inf, own: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The predictions at x, and their Jacobian, (measurements, unknowns). NaN past `reach` from each start.
+
+        With `own`, (experiments, n), each experiment's rows have only those n columns.
+        """
         predictions, jacobians = [], []
         for k, course in enumerate(self.courses):
             times, inputs = np.minimum(self._times[k], course.design.start + reach), self._inputs[k]
@@ -128,7 +140,8 @@ class OdeProblem:
             observed, by_state, direct = self.ode.observe(times, states, inputs, theta)
             observed[times < self._times[k]] = np.nan
             predictions.append(observed[1:])
-            jacobians.append((by_state @ by_x + self.layout.by_unknowns(k, direct))[1:])
+            columns = slice(None) if own is None else own[k]
+            jacobians.append((by_state @ by_x[..., columns] + self.layout.by_unknowns(k, direct)[..., columns])[1:])
         flat = np.concatenate(predictions)[self._seen], np.concatenate(jacobians)[self._seen]
         return self._differenced(flat[0]), self._differenced(flat[1])
 

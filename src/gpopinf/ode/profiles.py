@@ -22,6 +22,7 @@ _GAUSSIAN = 0.04  # if τ is this near 1 at both Gaussian limits, nothing is ref
 _NEARLY_GAUSSIAN, _AT_LIMIT = 0.12, 0.04  # how near 1 the first refit's τ, or a later one's, ends a walk
 _OPEN = 1e6, 1e3  # an interval is open past this many times a quantity's scale, and this many times its estimate
 _OPEN_AT_FAILURE = 30.0  # or past this many times both, if the equations cannot be solved further out
+_VANISHED = 1e-50  # of an unknown's scale
 _LONGEST_STEP = 2.0  # in the natural logarithm of a quantity
 _MOST_REFITS = 60  # on each side
 _TAIL, _TAIL_REFITS, _COARSEST = 1.45, 4, 0.25  # draws need nodes out to this τ, three sigmas, and this close in τ
@@ -49,6 +50,12 @@ class Profile:
     upper: float
     threshold: float  # Δχ² at the limits
     nodes: list[Node]  # by value
+
+
+def gaussian_profiles(quantities: Sequence[Quantity], optimum: Optimum, uncertainty: Uncertainty) -> list[Profile]:
+    """The limits of the Gaussian approximation, for which nothing is refitted."""
+    limits = uncertainty.interval(optimum.x)
+    return [_Walker(quantity, optimum, uncertainty).approximate(limits) for quantity in quantities]
 
 
 def profile_all(quantities: Sequence[Quantity], optimum: Optimum, uncertainty: Uncertainty) -> list[Profile]:
@@ -119,6 +126,13 @@ class _Walker:
         line, curve = x + shift, np.where(small, x * np.exp(small * shift / np.where(x == 0, 1, x)), x + shift)
         forms = np.stack([line, curve, np.where(own, line, curve), np.where(own, curve, line)], axis=1)
         return np.clip(forms, self.problem.lower, self.problem.upper)
+
+    def approximate(self, limits: Array) -> Profile:
+        """`limits`, (2, unknowns), are the unknowns' own. A derived quantity's are by the delta method."""
+        index = self.quantity.index
+        own = self.best.value + self.reach * np.array([-1, 1]) if index is None else limits[:, index]
+        lower, upper = self.bounds if self.idle else np.clip(own, *self.bounds)
+        return self._profile(lower, upper, [])
 
     def gaussian(self, trials: Array, costs: Array) -> Profile | None:
         """The profile, if χ² at those limits is what the Gaussian says; or if there is nothing to walk along."""
@@ -237,6 +251,8 @@ class _Walker:
                 outside = None if retry else outside
                 step = min(moved * np.clip(left, 0.1, 3), _LONGEST_STEP)
         far = abs(last.value) > _OPEN_AT_FAILURE * max(self.scale, abs(self.best.value))
+        # An unknown that makes up for this one may have run out of digits, as the start of a sudden rise does.
+        far |= bool(((last.x != 0) & (np.abs(last.x) < _VANISHED * self.problem.scale)).any())
         return bound if far or outside is None else outside.value
 
     def _fill(self, sign: int, nodes: list[Node]) -> None:

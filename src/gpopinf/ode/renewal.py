@@ -24,7 +24,7 @@ def carried_on(problem: OdeProblem, x: Array, new: Array) -> Array | None:
 
             def residuals(trial: Array, rows: Array = rows) -> tuple[Array, Array]:
                 values, jacobian = weights.linearise(trial, fine=False, reach=problem.elapsed[rows].max() * (1 + 1e-9))
-                return values[rows], jacobian[rows]
+                return values[problem.with_priors(rows)], jacobian[problem.with_priors(rows)]
 
             x = descend(residuals, x, problem.scale, bounds, 1e-3, 15)[0]
         x = fit_measurements(weights, x)[0]

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpopinf.core.posterior import Stream, paired_normal
+from gpopinf.ode.draws import draw_unknowns
+from gpopinf.ode.laplace import root
 from gpopinf.ode.optima import Solution
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
@@ -29,9 +31,15 @@ def resample(solutions: Sequence[Solution], degrees_of_freedom: float, seed: int
     parts = []
     for solution, count in zip(solutions, np.ceil(_DRAWS * weights / weights.sum()).astype(int), strict=True):
         variance = widening * degrees_of_freedom / generator.chisquare(degrees_of_freedom, (count, 1))
-        noise = np.sqrt(variance) * paired_normal(generator, count, len(solution.optimum.residuals))
-        parts.append(_refitted(solution, noise, generator))
+        noise = np.sqrt(variance) * paired_normal(generator, count, len(solution.optimum.jacobian))
+        parts.append(_gaussian(solution, count, seed) if solution.quick else _refitted(solution, noise, generator))
     return np.vstack(parts)
+
+
+def _gaussian(solution: Solution, count: int, seed: int) -> Array:
+    problem, own = solution.optimum.noise.likelihood.problem, solution.uncertainty
+    freedom, bounds = float(np.median(own.degrees_of_freedom)), (problem.lower, problem.upper)
+    return draw_unknowns(solution.optimum.x, root(own.covariance), own.logarithmic, freedom, bounds, count, seed)
 
 
 def _refitted(solution: Solution, noise: Array, generator: np.random.Generator) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gpopinf.expressions import Tree
+from gpopinf.expressions import DELAY, Tree
 from gpopinf.ode.equations import TIME, ParsedEquations
 from gpopinf.runtime.arrays import Array
 
@@ -76,6 +76,9 @@ class _Balance:
             form += self.log_size(tree[1]) * (0.5 if tree[0] == "sqrt" else tree[2])
         elif tree[0] == "^":
             self.require(tree[2], form)
+            form = self.log_size(tree[1])
+        elif tree[0] == DELAY:
+            self.require(tree[2], self.log_size(TIME) - self.log_size(_TIMES_PER_SPAN))
             form = self.log_size(tree[1])
         elif tree[0] in ("step", "sign"):
             self.log_size(tree[1])

@@ -9,6 +9,7 @@ import numpy as np
 from gpopinf.core.posterior import Stream
 from gpopinf.ode.descent import descend, fit_measurements
 from gpopinf.ode.likelihood import Likelihood
+from gpopinf.ode.mirrors import mirrored
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError
@@ -66,9 +67,12 @@ def search(
         raise FitError(
             "the equations could not be integrated for any parameters tried. Check them and the initial state, "
             "or give each parameter a guess."
+            + " With `steady_start`, the states must also come to rest."
+            * problem.ode.settles
         )
     if regression is None:
         found += [fit_measurements(weights, start) for start in _exchanged(weights, found[0][0])]
+        found += [fit_measurements(weights, start) for start in mirrored(weights, found[0][0])]
     # Of optima that fit equally well, as ω and −ω do, the one with the fewest negative values comes first.
     tie = 1.001 * min(cost for _, cost in found) + 1e-8 * count
     found.sort(key=lambda pair: (max(pair[1], tie), np.sum(pair[0] < 0)))
@@ -102,7 +106,7 @@ def _fit_growing(weights: Likelihood, start: Array) -> tuple[Array, float]:
 
 def _default(problem: OdeProblem) -> tuple[Array, Array]:
     """Each unknown's guess, first measurement or scale, and whether it is one of the first two."""
-    x = np.array([np.nan if unknown.guess is None else unknown.guess for unknown in problem.unknowns])
+    x = np.array([np.nan if unknown.expected is None else unknown.expected for unknown in problem.unknowns])
     parsed = problem.ode.parsed
     for k, state, index in problem.layout.initials:
         own = (problem.experiment == k) & (problem.column == parsed.column_of(parsed.states[state]))
@@ -117,7 +121,7 @@ def _informed_starts(
     problem: OdeProblem, regression: Array | None, estimates: Sequence[GpEstimates], generator: np.random.Generator
 ) -> Iterator[Array]:
     default, count = _default(problem)[0], problem.layout.parameter_count
-    if any(unknown.guess is not None for unknown in problem.unknowns):
+    if any(unknown.expected is not None for unknown in problem.unknowns):
         yield default
     if not estimates:
         return
@@ -170,6 +174,6 @@ def _promising(weights: Likelihood, generator: np.random.Generator, count: int) 
     problem = weights.problem
     population = _sample(problem, generator, int(np.clip(1e7 // len(weights.sd), 64, count)))
     misses = np.minimum(np.log1p(weights.at(population, fine=False) ** 2), 1e3)
-    early = problem.elapsed <= np.quantile(problem.elapsed, 1 / 3)
+    early = problem.with_priors(problem.elapsed <= np.quantile(problem.elapsed, 1 / 3))
     order = np.column_stack([np.argsort(misses[:, early].sum(axis=1)), np.argsort(misses.sum(axis=1))]).ravel()
     return population[list(dict.fromkeys(order.tolist()))]

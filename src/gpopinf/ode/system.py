@@ -9,8 +9,9 @@ import sympy
 
 from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
-from gpopinf.expressions import Tree
-from gpopinf.ode.equations import TIME, ParsedEquations, Unknown
+from gpopinf.expressions import DELAY, Tree
+from gpopinf.ode.delays import undelayed, written_out
+from gpopinf.ode.equations import TIME, ParsedEquations, Unknown, has_operation
 from gpopinf.ode.symbolic import Program, switches_in, to_sympy
 from gpopinf.runtime.arrays import Array
 
@@ -33,6 +34,12 @@ class Function:
         """The values, their Jacobians by q and by θ, and then `more`."""
         derivatives = [value.diff(x) for by in (self.q, self.theta) for value in self.expressions for x in by]
         return Program(self._arguments, [*self.expressions, *derivatives, *more], early=len(self.expressions))
+
+    def with_switches(self) -> tuple[Program, int]:
+        """The program of a right-hand side, as `Field` describes it, and the number of its switches."""
+        switches = switches_in(self.expressions)
+        more = [part for g in switches for part in (g, *(g.diff(x) for x in (*self.q, *self.theta)))]
+        return self.program(more), len(switches)
 
     @cached_property
     def _with_jacobians(self) -> Program:
@@ -68,7 +75,7 @@ class Ode:
 
     def __init__(self, parsed: ParsedEquations) -> None:
         self.parsed, states = parsed, parsed.states
-        self.rates = Function(parsed.rates, parsed, states)
+        self.rates = Function([undelayed(rate) for rate in parsed.rates], parsed, states)
         self.totals = Function([each.total for each in parsed.increases], parsed, states)  # of which d is the rise
         self.observe = Function(parsed.observed, parsed, [*states, *(each.name for each in parsed.increases)])
         self.jumps = Function(parsed.jumps, parsed, parsed.spec.dose_columns)  # of a dose's row, in place of q
@@ -78,9 +85,9 @@ class Ode:
             Function([0.0 if isinstance(value, Unknown) else value for value in entry.values()], parsed, [])
             for entry in parsed.initial_states
         ]
-        switches = switches_in(self.rates.expressions)
-        more = [part for g in switches for part in (g, *(g.diff(x) for x in (*self.rates.q, *self.rates.theta)))]
-        self._program, self._switches = self.rates.program(more), len(switches)
+        self._resets = [Function(list(entry.values()), parsed, []) for entry in parsed.resets or [{}]]
+        self.settles, self.has_delays = bool(parsed.spec.steady_start), has_operation(("+", *parsed.rates), DELAY)
+        self._programs: dict[Any, tuple[Program, int]] = {}
 
     def nonlinear_parameters(self) -> list[str]:
         """Those in which f is not linear."""
@@ -111,9 +118,39 @@ class Ode:
 
     def field(self, signal: Signal) -> Field:
         """The right-hand side under these inputs, for the kernels."""
-        program = self._program
-        code = program.code, program.early_code, program.constants, program.outputs
-        return Field(False, *code, *signal.tables(), self._switches)
+        parsed = self.parsed
+        key = (signal.times.tobytes(), signal.values.tobytes()) if self.has_delays else None
+        if key not in self._programs:
+            rates = self.rates
+            if self.has_delays:
+                rates = Function(
+                    [written_out(rate, signal, parsed.inputs) for rate in parsed.rates], parsed, parsed.states
+                )
+            self._programs[key] = rates.with_switches()
+        return _field(*self._programs[key], signal)
+
+    def frozen_field(self, time: float, inputs: Array) -> Field:
+        """The right-hand side with the time and the inputs, (p,), held at these values."""
+        if time not in self._programs:
+            rates = [_at_time(undelayed(rate), float(time)) for rate in self.parsed.rates]
+            self._programs[time] = Function(rates, self.parsed, self.parsed.states).with_switches()
+        return _field(*self._programs[time], Signal(np.array([0.0, 1.0]), np.tile(inputs, (2, 1))))
+
+    def reset(self, experiment: int) -> tuple[list[int], Function]:
+        """The states that are set anew after a steady start, and their values."""
+        k = experiment if len(self._resets) > 1 else 0
+        return [self.parsed.states.index(name) for name in (self.parsed.resets or [{}])[k]], self._resets[k]
+
+
+def _field(program: Program, switches: int, signal: Signal) -> Field:
+    code = program.code, program.early_code, program.constants, program.outputs
+    return Field(False, *code, *signal.tables(), switches)
+
+
+def _at_time(tree: Tree, time: float) -> Tree:
+    if isinstance(tree, tuple):
+        return (tree[0], *(_at_time(operand, time) for operand in tree[1:]))
+    return time if tree == TIME else tree
 
 
 def _is_nonlinear(rate: Any, symbol: Any, parameters: Sequence[Any]) -> bool:

@@ -1,6 +1,6 @@
 """The settings of `estimate` alone."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from gpopinf.options.kinds import Texts
 from gpopinf.options.option import Group, Option
@@ -23,3 +23,7 @@ class OdeEstimation(Group):
             repeat=True,
         ),
     ] = []
+    intervals: Annotated[
+        Literal["profile", "quick"],
+        Option("profile|quick", "limits from the profile likelihood, or from its Gaussian approximation"),
+    ] = "profile"

@@ -22,6 +22,8 @@ from gpopinf.settings import WindowSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.ode.measurements import check_measurements
 
+_STRAY, _ABSURD = 1e3, 1e5  # a gap beside the span of all the other times: warned of, and refused
+
 
 def tabulate(
     observations: xr.Dataset, equations: Equations, settings: WindowSettings, doses: Sequence[Any] = ()
@@ -47,6 +49,8 @@ def tabulate(
     columns = _columns(window, equations)
     if len(equations.initial) not in (1, count):
         raise InputError(f"`initial` has {len(equations.initial)} entries for {count} data file(s) or group(s).")
+    if isinstance(equations.steady_start, list) and len(equations.steady_start) not in (0, 1, count):
+        raise InputError(f"`steady_start` has {len(equations.steady_start)} entries for {count} experiment(s).")
     parsed = ParsedEquations(equations, input_names(window), list(columns), list(conditions))
 
     dataset = series_dataset(np.column_stack([window[name].values for name in columns.values()]).astype(float), window)
@@ -61,6 +65,7 @@ def tabulate(
     units = {name: window[column].attrs.get("units") for name, column in columns.items()}
     set_json(dataset, equations=equations.model_dump(), columns=list(columns), column_units=units, experiments=entries)
     dataset["start_time"] = ("trajectory", _start_times(dataset, parsed, schedules))
+    _check_times(dataset)
     check_measurements(dataset, parsed)
     _check_enough(dataset, parsed)
     _note_gaps(dataset, observations, [list(columns.values())[each.column] for each in parsed.increases])
@@ -147,9 +152,23 @@ def _start_times(dataset: xr.Dataset, parsed: ParsedEquations, schedules: list[A
     return starts
 
 
+def _check_times(dataset: xr.Dataset) -> None:
+    """One mistyped time would make every solution run on for ages."""
+    for times in (np.unique(each.times) for each in trajectories_of(dataset)):
+        for lone, others in ((times[-1], times[:-1]), (times[0], times[1:])) if len(times) > 3 else ():
+            ratio = np.abs(others - lone).min() / np.ptp(others)
+            if ratio > _ABSURD:
+                raise InputError(
+                    f"the time {Clock.of(dataset).label(lone)} lies {ratio:.2g} times as far from the others as they "
+                    "span. Correct it, or leave its row out."
+                )
+            if ratio > _STRAY:
+                record(dataset, Finding("stray_time", {"time": lone, "ratio": ratio}))
+
+
 def _check_enough(dataset: xr.Dataset, parsed: ParsedEquations) -> None:
     unknowns, count = len(Layout(parsed, designs_of(dataset, parsed)).names), int(dataset["series"].count())
-    if count <= unknowns:
+    if count + sum(bool(each.prior) for each in parsed.spec.parameters.values()) <= unknowns:
         raise InputError(
             f"too few times: {count} measurement(s) cannot determine {unknowns} unknown(s) and the noise. "
             "More measurements than unknowns are needed."

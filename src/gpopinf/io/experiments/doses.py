@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.io.experiments.layout import IDENTIFIER
+from gpopinf.io.experiments.records import FOLLOWED, dose_rows, numbers_or_dots
 from gpopinf.io.experiments.sheet import Sheet, open_sheet
 from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.reading import describe_source
@@ -19,13 +20,13 @@ from gpopinf.settings import ReadSettings
 
 
 def read_doses(sources: Sequence[Any], spec: Equations, data: xr.Dataset, entries: list[dict[str, Any]]) -> list[Array]:
-    """For each experiment in `entries`: sorted rows of a time on the clock of `data`, and the dose's columns."""
+    """For each experiment in `entries`: sorted rows of a time on `data`'s clock, the dose's columns, a duration."""
     if sources and not spec.doses:
         raise InputError("--doses is given, but the model was estimated without `doses` in its equations.")
     if not sources:
         if spec.doses:
             raise InputError("the equations have `doses`. Give the table of their times and sizes with --doses.")
-        return [np.zeros((0, 1))] * len(entries)
+        return [np.zeros((0, 2))] * len(entries)
     if len(sources) not in (1, len(entries)):
         raise InputError(
             f"--doses is given {len(sources)} times for {len(entries)} experiments; give one, or one each."
@@ -64,13 +65,26 @@ def _read(
     for remark in times.remarks:
         warn(remark)
     moments = clock.numbers(times.values, sheet.source, times.attrs.get("units"))
-    rows, time = np.column_stack([moments, *map(sheet.table.numbers, columns)]), times.column
+    rows, time = np.column_stack([moments, *(numbers_or_dots(sheet, name) for name in columns)]), times.column
     if np.isinf(rows).any():
         raise InputError(f"--doses: {sheet.source} has a value that is infinite.")
     if by is None:
         _refuse_mixed(sheet, [name for name in names if name not in (time, *columns)])
-    given = ~np.isnan(rows[:, 1:]).all(axis=1) | (not columns)  # so the observations' own table can hold the doses
-    return sheet.source, np.nan_to_num(rows[given]), sheet.checked_labels(by)[given] if by else None
+    unused = [name for name in names if name not in (time, by, *columns) and name.upper() not in (*FOLLOWED, "SS")]
+    holds_data = any(
+        match(name, [*names, *(cell for each in unused for cell in set(sheet.columns[each]))]) for name in spec.columns
+    )
+    if (unused := [name for name in unused if not match(name, spec.conditions)]) and not holds_data:
+        warn(f"{sheet.source}: the doses do not use the column(s) {', '.join(map(repr, unused))}.")
+    doses, origin = dose_rows(sheet, rows, columns)
+    return sheet.source, doses, sheet.checked_labels(by)[origin] if by else None
+
+
+def own_doses(sources: Sequence[Any], spec: Equations, reading: ReadSettings) -> Sequence[Any]:
+    """The tables of measurements themselves, if they hold the columns of the doses; or else none."""
+    sheets = (open_sheet(source, reading) for source in sources)
+    holds = (sheet and all(match(name, list(sheet.columns)) for name in spec.dose_columns) for sheet in sheets)
+    return sources if spec.dose_columns and all(holds) else []
 
 
 def _refuse_mixed(sheet: Sheet, others: list[str]) -> None:

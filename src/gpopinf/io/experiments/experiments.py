@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpopinf.io.experiments.layout import found_in, point_out_unused, spread, stacked_by
+from gpopinf.io.experiments.layout import SUMMARY, found_in, point_out_unused, spread, stacked_by
+from gpopinf.io.experiments.records import only_measurements
 from gpopinf.io.experiments.sheet import Sheet, Times, open_sheet
 from gpopinf.io.files.store import set_json
 from gpopinf.io.observations.doubts import keeping_doubts
@@ -97,6 +98,7 @@ def _split(
     used = {column: name for column, name in found_in(sheet, [*wanted, *extras]).items() if column != times.column}
     if not (measured := [column for column, name in used.items() if name in wanted]):
         return [(source, {})]
+    as_read, sheet = sheet, only_measurements(sheet, measured, [*used, times.column, by or ""])
     if reading.variables is None:
         unused = [name for name in sheet.columns if name not in (*used, times.column, by)]
         point_out_unused(sheet, spec, [used[column] for column in measured], unused)
@@ -110,7 +112,7 @@ def _split(
             times = sheet.times([*taken, by], sheet.labels(by)) or times
     like_time = any(time_rank(name) is not None for name in used)  # such as a state T
     is_clock = sheet.table.kinds[times.column] == "clock" and times.values.dtype.kind == "f"
-    if not (by or long or like_time or is_clock or any(map(sheet.has_limits, measured))):
+    if not (by or long or sheet is not as_read or like_time or is_clock or any(map(sheet.has_limits, measured))):
         return [(source, {})]
     for remark in times.remarks:
         warn(remark)
@@ -137,4 +139,8 @@ def _parts(sheet: Sheet, times: Times, used: dict[str, str], measured: list[str]
     labels, filled = sheet.checked_labels(by), np.any([sheet.filled(name) for name in measured], axis=0)
     for row in np.flatnonzero((labels == "") & filled).tolist():
         raise InputError(f"{sheet.table.place(row)}: the row has no '{by}'. Give it in every row.")
-    return [(whole.isel({time: labels == label}), {"group": by, "value": label}) for label in pd.unique(labels[filled])]
+    names = list(pd.unique(labels[filled]))
+    if (totals := [name for name in names if SUMMARY.fullmatch(name)]) and len(totals) < len(names):
+        warn(f"{sheet.source}: rows whose '{by}' is {', '.join(map(repr, totals))} are left out, as a summary.")
+        names = [name for name in names if name not in totals]
+    return [(whole.isel({time: labels == label}), {"group": by, "value": label}) for label in names]

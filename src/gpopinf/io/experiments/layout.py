@@ -19,6 +19,7 @@ IDENTIFIER = re.compile(
     r"|experiment|exp|run|batch|trial|group)"
     r"[ _.]?(id|no|nr|number)?"
 )
+SUMMARY = re.compile(r"(?i)((grand|sub)[ -]?)?totals?:?|sum|mean|average|median|overall")
 _ERROR = re.compile(
     r"(?i)(.*?)[ _.]*(sd|std|stdev|se|sem|sigma|err|error|uncertainty)|(?:sd|std|se|sigma|err)[ _.]+(.*)"
 )

@@ -31,7 +31,7 @@ def ode_of(dataset: xr.Dataset) -> Ode:
 
 def designs_of(dataset: xr.Dataset, parsed: ParsedEquations) -> list[Design]:
     """Each experiment's design. Plain files, one for each experiment, need no record of it."""
-    starts, width = dataset["start_time"].values, 1 + len(parsed.spec.dose_columns)
+    starts, width = dataset["start_time"].values, 2 + len(parsed.spec.dose_columns)
     if parsed.conditions or parsed.spec.doses:
         require(dataset, ["experiments"])
     return [
@@ -39,7 +39,9 @@ def designs_of(dataset: xr.Dataset, parsed: ParsedEquations) -> list[Design]:
             entry.get("label", f"file {k + 1}"),
             float(start),
             np.array([entry["conditions"][name] for name in parsed.conditions], dtype=float),
-            np.array(entry.get("doses", []), dtype=float).reshape(-1, width),
+            np.array([[*row, 0.0][:width] for row in entry.get("doses", [])]).reshape(
+                -1, width
+            ),  # once without durations
             np.array(entry.get("restarts", []), dtype=float),
         )
         for k, (start, entry) in enumerate(zip(starts, _entries(dataset), strict=True))

@@ -25,6 +25,11 @@ def _obstacle(gps: xr.Dataset) -> str | None:
     spec = parsed.spec
     unsupported = {
         "it has one value of each parameter, so it cannot do `each`": any(p.each for p in spec.parameters.values()),
+        "it has one value of each parameter, so it cannot do `varies`": spec.varying,
+        "it has no `prior`": any(p.prior for p in spec.parameters.values()),
+        "it has no `process_noise`": spec.process_noise,
+        "it has no `steady_start`": spec.steady_start,
+        "it cannot delay an input": ode.has_delays,
         "its GPs are smooth, so it cannot follow the jumps of `doses`": spec.doses,
         "it regresses on the states themselves, not on an increase": parsed.increases or spec.cumulated,
         "it cannot use a condition from a column; give it in --inputs": parsed.conditions,

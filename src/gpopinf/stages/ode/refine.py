@@ -33,7 +33,8 @@ def refine_ode(start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) 
         GpEstimates(*estimates_of(start, k), *(estimates_of(start, k, f"slope_{x}")[1] for x in ("estimate", "sd")))
         for k in range(len(problem.experiments) if "state_estimate" in start else 0)
     ]
-    estimate = fit_ode(problem, regression, estimates, gp_gains(start), start["gp_noise"].values, settings.seed)
+    quick = settings.intervals == "quick"
+    estimate = fit_ode(problem, regression, estimates, gp_gains(start), start["gp_noise"].values, settings.seed, quick)
     return with_estimate(start, series, estimate)
 
 
@@ -57,7 +58,7 @@ def with_estimate(start: xr.Dataset, series: xr.Dataset, estimate: Estimate) -> 
     }
     noise_sd = dict(zip(ode.parsed.columns, estimate.noise_sd, strict=True))
     set_json(model, **tables, optima=optima, profiles=curves, noise_sd=noise_sd, noise=_noise(best.optimum.noise))
-    set_json(model, noise_variance=_noise_variance(best.optimum))
+    set_json(model, noise_variance=_noise_variance(best.optimum), criteria=estimate.evidence.criteria())
     record(model, *estimate.findings)
     return model
 

@@ -5,6 +5,7 @@ _WIDENED = "The intervals are widened for it"
 CHOICES = {
     "pieces": "{count} pieces, each with its own start: the model is chaotic, and an error grows e-fold in "
     "{folding:duration}, so no one trajectory can follow the record",
+    "quick": "the intervals are the Gaussian approximation, without profiles",
     "censored": "{count} values of {name} are only limits, and count as lying beyond them",
 }
 _BLOW_UP = "Forecast less far ahead, put bounds on the parameters, or check the equations."
@@ -28,9 +29,13 @@ WARNINGS = {
     "cumulated": "{names} looks cumulated: it never falls, and its errors carry over from row to row, so the intervals "
     "are too narrow. If it is a running total, add `cumulated: [{names}]` to fit its increments, with "
     "`noise: poisson` or `negative-binomial` if they are counts.",
-    "experiments_differ": "the experiments differ by more than the shared parameters allow, so the residuals are not "
-    "independent (autocorrelation {correlation:.2f}). " + _WIDENED + ". Give a parameter `each: true`, or use a "
+    "experiments_differ": "the experiments differ by more than the shared parameters allow, most plainly in {name}. "
+    + _WIDENED
+    + ". Give {name} `varies: true` for a typical value and a spread, or `each: true`; or use a "
     "column of conditions.",
+    "vague": "the data say little about {names}, so a Gaussian interval may be far too narrow. "
+    "Use --intervals profile.",
+    "stray_time": "the time {time:time} lies {ratio:.2g} times as far from the others as they span. Check it.",
     "dose_at_sample": "a measurement at {time:time} coincides with a dose, and is taken as made just before it. "
     "If it was made after, give it a slightly later time.",
     "increase_gap": "{name} has no value at {time:time}, so its next value is taken as the increase since its last. "
@@ -41,7 +46,8 @@ WARNINGS = {
     "inputs_are_lines": "the input {names} is taken as a line from each row to the next. If its rows are doses, use "
     "`doses` in the equations, and --doses.",
     "correlated_residuals": "the residuals are not independent (autocorrelation {correlation:.2f}), so the equations "
-    "or the initial state may not describe the data. The intervals are widened for it; see `gpopinf plot`.",
+    "or the initial state may not describe the data. The intervals are widened for it; see `gpopinf plot`. "
+    "If the states themselves fluctuate, list them under `process_noise`.",
     "rival": "the data cannot separate this solution from another, with {values}. The intervals reach over both; "
     "rule one out with bounds.",
     "partial_start": "--start has no value for {states}; the model's initial one is used.",

@@ -60,12 +60,13 @@ def update_equations(
     )
     new = added[np.nonzero(series["series"].notnull().values)[0]]
     earlier = model["posterior_mean"].values[0, : len(problem.names)]  # without the states at any restarts
+    quick = settings.get("intervals") == "quick"
     if (cut := fit_in_pieces(problem, seed, earlier)) and cut.miss <= POOR_FIT / 2:
-        estimate = estimate_from(problem, [], cut, seed)
+        estimate = estimate_from(problem, [], cut, seed, quick)
     elif (x := carried_on(problem, earlier, new)) is not None:
-        estimate = estimate_from(problem, [x], None, seed)
+        estimate = estimate_from(problem, [x], None, seed, quick)
     else:
-        estimate = fit_ode(problem, None, [], gp_gains(start), start["gp_noise"].values, seed)
+        estimate = fit_ode(problem, None, [], gp_gains(start), start["gp_noise"].values, seed, quick)
     updated = with_estimate(start, series, estimate)
     noise = np.array([get_json(model, "noise_sd").get(name, np.nan) for name in ode.parsed.columns])
     tables = (get_json(each, "parameters") for each in (model, updated))

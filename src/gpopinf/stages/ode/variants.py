@@ -27,6 +27,8 @@ class _Equations(Variant):
         spec = ode.parsed.spec
         if spec.doses:  # a GP cannot follow the jumps
             return None
+        if ode.has_delays or ode.settles or spec.varying:
+            return None
         shared = not ode.parsed.conditions and not any(parameter.each for parameter in spec.parameters.values())
         return Setup(ode, columns, linear=shared and not ode.nonlinear_parameters())
 
