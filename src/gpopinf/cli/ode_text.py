@@ -11,6 +11,10 @@ def estimates(summary: dict[str, Any]) -> list[str]:
     """The lines for the parameters, what is derived from them, any equally good fits, and the noise."""
     unit = f" (time in {summary['time_unit']})" if summary["time_unit"] else ""
     lines = [f"Parameters{unit}", *_intervals(summary["parameters"] | summary.get("initial_states", {}))]
+    if summary.get("spreads"):
+        lines += ["Spreads between experiments (sd; of the logarithm if positive)", *_intervals(summary["spreads"])]
+    if summary.get("process_noise"):
+        lines += ["Process noise (sd in a unit of time)", *_intervals(summary["process_noise"])]
     if summary.get("derived"):
         lines += ["Derived", *_intervals(summary["derived"])]
     if len(optima := summary.get("optima", [])) > 1:

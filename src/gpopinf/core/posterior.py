@@ -41,6 +41,10 @@ class Stream(IntEnum):
     SMOOTHING = 50
     COMPONENTS = 51
     SIZES = 52
+    POPULATION = 60
+    ODE_FLUCTUATIONS = 61
+    ODE_NOISY_PATHS = 62
+    ODE_STARTS = 63
 
     def generator(self, seed: int, *counters: int) -> np.random.Generator:
         """Independent of every other stream and of every other value of the `counters`."""

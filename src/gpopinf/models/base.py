@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -149,6 +150,11 @@ class Model(ABC):
         scenario = build_scenario(self, times, start, inputs, reading, experiment, doses)
         return scenario if parameters is None else replace(scenario, parameters=self.read_cases(parameters, reading))
 
+    @cached_property
+    def unseen(self) -> "Model":
+        """The model of a further member of its population."""
+        raise InputError("--new-experiment is for a model from `estimate` with a parameter that `varies`.")
+
     def read_cases(self, given: Any, reading: ReadSettings, flag: str = "--parameters") -> Array:
         """Values of its parameters: (p,) for one case, and (cases, p) for a table."""
         raise InputError(_NO_PARAMETERS)
@@ -168,14 +174,16 @@ class Model(ABC):
     def draw(self, scenario: Scenario, settings: PredictSettings) -> Forecast:
         """Draws that are right at each time alone, which is all that a band needs."""
         self._check_size(len(scenario.times), settings.draws)
-        drawn = self.fitted.draw(scenario, settings.draws, settings.seed, settings.integrator)
-        return self.forecast_type(self, scenario, drawn, settings)
+        model = self.unseen if settings.new_experiment else self
+        drawn = model.fitted.draw(scenario, settings.draws, settings.seed, settings.integrator)
+        return self.forecast_type(model, scenario, drawn, settings)
 
     def simulate(self, scenario: Scenario, settings: PredictSettings) -> Forecast:
         """Whole paths, with the model's own memory in time and space. At each time they agree with the band."""
         self._check_size(len(scenario.times), settings.draws)
-        drawn = self.fitted.simulate(scenario, settings.draws, settings.seed, settings.integrator)
-        return self.forecast_type(self, scenario, drawn, settings)
+        model = self.unseen if settings.new_experiment else self
+        drawn = model.fitted.simulate(scenario, settings.draws, settings.seed, settings.integrator)
+        return self.forecast_type(model, scenario, drawn, settings)
 
     def solved_at(self, scenario: Scenario, points: Array, draw: tuple[int, int] | None = None) -> Forecast:
         """One path for each row of `points`, (n, p): the mean; or, if it `is_cheap`, the `draw` (seed, number)."""

@@ -14,7 +14,7 @@ from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.observations import variable_names
 from gpopinf.io.parsing.names import match, netcdf_name
 from gpopinf.io.requests.parameters import is_one_case, read_rows
-from gpopinf.io.stored.ode import experiment_named, paper_ode_of, refined_ode_of
+from gpopinf.io.stored.ode import experiment_named, paper_ode_of, refined_ode_of, with_unseen_experiments
 from gpopinf.models.base import Forecast, Model
 from gpopinf.models.ode_forecast import STATE, SeriesForecast, forecast_names
 from gpopinf.ode.equations import ParsedEquations
@@ -24,7 +24,8 @@ from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import ColumnSearch, PredictSettings, ReadSettings
 
 _MOST_DRAWS = 1000
-_TABLES = ("parameters", "initial_states", "derived", "correlations", "optima", "noise_sd", "noise")
+_TABLES: tuple[str, ...] = ("parameters", "initial_states", "derived", "correlations", "optima", "noise_sd", "noise")
+_TABLES += ("spreads", "individuals", "process_noise")
 
 
 class EquationModel(Model):
@@ -51,6 +52,7 @@ class EquationModel(Model):
     def parameters(self) -> dict[str, tuple[float, float]]:
         """Each with its 95% interval; where that is open, the range of most draws."""
         table, draws = get_json(self.dataset, "parameters"), self.fitted.unknowns(1000, 0)
+        table = dict(list(table.items())[: self.fitted.layout.parameter_count])  # a PEtab problem's noise comes after
         limits = np.array([[each["lower"], each["upper"]] for each in table.values()], dtype=float)
         limits = np.where(np.isfinite(limits), limits, np.quantile(draws[:, : len(table)], [0.025, 0.975], axis=0).T)
         return {name: (low, high) for name, (low, high) in zip(table, limits.tolist(), strict=True)}
@@ -65,6 +67,15 @@ class EquationModel(Model):
         """As the equations have them."""
         parsed = self.fitted.ode.parsed
         return [*parsed.parameters, *parsed.conditions, *parsed.spec.constants]
+
+    @cached_property
+    def unseen(self) -> Model:
+        """It needs a parameter that varies."""
+        if not self.fitted.ode.parsed.spec.varying:
+            raise InputError(
+                "--new-experiment needs a population: give a parameter `varies: true`, and estimate again."
+            )
+        return EquationModel(with_unseen_experiments(self.dataset))
 
     def read_cases(self, given: Any, reading: ReadSettings, flag: str = "--parameters") -> Array:
         """Any of its parameters. One that each experiment has for itself is set in all of them."""
@@ -92,8 +103,7 @@ class EquationModel(Model):
         x, settings = self.fitted.posterior.mean[0], PredictSettings()
         if draw is not None:
             x = self._draws(draw[0])[draw[1] % _MOST_DRAWS]
-        x = np.tile(x, (len(points), 1))
-        x[:, : points.shape[1]] = np.where(np.isnan(points), x[:, : points.shape[1]], points)
+        x = self.fitted.layout.with_parameters(np.tile(x, (len(points), 1)), points)
         scenario = replace(scenario, parameters=points)
         paths = self.fitted.solve(scenario, x, scenario.solved_times, settings.integrator)
         return SeriesForecast(self, scenario, Draws(paths, 0), settings, x)

@@ -21,9 +21,13 @@ class Design:
 
 
 class Layout:
-    """x holds the parameters, then the unknown initial states, then the whole state at each restart."""
+    """x holds the parameters, then the unknown initial states, then the whole state at each restart.
 
-    def __init__(self, parsed: ParsedEquations, designs: Sequence[Design]) -> None:
+    The entry of a parameter that varies is its typical value. Each experiment's own value of it comes last in x,
+    unless the experiments are `pooled`, and then they all have the typical one.
+    """
+
+    def __init__(self, parsed: ParsedEquations, designs: Sequence[Design], pooled: bool = False) -> None:
         self.designs = designs
         self.names: list[str] = []
         self.unknowns: list[Unknown] = []
@@ -46,6 +50,27 @@ class Layout:
             names = [(f"{name}({time:g})", name) for time in design.restarts for name in parsed.states]
             places = [self._add(self.label(name, k), source, Unknown()) for name, source in names]
             self.restart_index.append(np.array(places, dtype=int).reshape(-1, r))
+        varying = [] if pooled else parsed.spec.varying
+        columns = [parsed.parameters.index(name) for name in varying]
+        self.typical_index = self.theta_index[0, columns]  # (varying,)
+        for column, name in zip(columns, varying, strict=True):
+            low, high = parsed.spec.parameters[name].bounds
+            unknown = Unknown(min=low, max=high)
+            self.theta_index[:, column] = [self._add(self.label(name, k), name, unknown) for k in everyone]
+        columns += [k for k, parameter in enumerate(parsed.spec.parameters.values()) if parameter.each]
+        starts = np.full((len(designs), r), -1)
+        for k, state, place in self.initials:
+            starts[k, state] = place
+        # The unknowns that are each experiment's own, (experiments, n): first those that vary; −1 where it has none.
+        self.own_index = np.hstack([self.theta_index[:, columns], starts[:, (starts >= 0).any(axis=0)]])
+
+    def with_parameters(self, x: Array, given: Array) -> Array:
+        """x, (draws, unknowns), with the `given` parameters that are not NaN. One that varies is so in everyone."""
+        x, count = x.copy(), given.shape[-1]
+        x[:, :count] = np.where(np.isnan(given), x[:, :count], given)
+        for typical, own in zip(self.typical_index if count else [], self.own_index.T, strict=False):
+            x[:, own] = np.where(np.isnan(given[..., [typical]]), x[:, own], given[..., [typical]])
+        return x
 
     def label(self, name: str, experiment: int) -> str:
         """The name of one experiment's own value."""

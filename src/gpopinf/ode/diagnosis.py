@@ -7,7 +7,7 @@ import numpy as np
 from gpopinf.core.findings import Finding
 from gpopinf.ode.combinations import determined_combinations
 from gpopinf.ode.laplace import Optimum
-from gpopinf.ode.noise import looks_counted
+from gpopinf.ode.noise import Noise, looks_counted
 from gpopinf.ode.optima import Solution
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.profiles import profile_all
@@ -75,16 +75,18 @@ def _vagueness(solutions: Sequence[Solution]) -> list[Finding]:
     return findings
 
 
+def misfit_of_noise(noise: Noise) -> list[Finding]:
+    """The columns that scatter more than their kind of noise allows."""
+    problem = noise.likelihood.problem
+    codes = np.where(problem.kinds == "known", "errors_too_small", "overdispersed").tolist()
+    return [Finding(codes[k], {"name": problem.ode.parsed.columns[k], "factor": by}) for k, by in noise.excess.items()]
+
+
 def _misfit(solution: Solution) -> list[Finding]:
     optimum, persistence = solution.optimum, solution.uncertainty.persistence
     problem = optimum.noise.likelihood.problem
     columns = problem.ode.parsed.columns
-    findings = [
-        Finding(
-            "errors_too_small" if problem.kinds[k] == "known" else "overdispersed", {"name": columns[k], "factor": by}
-        )
-        for k, by in optimum.noise.excess.items()
-    ]
+    findings = misfit_of_noise(optimum.noise)
     size = relative_miss(problem, optimum.predictions)
     scattered = np.isin(problem.kinds, ["log-normal", "poisson", "negative-binomial", "known"]).all()
     if size > POOR_FIT and (persistence or not scattered or size > 1):  # such noise can itself be most of the spread

@@ -34,7 +34,6 @@ class Estimate:
 
     model: FittedOde
     solutions: list[Solution]  # the best first
-    noise_sd: Array  # (columns,), RMS
     findings: list[Finding]
     evidence: Evidence
 
@@ -103,9 +102,7 @@ def estimate_of(solutions: list[Solution], findings: list[Finding], seed: int) -
         uncertainty.logarithmic,
         None if in_pieces or _is_gaussian(solutions) else resample(solutions, degrees_of_freedom, seed),
     )
-    variance = optimum.noise.likelihood.variance(optimum.predictions)
-    noise_sd = np.sqrt(np.bincount(problem.column, variance) / np.bincount(problem.column))
-    return Estimate(model, solutions, noise_sd, findings + diagnose(solutions), evidence_at(optimum))
+    return Estimate(model, solutions, findings + diagnose(solutions), evidence_at(optimum))
 
 
 def _noise_cost(weights: Likelihood, gp_gains: Array, gp_noise: Array) -> float:

@@ -9,6 +9,7 @@ from itertools import combinations, islice
 
 import numpy as np
 
+from gpopinf.expressions import names_in
 from gpopinf.ode.descent import descend
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.problem import OdeProblem
@@ -56,8 +57,14 @@ def _state_jacobians(problem: OdeProblem, x: Array) -> Array:
     return np.stack(tables, axis=1)
 
 
-def distance_from_guesses(problem: OdeProblem, x: Array) -> float:
-    """In logarithms, and zero if there are no guesses."""
+def precedence(problem: OdeProblem, x: Array) -> tuple[float, int]:
+    """Of optima that tie, the least leads: the nearest to the guesses, in logarithms.
+
+    Without guesses it is the one whose hidden states are the quickest, as absorption is usually taken to be.
+    """
+    parsed, rates = problem.ode.parsed, np.abs(_state_jacobians(problem, x[None])[0, 0].diagonal())
+    seen = np.isin(parsed.states, list(names_in(("+", *parsed.observed))))
     guesses = np.array([unknown.expected for unknown in problem.unknowns], dtype=float)
     knee = 1e-3 * problem.scale
-    return float(np.nansum((np.arcsinh(x / knee) - np.arcsinh(guesses / knee)) ** 2))
+    distance = float(np.nansum((np.arcsinh(x / knee) - np.arcsinh(guesses / knee)) ** 2))
+    return distance, int(np.sum(rates[~seen, None] < rates[seen]))

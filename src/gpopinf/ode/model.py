@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpopinf.compiled.tables import Control
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.posterior import Posterior, Stream
@@ -43,9 +44,7 @@ class OdeModel(ABC):
 
     def unknowns_in(self, scenario: Scenario, draws: int, seed: int) -> Array:
         """`unknowns`, with the parameters that the scenario sets in their places. The others keep their uncertainty."""
-        x, given = self.unknowns(draws, seed).copy(), scenario.parameters
-        x[:, : given.shape[-1]] = np.where(np.isnan(given), x[:, : given.shape[-1]], given)
-        return x
+        return self.layout.with_parameters(self.unknowns(draws, seed), scenario.parameters)
 
     @abstractmethod
     def _start(self, x: Array, course: Course) -> Array:
@@ -59,13 +58,20 @@ class OdeModel(ABC):
         times, findings = scenario.solved_times, []
         if scenario.start is not None and (absent := np.isnan(scenario.start.values[0])).any():
             findings.append(Finding("partial_start", {"states": np.array(self.ode.parsed.states)[absent]}))
-        paths = self.solve(scenario, self.unknowns_in(scenario, draws, seed), times, integrator)
+        paths = self._paths(scenario, draws, seed, integrator)
         return Draws(paths, int(np.sum(~is_stable(paths))), findings + self._instability(paths, times))
 
     simulate = draw  # each draw is a solution already
 
+    def _paths(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Array:
+        return self.solve(scenario, self.unknowns_in(scenario, draws, seed), scenario.solved_times, integrator)
+
     def solve(self, scenario: Scenario, x: Array, times: Array, integrator: str) -> Array:
         """The states, (draws, times, r), for x, (draws, unknowns)."""
+        course, start, control = self._prepared(scenario, x, times, integrator)
+        return course.solve(x, start, times, control)
+
+    def _prepared(self, scenario: Scenario, x: Array, times: Array, integrator: str) -> tuple[Course, Array, Control]:
         design = replace(self.layout.designs[scenario.trajectory], start=scenario.start_time)
         if scenario.doses is not None:
             design = replace(design, doses=scenario.doses)
@@ -83,7 +89,7 @@ class OdeModel(ABC):
         if scenario.start is not None:
             start = np.where(np.isnan(scenario.start.values[0]), start, scenario.start.values[0])
         control = ode_control(self.state_size, max(self.span, (times[-1] - scenario.start_time) / 100), integrator)
-        return course.solve(x, start, times, control)
+        return course, start, control
 
 
 @dataclass(frozen=True)
@@ -118,8 +124,7 @@ class FittedOde(OdeModel):
     def unknowns(self, draws: int, seed: int) -> Array:
         """Draws of x, (draws, unknowns)."""
         if self.sample is not None:
-            order = Stream.ODE_SAMPLE.generator(seed).permutation(len(self.sample))
-            return self.sample[np.resize(order, draws)]
+            return self.sample[sample_rows(len(self.sample), draws, seed)]
         mean, factor = self.posterior.mean[0], self.posterior.factor[0]
         return draw_unknowns(mean, factor, self.logarithmic, self.degrees_of_freedom, self.bounds, draws, seed)
 
@@ -133,3 +138,8 @@ class FittedOde(OdeModel):
         ended = times[np.isnan(paths[lost, :, 0]).argmax(axis=1)]
         values = {"unstable": lost.sum(), "draws": len(paths), "time": np.sort(ended)[len(ended) // 2]}
         return [Finding("blows_up" if np.sum(~lost) >= 2 else "all_blow_up", values)]
+
+
+def sample_rows(count: int, draws: int, seed: int) -> Array:
+    """Which of a stored sample's `count` rows each draw uses."""
+    return np.resize(Stream.ODE_SAMPLE.generator(seed).permutation(count), draws)

@@ -8,7 +8,7 @@ import numpy as np
 from gpopinf.ode.descent import fit_measurements
 from gpopinf.ode.laplace import Optimum, Uncertainty, assess, fit_with_noise
 from gpopinf.ode.likelihood import Likelihood
-from gpopinf.ode.mirrors import distance_from_guesses
+from gpopinf.ode.mirrors import precedence
 from gpopinf.ode.profiles import Profile, gaussian_profiles, profile_all
 from gpopinf.ode.quantities import quantities_of
 from gpopinf.runtime.arrays import Array
@@ -71,7 +71,7 @@ def find_solutions(optimum: Optimum, candidates: Sequence[Array], seed: int, qui
             break
         candidates, optimum = [optimum.x, *candidates], fit_with_noise(likelihood, lowest.x)
     tied = [each for each in solutions if each.optimum.cost < best.optimum.cost + _TIE]
-    first = min(tied, key=lambda each: distance_from_guesses(likelihood.problem, each.optimum.x))
+    first = min(tied, key=lambda each: precedence(likelihood.problem, each.optimum.x))
     return [first, *(each for each in solutions if each is not first)]
 
 

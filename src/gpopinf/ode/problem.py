@@ -33,9 +33,9 @@ def previous_rows(times: Array, seen: Array) -> Array:
 class OdeProblem:
     """The measurements are flat: by experiment, then time, then column. A cumulated column gives its increments."""
 
-    def __init__(self, ode: Ode, experiments: Sequence[Experiment], integrator: str) -> None:
+    def __init__(self, ode: Ode, experiments: Sequence[Experiment], integrator: str, pooled: bool = False) -> None:
         self.ode, self.experiments, self.integrator, parsed = ode, experiments, integrator, ode.parsed
-        self.layout = layout = Layout(parsed, [each.design for each in experiments])
+        self.layout = layout = Layout(parsed, [each.design for each in experiments], pooled)
         self.names, self.unknowns = layout.names, layout.unknowns
         self.lower, self.upper = np.array([unknown.bounds for unknown in self.unknowns]).T
         self.priors = Priors([unknown.prior for unknown in self.unknowns])

@@ -61,6 +61,14 @@ class Drawing(Group):
         Literal["state", "measurement"],
         Option("state|measurement", "a band for the true state, or for a new measurement with the data's noise"),
     ] = "state"
+    new_experiment: Annotated[
+        bool,
+        Option(
+            "",
+            "forecast a subject or flask that was not seen, from an ODE's population",
+            "It has the conditions and doses of `--experiment`, or those of `--doses`.",
+        ),
+    ] = False
     paths: Annotated[
         Whole,
         Interval(ge=0, le=limits.DRAWS // 2),

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
+from gpopinf.expressions import names_in
 from gpopinf.io.experiments.doses import read_doses
 from gpopinf.io.files.store import get_json, set_json, stamp
 from gpopinf.io.observations.inputs import check_coverage, input_names, signal_of
@@ -141,7 +142,9 @@ def _start_times(dataset: xr.Dataset, parsed: ParsedEquations, schedules: list[A
         known = any(not isinstance(value, Unknown) for value in parsed.initial_of(k).values())
         if given is None and known and 0 < each.times[0] == first < np.ptp(each.times):
             record(dataset, Finding("undated_initial", {"first": first}))
-        if len(shared := np.intersect1d(doses[:, 0], each.times)) and not dataset.attrs.get("dose_at_sample"):
+        shared = np.intersect1d(doses[doses[:, -1] == 0, 0], each.times)
+        jumps_show = names_in(("+", *parsed.observed)) & {*parsed.spec.doses}
+        if len(shared) and jumps_show and not dataset.attrs.get("dose_at_sample"):
             record(dataset, Finding("dose_at_sample", {"time": shared[0]}))
             dataset.attrs["dose_at_sample"] = 1
         try:
@@ -167,7 +170,16 @@ def _check_times(dataset: xr.Dataset) -> None:
 
 
 def _check_enough(dataset: xr.Dataset, parsed: ParsedEquations) -> None:
-    unknowns, count = len(Layout(parsed, designs_of(dataset, parsed)).names), int(dataset["series"].count())
+    spec, count = parsed.spec, int(dataset["series"].count())
+    unknowns = Layout(parsed, designs_of(dataset, parsed)).reported_count + len(spec.varying) + len(spec.process_noise)
+    if spec.varying and dataset.sizes["trajectory"] < 2:
+        raise InputError(
+            f"'{spec.varying[0]}' varies between experiments, but there is only one. Split them with --group."
+        )
+    if spec.process_noise and (spec.varying or spec.cumulated or parsed.increases or "censored" in dataset.attrs):
+        raise InputError(
+            "`process_noise` cannot be used with `varies`, `cumulated`, increase(), or a value that is only a limit."
+        )
     if count + sum(bool(each.prior) for each in parsed.spec.parameters.values()) <= unknowns:
         raise InputError(
             f"too few times: {count} measurement(s) cannot determine {unknowns} unknown(s) and the noise. "

@@ -87,7 +87,27 @@ def refined_ode_of(dataset: xr.Dataset) -> FittedOde:
     if len(model.layout.names) != len(lower):
         require(dataset, ["experiments"])
         raise Damage("its posterior does not fit its equations")
-    return model
+    return _with_process_noise(model, dataset) if model.ode.parsed.spec.process_noise else model
+
+
+def _with_process_noise(model: FittedOde, dataset: xr.Dataset) -> FittedOde:
+    from gpopinf.ode.stochastic_model import NoisyOde
+
+    sizes, states = arrays_of(dataset, "process_noise", "smoothed_states")
+    data = trajectories_of(dataset)
+    nodes = [np.append(design.start, each.times) for design, each in zip(model.layout.designs, data, strict=True)]
+    smoothed = np.split(states, np.cumsum([len(each) for each in nodes])[:-1], axis=1)
+    inputs = [each.inputs(times) for each, times in zip(data, nodes, strict=True)]
+    return NoisyOde(**vars(model), sizes=sizes, nodes=nodes, smoothed=smoothed, inputs=inputs)
+
+
+def with_unseen_experiments(dataset: xr.Dataset) -> xr.Dataset:
+    """A population's model, in which each experiment is run as it was, on a subject that has not been seen."""
+    parsed = ode_of(dataset).parsed
+    sample, unseen = (each.copy() for each in arrays_of(dataset, "posterior_sample", "new_experiment"))
+    for own in Layout(parsed, designs_of(dataset, parsed)).own_index:
+        sample[:, own[own >= 0]] = unseen[:, own >= 0]
+    return with_variables(dataset, posterior_sample=sample)
 
 
 def with_ode(start: xr.Dataset, fitted: FittedOde) -> xr.Dataset:

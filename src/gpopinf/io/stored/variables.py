@@ -55,6 +55,9 @@ VARIABLES = {
     "lower_bound": Stored(("coefficient",), "lower bound of each unknown", gappy=True),
     "upper_bound": Stored(("coefficient",), "upper bound of each unknown", gappy=True),
     "posterior_sample": Stored(("posterior_draw", "coefficient"), "draws, where the posterior is not Gaussian"),
+    "new_experiment": Stored(("posterior_draw", "own_unknown"), "draws of an unseen experiment's own unknowns"),
+    "process_noise": Stored(("posterior_draw", "noise_part", "state"), "draws of its constant and relative sizes"),
+    "smoothed_states": Stored(("posterior_draw", "ode_node", "state"), "draws at each start and each measurement"),
 }
 
 

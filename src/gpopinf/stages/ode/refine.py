@@ -5,22 +5,27 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import nnls
 
 from gpopinf.io.files.store import set_json
 from gpopinf.io.stored.ode import attach_estimates, experiments_of, ode_of, with_ode
 from gpopinf.io.stored.series import estimates_of, gp_gains
 from gpopinf.ode.design import Layout
 from gpopinf.ode.fit import Estimate, fit_ode
-from gpopinf.ode.laplace import Optimum
-from gpopinf.ode.noise import Noise
+from gpopinf.ode.laplace import fit_with_noise
+from gpopinf.ode.noise import first_weights
 from gpopinf.ode.optima import Solution
+from gpopinf.ode.population import fit_population
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.profiles import Profile
-from gpopinf.ode.search import GpEstimates
+from gpopinf.ode.sampled import SampledEstimate
+from gpopinf.ode.search import GpEstimates, search
+from gpopinf.ode.stochastic_fit import fit_with_process_noise
+from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
 from gpopinf.settings import RefineSettings
 from gpopinf.stages.messages import record
+from gpopinf.stages.ode.noise import attach_noise
+from gpopinf.stages.ode.sampled import with_sample
 
 
 def refine_ode(start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
@@ -28,6 +33,8 @@ def refine_ode(start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) 
     report("Fitting trajectories")
     ode = ode_of(start)
     problem = OdeProblem(ode, experiments_of(series, ode.parsed), settings.integrator)
+    if ode.parsed.spec.varying or ode.parsed.spec.process_noise:
+        return with_sample(start, series, fit_sampled(problem, settings.seed))
     regression = start["posterior_mean"].values[0] if "posterior_mean" in start else None
     estimates = [
         GpEstimates(*estimates_of(start, k), *(estimates_of(start, k, f"slope_{x}")[1] for x in ("estimate", "sd")))
@@ -38,11 +45,18 @@ def refine_ode(start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) 
     return with_estimate(start, series, estimate)
 
 
+def fit_sampled(problem: OdeProblem, seed: int, earlier: Array | None = None) -> SampledEstimate:
+    """A population, or an ODE with process noise. `earlier` is the x of a fit to part of the data."""
+    if problem.ode.parsed.spec.varying:
+        return fit_population(problem, seed, earlier)
+    weights = first_weights(problem)
+    start = search(weights, None, [], np.inf, seed)[0] if earlier is None else earlier
+    return fit_with_process_noise(fit_with_noise(weights, start), seed)
+
+
 def with_estimate(start: xr.Dataset, series: xr.Dataset, estimate: Estimate) -> xr.Dataset:
     """`start`, with the fitted model, its tables and its warnings."""
-    ode = estimate.model.ode
     model, best = with_ode(start, estimate.model), estimate.solutions[0]
-    model = model.assign({name: series[name].variable for name in ["limit_side", "known_sd"] if name in series})
     tables = _tables(estimate.model.layout, _overall(estimate.solutions))
     attach_estimates(model, tables.pop("parameters"), best.uncertainty.covariance)
     optima = [
@@ -56,11 +70,11 @@ def with_estimate(start: xr.Dataset, series: xr.Dataset, estimate: Estimate) -> 
         ]
         for k, profile in enumerate(best.profiles)
     }
-    noise_sd = dict(zip(ode.parsed.columns, estimate.noise_sd, strict=True))
-    set_json(model, **tables, optima=optima, profiles=curves, noise_sd=noise_sd, noise=_noise(best.optimum.noise))
-    set_json(model, noise_variance=_noise_variance(best.optimum), criteria=estimate.evidence.criteria())
+    set_json(
+        model, **tables, optima=optima, profiles={} if best.quick else curves, criteria=estimate.evidence.criteria()
+    )
     record(model, *estimate.findings)
-    return model
+    return attach_noise(model, series, best.optimum.noise, best.optimum.predictions)
 
 
 def _overall(solutions: list[Solution]) -> list[Profile]:
@@ -80,30 +94,3 @@ def _tables(layout: Layout, profiles: list[Profile]) -> dict[str, Any]:
         "initial_states": dict(rows[first:second]),
         "derived": dict(rows[second:]),
     }
-
-
-def _noise(noise: Noise) -> dict[str, Any]:
-    """Each column's kind of noise, with the figure that belongs to that kind."""
-    likelihood, problem = noise.likelihood, noise.likelihood.problem
-    table: dict[str, Any] = {}
-    for k, (name, kind) in enumerate(zip(problem.ode.parsed.columns, problem.kinds.tolist(), strict=True)):
-        table[name] = {"kind": kind}
-        if kind == "log-normal":
-            table[name]["sd_of_logarithm"] = likelihood.sd[problem.column == k][0]
-        if k in noise.size_limits:
-            table[name]["size"] = dict(
-                zip(("mean", "lower", "upper"), (likelihood.size[k], *noise.size_limits[k]), strict=True)
-            )
-    return table
-
-
-def _noise_variance(optimum: Optimum) -> dict[str, list[float]]:
-    """For each column, (a, b, c) such that a new measurement of y has the variance a + b |y| + c y²."""
-    likelihood, table = optimum.noise.likelihood, {}
-    variance = likelihood.variance(optimum.predictions).clip(1e-300)
-    for k, name in enumerate(likelihood.problem.ode.parsed.columns):
-        if (rows := likelihood.problem.column == k).any():
-            terms = np.abs(optimum.predictions[rows, None]) ** np.arange(3) / variance[rows, None]
-            sizes = np.abs(terms).max(axis=0) + 1e-300
-            table[name] = (nnls(terms / sizes, np.ones(len(terms)))[0] / sizes).tolist()
-    return table

@@ -33,6 +33,12 @@ WARNINGS = {
     + _WIDENED
     + ". Give {name} `varies: true` for a typical value and a spread, or `each: true`; or use a "
     "column of conditions.",
+    "unsettled": "the fit did not settle, so its intervals are rough. Give the parameters guesses, bounds or priors.",
+    "hardly_determined": "the data hardly determine {names}, so that interval is only a rough one. " + _FIX,
+    "population_misfit": "the residuals are not independent (autocorrelation {correlation:.2f}), so the intervals may "
+    "be too narrow. Let another parameter vary, or check the equations.",
+    "rival_population": "another solution fits as well, with {values}. The intervals are those of the first alone; "
+    "choose one with guesses or bounds.",
     "vague": "the data say little about {names}, so a Gaussian interval may be far too narrow. "
     "Use --intervals profile.",
     "stray_time": "the time {time:time} lies {ratio:.2g} times as far from the others as they span. Check it.",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpopinf.core.findings import Finding
 from gpopinf.io.experiments.doses import read_doses
 from gpopinf.io.experiments.experiments import read_experiments
 from gpopinf.io.files.store import get_json, set_json
@@ -20,7 +21,7 @@ from gpopinf.io.stored.ode import experiment_named, experiments_of, ode_of
 from gpopinf.io.stored.series import gp_gains
 from gpopinf.ode.diagnosis import POOR_FIT
 from gpopinf.ode.equations import Equations
-from gpopinf.ode.fit import estimate_from, fit_ode
+from gpopinf.ode.fit import Estimate, estimate_from, fit_ode
 from gpopinf.ode.pieces import fit_in_pieces
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.renewal import carried_on, disagreement
@@ -30,7 +31,8 @@ from gpopinf.settings import GPSettings, ReadSettings
 from gpopinf.stages.gp import fit_gps
 from gpopinf.stages.messages import record
 from gpopinf.stages.ode.measurements import check_measurements
-from gpopinf.stages.ode.refine import with_estimate
+from gpopinf.stages.ode.refine import fit_sampled, with_estimate
+from gpopinf.stages.ode.sampled import with_sample
 from gpopinf.stages.tabulate import errors_and_limits
 
 _TABLES = {"series": np.nan, "known_sd": np.nan, "limit_side": 0.0}  # by sample and column, with their blanks
@@ -60,21 +62,26 @@ def update_equations(
     )
     new = added[np.nonzero(series["series"].notnull().values)[0]]
     earlier = model["posterior_mean"].values[0, : len(problem.names)]  # without the states at any restarts
-    quick = settings.get("intervals") == "quick"
-    if (cut := fit_in_pieces(problem, seed, earlier)) and cut.miss <= POOR_FIT / 2:
-        estimate = estimate_from(problem, [], cut, seed, quick)
-    elif (x := carried_on(problem, earlier, new)) is not None:
-        estimate = estimate_from(problem, [x], None, seed, quick)
+    if spec.varying or spec.process_noise:
+        updated, findings = with_sample(start, series, fit_sampled(problem, seed, earlier)), list[Finding]()
     else:
-        estimate = fit_ode(problem, None, [], gp_gains(start), start["gp_noise"].values, seed, quick)
-    updated = with_estimate(start, series, estimate)
-    noise = np.array([get_json(model, "noise_sd").get(name, np.nan) for name in ode.parsed.columns])
-    tables = (get_json(each, "parameters") for each in (model, updated))
-    findings = disagreement(estimate.solutions[0].optimum, new, noise, *tables)
+        estimate = _renewed(problem, start, earlier, new, seed, settings.get("intervals") == "quick")
+        updated = with_estimate(start, series, estimate)
+        noise = np.array([get_json(model, "noise_sd").get(name, np.nan) for name in ode.parsed.columns])
+        tables = (get_json(each, "parameters") for each in (model, updated))
+        findings = disagreement(estimate.solutions[0].optimum, new, noise, *tables)
     record(updated, *findings)
     times = series["sample_time"].values[added]
     set_json(updated, updates=listed(model, times, int(new.sum()), bool(findings)))
     return updated.assign_attrs(until=max(model.attrs["until"], horizon_after(model, known_times(updated)[-1])))
+
+
+def _renewed(problem: OdeProblem, gps: xr.Dataset, earlier: Array, new: Array, seed: int, quick: bool) -> Estimate:
+    if (cut := fit_in_pieces(problem, seed, earlier)) and cut.miss <= POOR_FIT / 2:
+        return estimate_from(problem, [], cut, seed, quick)
+    if (x := carried_on(problem, earlier, new)) is not None:
+        return estimate_from(problem, [x], None, seed, quick)
+    return fit_ode(problem, None, [], gp_gains(gps), gps["gp_noise"].values, seed, quick)
 
 
 def _pieces(
