@@ -45,6 +45,8 @@ def enter(selection: ModelSelection) -> None:
     for entry in filter(None, entries):
         entry.kept = whole.columns is not None and not whole.driven  # a lucky fold must not hide a wandering trend
         entry.favoured = bool(learn.periods) and not whole.driven  # a calendar's season is seldom chance
+        for rival in selection.entries if entry.favoured and whole.columns is None else []:
+            rival.favoured &= rival.member.family != "polynomial" or rival.miss < entry.miss  # it imitated the season
 
 
 @dataclass(frozen=True, eq=False)
