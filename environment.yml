@@ -7,6 +7,7 @@ dependencies:
   - pip
   - pip:
       - annotated-types==0.8.0
+      - antlr4-python3-runtime==4.13.1
       - argparse-dataclass==2.0.0
       - ast-serialize==0.13.1
       - asttokens==3.0.2
@@ -37,6 +38,8 @@ dependencies:
       - execnet==2.1.2
       - executing==2.3.0
       - fastjsonschema==2.22.3
+      - flexcache==0.3 ; python_full_version >= '3.12'
+      - flexparser==0.4 ; python_full_version >= '3.12'
       - fonttools==4.69.1
       - fsspec==2026.9.0
       - ghp-import==2.1.0
@@ -69,6 +72,7 @@ dependencies:
       - librt==0.17.0 ; platform_python_implementation != 'PyPy'
       - llvmlite==0.50.0
       - locket==1.0.0
+      - lxml==6.2.1 ; python_full_version >= '3.12'
       - markdown==3.11.4
       - markdown-it-py==4.4.0
       - markupsafe==3.0.4
@@ -102,8 +106,11 @@ dependencies:
       - parso==0.8.8
       - partd==1.4.2
       - pathspec==1.1.1
+      - petab==0.8.2 ; python_full_version < '3.12'
+      - petab==0.10.0 ; python_full_version >= '3.12'
       - pexpect==4.9.0 ; sys_platform != 'emscripten' and sys_platform != 'win32'
       - pillow==13.0.0
+      - pint==0.26.2 ; python_full_version >= '3.12'
       - platformdirs==4.16.0
       - pluggy==1.7.0
       - prompt-toolkit==3.0.53
@@ -123,6 +130,7 @@ dependencies:
       - pytest==9.2.0
       - pytest-xdist==3.9.0
       - python-dateutil==4.0.0
+      - python-libsbml==5.22.0
       - pytokens==0.4.1
       - pyyaml==6.0.5
       - pyyaml-env-tag==1.1
@@ -131,6 +139,7 @@ dependencies:
       - rich==15.0.0
       - rpds-py==2026.9.1
       - ruff==0.17.8
+      - sbmlmath==0.4.1 ; python_full_version >= '3.12'
       - scikit-learn==1.9.1 ; python_full_version < '3.12'
       - scikit-learn==1.10.0 ; python_full_version >= '3.12'
       - scipy==1.17.1 ; python_full_version < '3.12'

@@ -4,22 +4,29 @@ python benchmarks/populations.py --seeds 50 flasks-3 oral-12 logistic
 """
 
 import argparse
+import json
+import sys
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.integrate import solve_ivp
 
 import gpopinf
+from gpopinf import expressions
 
+ODEBENCH = Path(__file__).resolve().parents[2] / "shared/data/ode/odebench.json"
 Held = dict[str, list[float]]  # for each kind of interval, the share of each that held
 
 
 def _holds(row: dict[str, float], truth: float) -> float:
-    return float(row["lower"] <= truth <= row["upper"])
+    """An open end is None."""
+    return float((row["lower"] is None or row["lower"] <= truth) and (row["upper"] is None or truth <= row["upper"]))
 
 
 def _inside(forecast: Any, name: str, truths: np.ndarray) -> float:
@@ -121,11 +128,45 @@ def cooling(generator: np.random.Generator) -> Held:
     return _driven("k * (level - y)", {"k": 0.3, "level": 20}, step, 60.0, (0.7, 0), generator)
 
 
+def odebench(generator: np.random.Generator) -> Held:
+    """Each system's own equations, from 50 times with 5% noise and no guess. A fit is wrong if its R² is under 0.9."""
+    held: Held = {"intervals": [], "right or warned": []}
+    times = np.linspace(0, 10, 50)
+    for system in json.loads(ODEBENCH.read_text()):
+        states = [f"x_{k}" for k in range(len(system["rates"]))]
+        truth = {f"c_{k}": value for k, value in enumerate(system["constants"])}
+        if not truth:
+            continue
+        trees = [expressions.parse(rate.replace("cot(", "1/tan("), [*states, *truth], "") for rate in system["rates"]]
+
+        def rates(_: float, x: np.ndarray, trees: Any = trees, states: Any = states, truth: Any = truth) -> list[float]:
+            return [expressions.evaluate(tree, truth | dict(zip(states, x, strict=True))) for tree in trees]
+
+        path = solve_ivp(rates, (0, 10), system["starts"][0], "LSODA", times, rtol=1e-10, atol=1e-12).y
+        data = dict(zip(states, path * (1 + 0.05 * generator.standard_normal(path.shape)), strict=True))
+        texts = [rate.replace("cot(", "1/tan(") for rate in system["rates"]]
+        equations = {"equations": dict(zip(states, texts, strict=True)), "parameters": list(truth)}
+        model = gpopinf.estimate({"t": times, **data}, equations)
+        summary, curve = gpopinf.summary(model), gpopinf.predict(model, times)[states].to_array().values
+        is_right = np.sum((curve - path) ** 2) < 0.1 * np.sum((path - path.mean(axis=1, keepdims=True)) ** 2)
+        held["right or warned"].append(float(is_right or bool(summary["warnings"])))
+        held["intervals"] += [_holds(summary["parameters"][name], value) for name, value in truth.items()]
+        print(
+            system["id"],
+            "right" if is_right else "wrong",
+            held["intervals"][-len(truth) :],
+            len(summary["warnings"]),
+            file=sys.stderr,
+        )
+    return held
+
+
 CASES: dict[str, Callable[[np.random.Generator], Held]] = {
     **{f"flasks-{count}": partial(flasks, count) for count in (3, 8, 30)},
     **{f"oral-{count}": partial(oral, count) for count in (3, 12, 30, 320)},
     "logistic": logistic,
     "cooling": cooling,
+    "odebench": odebench,
 }
 
 
@@ -145,4 +186,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=50)
     arguments = parser.parse_args()
     for name in arguments.cases:
+        if name == "odebench" and not ODEBENCH.exists():
+            print(f"odebench is skipped: there is no {ODEBENCH}.")
+            continue
         print(name, *(f"{kind} {value:.3f};" for kind, value in score(name, arguments.seeds).items()), flush=True)

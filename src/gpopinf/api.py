@@ -10,7 +10,7 @@ from gpopinf.io.files import store
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.io.observations.observations import require_real
 from gpopinf.io.stored.writing import write_result
-from gpopinf.runtime.errors import ModelWarning
+from gpopinf.runtime.errors import InputError, ModelWarning
 from gpopinf.runtime.threads import serial_blas
 from gpopinf.settings import (
     EstimateSettings,
@@ -58,11 +58,21 @@ def fit(
         return _announced(model, store.get_json(observations, "warnings"))
 
 
-def estimate(data: Any, equations: Any, *, inputs: Any = None, doses: Any = None, **settings: Any) -> xr.Dataset:
+def estimate(data: Any, equations: Any = None, *, inputs: Any = None, doses: Any = None, **settings: Any) -> xr.Dataset:
     """Estimate the parameters of an ODE. `equations` is a YAML file, or a mapping like one; the rest is as in `fit`.
 
     `doses` is a table of the times and sizes of the equations' doses, or a list with one for each experiment.
+    Without `equations`, `data` is the YAML file of a PEtab problem.
     """
+    if equations is None:
+        from gpopinf.stages.ode.petab import estimate_petab
+
+        if len(files := _several(data)) != 1 or not str(files[0]).lower().endswith((".yaml", ".yml")):
+            raise InputError("give --equations, or else the one YAML file of a PEtab problem in place of the data.")
+        if _several(inputs) or _several(doses):
+            raise InputError("--inputs and --doses do not go with a PEtab problem, which says those itself.")
+        with serial_blas():
+            return _announced(estimate_petab(files[0], EstimateSettings.parse(settings)))
     from gpopinf.io.experiments.doses import own_doses
     from gpopinf.io.experiments.equations import read_equations
     from gpopinf.io.experiments.experiments import read_experiments

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import gpopinf
 from gpopinf import InputError
@@ -218,3 +218,15 @@ def test_a_rise_between_two_samples_does_not_crash():
         warnings.simplefilter("error", RuntimeWarning)
         found = summary_of({"t": times, "y": (times > 5) * noisy(np.ones(21), 0.02)}, equations)
     assert means(found)["K"] == pytest.approx(1, rel=0.03) and found["warnings"]
+
+
+def test_sparse_chaos_is_followed_to_its_true_optimum():
+    def rates(_, q):
+        return [5 * q[0] - q[1] * q[2], -10 * q[1] + q[0] * q[2], -3.8 * q[2] + q[0] * q[1] / 3]
+
+    times = np.linspace(0, 6, 31)
+    path = integrate.solve_ivp(rates, (0, 6), [15, -15, -15], t_eval=times, rtol=1e-9).y
+    equations = {"x": "a * x - y * z", "y": "b * y + x * z", "z": "c * z + x * y / d"}
+    data = {"t": times} | dict(zip("xyz", path * noisy(np.ones(path.shape), 0.05), strict=True))
+    found = summary_of(data, {"equations": equations, "parameters": list("abcd")}, intervals="quick")
+    assert means(found) == pytest.approx({"a": 5, "b": -10, "c": -3.8, "d": 3}, rel=0.05)

@@ -24,9 +24,9 @@ def fit(data: list[str], output: str, **options: Any) -> str:
     return _saved(api.fit(data, **options), output)
 
 
-def estimate(data: list[str], equations: str, output: str, **options: Any) -> str:
+def estimate(data: list[str], output: str, equations: str | None = None, **options: Any) -> str:
     """Estimate an ODE's parameters, and save the model."""
-    _check_output("estimate", output, [*data, equations], options)
+    _check_output("estimate", output, [*data, *([equations] if equations else [])], options)
     from gpopinf import api
 
     return _saved(api.estimate(data, equations, **options), output)

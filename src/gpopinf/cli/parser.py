@@ -82,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "learn a reduced model from snapshots", "the model, as NetCDF")
     estimate = command("estimate", "estimate the parameters of your own equations", "the model, as NetCDF")
-    estimate.add_argument("--equations", required=True, metavar="FILE", help="the ODE, as YAML")
+    estimate.add_argument("--equations", metavar="FILE", help="the ODE, as YAML; leave it out for a PEtab problem")
     for sub in (fit, estimate):
         sub.add_argument("data", nargs="+", metavar="DATA", help="one file per trajectory, or the steps of one")
     predict = command("predict", "forecast from a model", "the forecast: .nc, .csv, .pvd, .xdmf, .npz or .mat")

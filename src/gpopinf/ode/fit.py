@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpopinf.core.findings import Finding
-from gpopinf.core.posterior import Posterior
+from gpopinf.core.posterior import Posterior, Stream
 from gpopinf.ode.diagnosis import POOR_FIT, diagnose, relative_miss
 from gpopinf.ode.evidence import Evidence, evidence_at
+from gpopinf.ode.following import followed
 from gpopinf.ode.laplace import fit_with_noise, root
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.model import FittedOde
@@ -48,7 +49,7 @@ def fit_ode(
     quick: bool = False,
 ) -> Estimate:
     """`regression` is the paper's estimate of θ, if there is one. The GPs' figures are (experiments, columns)."""
-    pieces, candidates = None, []
+    pieces, candidates, lost = None, [], False
     if regression is not None:
         starts = [estimates[k].states[0, state] for k, state, _ in problem.layout.initials]
         pieces = (
@@ -60,7 +61,13 @@ def fit_ode(
         miss = relative_miss(problem, problem.predict(candidates[0][None])[0])
         pieces = (pieces or fit_in_pieces(problem, seed)) if miss > POOR_FIT / 2 else None
         pieces = pieces if pieces and pieces.miss < miss / 2 else None
-    return estimate_from(problem, candidates, pieces, seed, quick)
+        if miss > POOR_FIT / 2 and not pieces:
+            candidates, lost = followed(weights, candidates, Stream.ODE_STARTS.generator(seed))
+    estimate = estimate_from(problem, candidates, pieces, seed, quick)
+    if lost and not any(finding.code == "poor_fit" for finding in estimate.findings):
+        size = relative_miss(problem, estimate.solutions[0].optimum.predictions)
+        estimate.findings.append(Finding("poor_fit", {"size": size}))
+    return estimate
 
 
 def estimate_from(
@@ -85,7 +92,9 @@ def show_best(problem: OdeProblem, x: Array) -> None:
     announce(f"Best fit so far: {values}{', ...' * (count < problem.layout.parameter_count)}")
 
 
-def estimate_of(solutions: list[Solution], findings: list[Finding], seed: int) -> Estimate:
+def estimate_of(
+    solutions: list[Solution], findings: list[Finding], seed: int, evidence: Evidence | None = None
+) -> Estimate:
     """The model that these solutions make together."""
     problem = solutions[0].optimum.noise.likelihood.problem
     in_pieces = any(len(design.restarts) for design in problem.layout.designs)
@@ -102,7 +111,7 @@ def estimate_of(solutions: list[Solution], findings: list[Finding], seed: int) -
         uncertainty.logarithmic,
         None if in_pieces or _is_gaussian(solutions) else resample(solutions, degrees_of_freedom, seed),
     )
-    return Estimate(model, solutions, findings + diagnose(solutions), evidence_at(optimum))
+    return Estimate(model, solutions, findings + diagnose(solutions), evidence or evidence_at(optimum))
 
 
 def _noise_cost(weights: Likelihood, gp_gains: Array, gp_noise: Array) -> float:

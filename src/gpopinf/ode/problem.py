@@ -1,6 +1,7 @@
 """An ODE and its measurements, as a function of one vector x. `design.Layout` says what x holds."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,6 +98,12 @@ class OdeProblem:
             elif isinstance(value, float):
                 sizes[state] = abs(value)
         return guess_scales(parsed, sizes, column_size.tolist(), self.span)
+
+    def coarsened(self, factor: float) -> "OdeProblem":
+        """The same, with rough solutions that are rougher by this factor, and so quicker."""
+        other, (rough, fine) = copy(self), self._controls
+        other._controls = [rough._replace(rtol=factor * rough.rtol, atol=factor * rough.atol, max_step=self.span), fine]
+        return other
 
     def with_priors(self, rows: Array) -> Array:
         """A choice of the measurements, (measurements,), as one of the residuals, of which the priors' come last."""

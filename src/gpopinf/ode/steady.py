@@ -21,7 +21,7 @@ class Settling:
         before = np.array([start - _JUST_BEFORE * span])
         self._field = ode.frozen_field(before[0], Signal(field.input_times, field.input_values)(before)[0])
         self._control = make_control(size, rtol=_TOLERANCE, floor=_FLOOR, max_steps=_MOST_STEPS)
-        self._size, self._span, self._reset = size, span, ode.reset(experiment)
+        self._ode, self._size, self._span, self._reset = ode, size, span, ode.reset(experiment)
 
     def _at_rest(self, path: Array) -> Array:
         """For a path of two times, (..., 2, r). One that has failed is not worth waiting for either."""
@@ -45,6 +45,20 @@ class Settling:
 
     def linearised(self, theta: Array, state: Array) -> tuple[Array, Array, Array]:
         """q, (r,); ∂q/∂`state`, (r, r); and ∂q/∂θ, (r, P)."""
+        # Experiments often differ only in what comes after the start, and then they settle once.
+        field, first = self._field, 1 + len(state) + self._field.input_values.shape[1]
+        used = np.isin(first + np.arange(len(theta)), np.append(field.code[:, 1:], field.outputs))
+        key = np.concatenate([theta[used], state, field.constants, field.input_values[0], self._size]).tobytes()
+        if (last := self._ode.last_settled)[0] != key:
+            last = self._ode.last_settled = key, self._settled(theta, state)
+        state, by_start, by_theta = (each.copy() for each in last[1])
+        rows, values = self._reset
+        if len(rows):
+            (state[rows],), (by_theta[rows],) = values.timeless(theta[None])
+            by_start[rows] = 0
+        return state, by_start, by_theta
+
+    def _settled(self, theta: Array, state: Array) -> tuple[Array, Array, Array]:
         by_start, by_theta = np.eye(len(state)), np.zeros((len(state), len(theta)))
         for wait in _WAITS * self._span:
             times = np.array([wait / np.pi, wait])
@@ -54,8 +68,4 @@ class Settling:
                 break
         else:
             state = np.full(len(state), np.nan)
-        rows, values = self._reset
-        if len(rows):
-            (state[rows],), (by_theta[rows],) = values.timeless(theta[None])
-            by_start[rows] = 0
         return state, by_start, by_theta

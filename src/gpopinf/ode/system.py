@@ -9,7 +9,7 @@ import sympy
 
 from gpopinf.compiled.tables import Field
 from gpopinf.dynamics.signal import Signal
-from gpopinf.expressions import DELAY, Tree
+from gpopinf.expressions import DELAY, Tree, evaluate, names_in
 from gpopinf.ode.delays import undelayed, written_out
 from gpopinf.ode.equations import TIME, ParsedEquations, Unknown, has_operation
 from gpopinf.ode.symbolic import Program, switches_in, to_sympy
@@ -87,6 +87,7 @@ class Ode:
         ]
         self._resets = [Function(list(entry.values()), parsed, []) for entry in parsed.resets or [{}]]
         self.settles, self.has_delays = bool(parsed.spec.steady_start), has_operation(("+", *parsed.rates), DELAY)
+        self.last_settled: tuple[bytes, tuple[Array, ...]] = (b"", ())  # see `Settling`
         self._programs: dict[Any, tuple[Program, int]] = {}
 
     def nonlinear_parameters(self) -> list[str]:
@@ -149,7 +150,8 @@ def _field(program: Program, switches: int, signal: Signal) -> Field:
 
 def _at_time(tree: Tree, time: float) -> Tree:
     if isinstance(tree, tuple):
-        return (tree[0], *(_at_time(operand, time) for operand in tree[1:]))
+        tree = (tree[0], *(_at_time(operand, time) for operand in tree[1:]))
+        return tree if names_in(tree) else float(evaluate(tree, {}))
     return time if tree == TIME else tree
 
 

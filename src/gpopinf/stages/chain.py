@@ -28,6 +28,10 @@ def model_from_gps(gps: xr.Dataset, series: xr.Dataset, settings: Section) -> xr
         from gpopinf.stages.rom.parametric import fit_runs
 
         return fit_runs(gps, series, settings.section(ParametricSettings))
+    return refine(start_from_gps(gps, series, settings), series, settings.section(RefineSettings))
+
+
+def start_from_gps(gps: xr.Dataset, series: xr.Dataset, settings: Section) -> xr.Dataset:
+    """The paper's model, or what the refined fit starts from."""
     tuning = tune(regress(gps, settings.section(RegressionSettings)), settings.section(TuneSettings))
-    start = posterior(tuning, series, settings.section(PosteriorSettings))
-    return refine(start, series, settings.section(RefineSettings))
+    return posterior(tuning, series, settings.section(PosteriorSettings))

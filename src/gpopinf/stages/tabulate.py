@@ -27,11 +27,16 @@ _STRAY, _ABSURD = 1e3, 1e5  # a gap beside the span of all the other times: warn
 
 
 def tabulate(
-    observations: xr.Dataset, equations: Equations, settings: WindowSettings, doses: Sequence[Any] = ()
+    observations: xr.Dataset,
+    equations: Equations,
+    settings: WindowSettings,
+    doses: Sequence[Any] = (),
+    is_stated: bool = False,
 ) -> xr.Dataset:
     """The columns that the equations observe, in the training window, and each experiment's design.
 
-    `doses` are tables in place of the files of `settings.doses`.
+    `doses` are tables in place of the files of `settings.doses`. If the problem `is_stated` in full, with its
+    noise and bounds, any number of measurements will do.
     """
     count, present = trajectory_count(observations), variable_names(observations)
     wanted = [name for name in equations.conditions if name not in input_names(observations)]
@@ -68,7 +73,8 @@ def tabulate(
     dataset["start_time"] = ("trajectory", _start_times(dataset, parsed, schedules))
     _check_times(dataset)
     check_measurements(dataset, parsed)
-    _check_enough(dataset, parsed)
+    if not is_stated:
+        _check_enough(dataset, parsed)
     _note_gaps(dataset, observations, [list(columns.values())[each.column] for each in parsed.increases])
     return stamp(dataset.assign_attrs(dynamics="ode"), "series", settings)
 

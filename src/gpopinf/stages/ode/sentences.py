@@ -39,6 +39,7 @@ WARNINGS = {
     "be too narrow. Let another parameter vary, or check the equations.",
     "rival_population": "another solution fits as well, with {values}. The intervals are those of the first alone; "
     "choose one with guesses or bounds.",
+    "found_once": "only one start reached the best fit, so there may be a better one. Try another --seed.",
     "vague": "the data say little about {names}, so a Gaussian interval may be far too narrow. "
     "Use --intervals profile.",
     "stray_time": "the time {time:time} lies {ratio:.2g} times as far from the others as they span. Check it.",

@@ -48,6 +48,8 @@ def update_equations(
     doses: Sequence[Any],
 ) -> xr.Dataset:
     """Each source, or each group in it, continues one of the model's experiments."""
+    if "petab" in model.attrs:
+        raise InputError("a PEtab problem's model cannot be updated. Add the measurements to it, and estimate again.")
     settings, spec = get_json(model, "settings"), ode_of(model).parsed.spec
     pieces = _pieces(model, expanded(sources), spec, reading, experiment)
     series, added = _extended(model, pieces, spec, inputs, doses, reading)
