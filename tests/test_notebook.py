@@ -23,7 +23,7 @@ def shown(tmp_path_factory):
 
 def test_a_model_opens_with_what_was_found(shown, wave_model, sir_model):
     head = shown(wave_model).partition("<details>")[0]
-    assert "Reduced model of 4 mode(s)" in head and "In backtests it misses by" in head
+    assert "Reduced model of 4 modes" in head and "its backtest error is" in head
     assert f"{gpopinf.summary(sir_model)['parameters']['beta']['lower']:.4g} to" in shown(sir_model)
     assert type(wave_model) is xr.Dataset
 

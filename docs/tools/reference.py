@@ -59,11 +59,15 @@ def api() -> str:
     return "\n\n".join(parts)
 
 
+def _blanked(sentence: str) -> str:
+    return re.sub(r"\{[^}]*\}", "…", re.sub(r"\{\w+:#([^}]*)\}", r"… \1s", sentence))
+
+
 def advice() -> dict[str, tuple[str, str]]:
     """By code: what each warning or failure says, and its remedy, from its own words or from remedies.yaml."""
     given, found = yaml.safe_load((DOCS / "tools" / "remedies.yaml").read_text(encoding="utf-8")), {}
     for code, sentence in (messages.WARNINGS | messages.FAILURES).items():
-        said, *remedy = _ADVICE.split(re.sub(r"\{[^}]*\}", "…", sentence.removesuffix("{remedy}")), maxsplit=1)
+        said, *remedy = _ADVICE.split(_blanked(sentence.removesuffix("{remedy}")), maxsplit=1)
         found[code] = said.strip().rstrip(";."), " ".join([*(_capital(each) for each in remedy), given.get(code, "")])
     return found
 

@@ -14,6 +14,7 @@ from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import options_of
 from gpopinf.options.parametric import Fidelities, Quantified
 from gpopinf.options.reduced import Reduced
+from gpopinf.overview import overview
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -34,6 +35,15 @@ def _taking(*groups: type) -> Callable[[_Class], _Class]:
 class _Estimator(BaseEstimator):
     def _settings(self) -> dict[str, Any]:
         return {name: value for name, value in self.get_params(deep=False).items() if value is not None}
+
+    def __str__(self) -> str:
+        return overview(api.summary(self.model_)).text() if hasattr(self, "model_") else repr(self)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not hasattr(self, "model_"):
+            return dict(super()._repr_mimebundle_(**options))
+        found = overview(api.summary(self.model_))
+        return {"text/plain": found.text(), "text/html": found.html()}
 
     def _keep(self, model: xr.Dataset) -> Self:
         self.model_ = model
@@ -68,6 +78,15 @@ class ODEModel(_Estimator):
     def fit(self, data: Any, y: None = None, *, inputs: Any = None, **reading: Any) -> Self:
         """Also sets `parameters_`, {name: {mean, sd, lower, upper}}."""
         return self._keep(api.estimate(data, inputs=inputs, **self._settings(), **reading))
+
+    def __str__(self) -> str:
+        return overview(api.summary(self.model_)).text() if hasattr(self, "model_") else repr(self)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not hasattr(self, "model_"):
+            return dict(super()._repr_mimebundle_(**options))
+        found = overview(api.summary(self.model_))
+        return {"text/plain": found.text(), "text/html": found.html()}
 
     def _keep(self, model: xr.Dataset) -> Self:
         self.parameters_ = api.summary(model)["parameters"]

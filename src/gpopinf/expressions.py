@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpopinf.runtime import limits
-from gpopinf.runtime.errors import InputError, suggestion
+from gpopinf.runtime.errors import InputError, counted, suggestion
 
 # A number, a name, or (operation, *operands).
 Tree = float | str | tuple[Any, ...]
@@ -188,7 +188,7 @@ class _Parser:
             return self.closed((f"{name}()", *operands))
         expected = 1 if function in _UNARY else 2 if function in _BINARY else self.further[name].start
         if len(operands) != expected:
-            raise self.mistake(f"'{name}' takes {expected} argument(s), not {len(operands)}.")
+            raise self.mistake(f"'{name}' takes {counted(expected, 'argument')}, not {len(operands)}.")
         return self.closed(self.node(function, *operands))
 
     def closed(self, tree: Tree) -> Tree:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 from html import escape
-from statistics import median
 from typing import Any
+
+from gpopinf.runtime.errors import counted
+from gpopinf.trust import moment, trust
 
 _MOST_NAMES = 12
 _WARNING = "border-left: 4px solid #e69f00; padding-left: .6em"
@@ -17,6 +19,11 @@ class Overview:
     facts: list[str]
     warnings: list[str]
     table: list[list[str]] = field(default_factory=list)
+
+    def text(self) -> str:
+        """The same, for `print`."""
+        rows = ["  ".join(row) for row in self.table[1:]]
+        return "\n  ".join([self.title, *self.facts, *rows, *(f"Warning: {text}" for text in self.warnings)])
 
     def html(self) -> str:
         """A fragment in which every name and message stays text."""
@@ -38,36 +45,34 @@ def overview(summary: dict[str, Any]) -> Overview:
     times, method, warnings = summary["times"], f"({summary['method']} method)", summary["warnings"]
     steady = times is None or summary.get("steady")
     span = (
-        "a steady state" if steady else f"{times['count']} times from {_time(times['first'])} to {_time(times['last'])}"
+        "a steady state"
+        if steady
+        else f"{times['count']} times from {moment(times['first'])} to {moment(times['last'])}"
     )
     if summary["kind"] == "forecast":
         names = list(summary["variables"])
+        first = next(iter([*names, *summary.get("quantities", {})]))
         listed = ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
         numbers = {
             name: each for name, each in summary.get("quantities", {}).items() if not isinstance(each["mean"], list)
         }
-        bands = f"{100 * summary['level']:g}% bands, in NAME_lower and NAME_upper, from {summary['draws']} draws."
+        bands = (
+            f"{100 * summary['level']:g}% bands, as in {first}_lower and {first}_upper, from {summary['draws']} draws."
+        )
         return Overview(f"Forecast of {listed} {method}", [f"At {span}.", bands], warnings, _intervals(numbers))
     runs = f", in {summary['trajectories']} runs" * (summary["trajectories"] > 1)
-    facts = [f"Learned from {span}{runs}." + f" The horizon is {_time(summary['until'])}." * (not steady)]
+    facts = [f"Learned from {span}{runs}." + f" The horizon is {moment(summary['until'])}." * (not steady)]
     if summary.get("training_error") is not None:
-        facts.append(f"It misses its training data by {summary['training_error']:.2g}, where their mean scores 1.")
+        facts.append(f"Its training error is {summary['training_error']:.2g}, where predicting the mean has 1.")
     if "experiments" in summary:
         facts += [f"Time is in {summary['time_unit']}."] if summary["time_unit"] else []
         return Overview(f"Parameters of an ODE {method}", facts, warnings, _estimates(summary))
     members = [each for each in summary.get("members", []) if each["found"]]
     table = [[each["family"], each["found"], f"{each['weight']:.0%}"] for each in members]
-    size = f"of {summary['modes']} mode(s)" if "modes" in summary else f"of rank {summary['rank']}"
+    size = f"of {counted(summary['modes'], 'mode')}" if "modes" in summary else f"of rank {summary['rank']}"
     size += f", with operators {summary['operators']}" if not members and "operators" in summary else ""
     header = [["family", "what it found", "weight"]] * bool(table)
-    return Overview(f"Reduced model {size} {method}", facts + _tests(summary), warnings, header + table)
-
-
-def _time(label: Any) -> str:
-    try:
-        return f"{float(label):.6g}" if abs(float(label)) < 1e4 else str(label)
-    except ValueError:
-        return str(label)
+    return Overview(f"Reduced model {size} {method}", facts + trust(summary), warnings, header + table)
 
 
 def _number(value: float | None) -> str:
@@ -97,18 +102,3 @@ def _intervals(entries: dict[str, Any]) -> list[list[str]]:
         for name, each in entries.items()
     ]
     return [["name", "estimate", "95% interval"], *rows] * bool(rows)
-
-
-def _tests(summary: dict[str, Any]) -> list[str]:
-    """How a reduced model did on data that it had not seen."""
-    facts = []
-    if "parameter_ranges" in summary:
-        error = median(run["error"] for run in summary["runs"])
-        facts.append(f"Its parameters are {', '.join(summary['parameter_ranges'])}.")
-        facts.append(f"A run that is left out is missed by {error:.2g} at the median, where the mean scores 1.")
-    elif (error := summary.get("verdict", {}).get("backtest_error")) is not None:
-        facts.append(f"In backtests it misses by {error:.2g}, where the mean of the data scores 1.")
-    if "skill" in summary:
-        end = summary["useful_until"]
-        facts.append("It is useful " + ("at every lead tested." if end is None else f"until {_time(end)}."))
-    return facts

@@ -28,7 +28,8 @@ def run(tmp_path, monkeypatch, capsys, wave_data, wave_model):
 
 def test_fit_predict_and_show(run, wave_model):
     code, out, err = run("fit", "my waves.nc", "--until", 30, "-o", "new folder/m.nc")
-    assert (code, err) == (0, "") and "backtest error" in out and "rank 4:" in out
+    assert (code, err) == (0, "") and "backtest error" in out and "Choices" not in out and "(s)" not in out
+    assert "rank 4:" in run("show", "new folder/m.nc")[1]
     assert run("predict", "new folder/m.nc", "--times", "my waves.nc", "--level", 0.8, "-o", "f.nc")[0] == 0
     expected = gpopinf.predict(wave_model, "my waves.nc", level=0.8)
     assert np.array_equal(gpopinf.load("f.nc")["p_lower"], expected["p_lower"])

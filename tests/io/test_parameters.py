@@ -71,7 +71,7 @@ def test_frames(files):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Re\n50\n60\n", r"2 row\(s\) for 3 run"),
+        ("Re\n50\n60\n", r"2 rows for 3 run"),
         ("file,Re\na.nc,50\nb.nc,60\n", "no rows for c.nc"),
         ("file,Re\na.nc,50\na.nc,55\nb.nc,60\nc.nc,90\n", "2 rows for a.nc"),
         ("Re,Ma\n50,1\n,2\n90,3\n", "'Re' has no value"),

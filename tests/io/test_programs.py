@@ -108,7 +108,7 @@ def test_settings_beside_the_samples_cost_no_row(read):
 
 
 def test_rows_of_numbers_above_the_table_are_named(read):
-    with pytest.warns(ModelWarning, match=r"2 row\(s\) of numbers above the table, from line 2"):
+    with pytest.warns(ModelWarning, match=r"2 rows of numbers above the table, from line 2"):
         holds(read("t,a\n-2,1\n-1,1\nt,a,b\n" + rows("{},{},{}", K, A, B)), K, a=A, b=B)
 
 

@@ -99,7 +99,7 @@ def test_two_values_do_not_prove_a_line():
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_table_of_cases_is_each_case_in_turn(model, monkeypatch, lazy):
     monkeypatch.setattr(cases, "IN_MEMORY_VALUES", 0 if lazy else 10**9)
-    with pytest.warns(ModelWarning, match=r"in 1 of 3 case\(s\), such as row 3: 'k' is outside"):
+    with pytest.warns(ModelWarning, match=r"in 1 of 3 cases, such as row 3: 'k' is outside"):
         many = gpopinf.predict(model, AHEAD, parameters=pd.DataFrame({"k": [1.5, 2.5, 3.1]}), draws=60)
     assert many["u"].dims == ("case", "time", "x") and (many["u"].chunks is not None) == lazy
     one = gpopinf.predict(model, AHEAD, parameters={"k": 2.5}, draws=60)

@@ -108,7 +108,7 @@ def test_red_noise_agrees_with_the_gaussian_conditional():
 def test_updates_in_turn_are_one_update_and_survive_a_file(wave_model, tmp_path):
     later, ahead = waves(np.linspace(16, 30, 30), noise=0.1, seed=2), np.linspace(10, 36, 14)
     gpopinf.save(gpopinf.update(wave_model, later.isel(time=slice(12))), tmp_path / "m.nc")
-    with pytest.warns(ModelWarning, match=r"12 time\(s\) up to .* are left out"):
+    with pytest.warns(ModelWarning, match=r"12 times up to .* are left out"):
         twice = gpopinf.update(gpopinf.load(tmp_path / "m.nc"), later)
     one, two = (gpopinf.predict(each, ahead) for each in (gpopinf.update(wave_model, later), twice))
     assert relative(two["u"], one["u"]) < 0.002 and len(gpopinf.summary(twice)["updates"]) == 2
@@ -282,7 +282,7 @@ def test_the_commands(chaos, states, tmp_path, monkeypatch, capsys):
     table(states, 10, 12, 0.05, "y").to_csv("y.csv", index=False)
     assert main(["update", "m.nc", "y.csv", "-o", "m.nc"]) == 2
     assert main(["update", "m.nc", "y.csv", "-o", "n.nc"]) == 0
-    assert "updated with 40 value(s) from 10 to 11.95" in capsys.readouterr().out
+    assert "updated with 40 values from 10 to 11.95" in capsys.readouterr().out
     assert main(["show", "n.nc", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["updates"][0]["contradicts"] is False
     with warnings.catch_warnings():

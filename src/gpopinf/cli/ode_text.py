@@ -48,8 +48,10 @@ def _limits(entry: dict[str, Any]) -> list[Any]:
 
 
 def _intervals(entries: dict[str, Any]) -> list[str]:
-    rows = [[name, entry["mean"], entry["sd"], *_limits(entry)] for name, entry in entries.items()]
-    return table(["name", "mean", "sd", "2.5%", "97.5%"], rows)
+    rows = [
+        [name, entry["mean"], entry["sd"], " to ".join(map(number, _limits(entry)))] for name, entry in entries.items()
+    ]
+    return table(["name", "estimate", "sd", "95% interval"], rows)
 
 
 def _kind(noise: dict[str, Any] | None) -> str:

@@ -7,6 +7,13 @@ from gpopinf.cli.columns import number as _number
 from gpopinf.cli.columns import table as _table
 from gpopinf.cli.equations import equation_lines
 from gpopinf.cli.ode_text import estimates
+from gpopinf.runtime.errors import counted
+from gpopinf.trust import lead_time, moment, trust
+
+_SCORES = [
+    "  Error is the RMS error over that of predicting the mean. The data's noise is taken off, and sets its floor.",
+    "  Coverage is the share of those data inside the 95% band for a new measurement.",
+]
 
 
 def printable(text: str) -> str:
@@ -15,7 +22,7 @@ def printable(text: str) -> str:
 
 
 def describe(summary: dict[str, Any], *, brief: bool = False) -> str:
-    """`brief` leaves out the table of GPs."""
+    """`brief` leaves out a model's choices and diagnostics."""
     kind = summary["kind"]
     if kind == "exploration":
         return printable("\n".join(answers_text.exploration(summary)))
@@ -33,7 +40,7 @@ def _span(summary: dict[str, Any]) -> str:
     times, count = summary["times"], summary.get("trajectories", 1)
     if times is None or summary.get("steady"):
         return "steady" if times is None else f"{count} steady runs"
-    return f"{times['count']} times from {times['first']} to {times['last']}" + (
+    return f"{times['count']} times from {moment(times['first'])} to {moment(times['last'])}" + (
         f", in {count} trajectories" * (count > 1)
     )
 
@@ -63,37 +70,50 @@ def _variables(variables: dict[str, Any]) -> list[str]:
 
 
 def _model(summary: dict[str, Any], brief: bool) -> list[str]:
-    title = (
-        f"Reduced model, rank {summary['rank']}, operators {summary['operators']}" if "operators" in summary else "ODE"
-    )
-    title = f"Reduced model of {summary['modes']} mode(s)" if "modes" in summary else title
-    horizon = "" if summary.get("steady") else f"; horizon {summary['until']}"
+    lines = _learned(summary)
+    if "skill" in summary or "parameter_ranges" in summary:
+        lines += _members(summary)
+    if "equations" in summary and "skill" in summary:
+        lines += equation_lines(summary["equations"])
+    if facts := trust(summary):
+        lines += ["How far to trust it", *(f"  {fact}" for fact in facts)]
+    lines += [f"  {choice}" for choice in summary["choices"] if brief and "coarser runs" in choice]
+    if "parameters" in summary:
+        lines += estimates(summary)
+    return lines + (["`gpopinf show` on the model gives its choices and diagnostics."] if brief else _details(summary))
+
+
+def _learned(summary: dict[str, Any]) -> list[str]:
+    title = "ODE"
+    if "modes" in summary:
+        title = f"Reduced model of {counted(summary['modes'], 'mode')}"
+    elif "operators" in summary:
+        title = f"Reduced model, rank {summary['rank']}, operators {summary['operators']}"
+    horizon = "" if summary.get("steady") else f"; horizon {moment(summary['until'])}"
     lines = [f"{title} ({summary['method']} method)", f"  learned from {_span(summary)}{horizon}"]
     for each in summary.get("updates", [])[-3:]:
-        verdict = ", which contradict it" * each["contradicts"]
-        lines.append(f"  updated with {each['values']} value(s) from {each['first']} to {each['last']}{verdict}")
+        span, verdict = f"from {moment(each['first'])} to {moment(each['last'])}", ", which contradict it"
+        lines.append(f"  updated with {counted(each['values'], 'value')} {span}{verdict * each['contradicts']}")
     if "reading" in summary:
         lines.append(f"  read as: {summary['reading']}")
     if summary["inputs"]:
         lines.append(f"  inputs: {', '.join(summary['inputs'])}")
+    if summary.get("outliers"):
+        lines.append(f"  {counted(summary['outliers'], 'outlier')} left out")
     if "gamma" in summary:
         gammas = summary["gamma"] if isinstance(summary["gamma"], list) else [summary["gamma"]]
         error = summary["training_error"]
         fit = "some draws are unstable" if error is None else f"training error {error:.3g} (predicting the mean: 1)"
         lines.append(f"  gamma {', '.join(map(_number, gammas))}; {fit}")
-    if summary["choices"]:
-        lines += ["Choices", *(f"  {choice}" for choice in summary["choices"])]
-    if "skill" in summary:
-        lines += _members(summary) + _skill(summary)
-    if "equations" in summary and "skill" in summary:
-        lines += equation_lines(summary["equations"])
-    if "parameter_ranges" in summary:
-        lines += _members(summary) + _left_out(summary)
+    return lines
+
+
+def _details(summary: dict[str, Any]) -> list[str]:
+    lines = ["Choices", *(f"  {choice}" for choice in summary["choices"])] if summary["choices"] else []
+    lines += _skill(summary) if "skill" in summary else _left_out(summary) if "parameter_ranges" in summary else []
     if "verdict" in summary:
         lines += _verdict(summary["verdict"])
-    if "parameters" in summary:
-        lines += estimates(summary)
-    if not brief and summary["gp"]:
+    if summary["gp"]:
         keys = ["trajectory", "column" if "experiments" in summary else "mode", "variance", "length_scale", "noise"]
         keys.append("log_likelihood")
         rows = [[gp[key] + 1 if key in ("trajectory", "mode") else gp[key] for key in keys] for gp in summary["gp"]]
@@ -102,31 +122,35 @@ def _model(summary: dict[str, Any], brief: bool) -> list[str]:
 
 
 def _members(summary: dict[str, Any]) -> list[str]:
-    lines = ["What was found, with its weight up to the horizon"]
+    lines = ["What was found, and its weight in the forecast"]
     return lines + [f"  {each['weight']:4.0%}  {each['family']}: {each['found']}" for each in summary["members"]]
 
 
 def _left_out(summary: dict[str, Any]) -> list[str]:
     rows = [[*run["parameters"].values(), f"{run['error']:.2g}", f"{run['coverage']:.0%}"] for run in summary["runs"]]
     header = [*summary["parameter_ranges"], "error", "coverage"]
-    return ["Each run, forecast without it (predicting the mean: 1)", *_table(header, rows)]
+    return ["Each run, forecast without it", *_table(header, rows), *_SCORES]
 
 
 def _skill(summary: dict[str, Any]) -> list[str]:
     rows = [
-        [f"{row['lead']:.3g}", f"{row['error']:.2g}", f"{row['fallback_error']:.2g}", f"{row['coverage']:.0%}"]
+        [
+            lead_time(row["lead"], summary["time_unit"]),
+            *(f"{row[key]:.2g}" for key in ("error", "fallback_error")),
+            f"{row['coverage']:.0%}",
+        ]
         for row in summary["skill"]
     ]
-    end = "at every lead tested" if summary["useful_until"] is None else f"until {_number(summary['useful_until'])}"
-    return [f"Skill: useful {end}", *_table(["lead", "error", "the fallback's", "coverage"], rows)]
+    header = ["lead time", "error", "the fallback's", "coverage"]
+    return ["Skill on held-out data", *_table(header, rows), *_SCORES]
 
 
 def _verdict(verdict: dict[str, Any]) -> list[str]:
     return [
         f"Verdict ({verdict['backtest']})",
         f"  backtest error        {verdict['backtest_error']:.2g} (predicting the mean: 1)",
-        f"  backtest coverage     {verdict['backtest_coverage']:.0%}, before the bands were widened by this test",
+        f"  backtest coverage     {verdict['backtest_coverage']:.0%}, before calibration",
         f"  unstable draws        {verdict['unstable_share']:.0%}",
         f"  modes without signal  {', '.join(map(str, verdict['modes_without_signal'])) or 'none'}",
-        f"  long gaps             {verdict['long_gaps']} longer than the length scale, {verdict['length_scale']:.3g}",
+        f"  long gaps             {verdict['long_gaps']} (longer than the GPs' length scale of {verdict['length_scale']:.3g})",
     ]

@@ -11,7 +11,7 @@ from gpopinf.forecast.bands import IN_MEMORY_VALUES
 from gpopinf.io.files.store import get_json, note, set_json
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import FitError, InputError
+from gpopinf.runtime.errors import FitError, InputError, counted
 from gpopinf.runtime.progress import report
 from gpopinf.runtime.startup import dask_module
 from gpopinf.stages.messages import CHOICES, FAILURES, word
@@ -52,7 +52,11 @@ def stacked_cases(model: xr.Dataset, first: xr.Dataset, case: Case, count: int) 
     of_the_first = [each[0] for each in doubts.values() if 0 in each]
     set_json(forecast, warnings=[text for text in get_json(forecast, "warnings") if text not in of_the_first])
     for each in doubts.values():
-        note(forecast, "warnings", f"in {len(each)} of {count} case(s), such as row {min(each) + 1}: {each[min(each)]}")
+        note(
+            forecast,
+            "warnings",
+            f"in {len(each)} of {counted(count, 'case')}, such as row {min(each) + 1}: {each[min(each)]}",
+        )
     return forecast.assign_attrs(cases=count)
 
 

@@ -10,7 +10,7 @@ from gpopinf import expressions
 from gpopinf.expressions import Tree
 from gpopinf.io.arrays.positions import positions_of, resampled, space_of
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.errors import InputError, counted
 
 
 class Reductions:
@@ -66,7 +66,7 @@ class Reductions:
         if len(given) != len(positions):  # a plane mesh has a third coordinate, which need not be given
             positions = {name: each for name, each in positions.items() if np.ptp(each)}
         if len(given) != len(positions):
-            raise InputError(f"{where}: at needs {len(positions)} coordinate(s) here: {', '.join(positions)}.")
+            raise InputError(f"{where}: at needs {counted(len(positions), 'coordinate')} here: {', '.join(positions)}.")
         for (name, known), value in zip(positions.items(), given, strict=True):
             half = np.ptp(known) / max(len(np.unique(known)) ** (1 if len(space) > 1 else 1 / len(positions)) - 1, 1)
             if not known.min() - half <= value.values <= known.max() + half:

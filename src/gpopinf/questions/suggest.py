@@ -16,7 +16,7 @@ from gpopinf.questions.surrogate import Surrogate
 from gpopinf.rom.space import Space
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import InputError, suggestion, warn
+from gpopinf.runtime.errors import InputError, counted, suggestion, warn
 from gpopinf.runtime.progress import report
 from gpopinf.settings import ReadSettings, SuggestSettings
 
@@ -48,7 +48,7 @@ def suggest(model: Model | None, settings: SuggestSettings, among: object) -> li
         if not len(candidates := offered[~done]):
             raise InputError("every row of --among has been run already.")
         if len(candidates) < settings.count:
-            warn(f"--among has only {len(candidates)} different row(s) that have not been run.")
+            warn(f"--among has only {counted(len(candidates), 'different row')} that have not been run.")
     region = Space(np.array(list((model.parameters | settings.ranges).values())).T)
     points = _next_runs(model, region, settings.count, candidates, settings.target)
     return [dict(zip(model.parameters, point, strict=True)) for point in points.tolist()]

@@ -18,7 +18,7 @@ from gpopinf.rom.mixture import Mixture, weights_of
 from gpopinf.rom.selection import Entry, ModelSelection
 from gpopinf.rom.task import Task
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import FitError
+from gpopinf.runtime.errors import FitError, counted
 from gpopinf.runtime.progress import report
 
 _FEWEST_HELD_OUT = 3  # snapshots in the first fold; fewer cannot give a variance worth the name
@@ -69,7 +69,7 @@ def judge(
     }
     values = {"error": found.error, "remedy": Finding(cause), "share": unstable, "until": task.until}
     values |= {"count": held_out, "modes": silent, "outside": found.outside_error}
-    origins = f"{len(selection.folds)} origin(s) in time"
+    origins = f"{counted(len(selection.folds), 'origin')} in time"
     kind = "each trajectory left out" if selection.folds[-1].whole_runs else origins
     verdict = Verdict(kind, found.error, found.coverage, unstable, silent, gaps, float(np.median(lengths)))
     return verdict, [

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from typing import SupportsInt
 
 
 class InputError(ValueError):
@@ -29,3 +30,8 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{by_lower[close[0]]}'?"
     return f"Known names: {', '.join(list(by_lower.values())[:40]) or 'none'}."
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    """Such as "1 mode" or "4 modes"."""
+    return f"{int(count)} {noun}" + "s" * (int(count) != 1)

@@ -1,6 +1,7 @@
 """Findings, put into words. In a sentence, `{x:time}` is a time on the data's clock, and a list gets commas.
 
 `{x:duration}` is a span of time, and `{x:input}` or `{x:parameter}` the name of the one with that number.
+`{x:#mode}` is a count with its noun.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from gpopinf.dynamics.signal import HARMONICS
 from gpopinf.io.files.store import get_json, note
 from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.parsing.clock import Clock
-from gpopinf.runtime.errors import FitError
+from gpopinf.runtime.errors import FitError, counted
 from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import sentences as rom
 
@@ -89,6 +90,8 @@ class _Wording(Formatter):
             return self.format(value.text, **value.values)
         if isinstance(value, list | np.ndarray):
             return ", ".join(self.format_field(each, format_spec) for each in value)
+        if format_spec.startswith("#"):
+            return counted(value, format_spec[1:])
         special: dict[str, Callable[[Any], str]] = {
             "time": lambda time: self._clock.label(time, digits=5),
             "duration": self._clock.duration,

@@ -18,7 +18,7 @@ from gpopinf.io.stored.ode import LIMIT_SIDE, designs_of
 from gpopinf.io.stored.series import series_dataset, trajectories_of
 from gpopinf.ode.design import Layout
 from gpopinf.ode.equations import Equations, ParsedEquations, Unknown
-from gpopinf.runtime.errors import InputError, suggestion
+from gpopinf.runtime.errors import InputError, counted, suggestion
 from gpopinf.settings import WindowSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.ode.measurements import check_measurements
@@ -54,9 +54,10 @@ def tabulate(
         )
     columns = _columns(window, equations)
     if len(equations.initial) not in (1, count):
-        raise InputError(f"`initial` has {len(equations.initial)} entries for {count} data file(s) or group(s).")
+        raise InputError(f"`initial` has {len(equations.initial)} entries for {counted(count, 'experiment')}.")
     if isinstance(equations.steady_start, list) and len(equations.steady_start) not in (0, 1, count):
-        raise InputError(f"`steady_start` has {len(equations.steady_start)} entries for {count} experiment(s).")
+        given = len(equations.steady_start)
+        raise InputError(f"`steady_start` has {given} entries for {counted(count, 'experiment')}.")
     parsed = ParsedEquations(equations, input_names(window), list(columns), list(conditions))
 
     dataset = series_dataset(np.column_stack([window[name].values for name in columns.values()]).astype(float), window)
@@ -188,7 +189,8 @@ def _check_enough(dataset: xr.Dataset, parsed: ParsedEquations) -> None:
         )
     if count + sum(bool(each.prior) for each in parsed.spec.parameters.values()) <= unknowns:
         raise InputError(
-            f"too few times: {count} measurement(s) cannot determine {unknowns} unknown(s) and the noise. "
+            f"too few times: {counted(count, 'measurement')} cannot determine "
+            f"{counted(unknowns, 'unknown')} and the noise. "
             "More measurements than unknowns are needed."
         )
     if (dataset["sample_time"].values == dataset["start_time"].values[dataset["sample_trajectory"].values]).all():

@@ -27,7 +27,7 @@ from gpopinf.io.observations.runs import Run, read_runs, warn_of_restarts
 from gpopinf.io.parsing.clock import ROUNDING, Clock
 from gpopinf.io.parsing.names import any_by_number, select_variables
 from gpopinf.runtime import limits
-from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.errors import InputError, counted
 from gpopinf.settings import Moment, ReadSettings
 
 TRAJECTORY = "gpopinf_trajectory"
@@ -84,7 +84,9 @@ def observations_of(
         pieces = _with_every_column(pieces)
     if inputs:
         if len(inputs) != len(pieces):
-            raise InputError(f"--inputs is given {len(inputs)} time(s) for {len(pieces)} trajectories; give one each.")
+            raise InputError(
+                f"--inputs is given {counted(len(inputs), 'time')} for {len(pieces)} trajectories; give one each."
+            )
         label = describe_source(inputs[0])
         found = read_inputs(inputs[0], clock, settings, [name for name in needed if any_by_number([name])] or None)
         names, first = without_states(*found, pieces[0], label, needed)

@@ -16,7 +16,7 @@ from gpopinf.io.arrays import steps
 from gpopinf.io.formats.catalogue import FOLDER, INDICES, format_of, named_by
 from gpopinf.io.observations.reading import is_path
 from gpopinf.io.parsing.names import natural_key
-from gpopinf.runtime.errors import InputError, warn
+from gpopinf.runtime.errors import InputError, counted, warn
 
 _NUMBER = r"\d+(?:\.\d+)?(?:[eE][-+]?\d+)?"
 
@@ -79,7 +79,8 @@ def members_of(collection: Any) -> list[Any]:
         raise InputError(f"the folder {folder} holds files of several kinds, and no series of steps. Name the files.")
     if others := sorted(set(alike) - set(chosen)):
         warn(
-            f"{folder}: {len(others)} file(s) such as {others[0].name} are not named like the steps, and are left out."
+            f"{folder}: {counted(len(others), 'file')} not named like the steps, such as {others[0].name}, "
+            "will be left out."
         )
     return sorted(map(str, chosen), key=natural_key)
 

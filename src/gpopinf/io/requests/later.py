@@ -10,7 +10,7 @@ from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.inputs import check_coverage, input_names, read_inputs, signal_of
 from gpopinf.io.parsing.clock import ROUNDING, Clock
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import InputError, warn
+from gpopinf.runtime.errors import InputError, counted, warn
 from gpopinf.runtime.limits import FURTHEST
 from gpopinf.settings import ReadSettings
 
@@ -37,7 +37,8 @@ def new_rows(model: xr.Dataset, run: int, times: Array, label: str) -> Array:
         )
     if not new.all():
         warn(
-            f"{label}: {np.sum(~new)} time(s) up to {clock.label(known[-1])}, where the model's data end, are left out."
+            f"{label}: {counted(np.sum(~new), 'time')} up to {clock.label(known[-1])}, "
+            "where the model's data end, are left out."
         )
     return np.asarray(new)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpopinf.io.parsing.names import natural_key
 from gpopinf.io.requests.parameters import FILE_COLUMNS, Rows
-from gpopinf.runtime.errors import InputError, warn
+from gpopinf.runtime.errors import InputError, counted, warn
 
 _NUMBERING_COLUMNS = (
     "run",
@@ -40,7 +40,10 @@ def pair(rows: Rows, paths: Sequence[str] | None, runs: int, table: str, folder:
         raise InputError(f"{table} pairs its rows with the runs in one way {evidence}, and in another {other}.")
     if unused := sorted(set(range(len(rows.values))) - set(order)):
         example = next((cells[unused[0]] for cells in rows.labels.values()), f"row {unused[0] + 1}")
-        warn(f"{table} has {len(unused)} row(s) for files that were not given, such as {example}. They are not used.")
+        warn(
+            f"{table} has {counted(len(unused), 'row')} for files that were not given, such as {example}. "
+            "They are not used."
+        )
     return order, evidence
 
 
@@ -110,7 +113,9 @@ def _refuse_partial(evidence: str, cells: list[str], matches: Matches, paths: Se
 
 def _check_order(count: int, paths: Sequence[str] | None, runs: int, table: str) -> None:
     if count != runs:
-        raise InputError(f"{table} has {count} row(s) for {runs} run(s). Give one for each, in order.")
+        raise InputError(
+            f"{table} has {counted(count, 'row')} for {counted(runs, 'run')}. Give one for each, in order."
+        )
     given = list(paths or [])
     by_number = sorted(given, key=natural_key)
     collations: list[Callable[[str], str]] = [str, lambda path: re.sub(r"[\W_]", "", path).casefold()]

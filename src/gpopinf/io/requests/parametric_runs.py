@@ -24,7 +24,7 @@ from gpopinf.io.requests.parameters import FILE_COLUMNS, Rows, read_rows
 from gpopinf.io.requests.steady import results_table, snapshot, snapshots
 from gpopinf.io.tables.columns import Table
 from gpopinf.runtime import limits
-from gpopinf.runtime.errors import InputError, suggestion, warn
+from gpopinf.runtime.errors import InputError, counted, suggestion, warn
 from gpopinf.settings import ReadSettings
 
 _Part = tuple[Any, list[float]]  # a run's data, and the values found so far
@@ -81,7 +81,8 @@ def read_parametric(
     observations = observations_of(found, settings, inputs)
     if len(rows.values) != (runs := trajectory_count(observations)):
         raise InputError(
-            f"--parameters: the data have {len(rows.values)} value(s) of {rows.names[0]} for {runs} run(s)."
+            f"--parameters: the data have {counted(len(rows.values), 'value')} of {rows.names[0]} "
+            f"for {counted(runs, 'run')}."
         )
     if observations.sizes["time"] == runs:
         if inputs:
@@ -138,7 +139,9 @@ def _paired(table: Any, sources: Sequence[Any], runs: int, settings: ReadSetting
         and all(map(is_path, sources))
         and {name.lower() for name in rows.labels} & {*FILE_COLUMNS}
     ):
-        raise InputError(f"{label} has a file column, but {len(sources)} file(s) were read as {runs} run(s).")
+        raise InputError(
+            f"{label} has a file column, but {counted(len(sources), 'file')} were read as {counted(runs, 'run')}."
+        )
     order, evidence = pair(rows, paths, runs, label, folder)
     rows = replace(rows, values=rows.values[order])
     if not paths:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from gpopinf.io.parsing.cells import kind_of_cell
 from gpopinf.io.parsing.names import hints_at_time, is_position, match, tidy, time_rank, time_unit
 from gpopinf.io.tables.preamble import Sampling, stated_sampling, without_facts
-from gpopinf.runtime.errors import InputError, warn
+from gpopinf.runtime.errors import InputError, counted, warn
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
 _COMMENT = re.compile(r"(?!\"#\"[,;\t]\"?\w|#[,;]\"?\w)\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!|@(?=\s|TYPE))+")
@@ -178,7 +178,7 @@ def _warn_of_rows_above(above: list[Row], header: list[list[str] | None], first:
         if not any(each and (cells[: len(each)] == each or cells == each[1:]) for each in header)
     ]
     if lost:
-        warn(f"{source}: {len(lost)} row(s) of numbers above the table, from line {lost[0]}, are left out.")
+        warn(f"{source}: left out {counted(len(lost), 'row')} of numbers above the table, from line {lost[0]}.")
 
 
 def is_comment(line: str) -> bool:

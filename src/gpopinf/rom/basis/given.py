@@ -6,7 +6,7 @@ import numpy as np
 
 from gpopinf.rom.basis.decomposition import Pod
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.errors import InputError, counted
 
 _DEPENDENT = 1e-6  # of a mode's length: what is left of it beside the modes before it
 _NEGLIGIBLE = 1e-6  # a coordinate's size, beside the largest of the POD
@@ -21,7 +21,7 @@ def with_given_modes(pod: Pod, modes: Array, rank: int | None, spare: int) -> tu
     if not np.isfinite(modes[:, observed]).all():
         raise InputError("--basis has missing or infinite values at points that the data have.")
     if rank is not None and rank > len(modes):
-        raise InputError(f"--rank {rank} is above the {len(modes)} mode(s) of --basis.")
+        raise InputError(f"--rank {rank} is above the {counted(len(modes), 'mode')} of --basis.")
     modes = np.where(observed, modes[:rank], 0.0)
     unit, triangle = np.linalg.qr(modes.T)
     left = np.append(triangle.diagonal(), np.zeros(len(modes) - len(triangle)))

@@ -9,7 +9,7 @@ CHOICES = {
     "start_rows": "the first {count} snapshots of --start were used to find the hidden states",
     "paper_operators": "operators {letters}: the paper's quadratic model",
     "weighted": "the points are weighted, the heaviest {ratio:.3g} times the lightest",
-    "given_modes": "{count} mode(s) of --basis, in place of the POD's",
+    "given_modes": "{count:#mode} of --basis, in place of the POD's",
 }
 WARNINGS = {
     "short_period": "--period {period:duration} is shorter than the data's step, {step:duration}. Check its unit.",
@@ -19,7 +19,7 @@ WARNINGS = {
     "scores 1. The forecast falls back towards the mean, with wide bands. {remedy}",
     "unstable": "{share:.0%} of the draws leave the stability bound before {until:time}. "
     "Try a lower --rank, fewer --operators, or an earlier --until.",
-    "short_backtest": "the backtest had only {count} snapshot(s), too few to trust the bands. Add data.",
+    "short_backtest": "the backtest had only {count:#snapshot}, too few to trust the bands. Add data.",
     "silent_modes": "a GP finds no signal in mode {modes}. Lower --rank, or leave it out.",
     "far_outside": "by {until:time} the forecast is far outside the range of the data, where the model is untested. "
     "Trust it only to an earlier --until, or add data that reach those states.",
@@ -31,9 +31,9 @@ WARNINGS = {
     "bands. `gpopinf show` gives the model's skill at each lead.",
     "outside_range": "from {time:time} on, the forecast is far outside the range of the data, where the model "
     "is untested.",
-    "hidden_start": "the {count} snapshot(s) of --start cannot fix the hidden states, such as a velocity or a phase, "
+    "hidden_start": "the {count:#snapshot} of --start cannot fix the hidden states, such as a velocity or a phase, "
     "so the band is wide. Give a file that goes on for a few more snapshots.",
-    "outliers": "{count} wild value(s) in {names} are treated as missing. To keep them, give --outliers keep.",
+    "outliers": "{count:#outlier} in {names}: treated as missing. To keep them, give --outliers keep.",
     "constant_input": "the input '{input:input}' never varies from {values:.6g}, so the data cannot give its effect. "
     "Add runs in which it differs.",
     "two_inputs": "the input '{input:input}' takes only the values {values:.6g}, and two values cannot test that its "

@@ -67,7 +67,7 @@ class Exponentials(Member):
             period, harmonics = 2 * np.pi * self.span / self.terms.parameters[0], self.terms.frequency[:, 0].max()
             settling = [self.span / abs(rate) for rate in self.terms.parameters[1:]]
             values = {"period": period, "harmonics": int(harmonics), "times": settling}
-            text = "period {period:duration}, with {harmonics} harmonic(s)"
+            text = "period {period:duration}, with {harmonics:#harmonic}"
             return Phrase(text + " that change over {times:duration}" * bool(settling), values)
         if not len(rates):
             period = 2 * np.pi * self.span / first.rate

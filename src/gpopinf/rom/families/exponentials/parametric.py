@@ -56,7 +56,7 @@ class ParametricExponentials(Member):
     def describe(self) -> Phrase:
         """How many terms of each kind."""
         waves = int(self.terms.oscillating.sum())
-        text = "{waves} oscillation(s) and {decays} decay(s), whose rates and sizes vary with the parameters"
+        text = "{waves:#oscillation} and {decays:#decay}, whose rates and sizes vary with the parameters"
         return Phrase(text, {"waves": waves, "decays": len(self.terms.fixed) - waves})
 
     def draw(self, request: Request) -> Draws:

@@ -91,7 +91,7 @@ class LatentMember(Member):
             "readings": form.knots.size,
         }
         places = " and ".join(name for name, present in parts.items() if present)
-        text = "a map of the last {order} step(s) of {step:duration}, " + (
+        text = "a map of the last {order:#step} of {step:duration}, " + (
             f"nonlinear in its {places}" if places else "linear"
         )
         delay = form.step * max(

@@ -23,7 +23,7 @@ class EquationMember(PolynomialMember):
 
     def describe(self) -> Phrase:
         """The terms themselves are in the summary."""
-        return Phrase("the equations of {count} term(s) in the column(s) themselves", {"count": len(self.rows)})
+        return Phrase("the equations of {count:#term} in the data's own variables", {"count": len(self.rows)})
 
     def start_sd(self, state: Array) -> Array:
         """The noise may grow with the value."""

@@ -70,9 +70,10 @@ class PolynomialMember(Member):
             "of": found.size,
         }
         decoded = int(self.decoder.weights.any(axis=1).sum())
-        text = "operators {letters} on {rank} mode(s)" + ", which {decoded} more follow" * bool(decoded)
+        degree = "cubic" if "G" in values["letters"] else "quadratic" if "H" in values["letters"] else "linear"
+        text = degree + " dynamics ({letters}) on {rank:#mode}" + ", which {decoded} more follow" * bool(decoded)
         if self.family == "sparse" and not decoded:
-            text = "operators {letters} on the {rank} column(s) themselves, with {terms} of {of} terms clear of zero"
+            text = degree + " dynamics ({letters}) in the data's own variables, with {terms} of {of} terms significant"
         return Phrase(text, values | {"decoded": decoded})
 
     def update(self, data: Trajectory, later: Measurements, noise: float | None) -> Assimilation:
