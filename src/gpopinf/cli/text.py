@@ -152,5 +152,5 @@ def _verdict(verdict: dict[str, Any]) -> list[str]:
         f"  backtest coverage     {verdict['backtest_coverage']:.0%}, before calibration",
         f"  unstable draws        {verdict['unstable_share']:.0%}",
         f"  modes without signal  {', '.join(map(str, verdict['modes_without_signal'])) or 'none'}",
-        f"  long gaps             {verdict['long_gaps']} (longer than the GPs' length scale of {verdict['length_scale']:.3g})",
+        f"  long gaps             {verdict['long_gaps']} (over the length scale, {verdict['length_scale']:.3g})",
     ]

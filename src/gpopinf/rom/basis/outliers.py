@@ -37,6 +37,18 @@ def find_outliers(values: Array, times: Array, owner: Array) -> Array:
     return wild
 
 
+def has_spike(values: Array, ordinary: Array) -> Array:
+    """Which points of (m, n) `values` leap away from the times on both sides, beside what `ordinary` points do."""
+    centred = np.abs(ordinary - np.nanmedian(ordinary, axis=0))
+    size = np.sqrt(np.nanmean(np.minimum(centred, np.nanquantile(centred, 0.95)) ** 2))
+    least = max(_SPIKE * size, _STEPS * np.median(np.nan_to_num(np.abs(np.diff(ordinary, axis=0)))))
+    steps = np.diff(values.astype(np.result_type(values, np.float32), copy=False), axis=0)
+    large = np.abs(steps) > least
+    either = large | np.isnan(steps)  # a gap or an end hides one side
+    inside = (large[1:] & either[:-1]) | (large[:-1] & either[1:])
+    return np.asarray(inside.any(axis=0) | large[0] | large[-1])
+
+
 def _calm(miss: Array, axis: int) -> Array:
     """How many of the four nearest values along `axis` miss by far less."""
     padded = np.pad(np.abs(np.nan_to_num(np.moveaxis(miss, axis, 0))), [(2, 2), (0, 0)])
