@@ -22,7 +22,8 @@ from gpopinf.runtime.progress import report
 PREDICTION = "the_prediction"  # its name in a formula of the noise
 _SOLUTIONS = 20_000  # of single experiments, with their sensitivities, in the whole search
 _SCREENED = 12  # random points, of which the best becomes a start
-_FEWEST_STARTS, _REPEATS, _SAME = 12, 4, 0.05  # the search ends when so many fresh starts have reached the best
+_FEWEST_STARTS, _REPEATS = 12, 3  # the search ends when so many fresh starts have come near the best
+_SAME, _NEAR = 0.05, 0.5  # in the log likelihood
 _STEPS, _PATIENCE, _STALLED = 200, 6, 0.01  # a descent ends when so many steps together gain less than this
 _COARSER, _LAST_STEPS = 30.0, 12  # the search's tolerance beside the rough one; and the steps at the fine one
 _LONGEST_STEP = 2.0
@@ -177,7 +178,7 @@ def maximise(stated: StatedLikelihood, seed: int) -> tuple[Array, bool]:
             found.append(_descended(stated, _fresh(stated, generator)))
             fresh.append(found[-1][0])
             found.sort(key=lambda pair: pair[0])
-            if len(fresh) >= _FEWEST_STARTS and np.sum(np.array(fresh) < found[0][0] + _SAME) >= _REPEATS:
+            if len(fresh) >= _FEWEST_STARTS and np.sum(np.array(fresh) < found[0][0] + _NEAR) >= _REPEATS:
                 break
             if len(fresh) >= _FEWEST_STARTS / 2 and np.isfinite(found[0][0]):
                 distinct = [pair for k, pair in enumerate(found) if k == 0 or pair[0] > found[k - 1][0] + _SAME]
@@ -188,4 +189,4 @@ def maximise(stated: StatedLikelihood, seed: int) -> tuple[Array, bool]:
         cost, u = _descended(exact, u, fine=True)
     if not np.isfinite(cost):
         raise FitError("the model could not be integrated for any parameters tried. Check it, or narrow the bounds.")
-    return u, sum(each < found[0][0] + 10 * _SAME for each, _ in found) > 1
+    return u, sum(each < found[0][0] + _NEAR for each, _ in found) > 1

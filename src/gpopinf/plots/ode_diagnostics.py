@@ -36,7 +36,7 @@ def ode_diagnostics(owner: Model) -> Figure:
         for c in range(len(columns))
         if np.isfinite(each.values[:, c]).any()
     ]
-    shown, names = shown[:_MOST_PANELS], names[:_MOST_PARAMETERS]
+    shown, names = shown[:_MOST_PANELS], names[: min(_MOST_PARAMETERS, fitted.layout.parameter_count)]
     heights = [profiles_height(model), 0.6 + 0.95 * len(names)]
     figure, top, bottom = panels.two_parts(0.4 + 1.45 * -(-len(shown) // 2), sum(heights))
     if heights[0]:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
-from gpopinf.io.experiments.doses import read_doses
+from gpopinf.io.experiments.doses import own_doses, read_doses
 from gpopinf.io.experiments.experiments import read_experiments
 from gpopinf.io.files.store import get_json, set_json
 from gpopinf.io.observations.inputs import attach_inputs, input_names, signal_of
@@ -26,7 +26,7 @@ from gpopinf.ode.pieces import fit_in_pieces
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.ode.renewal import carried_on, disagreement
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.errors import InputError
+from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import GPSettings, ReadSettings
 from gpopinf.stages.gp import fit_gps
 from gpopinf.stages.messages import record
@@ -51,6 +51,8 @@ def update_equations(
     if "petab" in model.attrs:
         raise InputError("a PEtab problem's model cannot be updated. Add the measurements to it, and estimate again.")
     settings, spec = get_json(model, "settings"), ode_of(model).parsed.spec
+    if not doses and own_doses(expanded(sources), spec, reading):
+        warn("any doses in the new data are not used. To use them, give that table as --doses too.")
     pieces = _pieces(model, expanded(sources), spec, reading, experiment)
     series, added = _extended(model, pieces, spec, inputs, doses, reading)
     ode = ode_of(series)
