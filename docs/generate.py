@@ -82,7 +82,6 @@ def environment() -> str:
         "# Written by docs/generate.py. gpopinf itself is lent by the workflow.",
         "channels:",
         "  - conda-forge",
-        "  - nodefaults",
     ]
     return "\n".join(
         [*head, "dependencies:", "  - python=3.11", "  - pip", "  - pip:", *(f"      - {pin}" for pin in pins), ""]

@@ -1,7 +1,6 @@
 # Written by docs/generate.py. gpopinf itself is lent by the workflow.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.11
   - pip

@@ -38,6 +38,7 @@ class Stream(IntEnum):
     EMULATOR = 37
     EXPLORING = 38
     CALIBRATING = 39
+    UNTESTED = 40
     SMOOTHING = 50
     COMPONENTS = 51
     SIZES = 52

@@ -7,6 +7,7 @@ import numpy as np
 from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.dynamics.signal import Signal
+from gpopinf.rom.basis.outliers import lone_spikes
 from gpopinf.rom.calibration.assessment import inflation_of, lead_bins
 from gpopinf.rom.calibration.by_lead import Record
 from gpopinf.rom.member import Request
@@ -37,6 +38,7 @@ class Later:
     values: Array  # (m, s), with gaps
     inputs: Signal  # from the start of the first run to the horizon
     horizon: float
+    keep_outliers: bool = False
 
 
 def update_rom(model: Mixture, later: Later, seed: int, integrator: str) -> tuple[Update, list[Finding]]:
@@ -51,6 +53,8 @@ def update_rom(model: Mixture, later: Later, seed: int, integrator: str) -> tupl
     foreseen = foreseen_by(current, leader, scenario, seed, integrator)
 
     usual, misses = _usual_noise(model, leader, later, modes), later.values - foreseen.mean(axis=0) @ modes
+    wild = np.zeros(misses.shape, dtype=bool) if later.keep_outliers else lone_spikes(misses, np.sqrt(usual))
+    later, misses = replace(later, values=np.where(wild, np.nan, later.values)), np.where(wild, np.nan, misses)
     levels, noise = np.zeros(len(model.basis.parts)) if earlier is None else earlier.noise.copy(), usual.copy()
     unjudged = False
     for k, part in enumerate(model.basis.parts):
@@ -91,6 +95,7 @@ def update_rom(model: Mixture, later: Later, seed: int, integrator: str) -> tupl
         findings.append(Finding("contradicted", {"how": Finding("unexplained")}))
     if not findings and larger and larger.ahead[later.points].mean() > _MATERIAL**2 * spread:
         findings.append(Finding("update_outside_basis"))
+    findings += [Finding("later_outliers", {"count": int(wild.sum())})] * bool(wild.any())
     return update, findings + doubts[best] + [Finding("noise_as_before")] * unjudged
 
 

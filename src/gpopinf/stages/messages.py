@@ -45,6 +45,8 @@ WARNINGS = (
         "right, the system has changed or the model is wrong: fit again, and distrust this forecast.",
         "update_outside_basis": "the new measurements have moved out of the model's basis, which an update does not "
         "renew. Fit again, with them among the data.",
+        "later_outliers": "{count:#outlier} among the new measurements: treated as missing. To keep them, fit with "
+        "--outliers keep.",
         "update_unsure": "the new measurements do not fix the state, so the bands stay wide. Give more times, or other "
         "points or columns.",
         "coarse_idle": "the {count} coarser runs did not help: the model that uses them has only {weight:.0%} of the "

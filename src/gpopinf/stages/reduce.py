@@ -35,6 +35,7 @@ _STORED_VALUES = 32_000_000
 _SPARE_MODES = 4
 _MOST_JUDGED = 500  # variables, of which it is asked whether they are positive
 _COINCIDING, _NEIGHBOURS = 1e-3, 4  # a gap, beside the longest of so many steps before it and after it
+_POOR_FILL = 0.2  # a mean square error, in scaled variables
 _FOR_GIVEN_MODES = 200  # modes of the POD, through which the data are projected on a user's own
 
 
@@ -137,6 +138,13 @@ def reduce(observations: xr.Dataset, settings: ReduceSettings, weights: Any = No
     attach_layout(dataset, parts, window)
     if plan:
         set_json(dataset, components=plan)
+    if cleaned.unknown is not None:
+        scaled = [cleaned.unknown[name] / basis.scales[name] ** 2 for name in fields]
+        if names := [name for name, each in zip(fields, scaled, strict=True) if each.mean() > _POOR_FILL]:
+            poor = np.concatenate([each * (each.mean() > _POOR_FILL) for each in scaled])  # the rest is mostly noise
+            dataset["fill_variance"] = ("point", poor, {"long_name": "mean square error of the filled-in values"})
+            share = np.mean([np.isnan(each.values).mean() for each in fields.values()])
+            record(dataset, Finding("thin_data", {"share": share, "names": names[:6]}))
     if cleaned.seen is not None:
         dataset["sample_seen"] = (("sample", "part"), cleaned.seen)
     if wild := {name: count for name, count in cleaned.outliers.items() if name not in added}:

@@ -18,6 +18,7 @@ from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
 
 _SAME_SERIES = 0.9  # the correlation above which an input with a variable's name is that variable
+_USUAL_GAP, _BRIDGED = 3.0, 0.3  # beside an input's median step, and a miss beside its sd
 _STEP_SPACINGS = 4096  # floats within a step (1 ms in Unix seconds), or rounding in time stalls the integrator
 
 
@@ -52,8 +53,26 @@ def read_inputs(
         known = ~np.isnan(column)
         if not (known[0] and known[-1]):
             raise InputError(f"{label}: the input '{name}' has no value in the first or the last row.")
+        if gap := _unbridgeable(times, column):
+            warn(
+                f"{label}: the input '{name}' has no values from {clock.label(gap[0], 5)} to {clock.label(gap[1], 5)}, "
+                "which is long beside its changes. It is taken as a straight line there, and the band does not allow "
+                "for that. Fill those cells."
+            )
         column[:] = np.interp(times, times[known], column[known])
     return list(chosen.values()), Signal(times, values)
+
+
+def _unbridgeable(times: Array, column: Array) -> tuple[float, float] | None:
+    """The longest run of empty cells, if a straight line of its length would miss the input where that is known."""
+    rows = np.flatnonzero(~np.isnan(column))
+    known, values = times[rows], column[rows]
+    lengths = np.diff(known) * (np.diff(rows) > 1)
+    if (length := lengths[k := int(lengths.argmax())]) <= _USUAL_GAP * np.median(np.diff(known)):
+        return None
+    before, after = (np.interp(known + side * length / 2, known, values) for side in (-1, 1))
+    miss = np.sqrt(np.mean(((before + after) / 2 - values) ** 2))
+    return (known[k], known[k + 1]) if miss > _BRIDGED * values.std() + 1e-9 * np.abs(values).max() else None
 
 
 def without_states(

@@ -11,6 +11,7 @@ from gpopinf.runtime.arrays import Array
 _HIGHEST_RANK = 40
 _ITERATIONS = 60
 _SETTLED = 1e-4  # change in the filled values, beside the data's size
+_HIDDEN = 0.1
 _WINDOW = 200  # snapshots that one GP sees
 
 
@@ -89,3 +90,23 @@ def leave_one_out(values: Array, times: Array, owner: Array) -> tuple[Array, Arr
             mean[lack, column] = level + cross @ (inverse @ y)
             sd[lack, column] = np.sqrt(np.maximum(variance - np.sum(cross @ inverse * cross, axis=1), 0) + noise)
     return mean, sd
+
+
+def fill_variance(values: Array, times: Array, owner: Array) -> Array:
+    """Each point's mean square error over all the times, (n,), that comes of `impute`; with noise in the hidden values.
+
+    Known values are hidden to find it. A point that is too thinly observed for that may be anywhere, beside its size.
+    """
+    known = ~np.isnan(values)
+    counts, generator = known.sum(axis=0), np.random.default_rng(0)
+    hidden = known & (generator.random(values.shape) < max(_HIDDEN, 20 / known.sum()))
+    hidden[:, (known & ~hidden).sum(axis=0) == 0] = False
+    squares = np.where(hidden, impute(np.where(hidden, np.nan, values), times, owner) - values, 0) ** 2
+    if np.sum(counts > 0) <= FEW_COLUMNS:
+        error, tested = squares.sum(axis=0) / np.maximum(hidden.sum(axis=0), 1), counts > 2
+    else:
+        error, tested = np.full(len(counts), squares.sum() / max(hidden.sum(), 1)), np.full(len(counts), hidden.any())
+    size = np.nanmax(np.abs(np.where(known, values, 0)), axis=0)
+    return np.asarray(
+        np.where(tested, error, np.where(size > 0, size, 1) ** 2) * (1 - counts / len(values)) * (counts > 0)
+    )

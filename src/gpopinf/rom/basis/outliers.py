@@ -14,6 +14,7 @@ _ALONE = 0.3  # of a wild value's miss, which its neighbours' must stay under: a
 _MOST = 0.15  # of the values; any more are the data's nature
 _MAD = 1.4826
 _ROUNDS = 3
+_WINDOW = 5  # times
 
 
 def find_outliers(values: Array, times: Array, owner: Array) -> Array:
@@ -109,3 +110,21 @@ def _is_abrupt(filled: Array, values: Array) -> Array:
     jump = values - filled
     flanks = np.maximum((padded[1:-3] - padded[:-4]) * np.sign(jump), (padded[3:-1] - padded[4:]) * np.sign(jump))
     return np.asarray(flanks < _ALONE * np.abs(jump))
+
+
+def lone_spikes(misses: Array, noise: Array) -> Array:
+    """Which of a forecast's `misses`, (m, s), leap from their own course for one time, and at few of the points.
+
+    `noise`, (s,), is each point's least sd. At either end, one point alone cannot tell a spike from a step.
+    """
+    count, width = misses.shape
+    if count < _WINDOW:
+        return np.zeros(misses.shape, dtype=bool)
+    first = np.clip(np.arange(count) - _WINDOW // 2, 0, count - _WINDOW)
+    course = np.ma.median(np.ma.masked_invalid(misses[first[:, None] + np.arange(_WINDOW)]), axis=1).filled(0)
+    leaps = np.nan_to_num(misses - course) / noise
+    steps = np.ma.median(np.ma.masked_invalid(np.abs(np.diff(misses, axis=0))), axis=0).filled(0) / noise
+    wild = (np.abs(leaps) > _WILD * np.maximum(_MAD * steps, 1)) & (_calm(leaps, 0) == 4)
+    wild &= wild.sum(axis=1, keepdims=True) <= max(1, _MOST * width)
+    wild[[0, -1]] &= width > 2
+    return np.asarray(wild)

@@ -24,6 +24,7 @@ _DRIVEN_HINDSIGHT = 0.55  # a driven model's own variance knows little of how wr
 _WITHIN = 0.4  # the say of its miss within the data, beside that past them
 _WARM_UP, _LONGEST_RUN = 50, 5000  # snapshots
 _DISGRACED = 6.0  # times the least miss: evidence within a family says nothing of a better family
+_CHANCE = 3.0  # standard errors, within which one point alone shows nothing
 _LEAST_DISCOUNT = 0.3
 _NEXT_STEP, _MOST_DOUBT = 3.5, 100.0  # the power of the ratio of those variances, and its limit
 _UNRESOLVED = 2e-3  # beside the data's size: a smaller miss is as good as none
@@ -197,11 +198,11 @@ def truncation_error(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]
     folds, spreads = (folds[1:], spreads[1:]) if whole_runs else (folds[::2], spreads)
     lead = np.concatenate([fold.lead for fold in folds])
     scatter = np.sum([_outside_scatter(fold, spectrum.noise) for fold in folds], axis=0) / len(lead)
-    ahead = spectrum.spread_out(spectrum.pointwise(scatter))
+    ahead = _shrunk(spectrum.spread_out(spectrum.pointwise(scatter)), residual, len(lead))
     total = max(spectrum.energy.sum(), sum(np.sum(fold.observed**2) for fold in folds) / len(lead))
     return TruncationError(
         residual=residual * samples / max(samples - rank - 1, 1),
-        inside=inside,
+        inside=_shrunk(inside, residual, samples),
         ahead=ahead,
         ramp=float(min(task.units.time, lead.max() / 4) or task.units.time),
         reference_lead=float(lead.mean() or task.units.time),
@@ -210,6 +211,14 @@ def truncation_error(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]
         reference_spread=float(np.sqrt(np.concatenate(spreads).mean())) if whole_runs else None,
         leading=leading,
     )
+
+
+def _shrunk(variance: Array, noise: Array, count: int) -> Array:
+    """`variance`, (n,), was found through `noise` from `count` snapshots. What chance explains of its pattern goes."""
+    even, chance = noise * variance.sum() / (noise.sum() + 1e-300), 2 * noise**2 / count
+    real = np.maximum((variance - even) ** 2 - _CHANCE**2 * chance, 0)
+    real = np.maximum(real, np.mean((variance - even) ** 2) - chance.mean())
+    return np.asarray(variance - (variance - even) * chance / (real + chance + 1e-300))
 
 
 def _outside_scatter(fold: Fold, noise: Array) -> Array:

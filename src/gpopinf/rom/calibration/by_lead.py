@@ -10,6 +10,7 @@ from gpopinf.core.posterior import Stream
 from gpopinf.forecast.bands import UNSTABLE_SHARE
 from gpopinf.rom.member import Request
 from gpopinf.rom.mixture import PILOT_DRAWS, USELESS, Calibration, Runs, weights_of
+from gpopinf.rom.novelty import from_a_new_start, under_new_inputs
 from gpopinf.rom.truncation import overshoot, spread_of
 from gpopinf.runtime.arrays import Array
 
@@ -21,6 +22,8 @@ _FAVOUR = 3.0  # divides the risk of a structure that all the data support, and 
 
 _INNOVATIONS = 10
 _DOUBTFUL = 0.45  # a foreseen error, beside that of the mean, past the lead up to which the backtests found skill
+_FADED = 0.7  # a sinusoid's RMS, beside its amplitude
+_MATERIAL = 0.1  # an added sd, beside the data's
 _LEAKY = 0.4  # the signal foreseen outside the basis, beside the data's size
 _BEATS = 0.8  # of the fallback's error: a few folds cannot show a smaller gain
 _ACCURATE = 0.35  # an error that is useful even where persistence does as well
@@ -142,6 +145,21 @@ class ByLead(Calibration):
             unknown = overshoot(mean, seen.min(axis=0), seen.max(axis=0)) / 2 * (lead[:, None] > 0)
         return np.asarray(paths + unknown * request.normal(Stream.EXTRAPOLATION, len(self.climate)))
 
+    def _untested(self, runs: Runs, scenario: Scenario) -> dict[str, Array]:
+        """By the code of its warning, the sd that each untested condition adds, (T,), as a share of the climate."""
+        return {
+            "new_start": from_a_new_start(runs, scenario, self.climate, self.truncation.ramp),
+            "new_inputs": under_new_inputs(runs, scenario, self.truncation.ramp),
+        }
+
+    def widened(self, runs: Runs, request: Request, paths: Array) -> Array:
+        """For a start or inputs unlike any that were tested."""
+        scenario = replace(request.scenario, inputs=request.scenario.inputs.less(-self.input_offset))
+        if not (share := np.hypot(*self._untested(runs, scenario).values())).any():
+            return paths
+        normal = request.normal(Stream.UNTESTED, len(self.climate), self.truncation.ramp)
+        return np.asarray(paths + share[:, None] * self.climate * normal)
+
     def doubts(self, runs: Runs, scenario: Scenario, drawn: Draws, basis_lead: Array) -> list[Finding]:
         """The first of the times asked for at which the forecast is of little use, and why."""
         paths, lead, series = drawn.paths, self.lead(runs, scenario), np.vstack([each.values for each in runs])
@@ -154,9 +172,14 @@ class ByLead(Calibration):
         error = np.hypot(spread_of(paths) / np.sqrt(size), leak)
         beyond = np.linalg.norm(overshoot(mean, series.min(axis=0), series.max(axis=0)), axis=1)
         past_skill = lead > (np.inf if self.skill.useful_lead is None else self.skill.useful_lead)
-        faults = {
+        # Where the mean goes on swinging by more than the band, only a part of the signal is unforeseen.
+        swing = np.maximum.accumulate(np.linalg.norm(mean, axis=1)[::-1])[::-1]
+        faded = spread_of(paths) > _FADED * np.maximum(swing, swing[2 * len(swing) // 3])
+        faults = {code: share > _MATERIAL for code, share in self._untested(runs, scenario).items()}
+        faded &= ~np.any(list(faults.values()), axis=0)  # those name the cause
+        faults |= {
             "leaving_basis": (basis_lead > 0) & (basis_leak > _LEAKY),
-            "past_skill": (lead > 0) & (leak <= _LEAKY) & (error > np.where(past_skill, _DOUBTFUL, USELESS)),
+            "past_skill": (lead > 0) & faded & (leak <= _LEAKY) & (error > np.where(past_skill, _DOUBTFUL, USELESS)),
             "outside_range": (lead > 0) & (beyond > np.linalg.norm(np.ptp(series, axis=0)) / 2),
         }
         findings = [Finding(code, {"time": scenario.times[at][0]}) for code, at in faults.items() if at.any()]

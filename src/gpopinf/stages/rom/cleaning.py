@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.rom.basis import wide
-from gpopinf.rom.basis.imputation import impute
+from gpopinf.rom.basis.imputation import fill_variance, impute
 from gpopinf.rom.basis.outliers import find_outliers
 from gpopinf.rom.basis.rank import FEW_COLUMNS
 from gpopinf.runtime import limits
@@ -17,6 +17,7 @@ from gpopinf.runtime.progress import report
 from gpopinf.runtime.startup import dask_module
 from gpopinf.runtime.threads import thread_count
 
+_THIN = 0.6  # a share that is missing, past which the backtests mostly score what was filled in
 _MOST_VALUES = 1_000_000  # in a field that is looked at whole
 
 
@@ -27,6 +28,7 @@ class Cleaned:
     fields: dict[str, xr.DataArray]
     outliers: dict[str, int]  # by variable, where there are any
     seen: Array | None  # `Trajectory.seen`
+    unknown: dict[str, Array] | None = None  # where much is missing, each variable's `fill_variance`
 
 
 def clean(fields: dict[str, xr.DataArray], times: Array, owner: Array, keep_outliers: bool) -> Cleaned:
@@ -58,7 +60,11 @@ def clean(fields: dict[str, xr.DataArray], times: Array, owner: Array, keep_outl
     counts = {
         name: int(mask.sum()) for name, mask in zip(blocks, np.split(wild, edges, axis=1), strict=True) if mask.any()
     }
-    return Cleaned(fields, counts, seen if few else seen.mean(axis=1, keepdims=True))
+    unknown = None
+    if (gaps.mean(axis=0).max() if few else gaps.mean()) > _THIN:
+        apart = [fill_variance(each.astype(float), times, owner) for each in groups]
+        unknown = dict(zip(blocks, np.split(np.concatenate(apart), edges), strict=True))
+    return Cleaned(fields, counts, seen if few else seen.mean(axis=1, keepdims=True), unknown)
 
 
 def _by_blocks(fields: dict[str, xr.DataArray], times: Array, owner: Array, keep_outliers: bool) -> Cleaned:

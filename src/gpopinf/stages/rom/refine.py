@@ -17,6 +17,7 @@ from gpopinf.io.stored.series import driven_trajectories, gp_gains, polynomial_o
 from gpopinf.rom.basis.rank import forecast_rank, has_signal
 from gpopinf.rom.fit import fit_rom
 from gpopinf.rom.member import Member
+from gpopinf.rom.mixture import Mixture
 from gpopinf.rom.spectrum import Spectrum
 from gpopinf.rom.task import GpSummary, Task
 from gpopinf.runtime import limits
@@ -65,7 +66,8 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         transform=asked["transform"],
     )
     result = fit_rom(task)
-    model = with_rom(start, result.model, result.weights)
+    mixture = _allowing(result.model, pod["fill_variance"].values) if "fill_variance" in pod else result.model
+    model = with_rom(start, mixture, result.weights)
     members = listed_members(model, result.model.calibration.members, result.weights)
     set_json(model, verdict=asdict(result.verdict), members=members)
     if task.levels is not None and "sparse" in task.families and not task.period:
@@ -73,6 +75,13 @@ def refine_rom(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> 
         set_json(model, learned_equations=found or {})
     record(model, *result.findings)
     return model
+
+
+def _allowing(mixture: Mixture, variance: Array) -> Mixture:
+    """With a further `variance` at each point, (n,), at all times."""
+    truncation = mixture.calibration.truncation
+    truncation = replace(truncation, inside=truncation.inside + variance)
+    return replace(mixture, calibration=replace(mixture.calibration, truncation=truncation))
 
 
 def listed_members(model: xr.Dataset, members: Sequence[Member], weights: Array) -> list[dict[str, Any]]:

@@ -43,6 +43,12 @@ WARNINGS = {
     "far_input": "the input '{input:input}' goes far outside its range in training, {low:.4g} to {high:.4g}, where the "
     "model is untested.",
     "foreign_start": "--start is unlike the training data: much of it lies outside the model's basis.",
+    "new_start": "--start is far from every state in the data, so no backtest vouches for this forecast, and its band "
+    "is widened. Add a run that passes near it.",
+    "new_inputs": "from {time:time} on, the inputs drive the system as none in the data did, so no backtest "
+    "vouches for the forecast, and its band is widened. Add data with inputs like these.",
+    "thin_data": "{share:.0%} of the values are missing, and in {names} the others say too little of them. The band is "
+    "widened for that, but the backtest error is too low. Measure more points at each time.",
     "far_start": "--start lies far outside the range of the training data.",
     "replaced": "{unstable} of {draws} draws are unstable and give way to the data's own spread. "
     "Forecast less far ahead, or fit again with a later --until, more data or a simpler model.",

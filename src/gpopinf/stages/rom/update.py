@@ -39,9 +39,8 @@ def update_reduced(
     signal = later_inputs(model, 0, inputs[0] if inputs else None, reading, times)
     horizon, settings = horizon_after(model, times[-1]), get_json(model, "settings")
     driving = with_seasons(model, signal, model.attrs["initial_time"], horizon)
-    update, findings = update_rom(
-        fitted, Later(times, points, values, driving, horizon), int(model.attrs["seed"]), settings["integrator"]
-    )
+    later = Later(times, points, values, driving, horizon, settings.get("outliers") == "keep")
+    update, findings = update_rom(fitted, later, int(model.attrs["seed"]), settings["integrator"])
     updated = pack(model.drop_vars(INPUT_VARIABLES, errors="ignore").copy(), "update", update)
     others = [signal_of(model, k) for k in range(1, model.sizes["trajectory"])]
     attach_inputs(updated, input_names(model), [signal, *others])
