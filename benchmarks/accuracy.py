@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import parametric, skill
+from benchmarks import parametric, skill, studies
 from benchmarks.cases import ROOT, Case, print_header, print_row
 from benchmarks.measured import measured, rigs
 from benchmarks.ode_intervals import ode_intervals
@@ -14,7 +14,6 @@ from benchmarks.odebench import odebench
 from benchmarks.other_systems import other_fields, other_odes
 from benchmarks.processes import timed
 from benchmarks.public import public
-from benchmarks.released import released
 from gpopinf import ModelWarning
 from gpopinf.runtime.threads import map_threads
 
@@ -91,6 +90,7 @@ def seird() -> None:
 SECTIONS = {
     "parameters": lambda: parametric.main(["families"]),
     "suggest": lambda: parametric.main(["suggestions"]),
+    "studies": lambda: studies.main(["answers", "sensors", "cheaper", "aimed", "one_parameter"]),
     "systems": skill.systems,
     "cases": skill.cases,
     "flows": skill.flows,
@@ -116,5 +116,4 @@ if __name__ == "__main__":
     if len(sys.argv) == 2:
         SECTIONS[sys.argv[1]]()
     else:
-        released()
         map_threads(_in_a_process, sys.argv[1:] or list(SECTIONS))

@@ -8,7 +8,7 @@ from functools import cache
 from benchmarks.cases import ROOT
 from benchmarks.processes import timed
 
-COMMIT = "db85b4e"
+COMMIT = "65c0c10"
 
 
 @cache

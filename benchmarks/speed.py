@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from benchmarks import baselines, parametric
+from benchmarks import baselines, parametric, studies
 from benchmarks.cases import PUBLIC, Case, print_header, print_row
 from benchmarks.processes import Cost, command, timed
 from benchmarks.public import ODES
@@ -81,7 +81,7 @@ def against_baselines(_: Path) -> None:
 
 
 def _beside_release(label: str, measure: Callable[..., Cost], repeats: int, floor: float = 0.0) -> None:
-    """`measure(**environment)` in this version and the first, in turn."""
+    """`measure(**environment)` in this version and the last release, in turn."""
     costs = [[measure(**environment) for environment in ({}, released())] for _ in range(repeats)]
     (ours, memory), (old, old_memory) = np.median(costs, axis=0).tolist()
     over = [f"{ours / floor:.1f}", f"{old / floor:.1f}"] if floor else []
@@ -195,6 +195,8 @@ SECTIONS = {
     "commands": commands,
     "rank": high_rank,
     "cases": lambda _: parametric.main(["cases"]),
+    "studies": lambda _: studies.main(["speed"]),
+    "studies": lambda _: studies.main(["speed"]),
     "kernel": kernel,
     "scaling": scaling,
     "workflow": workflow,

@@ -11,7 +11,7 @@ from docs.tools.guides import GUIDES, follow
 from docs.tools.reference import advice
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-RUN = [*GUIDES, ROOT / "docs" / "equations.md", ROOT / "docs" / "python.md"]
+RUN = [ROOT / "README.md", *GUIDES, ROOT / "docs" / "equations.md", ROOT / "docs" / "python.md"]
 
 
 @pytest.mark.parametrize("page", RUN, ids=lambda path: path.name)

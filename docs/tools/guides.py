@@ -18,6 +18,7 @@ from pathlib import Path
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parents[1]
+README = DOCS.parent / "README.md"
 GUIDES = sorted((DOCS / "guides").glob("*.md"))
 SLOW = "<!-- slow -->"
 _BLOCK = re.compile(
@@ -77,7 +78,7 @@ def _with_few_colours(path: Path) -> Image.Image:
 def renew(page: Path) -> None:
     """Rewrite the page and its pictures."""
     with tempfile.TemporaryDirectory() as folder:
-        followed = follow(page, Path(folder))
+        followed = follow(page, Path(folder), slow=page != README)  # whose slow blocks install the package
         for picture, drawn in followed.pictures.items():
             if picture.suffix == ".png":
                 _with_few_colours(drawn).save(picture, optimize=True)
@@ -88,6 +89,6 @@ def renew(page: Path) -> None:
 
 if __name__ == "__main__":
     subprocess.run([sys.executable, "-m", "gpopinf.kernels"], check=True)  # so that no guide says it is compiling
-    for guide in [DOCS / "guides" / f"{name}.md" for name in sys.argv[1:]] or GUIDES:
+    for guide in [DOCS / "guides" / f"{name}.md" for name in sys.argv[1:]] or [README, *GUIDES]:
         print(guide.name, flush=True)
         renew(guide)

@@ -42,6 +42,7 @@ nav:
   - Guides:
       - guides/snapshots.md
       - guides/sensor.md
+      - guides/python.md
       - guides/inputs.md
       - guides/parameters.md
       - guides/study.md
@@ -64,6 +65,7 @@ nav:
       - warnings.md
       - glossary.md
   - Background:
+      - idea.md
       - method.md
       - paper.md
       - accuracy.md

@@ -22,7 +22,8 @@ class Overview:
 
     def text(self) -> str:
         """The same, for `print`."""
-        rows = ["  ".join(row) for row in self.table[1:]]
+        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
+        rows = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in self.table]
         return "\n  ".join([self.title, *self.facts, *rows, *(f"Warning: {text}" for text in self.warnings)])
 
     def html(self) -> str:

@@ -15,6 +15,7 @@ from gpopinf.runtime.arrays import Array
 _NEAR = 0.2  # a distance over which dynamics are taken to hold
 _DETUNING = 0.5  # the relative error of the dynamics' rates, a unit of distance away
 _MEMORIES = np.array([1.0, 4.0, 16.0])  # in natural times
+_MOST = 2.0  # times the climate
 _STEPS, _COMPARED = 1200, 300
 
 
@@ -55,7 +56,7 @@ def under_new_inputs(runs: Sequence[Trajectory], scenario: Scenario, natural_tim
         return np.zeros(len(scenario.times))
     known = np.vstack([_responses(each.inputs, each.times[0], each.times[-1], natural_time)[1] for each in runs])
     times, asked = _responses(scenario.inputs, first, scenario.times[-1], natural_time)
-    centre, size = known.mean(axis=(0, 1)), known.std(axis=(0, 1))
+    centre, size = known.mean(axis=0), np.maximum(known.std(axis=0), known.std(axis=(0, 1)) / 2)
     size = np.where(size > 1e-6 * np.abs(centre), size, np.inf) * np.sqrt(
         known[0].size
     )  # an idle input has its own rule
@@ -65,4 +66,4 @@ def under_new_inputs(runs: Sequence[Trajectory], scenario: Scenario, natural_tim
     excess = np.maximum(_nearest(asked, known[:: -(-len(known) // (2 * _STEPS))]) - 2 * tested - _NEAR, 0)
     excess[times <= (data.times[-1] if scenario.continues else first + _MEMORIES[1] * natural_time)] = 0
     # An error that such inputs have revealed is the model's own, so it stays.
-    return np.asarray(np.interp(scenario.times, times, np.minimum(np.maximum.accumulate(excess), 1)))
+    return np.asarray(np.interp(scenario.times, times, np.minimum(np.maximum.accumulate(excess), _MOST)))
