@@ -41,6 +41,7 @@ dependencies:
       - flexcache==0.3 ; python_full_version >= '3.12'
       - flexparser==0.4 ; python_full_version >= '3.12'
       - fonttools==4.69.1
+      - formulaic==1.2.2
       - fsspec==2026.9.0
       - ghp-import==2.1.0
       - gitdb==4.0.12
@@ -58,6 +59,7 @@ dependencies:
       - import-linter==2.18
       - importlib-metadata==10.2.0 ; python_full_version < '3.12'
       - iniconfig==2.3.1
+      - interface-meta==2.0.1
       - ipython==9.19.1
       - ipython-pygments-lexers==1.2.0
       - jedi==0.20.2
@@ -106,6 +108,7 @@ dependencies:
       - parso==0.8.8
       - partd==1.4.2
       - pathspec==1.1.1
+      - patsy==1.0.3
       - petab==0.8.2 ; python_full_version < '3.12'
       - petab==0.10.0 ; python_full_version >= '3.12'
       - pexpect==4.9.0 ; sys_platform != 'emscripten' and sys_platform != 'win32'
@@ -161,6 +164,7 @@ dependencies:
       - sqlalchemy==2.0.59
       - sqlmodel==0.0.37
       - stack-data==0.6.3
+      - statsmodels==0.15.0
       - sympy==1.14.0
       - tabulate==0.10.0
       - tblib==3.2.2

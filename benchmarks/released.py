@@ -1,4 +1,4 @@
-"""The first release, installed from this repository's history, as a baseline."""
+"""The last release, installed from this repository's history, as a baseline."""
 
 import subprocess
 import sys

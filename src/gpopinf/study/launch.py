@@ -1,6 +1,6 @@
 """What the Snakefile needs to start and to end a run."""
 
-import os
+import shlex
 import sys
 import time
 from collections.abc import Mapping, Sequence
@@ -44,8 +44,11 @@ def lend_package() -> str:
     if (link := folder / package.name).resolve() != package:
         link.unlink(missing_ok=True)
         link.symlink_to(package)
-    os.environ["PYTHONPATH"] = str(folder)
-    return "python"
+    script = f'#!/bin/sh\nPYTHONPATH={shlex.quote(str(folder))} exec python "$@"\n'  # Snakemake clears that variable
+    if not (launcher := folder / "python").exists() or launcher.read_text(encoding="utf-8") != script:
+        launcher.write_text(script, encoding="utf-8")
+        launcher.chmod(0o755)
+    return str(launcher)
 
 
 def closing_line() -> str:
