@@ -196,7 +196,6 @@ SECTIONS = {
     "rank": high_rank,
     "cases": lambda _: parametric.main(["cases"]),
     "studies": lambda _: studies.main(["speed"]),
-    "studies": lambda _: studies.main(["speed"]),
     "kernel": kernel,
     "scaling": scaling,
     "workflow": workflow,

@@ -15,6 +15,7 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.rom import interpolant
+from gpopinf.rom.calibration.by_run import Misses
 from gpopinf.rom.families.exponentials.posterior import member_of
 from gpopinf.rom.families.exponentials.projection import Samples
 from gpopinf.rom.families.exponentials.terms import Terms
@@ -137,8 +138,9 @@ def test_the_simulation_smoother(damping):
     assert relative(np.cov(errors.T), expected) < 0.03
 
 
-def test_runs_that_are_left_out_widen_a_member_that_is_too_sure():
+def test_runs_that_are_left_out_widen_a_member_that_is_too_sure(monkeypatch):
     """The rate zigzags with the parameter, which operators that are affine in it cannot follow."""
+    monkeypatch.setattr(Misses, "applied", lambda self, request, paths: paths)  # which would make up for the inflation
 
     def run(value):
         return np.exp(-(0.5 + 0.3 * value + 0.04 * np.sin(40 * value)) * times)

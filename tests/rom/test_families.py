@@ -24,10 +24,10 @@ def test_one_noisy_sensor_of_a_damped_oscillator():
     assert "period 6.2" in gpopinf.summary(model)["members"][0]["found"]
 
 
-def test_wild_values_are_counted():
+def test_outliers_are_counted():
     data = waves(uneven(60, 15), 0.05)
     data["u"].values[[5, 20, 41], [3, 17, 30]] += 20
-    with pytest.warns(gpopinf.ModelWarning, match="3 wild value"):
+    with pytest.warns(gpopinf.ModelWarning, match="3 outliers"):
         assert gpopinf.summary(gpopinf.fit(data))["outliers"] == 3
 
 

@@ -191,5 +191,6 @@ class LagModel:
             jacobian,
         )
         root = np.sqrt(trace.precision)
-        innovations = (course.readings.targets - trace.predicted) * root
+        with np.errstate(over="ignore", invalid="ignore"):  # a trial step may diverge, and is then rejected
+            innovations = (course.readings.targets - trace.predicted) * root
         return Filtered(trace, innovations, jacobian, state, covariance, sensitivity)
