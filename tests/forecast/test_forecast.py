@@ -41,6 +41,16 @@ def test_the_drift_is_a_random_walk():
     assert paths.var(axis=0)[:, 0] == pytest.approx(1 + 0.5 * times, rel=0.07)
 
 
+def test_linear_dynamics_leap_to_a_far_time():
+    """dq/dt = 1e-4 (2 − q) + noise, whose mean and variance are Ornstein and Uhlenbeck's."""
+    exact = Posterior(np.array([[2e-4, -1e-4]]), np.zeros((1, 2, 2)))
+    start, times = SmoothedStates.start(0, np.zeros(1), np.zeros(1), 2), np.array([5e3, 1e9])
+    field, control = Polynomial(1, "cA").field(Signal.none()), make_control(np.ones(1))
+    paths = draw_paths(field, control, exact, start, np.array([1e-4]), 1.0, times, 4000, 0)[:, :, 0]
+    assert paths.mean(axis=0) == pytest.approx(2 * (1 - np.exp(-1e-4 * times)), rel=1e-3)
+    assert paths.var(axis=0) == pytest.approx(0.5 * (1 - np.exp(-2e-4 * times)), rel=0.1)
+
+
 def test_scores_by_hand():
     def series(*values):
         return "time", np.array(values, dtype=float)

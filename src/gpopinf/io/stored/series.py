@@ -69,11 +69,6 @@ def polynomial_of(dataset: xr.Dataset) -> Polynomial:
 def with_seasons(dataset: xr.Dataset, inputs: Signal, first: float, last: float) -> Signal:
     """The model's inputs from `first` to `last`: the user's, then the seasonal ones if it has a period."""
     period, clock = dataset.attrs.get("period"), Clock.of(dataset)
-    if period and period < (step := np.median(np.diff(np.unique(dataset["sample_time"].values)))) / 2:
-        raise InputError(
-            f"--period {clock.duration(period)} is far shorter than the data's step of {clock.duration(step)}, so they "
-            "cannot show it. Give it in the unit of the data's times."
-        )
     if period and (last - first) / period * KNOTS_PER_PERIOD > limits.SEASONAL_KNOTS:
         raise InputError(
             f"--period {clock.duration(period)} repeats {(last - first) / period:.3g} times up to {clock.label(last)}; "
