@@ -18,7 +18,7 @@ def test_the_papers_config_plans_every_exhibit_with_a_caption():
         yaml.safe_load((ROOT / "workflow/report/captions.yaml").read_text()),
     )
     assert len(plan.figures) == 20 and plan.figures.keys() < captions["figures"].keys()
-    assert plan.tables.keys() == captions["tables"].keys()
+    assert plan.tables.keys() | {"progress", "cases"} == captions["tables"].keys()  # those two are a simulator's
     assert len(plan.cells["euler"]) == 120
 
 

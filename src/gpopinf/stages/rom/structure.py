@@ -14,7 +14,7 @@ from gpopinf.settings import RegressionSettings
 from gpopinf.stages.messages import record
 from gpopinf.stages.variant import Setup
 
-_MOST_PERIODS_A_STEP = 100  # past which the period is surely in another unit
+_MOST_PERIODS_A_STEP = 32  # past which the period is surely in another unit
 
 
 def choose_structure(gps: xr.Dataset, settings: RegressionSettings, usual: str, code: str, dense: bool) -> Setup:
