@@ -64,8 +64,6 @@ def seird() -> None:
         "SEIRD",
         "Case",
         "Method",
-        "error, seeds 0 to 9",
-        "intervals that hold",
         "error, 60 seeds",
         "intervals that hold",
     )
@@ -76,15 +74,7 @@ def seird() -> None:
         paper = "seird-noisy-90" if changes else "seird-sparse-120"
         for method, name in (("paper", paper), ("refined", "seird-sparse-120-refined")):
             s = _over_seeds(name, 60, **changes)
-            cells = [
-                text
-                for count in (SEEDS, 60)
-                for text in (
-                    f"{np.median(s['parameter_error'][:count]):.2%}",
-                    f"{s['parameter_coverage'][:count].mean():.0%}",
-                )
-            ]
-            print_row(label, method, *cells)
+            print_row(label, method, f"{np.median(s['parameter_error']):.2%}", f"{s['parameter_coverage'].mean():.0%}")
 
 
 SECTIONS = {

@@ -10,7 +10,6 @@ from typing import Any
 from gpopinf.io.files.atomic import PathLike
 from gpopinf.runtime.errors import InputError
 from gpopinf.study.config import ConfigFile, load_study
-from gpopinf.study.location import workflow_root
 from gpopinf.study.plan import Plan
 
 _BEGAN = time.time()
@@ -19,8 +18,8 @@ _REPORT = Path("results", "report.html")
 
 def is_standalone(main_snakefile: PathLike) -> bool:
     """False where another workflow has this one as a module, or includes it."""
-    own = [(workflow_root() / name).read_bytes() for name in ("Snakefile", "workflow/Snakefile")]
-    return Path(main_snakefile).is_file() and Path(main_snakefile).read_bytes() in own
+    folder = Path(main_snakefile).resolve().parent
+    return any((each / "envs" / "gpopinf.yaml").exists() for each in (folder, folder / "workflow"))
 
 
 def plan_of(standalone: bool, config: Mapping[str, Any], files: Sequence[PathLike], flags: Mapping[str, Any]) -> Plan:
