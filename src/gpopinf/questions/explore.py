@@ -26,6 +26,7 @@ from gpopinf.runtime.progress import report
 from gpopinf.settings import ExploreSettings, PredictSettings
 
 _SAMPLES, _DRAWS, _KEPT = 2048, 200, 4000
+_PATHS = 1000  # of a model whose parameters do not vary
 _SOLVED_SAMPLES = 256  # where each value needs a solution of equations
 _MAP_VALUES = 40_000_000
 _OUTSIDE = 0.01, 0.05  # a share of the sample, that lies further outside the trained range than this share of it
@@ -73,7 +74,7 @@ def explore(model: Model, settings: ExploreSettings, times: Any) -> xr.Dataset:
     if model.parameters and (given or not model.is_cheap):
         values = _values(model, function, given, points, settings.seed)
     else:  # nothing varies but the model's own draws
-        whole = model.simulate(scenario, PredictSettings(draws=_KEPT, seed=settings.seed))
+        whole = model.simulate(scenario, PredictSettings(draws=_PATHS, seed=settings.seed))
         values = quantities.numbers(whole, whole.order, names)[None]
 
     table, pooled = {}, values.reshape(-1, len(names))
