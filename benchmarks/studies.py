@@ -18,7 +18,7 @@ from benchmarks.parametric import each_of, table_of
 from benchmarks.study_systems import PROBLEMS, Problem, within
 
 QUANTITIES = {"peak": "max(T)", "dose": "integral(space_mean(T))"}
-_DESIGNS, _CASES = 3, 25
+_DESIGNS, _CASES = 2, 25
 _CHANCES = (0.5, 0.9, 0.98)  # the true chances of the limits that are asked about
 
 

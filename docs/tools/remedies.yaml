@@ -17,3 +17,5 @@ open_above: Quote the lower limit alone, or measure where the parameter matters.
 open_below: Quote the upper limit alone, or measure where the parameter matters.
 correlated_residuals: Look for a missing term, a delay or a wrong initial state.
 partial_start: Add a column for each state to that file.
+population_misfit: Look for a missing term, or a parameter that differs between experiments.
+rival_population: Give a `guess`, a `min` or a `max` that rules the other solution out.

@@ -25,15 +25,16 @@ def run(script, folder):
 def test_it_is_the_wheel_and_carries_the_papers_workflow(tmp_path):
     assert ROOT not in Path(gpopinf.__file__).parents
     run("gpopinf init --paper .", tmp_path)
-    assert (tmp_path / "config.yaml").read_text() == (ROOT / "config.yaml").read_text()
+    pointer, _, config = (tmp_path / "config.yaml").read_text().partition("\n")
+    assert config == (ROOT / "config.yaml").read_text().partition("\n")[2]
+    assert (tmp_path / pointer.partition("$schema=")[2]).exists()
 
 
 def test_the_readmes_commands(tmp_path):
     commands = re.findall(r"(?m)^gpopinf .*", (ROOT / "README.md").read_text(encoding="utf-8"))
-    assert {"fit", "estimate", "predict", "plot"} <= {line.split()[1] for line in commands}
-    run("gpopinf init . && mv waves.nc snapshots.nc && mv outbreak.csv cases.csv", tmp_path)
-    run("\n".join(commands), tmp_path)
-    assert (tmp_path / "forecast.png").stat().st_size > 10_000
+    assert {"init", "fit", "predict", "plot"} <= {line.split()[1] for line in commands}
+    run("\n".join(["set -e", *commands, "gpopinf estimate outbreak.csv --equations sir.yaml -o sir.nc"]), tmp_path)
+    assert (tmp_path / "study" / "forecast.png").stat().st_size > 10_000
 
 
 def test_the_starter_workflow(tmp_path):

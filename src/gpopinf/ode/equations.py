@@ -257,11 +257,11 @@ class ParsedEquations:
         """With each named part in its place. It may use `names`, or by default all of them."""
         known = [*self.names, *(names or []), *self.spec.define]
         tree, size = self._expanded(expressions.parse(text, known, where, _HINT, [INCREASE, DELAY], over_paths), ())
+        if size > _MOST_OPERATIONS:
+            raise InputError(f"{where}: with its named parts written out, it has over {_MOST_OPERATIONS} operations.")
         tree = self._delayed(tree, None, where)
         if not is_rate and has_operation(tree, DELAY):
             raise InputError(f"{where}: an input can be delayed only in a state's equation.")
-        if size > _MOST_OPERATIONS:
-            raise InputError(f"{where}: with its named parts written out, it has over {_MOST_OPERATIONS} operations.")
         if not increases and has_operation(tree, INCREASE):
             raise InputError(f"{where}: {INCREASE}() is a rise between observations, so it belongs under `observe`.")
         if names is not None and (changing := sorted(expressions.names_in(tree) - {*names})):
