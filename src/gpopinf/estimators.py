@@ -79,15 +79,6 @@ class ODEModel(_Estimator):
         """Also sets `parameters_`, {name: {mean, sd, lower, upper}}."""
         return self._keep(api.estimate(data, inputs=inputs, **self._settings(), **reading))
 
-    def __str__(self) -> str:
-        return overview(api.summary(self.model_)).text() if hasattr(self, "model_") else repr(self)
-
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        if not hasattr(self, "model_"):
-            return dict(super()._repr_mimebundle_(**options))
-        found = overview(api.summary(self.model_))
-        return {"text/plain": found.text(), "text/html": found.html()}
-
     def _keep(self, model: xr.Dataset) -> Self:
         self.parameters_ = api.summary(model)["parameters"]
         return super()._keep(model)

@@ -57,9 +57,8 @@ def under_new_inputs(runs: Sequence[Trajectory], scenario: Scenario, natural_tim
     known = np.vstack([_responses(each.inputs, each.times[0], each.times[-1], natural_time)[1] for each in runs])
     times, asked = _responses(scenario.inputs, first, scenario.times[-1], natural_time)
     centre, size = known.mean(axis=0), np.maximum(known.std(axis=0), known.std(axis=(0, 1)) / 2)
-    size = np.where(size > 1e-6 * np.abs(centre), size, np.inf) * np.sqrt(
-        known[0].size
-    )  # an idle input has its own rule
+    # An idle input is left out, as it has its own rule.
+    size = np.where(size > 1e-6 * np.abs(centre), size, np.inf) * np.sqrt(known[0].size)
     known, asked = (((each - centre) / size).reshape(len(each), -1) for each in (known, asked))
     early, late = np.split(known, [2 * len(known) // 3])
     tested = np.quantile(_nearest(late[:: len(late) // _COMPARED], early[:: -(-len(early) // _STEPS)]), 0.9)
