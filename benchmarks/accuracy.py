@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import parametric, skill, studies
+from benchmarks import conditions, parametric, skill, studies
 from benchmarks.cases import ROOT, Case, print_header, print_row
 from benchmarks.measured import measured, rigs
 from benchmarks.ode_intervals import ode_intervals
@@ -80,7 +80,7 @@ def seird() -> None:
 SECTIONS = {
     "parameters": lambda: parametric.main(["families"]),
     "suggest": lambda: parametric.main(["suggestions"]),
-    "studies": lambda: studies.main(["answers", "sensors", "cheaper", "aimed", "one_parameter"]),
+    "studies": lambda: studies.main(["answers", "chances", "sensors", "cheaper", "aimed", "one_parameter"]),
     "systems": skill.systems,
     "cases": skill.cases,
     "flows": skill.flows,
@@ -89,6 +89,7 @@ SECTIONS = {
     "public": public,
     "measured": measured,
     "rigs": rigs,
+    "conditions": conditions.main,
     "odebench": odebench,
     "fields": other_fields,
     "odes": other_odes,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.interpolate import CubicSpline
-from scipy.stats import sobol_indices, uniform
+from scipy.stats import qmc, sobol_indices, uniform
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
@@ -19,6 +19,8 @@ from benchmarks.study_systems import PROBLEMS, Problem, within
 
 QUANTITIES = {"peak": "max(T)", "dose": "integral(space_mean(T))"}
 _DESIGNS, _CASES = 2, 25
+_EXPLORED, _SOLVED = 10, 2048  # designs, and the base of the brute-force samples
+_MIDDLE = (0.05, 0.95)
 _CHANCES = (0.5, 0.9, 0.98)  # the true chances of the limits that are asked about
 
 
@@ -83,35 +85,55 @@ def _answers(job: tuple[str, int]) -> list[float]:
         ]
     )
 
-    samples = []
-
-    def solve(points: np.ndarray) -> np.ndarray:
-        samples.append(true_quantities(problem, pd.DataFrame(points.T, columns=design.columns)))
-        return samples[-1].T.copy()  # which SciPy changes in place
-
-    spans = [uniform(design[name].min(), np.ptp(design[name])) for name in design]
-    totals = sobol_indices(func=solve, n=256 if problem.points > 100 else 1024, dists=spans, rng=seed).total_order
-    levels = np.quantile(np.vstack(samples), _CHANCES, axis=0)
-    limits = {
-        f"{name}<{level}": p
-        for p, row in zip(_CHANCES, levels, strict=True)
-        for name, level in zip(QUANTITIES, row, strict=True)
-    }
-    found = gpopinf.summary(gpopinf.explore(model, limits=list(limits)))
-    chances = np.mean(
-        [found["limits"][text]["lower"] <= p <= found["limits"][text]["upper"] for text, p in limits.items()]
-    )
-    indices = np.array([[each["total"]["estimate"] for each in found["sobol"][name].values()] for name in QUANTITIES])
     errors = _error(forecast["T"].values, fields), _error(scikit_learn(design, problem.fields(design))(cases), fields)
     paths = _inside(forecast, "path", truth[:, 0]).mean()
-    return [*errors, inside[:, 1:].mean(), at_peaks, paths, learned, ratio, chances, np.abs(indices - totals).max()]
+    return [*errors, inside[:, 1:].mean(), at_peaks, paths, learned, ratio]
 
 
 def answers() -> str:
-    """Fields, quantities, chances and total Sobol indices."""
+    """Fields and quantities."""
     header = ["Problem", "Field error", "POD + GP", "Coverage", "at the peak", "Peaks from paths", "Learned quantities"]
-    header += ["their miss over a GP's", "Chances", "Worst Sobol miss"]
-    return table_of(header, _rows(_answers, list(PROBLEMS), [".3f", ".3f", *[".0%"] * 4, ".2f", ".0%", ".3f"]))
+    header += ["their miss over a GP's"]
+    return table_of(header, _rows(_answers, list(PROBLEMS), [".3f", ".3f", *[".0%"] * 4, ".2f"]))
+
+
+def _explored(name: str) -> list[float]:
+    """The parameters vary over the middle of their ranges, so that one brute-force sample serves every design."""
+    problem, samples = PROBLEMS[name], []
+    low, high = problem.table(np.full((len(problem.ranges), 2), _MIDDLE).T).to_numpy()
+
+    def solve(points: np.ndarray) -> np.ndarray:
+        cases = pd.DataFrame(points.T, columns=list(problem.ranges))
+        samples.append(np.vstack([true_quantities(problem, cases[k : k + 64]) for k in range(0, len(cases), 64)]))
+        return samples[-1].T.copy()  # which SciPy changes in place
+
+    spans = [uniform(*each) for each in zip(low, high - low, strict=True)]
+    totals = sobol_indices(func=solve, n=_SOLVED, dists=spans, rng=0).total_order
+    solve(problem.table(qmc.scale(qmc.Sobol(len(low), rng=1).random(4 * _SOLVED), *_MIDDLE)).to_numpy().T)
+    limits = {
+        f"{quantity}<{level}": chance
+        for chance, row in zip(_CHANCES, np.quantile(samples[-1], _CHANCES, axis=0), strict=True)
+        for quantity, level in zip(QUANTITIES, row, strict=True)
+    }
+    vary = {key: f"uniform({a},{b})" for key, a, b in zip(problem.ranges, low, high, strict=True)}
+    held, widths, misses = [], [], []
+    for seed in range(_EXPLORED):
+        design = problem.design(seed)
+        model = gpopinf.fit(problem.datasets(design), parameters=design, quantities=QUANTITIES, families="fallback")
+        found = gpopinf.summary(gpopinf.explore(model, vary=vary, limits=list(limits), seed=seed))
+        held += [found["limits"][text]["lower"] <= p <= found["limits"][text]["upper"] for text, p in limits.items()]
+        widths += [each["upper"] - each["lower"] for each in found["limits"].values()]
+        indices = [[each["total"]["estimate"] for each in found["sobol"][key].values()] for key in QUANTITIES]
+        misses.append(np.abs(indices - totals).max())
+    return [np.mean(held), np.median(widths), np.mean(misses), np.max(misses)]
+
+
+def chances() -> str:
+    """Chances of limits, and total Sobol indices."""
+    found = np.array(each_of(_explored, PROBLEMS))
+    rows = [*zip(PROBLEMS, found, strict=True), ("All", [*found[:, :3].mean(axis=0), found[:, 3].max()])]
+    header = ["Problem", "Chances that hold", "Median width", "A design's worst Sobol miss", "in the worst design"]
+    return table_of(header, [[name, *map(format, row, [".0%", ".3f", ".3f", ".3f"])] for name, row in rows])
 
 
 def _sensors(job: tuple[str, int]) -> list[float]:
@@ -255,7 +277,7 @@ def speed() -> str:
     )
 
 
-PARTS = {part.__name__: part for part in (answers, sensors, cheaper, aimed, one_parameter, speed)}
+PARTS = {part.__name__: part for part in (answers, chances, sensors, cheaper, aimed, one_parameter, speed)}
 
 
 def main(names: list[str]) -> None:

@@ -39,6 +39,7 @@ class Stream(IntEnum):
     EXPLORING = 38
     CALIBRATING = 39
     UNTESTED = 40
+    INPUT_GAPS = 41
     SMOOTHING = 50
     COMPONENTS = 51
     SIZES = 52

@@ -1,6 +1,7 @@
 """Inputs u(t), linear between their samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,39 @@ KNOTS_PER_PERIOD = 256  # the chords of the second harmonic then miss it by 0.03
 HARMONICS = 2
 
 
+class Gap(NamedTuple):
+    """One input is unknown between two knots."""
+
+    column: int
+    first: float
+    last: float
+
+
 @dataclass(frozen=True)
 class Signal:
-    """Strictly increasing `times`, (knots,), and `values`, (knots, p)."""
+    """Strictly increasing `times`, (knots,), and `values`, (knots, p), which are a straight line over any `gaps`."""
 
     times: Array
     values: Array
+    gaps: tuple[Gap, ...] = ()
+
+    @classmethod
+    def bridging(cls, times: Array, values: Array) -> "Signal":
+        """From `values` with runs of NaN, though not in the first or the last row."""
+        values, gaps = values.copy(), []
+        for k, column in enumerate(values.T):
+            rows = np.flatnonzero(~np.isnan(column))
+            gaps += [Gap(k, *times[rows[at : at + 2]].tolist()) for at in np.flatnonzero(np.diff(rows) > 1)]
+            column[:] = np.interp(times, times[rows], column[rows])
+        return cls(times, values, tuple(gaps))
+
+    def with_blanks(self) -> Array:
+        """`values`, with NaN inside the gaps."""
+        values = self.values.astype(float)
+        for column, first, last in self.gaps:
+            values[(self.times > first) & (self.times < last), column] = np.nan
+        values[[0, -1]] = self.values[[0, -1]]
+        return values
 
     @classmethod
     def none(cls) -> "Signal":
@@ -35,7 +63,7 @@ class Signal:
 
     def less(self, offset: Array) -> "Signal":
         """u − offset."""
-        return Signal(self.times, self.values - offset)
+        return replace(self, values=self.values - offset)
 
     def simplified(self, first: float, last: float, knots: int) -> "Signal":
         """About this many even knots from `first` to `last`, with the corners, if that hardly changes u."""
@@ -69,4 +97,4 @@ class Signal:
         if self.width:
             knots = np.union1d(knots, self.times)
         phases = 2 * np.pi * np.outer((knots - origin) / period, np.arange(1, HARMONICS + 1))
-        return Signal(knots, np.hstack([self(knots), np.sin(phases), np.cos(phases)]))
+        return Signal(knots, np.hstack([self(knots), np.sin(phases), np.cos(phases)]), self.gaps)

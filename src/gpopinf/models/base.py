@@ -14,6 +14,7 @@ from gpopinf.core.model import Draws, Fitted, Scenario
 from gpopinf.core.posterior import Posterior, Stream
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.forecast.bands import is_stable
+from gpopinf.forecast.input_gaps import across_gaps
 from gpopinf.io.files.store import get_json, note, stamp
 from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.parsing.clock import Clock
@@ -173,16 +174,21 @@ class Model(ABC):
 
     def draw(self, scenario: Scenario, settings: PredictSettings) -> Forecast:
         """Draws that are right at each time alone, which is all that a band needs."""
-        self._check_size(len(scenario.times), settings.draws)
-        model = self.unseen if settings.new_experiment else self
-        drawn = model.fitted.draw(scenario, settings.draws, settings.seed, settings.integrator)
-        return self.forecast_type(model, scenario, drawn, settings)
+        return self._forecast(scenario, settings, whole=False)
 
     def simulate(self, scenario: Scenario, settings: PredictSettings) -> Forecast:
         """Whole paths, with the model's own memory in time and space. At each time they agree with the band."""
+        return self._forecast(scenario, settings, whole=True)
+
+    def _forecast(self, scenario: Scenario, settings: PredictSettings, whole: bool) -> Forecast:
         self._check_size(len(scenario.times), settings.draws)
-        model = self.unseen if settings.new_experiment else self
-        drawn = model.fitted.simulate(scenario, settings.draws, settings.seed, settings.integrator)
+        model, seed, integrator = self.unseen if settings.new_experiment else self, settings.seed, settings.integrator
+        drawn = (model.fitted.simulate if whole else model.fitted.draw)(scenario, settings.draws, seed, integrator)
+        if scenario.inputs.gaps:
+            since = known_times(self.dataset, scenario.trajectory)[-1] if scenario.continues else scenario.start_time
+            drawn = across_gaps(
+                drawn, scenario, since, seed, lambda *asked: model.fitted.draw(*asked, seed, integrator)
+            )
         return self.forecast_type(model, scenario, drawn, settings)
 
     def solved_at(self, scenario: Scenario, points: Array, draw: tuple[int, int] | None = None) -> Forecast:

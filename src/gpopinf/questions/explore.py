@@ -26,6 +26,7 @@ from gpopinf.runtime.progress import report
 from gpopinf.settings import ExploreSettings, PredictSettings
 
 _SAMPLES, _DRAWS, _KEPT = 2048, 200, 4000
+_BLOCKS = 8  # each of consecutive points of a Sobol sequence, and so evenly spread by itself
 _PATHS = 1000  # of a model whose parameters do not vary
 _SOLVED_SAMPLES = 256  # where each value needs a solution of equations
 _MAP_VALUES = 40_000_000
@@ -158,9 +159,17 @@ def _interval(estimate: float, draws: Array) -> dict[str, float]:
 
 
 def _chance(holds: Array, generator: np.random.Generator) -> dict[str, float]:
-    """From `holds`, (draws of the model, units), with Jeffreys's allowance for the finite sample."""
-    count = np.resize(holds.sum(axis=1), 20 * _DRAWS)
-    return _interval(holds.mean(), generator.beta(count + 0.5, holds.shape[1] - count + 0.5))
+    """From `holds`, (draws of the model, units), with Jeffreys's allowance for the finite sample.
+
+    Sobol's units are spread more evenly than random ones, and so count as more: as many times more as the chance
+    varies less between blocks of them than it would by the binomial law. One row is of random paths.
+    """
+    shares, units = holds.mean(axis=1), holds.shape[1]
+    if len(holds) > 1:
+        between = holds.reshape(len(holds), _BLOCKS, -1).mean(axis=2).var(axis=1, ddof=1).mean() / _BLOCKS
+        units = max(units, np.mean(shares * (1 - shares)) / (between + 0.25 / units**2))
+    count = np.resize(units * shares, 20 * _DRAWS)
+    return _interval(holds.mean(), generator.beta(count + 0.5, units - count + 0.5))
 
 
 def _sobol(

@@ -56,11 +56,12 @@ def read_inputs(
         if gap := _unbridgeable(times, column):
             warn(
                 f"{label}: the input '{name}' has no values from {clock.label(gap[0], 5)} to {clock.label(gap[1], 5)}, "
-                "which is long beside its changes. It is taken as a straight line there, and the band does not allow "
-                "for that. Fill those cells."
+                "which is long beside its changes. A fit takes it as a straight line there, and a forecast's band "
+                "widens. Fill those cells."
             )
-        column[:] = np.interp(times, times[known], column[known])
-    return list(chosen.values()), Signal(times, values)
+        else:
+            column[:] = np.interp(times, times[known], column[known])
+    return list(chosen.values()), Signal.bridging(times, values)
 
 
 def _unbridgeable(times: Array, column: Array) -> tuple[float, float] | None:
@@ -107,7 +108,7 @@ def without_states(
         )
     if len(kept) < len(names):
         warn(f"{label}: the inputs are {', '.join(names[k] for k in kept)}. Its other columns are observed variables.")
-    return [names[k] for k in kept], Signal(signal.times, signal.values[:, kept])
+    return [names[k] for k in kept], Signal.bridging(signal.times, signal.with_blanks()[:, kept])
 
 
 def _with_steps(times: Array, values: Array) -> tuple[Array, Array]:
@@ -130,12 +131,12 @@ def check_coverage(signal: Signal, first: float, last: float, clock: Clock, what
 
 
 def attach_inputs(dataset: xr.Dataset, names: Sequence[str], signals: Sequence[Signal]) -> None:
-    """Store one signal per trajectory, end to end."""
+    """Store one signal per trajectory, end to end, with NaN in its gaps."""
     set_json(dataset, input_names=list(names))
     if names:
         values, times, owner = INPUT_VARIABLES
         knot = "gpopinf_knot"
-        dataset[values] = ((knot, "gpopinf_channel"), np.vstack([signal.values for signal in signals]))
+        dataset[values] = ((knot, "gpopinf_channel"), np.vstack([signal.with_blanks() for signal in signals]))
         dataset[times] = (knot, np.concatenate([signal.times for signal in signals]))
         dataset[owner] = (knot, np.repeat(np.arange(len(signals)), [len(signal.times) for signal in signals]))
 
@@ -151,4 +152,4 @@ def signal_of(dataset: xr.Dataset, trajectory: int) -> Signal:
     if not input_names(dataset):
         return Signal.none()
     values, times, owner = (dataset[name].values for name in INPUT_VARIABLES)
-    return Signal(times[owner == trajectory], values[owner == trajectory])
+    return Signal.bridging(times[owner == trajectory], values[owner == trajectory])

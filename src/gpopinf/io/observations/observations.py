@@ -78,7 +78,7 @@ def observations_of(
         fields = in_memory_or_chunked(dataset[list(chosen)].rename(chosen)).assign_coords(time=dataset["time"] + shift)
         for k in range(trajectory_count(dataset)):
             pieces.append(trajectory(fields, k))
-            signals.append(replace(signal := signal_of(dataset, k), times=signal.times + shift))
+            signals.append(Signal.bridging((signal := signal_of(dataset, k)).times + shift, signal.with_blanks()))
     warn_of_restarts(pieces)
     if not settings.all_required:
         pieces = _with_every_column(pieces)

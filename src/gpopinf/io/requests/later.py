@@ -49,7 +49,8 @@ def spliced(stored: Signal, given: Signal) -> Signal:
         return given
     last = min(given.times[0] - 100 * ROUNDING * np.ptp(stored.times), stored.times[-1])
     times = np.append(stored.times[stored.times < last], last)
-    return Signal(np.append(times, given.times), np.vstack([stored(times), given.values]))
+    gaps = [gap._replace(last=min(gap.last, last)) for gap in stored.gaps if gap.first < last]
+    return Signal(np.append(times, given.times), np.vstack([stored(times), given.values]), (*gaps, *given.gaps))
 
 
 def later_inputs(model: xr.Dataset, run: int, source: Any, reading: ReadSettings, times: Array) -> Signal:
@@ -61,7 +62,7 @@ def later_inputs(model: xr.Dataset, run: int, source: Any, reading: ReadSettings
         given = read_inputs(source, clock, reading, input_names(model))[1]
         check_coverage(given, max(times[0], signal.times[-1]).clip(max=times[-1]), times[-1], clock, "the update")
         knots = np.append(max(end, given.times[0]), given.times[given.times > max(end, given.times[0])])
-        signal = spliced(signal, Signal(knots, given(knots)))
+        signal = spliced(signal, Signal(knots, given(knots), tuple(gap for gap in given.gaps if gap.first >= knots[0])))
     check_coverage(signal, end, times[-1], clock, "the update")
     return signal
 
