@@ -37,7 +37,7 @@ HEADINGS = {"ode": ["## `estimate` only", ""]}  # shown only above a table that 
 def row(name: str, option: Option) -> str:
     flag = "" if option.placeholder is None else f"`{option.flag} {option.placeholder}".strip() + "`"
     default = option.unset or (option.default_text and f"`{option.default_text}`")
-    flag, default = flag or "none", default or "none"
+    flag, default = flag or "no flag", default or ("off" if option.default is False else "not set")
     meaning = re.sub(r"^[a-z](?!')", lambda letter: letter[0].upper(), f"{option.help}. {option.more}")
     return "| " + " | ".join(cell.strip().replace("|", "\\|") for cell in (f"`{name}`", flag, default, meaning)) + " |"
 

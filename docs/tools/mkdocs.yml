@@ -9,6 +9,8 @@ exclude_docs: |
   __pycache__/
   tools/*.y*ml
 hooks: [hooks.py]
+plugins: [search, offline] # the second puts the index in a script, which a page on disk may load
+extra: {polyfills: [tools/iframe-worker.js]}
 extra_css: [tools/site.css]
 
 validation:

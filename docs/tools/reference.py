@@ -2,14 +2,14 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 import gpopinf
-from gpopinf.io.stored.variables import VARIABLES
+from gpopinf.io.stored.variables import FORMAT_1, VARIABLES
 from gpopinf.stages import messages
 from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import sentences as rom
@@ -89,16 +89,17 @@ def _warnings(codes: Any) -> str:
     return "\n".join(["| It says | What to do |", "|---|---|", *rows])
 
 
-def variables() -> str:
-    """The table that drives the writing of models."""
-    rows = [f"| `{name}` | {', '.join(each.dims)} | {_capital(each.meaning)} |" for name, each in VARIABLES.items()]
+def variables(names: Iterable[str]) -> str:
+    """Rows of the table that drives the writing of models."""
+    rows = [f"| `{name}` | {', '.join(VARIABLES[name].dims)} | {_capital(VARIABLES[name].meaning)} |" for name in names]
     return "\n".join(["| Variable | Dimensions | Holds |", "|---|---|---|", *rows])
 
 
 _OTHERS = messages.WARNINGS.keys() - {*rom.WARNINGS, *ode.WARNINGS}
 PARTS: dict[str, Callable[[], str]] = {
     "api": api,
-    "variables": variables,
+    "variables": lambda: variables(name for name in VARIABLES if name not in FORMAT_1),
+    "format1": lambda: variables(FORMAT_1),
     "reduced": lambda: _warnings(rom.WARNINGS),
     "ode": lambda: _warnings(ode.WARNINGS),
     "others": lambda: _warnings(_OTHERS),

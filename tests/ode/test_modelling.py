@@ -122,7 +122,7 @@ def test_a_running_total_of_counts_is_named():
     for seed in range(5):
         counts = np.random.default_rng(seed).poisson(np.diff(-2000 * np.exp(-0.2 * weeks)))
         found = summary_of({"week": weeks[1:], "found": counts.cumsum()}, equations, intervals="quick")
-        assert any("looks cumulated" in text for text in found["warnings"])
+        assert any("looks cumulative" in text for text in found["warnings"])
 
 
 def test_a_stray_time_is_refused():

@@ -47,9 +47,7 @@ class Reducing(Group):
         Option(
             "auto|none|v=100,p=1e5",
             "what each variable is divided by",
-            "`auto` is its RMS about its time mean. Use `none` for columns in one unit whose sizes matter, such as POD "
-            "coefficients. A variable that a list does not name is divided by 1. An empty `scale:` in the config and "
-            "`fit(scale=None)` mean `none`, but to `ReducedModel` None means the default, `auto`.",
+            "`auto` is its RMS about its time mean. See [scales](#scales).",
         ),
     ] = "auto"
     lift: Annotated[Texts, Option('"w=q**2"', "an added variable, which is not forecast", repeat=True)] = []
@@ -64,7 +62,7 @@ class Reducing(Group):
     ] = "auto"
     outliers: Annotated[
         Literal["drop", "keep"],
-        Option("drop|keep", "whether wild single values count as missing", "The `paper` method always keeps them."),
+        Option("drop|keep", "whether single outliers count as missing", "The `paper` method always keeps them."),
     ] = "drop"
 
 

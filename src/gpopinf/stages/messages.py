@@ -21,6 +21,7 @@ from gpopinf.stages.ode import sentences as ode
 from gpopinf.stages.rom import sentences as rom
 
 _DROPPED = "{unstable} of {draws} draws are unstable and are left out, so the band is too narrow. "
+_PAST = "past the horizon of the fit, "
 _ALL = "all the draws are unstable before the last of these times. "
 _SOONER = "Forecast less far ahead, or fit again with "
 CHOICES = (
@@ -44,7 +45,7 @@ WARNINGS = (
         "contradicted": "the new measurements contradict the model: {how}. Check their units and inputs. If they are "
         "right, the system has changed or the model is wrong: fit again, and distrust this forecast.",
         "update_outside_basis": "the new measurements have moved out of the model's basis, which an update does not "
-        "renew. Fit again, with them among the data.",
+        "change. Fit again, with them among the data.",
         "later_outliers": "{count:#outlier} among the new measurements: treated as missing. To keep them, fit with "
         "--outliers keep.",
         "input_gap": "from {time:time} on, the band is widened for a gap in the input '{input:input}'. Fill those cells.",
@@ -62,13 +63,13 @@ WARNINGS = (
         "estimate_outside": "the measurements put {names:parameter} past the end of the trained range. Add runs there.",
         "unbounded_gamma": "at this γ some draws do not stay bounded. Raise --regularization, or leave it out.",
         "dropped": _DROPPED + _SOONER + "more data or a simpler model.",
-        "dropped_past_horizon": _DROPPED + _SOONER + "an --until later than {until:time}.",
+        "dropped_past_horizon": _PAST + _DROPPED + _SOONER + "an --until later than {until:time}.",
         "few_draws": "{draws} draws give too narrow a {level:g} band; use {needed} or more.",
     }
 )
 FAILURES = ode.FAILURES | {
     "all_unstable": _ALL + _SOONER + "more data or a simpler model.",
-    "all_unstable_past_horizon": _ALL + _SOONER + "an --until that covers them.",
+    "all_unstable_past_horizon": _PAST + _ALL + _SOONER + "an --until that covers them.",
 }
 _CONTRADICTIONS = {
     "no_parameters": "no parameters near the trained ranges fit them",

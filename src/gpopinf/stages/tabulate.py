@@ -184,9 +184,7 @@ def _check_enough(dataset: xr.Dataset, parsed: ParsedEquations) -> None:
             f"'{spec.varying[0]}' varies between experiments, but there is only one. Split them with --group."
         )
     if spec.process_noise and (spec.varying or spec.cumulated or parsed.increases or "censored" in dataset.attrs):
-        raise InputError(
-            "`process_noise` cannot be used with `varies`, `cumulated`, increase(), or a value that is only a limit."
-        )
+        raise InputError("`process_noise` cannot be used with `varies`, `cumulated`, increase(), or a censored value.")
     if count + sum(bool(each.prior) for each in parsed.spec.parameters.values()) <= unknowns:
         raise InputError(
             f"too few times: {counted(count, 'measurement')} cannot determine "

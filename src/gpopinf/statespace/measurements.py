@@ -47,7 +47,8 @@ def compress(times: Array, values: Array, modes: Array, noise: Array, usual: Arr
     rows, targets = np.zeros((len(times), width, len(modes))), np.zeros((len(times), width))
     counts, least = np.zeros(len(times), dtype=np.int32), np.ones(len(times))
     for own in _alike(known):
-        seen = known[own[0]]
+        if not (seen := known[own[0]]).any():  # its only value was an outlier
+            continue
         sd = np.sqrt(noise[seen])
         left, sizes, right = np.linalg.svd((modes[:, seen] / sd).T, full_matrices=False)
         counts[own] = count = int(np.sum(sizes > _LEAST_SHARE * sizes[0]))

@@ -1,5 +1,6 @@
 """An ODE's data as observations: tables that may be long, hold several experiments, or have values below a limit."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from gpopinf.runtime.errors import InputError, suggestion, warn
 from gpopinf.settings import ColumnSearch, ReadSettings
 
 _MISSING_MARKS = (-99.0, -999.0, -9999.0)  # what laboratories write for a missing value
+_TIME_FOUND = "gpopinf_time_found"
 Part = tuple[Any, dict[str, Any]]  # a source of one experiment, and what is known of it: its group and its value there
 
 
@@ -54,8 +56,8 @@ def read_experiments(
         if reading.all_required:
             raise
         raise InputError(f"{error} Or say what its columns measure under `observe` in the equations.") from None
-    for name in limits:  # they are bookkeeping, and no variables of the user's
-        observations.attrs["reading"] = observations.attrs["reading"].replace(f", {name}", "")
+    known = [name for name in extras if name in observations]
+    observations.attrs["reading"] = _reworded(observations.attrs["reading"], parts[0][1], limits, known)
     if trajectory_count(observations) == len(parts):
         entries = []
         for k, _, entry in parts:
@@ -64,6 +66,15 @@ def read_experiments(
             entries.append(entry | {"label": " of ".join(words)})
         set_json(observations, experiments=entries)
     return observations
+
+
+def _reworded(reading: str, first: Any, limits: list[str], known: list[str]) -> str:
+    """How the user's table was understood, where `reading` speaks of the Dataset that was made of it."""
+    if isinstance(first, xr.Dataset) and _TIME_FOUND in first.attrs:
+        reading = reading.replace("by its metadata", first.attrs[_TIME_FOUND], 1)
+    for name in (*limits, *known):
+        reading = re.sub(f", {re.escape(name)}(?=[,;]| and |$)", "", reading)
+    return reading + f"; known values {', '.join(known)}" * bool(known)
 
 
 def _split(
@@ -133,7 +144,9 @@ def _parts(sheet: Sheet, times: Times, used: dict[str, str], measured: list[str]
             warn(f"{sheet.source}: '{name}' holds {mark:g}, read as a number. If it means missing, empty it.")
         if sides.any():
             variables[netcdf_name(name) + LIMIT_SIDE] = xr.Variable(time, np.where(np.isnan(values), np.nan, sides))
-    whole = xr.Dataset(variables, {time: (time, times.values, times.attrs | {"axis": "T"})})
+    whole = xr.Dataset(
+        variables, {time: (time, times.values, times.attrs | {"axis": "T"})}, {_TIME_FOUND: times.reason}
+    )
     if by is None:
         return [(whole, {})]
     labels, filled = sheet.checked_labels(by), np.any([sheet.filled(name) for name in measured], axis=0)

@@ -33,6 +33,7 @@ class Times(NamedTuple):
     values: Array
     attrs: dict[str, Any]
     remarks: list[str]
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class Sheet:
                 ):
                     values[rows] = past_midnight(values[rows], self.source)
                 values, attrs = values / _HOUR, {"units": "hours"}
-        return Times(column, values, attrs, [str(each.message) for each in caught])
+        return Times(column, values, attrs, [str(each.message) for each in caught], piece.attrs["time_reason"])
 
 
 def open_sheet(source: Any, settings: ReadSettings) -> Sheet | None:

@@ -18,6 +18,17 @@ class Stored(NamedTuple):
     gappy: bool = False
 
 
+FORMAT_1 = {  # of its refined reduced models alone
+    "drift": Stored(("state",), "process noise: variance that the model's error adds in unit time"),
+    "state_noise": Stored(("state",), "variance of the measurement noise"),
+    "anchor_time": Stored(("anchor",), "times of the smoothed states"),
+    "anchor_mean": Stored(("anchor", "state"), "smoothed states of the first trajectory"),
+    "anchor_sd": Stored(("inner_anchor", "state"), "their standard deviations, but for the last"),
+    "end_factor": Stored(("state", "end_normal"), "factor of the last one's covariance with the operators"),
+    "residual_variance": Stored(("point",), "noise that the basis was fitted through"),
+    "inside_variance": Stored(("point",), "signal outside the basis, within the data"),
+    "ahead_variance": Stored(("point",), "signal outside the basis, past the data"),
+}
 VARIABLES = {
     "series": Stored(("sample", "column"), "POD coordinates, or observed columns", gappy=True),
     "sample_time": Stored(("sample",), "time of each observation"),
@@ -38,16 +49,7 @@ VARIABLES = {
     "root_weights": Stored(("point",), "square roots of the weights, by which the scaled variables are multiplied"),
     "further_basis": Stored(("further_mode", "point"), "the modes after those of `basis` that are forecast too"),
     "sample_seen": Stored(("sample", "part"), "share of each snapshot that was observed, where gaps were filled"),
-    # Refined reduced models of format 1
-    "drift": Stored(("state",), "process noise: variance that the model's error adds in unit time"),
-    "state_noise": Stored(("state",), "variance of the measurement noise"),
-    "anchor_time": Stored(("anchor",), "times of the smoothed states"),
-    "anchor_mean": Stored(("anchor", "state"), "smoothed states of the first trajectory"),
-    "anchor_sd": Stored(("inner_anchor", "state"), "their standard deviations, but for the last"),
-    "end_factor": Stored(("state", "end_normal"), "factor of the last one's covariance with the operators"),
-    "residual_variance": Stored(("point",), "noise that the basis was fitted through"),
-    "inside_variance": Stored(("point",), "signal outside the basis, within the data"),
-    "ahead_variance": Stored(("point",), "signal outside the basis, past the data"),
+    **FORMAT_1,
     # ODEs
     "start_time": Stored(("trajectory",), "time at which each initial state holds"),
     "state_size": Stored(("state",), "typical size of each state"),

@@ -99,11 +99,11 @@ def fill_variance(values: Array, times: Array, owner: Array) -> Array:
     """
     known = ~np.isnan(values)
     counts, generator = known.sum(axis=0), np.random.default_rng(0)
-    hidden = known & (generator.random(values.shape) < max(_HIDDEN, 20 / known.sum()))
+    hidden = known & (generator.random(values.shape) < np.clip(20 / known.sum(), _HIDDEN, 0.5))
     hidden[:, (known & ~hidden).sum(axis=0) == 0] = False
     squares = np.where(hidden, impute(np.where(hidden, np.nan, values), times, owner) - values, 0) ** 2
     if np.sum(counts > 0) <= FEW_COLUMNS:
-        error, tested = squares.sum(axis=0) / np.maximum(hidden.sum(axis=0), 1), counts > 2
+        error, tested = squares.sum(axis=0) / np.maximum(hidden.sum(axis=0), 1), hidden.sum(axis=0) > 2
     else:
         error, tested = np.full(len(counts), squares.sum() / max(hidden.sum(), 1)), np.full(len(counts), hidden.any())
     size = np.nanmax(np.abs(np.where(known, values, 0)), axis=0)

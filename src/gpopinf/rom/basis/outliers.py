@@ -1,6 +1,7 @@
 """Wild values at single points, found before the POD, which would spread each over a whole mode."""
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from gpopinf.rom.basis.imputation import fill_low_rank, leave_one_out
 from gpopinf.rom.basis.rank import FEW_COLUMNS
@@ -9,6 +10,8 @@ from gpopinf.runtime.arrays import Array
 _SPIKE = 1.5  # times the data's size, off both neighbours in time: without one such value, nothing more is sought
 _STEPS = 5.0  # the same, times the median step, which noise alone hardly ever reaches
 _WILD = 6.0  # robust standard deviations of the residual; Gaussian noise passes this twice in a billion values
+_ODDS = 10.0  # by which a value must be likelier wild than sound
+_HARMLESS = 0.03  # an sd, beside the data's size: in cleaner data, a small miss is more likely the signal's
 _DECOYS = 0.05  # the share of sound values that are hidden too, to show how well a hidden value can be told
 _ALONE = 0.3  # of a wild value's miss, which its neighbours' must stay under: a real front or spike is wider
 _MOST = 0.15  # of the values; any more are the data's nature
@@ -57,6 +60,15 @@ def _calm(miss: Array, axis: int) -> Array:
     return np.moveaxis(np.asarray(calm), 0, axis)
 
 
+def _in_the_tail(miss: Array, sd: Array, wild: Array) -> Array:
+    """Where the second part of (1 − ε) N(0, sd²) + ε N(0, w²) explains `miss` far better than the first.
+
+    The share ε and the width w are those of the `wild` ones so far, so that dirtier data are judged more strictly.
+    """
+    width = np.sqrt(np.mean(miss[wild] ** 2))
+    return np.asarray((miss / sd) ** 2 > 2 * np.log(_ODDS / wild.mean() * np.maximum(width / sd, 1)))
+
+
 def _in_field(values: Array, wild: Array, times: Array, owner: Array) -> Array:
     """Suspects are hidden, and judged by how far they lie from what the other values' modes put there."""
     wild = wild & (_calm(wild * 1.0, 1) >= 3)  # a front that passes between two snapshots covers its neighbours too
@@ -65,51 +77,45 @@ def _in_field(values: Array, wild: Array, times: Array, owner: Array) -> Array:
     size = np.maximum(1, np.nanquantile(np.abs(values), 0.75, axis=0)) if wild.any() else 1.0
     for _ in range(_ROUNDS if wild.any() else 0):
         hidden = np.where(wild | decoys, np.nan, values)
-        miss = (
-            np.nan_to_num(values - fill_low_rank(np.where(np.isnan(hidden).all(axis=0), 0, hidden), times, owner)[1])
-            / size
-        )
+        expected = fill_low_rank(np.where(np.isnan(hidden).all(axis=0), 0, hidden), times, owner)[1]
+        miss = np.nan_to_num(values - expected) / size
         usual = np.quantile(np.append(np.abs(miss[decoys & ~wild & ~np.isnan(values)]), 0), 0.95) / 2
-        spread = np.maximum(usual, _MAD * np.median(np.abs(miss), axis=1, keepdims=True))
-        found = (np.abs(miss) > np.maximum(_WILD * spread, 2 * _SPIKE)) & (_calm(miss, 0) + _calm(miss, 1) >= 5)
-        if (found == wild).all():
-            break
+        spread = np.maximum(max(usual, _HARMLESS), _MAD * np.median(np.abs(miss), axis=1, keepdims=True))
+        found = _in_the_tail(miss, spread, wild) & (_calm(miss, 0) + _calm(miss, 1) >= 5)
+        found &= (np.abs(miss[found]) > np.maximum(_WILD * usual, 2 * _SPIKE)).any()
+        if (found == wild).all() or not found.any():
+            return np.asarray(found)
         wild = found
     return wild
 
 
 def _in_series(values: Array, spikes: Array, times: Array, owner: Array) -> Array:
     """Each column against its own past and future. A spike in several columns at once is an event, and stays."""
-    wild = spikes & (np.abs(values) > _SPIKE)
+    suspects = spikes
     for _ in range(_ROUNDS):
-        hidden = np.where(wild, np.nan, values)
-        expected, sd = leave_one_out(hidden, times, owner)
-        ratio = np.nan_to_num((values - expected) / sd)
-        usual = np.maximum(np.quantile(np.abs(ratio), 0.85, axis=0) / 1.44, 0.3)
-        found = (np.abs(ratio) > _WILD * usual) & (np.abs(values - expected) > 2 * _SPIKE) & (_calm(ratio, 0) >= 3)
-        found &= _is_abrupt(np.where(np.isnan(hidden), expected, hidden), values) & (
-            np.sum(np.abs(ratio) > _WILD * usual, axis=1, keepdims=True) == 1
-        )
-        others = np.where(found, 0, np.nan_to_num(np.abs(values - expected)))
-        found &= _ALONE * np.abs(values - expected) > np.max(
-            others * ~_beside(found), axis=0
-        )  # or spikes are its nature
-        if (found == wild).all():
+        expected, sd = leave_one_out(np.where(suspects, np.nan, values), times, owner)
+        miss = np.nan_to_num(values - expected)
+        sd = sd * np.maximum(np.nanquantile(np.abs(values - expected) / sd, 0.85, axis=0) / 1.44, 0.3)
+        odd = _in_the_tail(miss, np.maximum(sd, _HARMLESS), suspects)
+        ratio = np.abs(miss / sd)
+        earlier, suspects = suspects, odd & (ratio == maximum_filter1d(ratio, 3, axis=0))  # it misleads its neighbours
+        if (suspects == earlier).all() or not suspects.any():
             break
-        wild = found
-    return wild
-
-
-def _beside(mask: Array) -> Array:
-    return np.asarray(np.roll(mask, 1, axis=0) | np.roll(mask, -1, axis=0))
+    wild = suspects & (_calm(miss, 0) >= 3)
+    wild &= ~(odd.sum(axis=1, keepdims=True) > 1)
+    gross = wild & (np.abs(miss) > _SPIKE) & (ratio > _WILD) & _is_abrupt(np.where(wild, expected, values), values)
+    natural = np.max(np.abs(miss) * (odd & ~wild), axis=0)  # spikes may be its nature
+    gross &= _ALONE * np.abs(miss) > natural
+    return np.asarray(wild & (np.abs(miss) > natural) & gross.any())
 
 
 def _is_abrupt(filled: Array, values: Array) -> Array:
-    """Whether the steps beyond a value's neighbours are small beside its jump. A real peak has flanks."""
+    """Whether the steps beyond a value's neighbours are usual, and small beside its jump. A real peak has flanks."""
     padded = np.pad(filled, [(2, 2), (0, 0)], mode="edge")
     jump = values - filled
-    flanks = np.maximum((padded[1:-3] - padded[:-4]) * np.sign(jump), (padded[3:-1] - padded[4:]) * np.sign(jump))
-    return np.asarray(flanks < _ALONE * np.abs(jump))
+    flanks = np.fmax((padded[1:-3] - padded[:-4]) * np.sign(jump), (padded[3:-1] - padded[4:]) * np.sign(jump))
+    usual = _STEPS * np.nanmedian(np.abs(np.diff(filled, axis=0)), axis=0)
+    return np.asarray(~(flanks >= np.fmin(_ALONE * np.abs(jump), np.fmax(usual, _HARMLESS))))
 
 
 def lone_spikes(misses: Array, noise: Array) -> Array:

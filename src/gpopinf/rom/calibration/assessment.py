@@ -198,7 +198,9 @@ def truncation_error(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]
     folds, spreads = (folds[1:], spreads[1:]) if whole_runs else (folds[::2], spreads)
     lead = np.concatenate([fold.lead for fold in folds])
     scatter = np.sum([_outside_scatter(fold, spectrum.noise) for fold in folds], axis=0) / len(lead)
-    ahead = _shrunk(spectrum.spread_out(spectrum.pointwise(scatter)), residual, len(lead))
+    # The folds' bases were fitted through noise too. A forecast allows for that separately.
+    leverage = (rank + 1) * sum(len(fold.lead) / len(fold.training.values) for fold in folds) / len(lead)
+    ahead = _shrunk(spectrum.spread_out(spectrum.pointwise(scatter) - leverage * residual), residual, len(lead))
     total = max(spectrum.energy.sum(), sum(np.sum(fold.observed**2) for fold in folds) / len(lead))
     return TruncationError(
         residual=residual * samples / max(samples - rank - 1, 1),

@@ -6,7 +6,7 @@ CHOICES = {
     "pieces": "{count} pieces, each with its own start: the model is chaotic, and an error grows e-fold in "
     "{folding:duration}, so no one trajectory can follow the record",
     "quick": "the intervals are the Gaussian approximation, without profiles",
-    "censored": "{count} values of {name} are only limits, and count as lying beyond them",
+    "censored": "{count} values of {name} are censored, and count as lying beyond their limits",
 }
 _BLOW_UP = "Forecast less far ahead, put bounds on the parameters, or check the equations."
 WARNINGS = {
@@ -26,7 +26,7 @@ WARNINGS = {
     "try `noise: negative-binomial`, or check the equations.",
     "errors_too_small": "{name} scatters {factor:.2g} times as much as its stated errors allow. " + _WIDENED + "; "
     "check the errors and the equations.",
-    "cumulated": "{names} looks cumulated: it never falls, and its errors carry over from row to row, so the intervals "
+    "cumulated": "{names} looks cumulative: it never falls, and its errors carry over from row to row, so the intervals "
     "are too narrow. If it is a running total, add `cumulated: [{names}]` to fit its increments, with "
     "`noise: poisson` or `negative-binomial` if they are counts.",
     "experiments_differ": "the experiments differ by more than the shared parameters allow, most plainly in {name}. "
