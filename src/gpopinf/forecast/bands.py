@@ -61,6 +61,7 @@ class Reconstruction:
         times, points = self.draws.shape[1], prod(part.shape)
         dtype = self.basis.dtype if lazy else np.dtype(float)
         step = max(1, _CHUNK // (points * (len(self.draws) // 4 + 1 if self.exact and not lazy else 1)))
+        step = min(step, _CHUNK // self.draws[:, 0].size + 1)  # the draws are copied too
         chunks = [slice(first, min(first + step, times)) for first in range(0, times, step)]
         stacked: Any
         if lazy:

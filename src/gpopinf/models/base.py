@@ -305,7 +305,8 @@ class Model(ABC):
 
     def _check_size(self, times: int, draws: int) -> None:
         model = self.dataset
-        if draws * max(times * self.fitted.states, np.size(model.get("posterior_mean", 0))) > limits.DRAWN_VALUES:
+        unknowns = model.variables["posterior_mean"].size if "posterior_mean" in model.variables else 0
+        if draws * max(times * self.fitted.states, unknowns) > limits.DRAWN_VALUES:
             raise InputError(
                 f"{draws:,} draws at {times:,} times exceed the limit of {limits.DRAWN_VALUES:,} values. "
                 "Ask for fewer --draws or --times."

@@ -52,7 +52,7 @@ class FieldForecast(Forecast):
             raise InputError(f"'{name}' is both a variable and the name of another's band. Fit again with --variables.")
         values = paths.shape[1] * sum(prod(part.shape) for part in parts)
         exact = values * len(paths) <= EXACT_VALUES
-        fields = self._fields(paths[is_stable(paths)], level, exact)
+        fields = self._fields(paths if (stable := is_stable(paths)).all() else paths[stable], level, exact)
         fields = replace(fields, noise=self.model.fitted.sensor_noise) if noise else fields
         variables: dict[str, xr.Variable] = {}
         for part in parts:

@@ -38,6 +38,8 @@ def idle_inputs(trajectories: Sequence[Trajectory]) -> list[Finding]:
 
 def untested_inputs(trajectories: Sequence[Trajectory], scenario: Scenario) -> list[Finding]:
     """A warning for each input that the scenario takes where the training data say nothing of its effect."""
+    if not scenario.inputs.width:
+        return []
     knots = np.clip(scenario.inputs.times, scenario.start_time, scenario.times[-1])
     findings, seen = [], training_inputs(trajectories)
     for k, (levels, asked) in enumerate(zip(_levels(trajectories), scenario.inputs(knots).T, strict=True)):

@@ -19,12 +19,14 @@ from gpopinf.rom.member import Member, Request
 from gpopinf.rom.start import reduced_start
 from gpopinf.rom.truncation import TruncationError
 from gpopinf.runtime.arrays import Array
+from gpopinf.runtime.progress import report
 from gpopinf.statespace.measurements import Measurements
 
 PILOT_DRAWS = 64  # enough for weights and backtests
 USELESS = 0.7  # a foreseen error, beside that of the mean: half of the variance is then unexplained
 _SHARPNESS = 2.0  # weights go as this inverse power of the risk; 1 would suit independent errors, which these are not
 _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the band
+_STRETCH = 2000  # times
 
 Runs = Sequence[Trajectory]
 
@@ -120,6 +122,26 @@ def shared_out(weights: Array, owner: Array, drawn: Iterable[tuple[int, Array]])
     return np.asarray(paths + (mean - paths.mean(axis=0)))
 
 
+def _in_stretches(calibration: Calibration, runs: Runs, request: Request) -> Draws:
+    """The mixed and widened draws. Very many times are taken a stretch at once, as mixing needs several copies.
+
+    Each stretch is solved from the start again, so it holds at least as many times as that takes steps.
+    """
+    times = request.scenario.times
+    steps = (times[-1] - request.scenario.start_time) / runs[0].step if len(times) > 2 * _STRETCH else np.inf
+    count = 1 if request.joint else max(int(len(times) / max(_STRETCH, steps)), 1)
+    paths, unstable = np.empty((request.draws, len(times), len(calibration.climate))), 0
+    findings: dict[str, Finding] = {}
+    for done, rows in enumerate(np.array_split(np.arange(len(times)), count)):
+        if count > 1:
+            report("Drawing forecasts", done, count)
+        own = replace(request, scenario=replace(request.scenario, times=times[rows]))
+        mixed = calibration.mix(runs, own)
+        paths[:, rows[0] : rows[-1] + 1] = calibration.widened(runs, own, mixed.paths)
+        unstable, findings = max(unstable, mixed.unstable), {repr(each): each for each in mixed.findings} | findings
+    return Draws(paths, unstable, list(findings.values()))
+
+
 @dataclass(frozen=True)
 class Update:
     """All that later measurements of the first run add to a mixture. A further update filters them again."""
@@ -178,11 +200,11 @@ class Mixture:
             start, missed, findings = reduced_start(self.basis, series, scenario.start)
             scenario = replace(scenario, start=start)
         request = calibration.ask(runs, Request(scenario, runs[scenario.trajectory], draws, seed, integrator, joint))
-        mixed = calibration.mix(runs, request)
-        paths = calibration.widened(runs, request, mixed.paths)
+        mixed = _in_stretches(calibration, runs, request)
+        paths = mixed.paths
 
         basis_lead = calibration.lead(self.trajectories, scenario)  # an update does not renew the basis
-        findings += [*mixed.findings, *calibration.doubts(runs, scenario, replace(mixed, paths=paths), basis_lead)]
+        findings += [*mixed.findings, *calibration.doubts(runs, scenario, mixed, basis_lead)]
         findings += untested_inputs(runs, scenario)
         if any(each.code == "untested_input" for each in findings):
             paths += unknown_effect(runs, scenario) * request.normal(Stream.UNTESTED_INPUTS, self.states)

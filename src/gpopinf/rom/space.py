@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Space:
         """p."""
         return self.points.shape[1]
 
-    @property
+    @cached_property
     def levels(self) -> list[int]:
         """How many values each parameter took."""
         steps = np.diff(np.sort(self.unit(self.points), axis=0), axis=0)
@@ -38,16 +39,24 @@ class Space:
 
     def scales(self) -> list[tuple[int, ...]]:
         """Each power, for all the parameters that allow it."""
+        return self._scales
+
+    @cached_property
+    def _scales(self) -> list[tuple[int, ...]]:
         allowed = [self.powers(k) for k in range(self.width)]
         return list(dict.fromkeys(tuple(power if power in own else 1 for own in allowed) for power in POWERS))
 
     def unit(self, points: Array, powers: Sequence[int] | None = None) -> Array:
         """`points`, (n, p), on these scales, so that the runs reach from −1/2 to 1/2."""
-        columns = []
-        for values, seen, power in zip(points.T, self.points.T, powers or [1] * self.width, strict=True):
-            low, high, *_ = bent = _bent(np.concatenate([[seen.min(), seen.max()], values]), seen, power)
-            columns.append((bent[2:] - low) / (high - low) - 0.5)
-        return np.column_stack(columns)
+        values = np.vstack([self._ends, points])
+        for power in {*(powers or ())} - {1}:
+            own = np.equal(powers or (), power)
+            values[:, own] = _bent(values[:, own], self._ends[:, own], power)
+        return np.asarray((values[2:] - values[0]) / (values[1] - values[0]) - 0.5)
+
+    @cached_property
+    def _ends(self) -> Array:
+        return np.array([self.points.min(axis=0), self.points.max(axis=0)], dtype=float)
 
     def beyond(self, point: Array) -> Array:
         """How far each parameter lies outside its range, (p,), as a share of it on the scale where that is most."""
@@ -56,18 +65,22 @@ class Space:
 
     def aside(self, point: Array) -> float:
         """The distance from the line or plane in which all the runs lie, if they do, as a share of the ranges."""
-        distances = []
+        offsets = (untested @ (self.unit(point[None], powers)[0] - centre) for powers, centre, untested in self._planes)
+        return float(max(map(np.linalg.norm, offsets), default=0))
+
+    @cached_property
+    def _planes(self) -> list[tuple[tuple[int, ...], Array, Array]]:
+        """The scales on which the runs lie in a plane, each with their centre and the directions out of it."""
+        planes = []
         for powers in self.scales():
-            seen, asked = self.unit(self.points, powers), self.unit(point[None], powers)[0]
-            _, sizes, directions = np.linalg.svd(seen - seen.mean(axis=0))
-            untested = directions[np.sum(sizes > 0.02 * sizes[0]) :]
-            distances.append(np.linalg.norm(untested @ (asked - seen.mean(axis=0))))
-        return float(max(distances))
+            centre = (seen := self.unit(self.points, powers)).mean(axis=0)
+            _, sizes, directions = np.linalg.svd(seen - centre, full_matrices=len(seen) < self.width)
+            if len(untested := directions[np.sum(sizes > 0.02 * sizes[0]) :]):
+                planes.append((powers, centre, untested))
+        return planes
 
 
 def _bent(values: Array, seen: Array, power: int) -> Array:
-    if power == 1:
-        return values
     size = values * np.sign(seen[0])
-    safe = np.maximum(size, _NEAREST_ZERO * np.abs(seen).min())
+    safe = np.maximum(size, _NEAREST_ZERO * np.abs(seen).min(axis=0))
     return np.asarray((np.log(safe) if power == 0 else -1 / safe) + (size - safe) * safe ** (power - 1.0))

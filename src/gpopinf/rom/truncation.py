@@ -12,12 +12,14 @@ from gpopinf.statespace.red_noise import fluctuations
 
 _PATTERNS = 4  # of the last modes, whose shapes stand for those of the modes that were cut off
 _BLOCK = 256  # paths whose amplitudes are drawn together
+_AT_ONCE = 2_000_000  # values
 _LEAST_NOVELTY = 0.25  # a forecast like the training runs still gets this share of a left-out run's miss
 
 
 def spread_of(paths: Array) -> Array:
     """The RMS distance of (draws, times, r) paths from their mean, at each time."""
-    return np.sqrt(paths.var(axis=0).sum(axis=1))
+    pieces = np.array_split(paths, min(paths.size // _AT_ONCE + 1, paths.shape[1]), axis=1)
+    return np.sqrt(np.concatenate([each.var(axis=0).sum(axis=1) for each in pieces]))
 
 
 def overshoot(states: Array, low: Array, high: Array) -> Array:

@@ -20,10 +20,13 @@ _FEWEST_TIMES = 3
 
 
 def fit_gps(series: xr.Dataset, settings: GPSettings) -> xr.Dataset:
-    """Modes that no model would use get the scan's hyperparameters only. A series with too few times gets NaN."""
+    """A series with too few times gets NaN.
+
+    The scan's hyperparameters do for modes that no model would use, and for a study, which only pools its runs' noise.
+    """
     dataset = series_only(series)
     trajectories = trajectories_of(dataset)
-    polished = dataset.attrs.get("usable_modes", dataset.sizes["column"])
+    polished = 0 if "run_parameters" in dataset.attrs else dataset.attrs.get("usable_modes", dataset.sizes["column"])
     table = np.array(
         [_fit_trajectory(trajectory, polished, settings) for trajectory in tracked("Fitting the GPs", trajectories)]
     )
