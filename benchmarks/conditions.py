@@ -56,13 +56,15 @@ def tables(rows: list[dict[str, Any]]) -> str:
     groups = {name: found.condition == name for name in sorted(set(found.condition))}
     groups |= {flaw: found.flaws.map(lambda own, flaw=flaw: flaw in own) for flaw in ("80% missing", "outliers")}
     groups |= {"simulated": found.source != "measured", "measured": found.source == "measured", "all": warned | True}
-    header = ["Condition", "Forecasts", "Coverage", "at the peak", "at the last lead", "Median error", "Interval score"]
+    header = ["Condition", "Forecasts", "Coverage", "at the peak", "at the last lead", "Median error"]
+    header += ["Interval score", "its geometric mean"]
     lines = [
         [
             name,
             str(len(own)),
             *(f"{own[key].mean():.1%}" for key in ("coverage", "peak", "last")),
             f"{own.error.median():.3f}",
+            f"{own.interval.mean():.3f}",
             f"{np.exp(np.log(own.interval).mean()):.3f}",
         ]
         for name, own in ((name, found[chosen]) for name, chosen in groups.items() if chosen.any())

@@ -55,7 +55,9 @@ def on_page_content(content: str, page: Any, **_: Any) -> str:
     def typeset(math: re.Match[str]) -> str:
         result = convert(html.unescape(math[2]), display="block" if math[1] == "div" else "inline")
         result = result.replace("<mi>log</mi>", "<mo>log</mo>")  # which is spaced, as a function should be
-        result = re.sub(r"<msup>(<mi>\w</mi>)<mi>&#x02032;</mi></msup>", r"\1<mi>&#x02032;</mi>", result)  # it is raised already
+        result = re.sub(
+            r"<msup>(<mi>\w</mi>)<mi>&#x02032;</mi></msup>", r"\1<mi>&#x02032;</mi>", result
+        )  # it is raised already
         if unknown := re.search(r"\\[A-Za-z]+", result):
             raise PluginError(f"{page.file.src_uri}: {unknown[0]} cannot be typeset.")
         return f'<div class="equation">{result}</div>' if math[1] == "div" else result

@@ -99,6 +99,11 @@ class Result:
 
 def fit_rom(task: Task) -> Result:
     """A mixture of the candidates of `task.families` that backtest best."""
+    return _calibrated(*_backtested(task))
+
+
+def _backtested(task: Task) -> tuple[ModelSelection, list[Entry], Entry]:
+    """The finalists and the fallback, each with its forecasts in all the folds."""
     selection = ModelSelection(task)
     fallback = selection.enter(fit_fallback)
     assert fallback is not None
@@ -115,6 +120,11 @@ def fit_rom(task: Task) -> Result:
         )
     report("Backtesting", len(names), len(names) + 1)
     selection.finish(*dict.fromkeys([*entries, fallback]))
+    return selection, entries, fallback
+
+
+def _calibrated(selection: ModelSelection, entries: list[Entry], fallback: Entry) -> Result:
+    task = selection.task
     found, rank = assess(selection, entries, fallback), len(task.basis.modes)
     equations = _equations(selection, entries, found)
     doubts = (_start_doubt(selection, each.member, equations) for each in entries)

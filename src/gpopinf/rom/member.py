@@ -95,6 +95,7 @@ class Member:
 
     extrapolates = False  # whether its dynamics hold outside the range of the data, as far as they hold at all
     takes_start = False  # whether any one snapshot fixes its state
+    locality = 1.0  # how far it only describes what the data visited: 1 for a generic map, and 0 for a law
     needs_history = False  # whether its state is the past of its series
     takes_inputs = True  # whether it can follow other inputs than those of training
     uses_coarse_runs = False  # in a study of several fidelities
@@ -156,6 +157,7 @@ class Updated(Member):
 
     rank = property(lambda self: self.fitted.rank)
     extrapolates = property(lambda self: self.fitted.extrapolates)
+    locality = property(lambda self: self.fitted.locality)
     sensor_noise = property(lambda self: self.fitted.sensor_noise)
 
 

@@ -26,6 +26,7 @@ PILOT_DRAWS = 64  # enough for weights and backtests
 USELESS = 0.7  # a foreseen error, beside that of the mean: half of the variance is then unexplained
 _SHARPNESS = 2.0  # weights go as this inverse power of the risk; 1 would suit independent errors, which these are not
 _NEGLIGIBLE = 0.05  # of the largest weight; a smaller one would only widen the band
+_MATERIAL = 0.1  # an added sd, beside the data's
 _STRETCH = 2000  # times
 
 Runs = Sequence[Trajectory]
@@ -62,6 +63,10 @@ class Calibration(ABC):
     def widened(self, runs: Runs, request: Request, paths: Array) -> Array:
         """The mixed paths, with an allowance for what no backtest can measure."""
         return paths
+
+    def untested(self, runs: Runs, scenario: Scenario, request: Request) -> dict[str, Array]:
+        """By the code of its warning, the sd that each untested condition adds, (T,), as a share of the climate."""
+        return {}
 
     @abstractmethod
     def doubts(self, runs: Runs, scenario: Scenario, drawn: Draws, basis_lead: Array) -> list[Finding]:
@@ -201,7 +206,13 @@ class Mixture:
             scenario = replace(scenario, start=start)
         request = calibration.ask(runs, Request(scenario, runs[scenario.trajectory], draws, seed, integrator, joint))
         mixed = _in_stretches(calibration, runs, request)
-        paths = mixed.paths
+        paths, causes = mixed.paths, list[Finding]()
+        for code, share in calibration.untested(runs, scenario, request).items():
+            if share.any():
+                normal = request.normal(Stream.UNTESTED, self.states, calibration.truncation.ramp)
+                paths += share[:, None] * calibration.climate * normal
+                causes += [Finding(code, {"time": time}) for time in scenario.times[share > _MATERIAL][:1]]
+        mixed = replace(mixed, findings=[*mixed.findings, *causes])
 
         basis_lead = calibration.lead(self.trajectories, scenario)  # an update does not renew the basis
         findings += [*mixed.findings, *calibration.doubts(runs, scenario, mixed, basis_lead)]

@@ -62,9 +62,9 @@ class _Tiles:
             tiles = self.tiles[first : first + batch]
             tasks = [
                 dask.delayed(_apply)(
-                    function, tile.block, self._times[tile.rows], self._owner[tile.rows], tile.name, *arguments(tile)
+                    function, tile.block, self._times[tile.rows], self._owner[tile.rows], tile.name, *_sent(own)
                 )
-                for tile in tiles
+                for tile, own in zip(tiles, map(arguments, tiles), strict=True)
             ]
             yield from zip(tiles, dask.compute(*tasks, num_workers=min(thread_count(), 4)), strict=True)
         self._done += 1
@@ -74,6 +74,15 @@ class _Tiles:
         moments = {name: (squares[points].sum(), mean[points]) for name, points in self.variables.items()}
         sizes = scales_of(moments, len(self._times), scales)
         return sizes, np.repeat(list(sizes.values()), [each.stop - each.start for each in self.variables.values()])
+
+
+def _sent(arrays: Sequence[Array]) -> Sequence[Any]:
+    """On a cluster they go to the workers as data, which keeps them out of the task graph."""
+    if not arrays or dask_module().config.get("scheduler", None) != "dask.distributed":
+        return arrays
+    from distributed import get_client
+
+    return list(get_client().scatter([np.array(each) for each in arrays], hash=False))
 
 
 def _apply(function: Callable[..., Any], block: Array, times: Array, owner: Array, name: str, *more: Array) -> Any:

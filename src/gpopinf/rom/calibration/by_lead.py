@@ -10,7 +10,7 @@ from gpopinf.core.posterior import Stream
 from gpopinf.forecast.bands import UNSTABLE_SHARE
 from gpopinf.rom.member import Request
 from gpopinf.rom.mixture import PILOT_DRAWS, USELESS, Calibration, Runs, weights_of
-from gpopinf.rom.novelty import from_a_new_start, under_new_inputs
+from gpopinf.rom.novelty import input_distance, start_distance
 from gpopinf.rom.truncation import overshoot, spread_of
 from gpopinf.runtime.arrays import Array
 
@@ -23,7 +23,7 @@ _FAVOUR = 3.0  # divides the risk of a structure that all the data support, and 
 _INNOVATIONS = 10
 _DOUBTFUL = 0.45  # a foreseen error, beside that of the mean, past the lead up to which the backtests found skill
 _FADED = 0.7  # a sinusoid's RMS, beside its amplitude
-_MATERIAL = 0.1  # an added sd, beside the data's
+_LOCAL = 0.3  # the error of a generic map, a unit of distance from its data
 _LEAKY = 0.4  # the signal foreseen outside the basis, beside the data's size
 _BEATS = 0.8  # of the fallback's error: a few folds cannot show a smaller gain
 _ACCURATE = 0.35  # an error that is useful even where persistence does as well
@@ -143,22 +143,26 @@ class ByLead(Calibration):
             starts = [] if request.scenario.start is None else [request.scenario.start.values[:1]]
             seen = np.vstack([*(each.values for each in runs), *starts])
             unknown = overshoot(mean, seen.min(axis=0), seen.max(axis=0)) / 2 * (lead[:, None] > 0)
+            unknown *= min(self.members[member].locality / _LOCAL, 1)
         return np.asarray(paths + unknown * request.normal(Stream.EXTRAPOLATION, len(self.climate)))
 
-    def _untested(self, runs: Runs, scenario: Scenario) -> dict[str, Array]:
-        """By the code of its warning, the sd that each untested condition adds, (T,), as a share of the climate."""
-        return {
-            "new_start": from_a_new_start(runs, scenario, self.climate, self.truncation.ramp),
-            "new_inputs": under_new_inputs(runs, scenario, self.truncation.ramp),
-        }
+    def untested(self, runs: Runs, scenario: Scenario, request: Request) -> dict[str, Array]:
+        """A unit of distance away, the dynamics are as wrong as in the backtests, and more so if they are local.
 
-    def widened(self, runs: Runs, request: Request, paths: Array) -> Array:
-        """For a start or inputs unlike any that were tested."""
-        scenario = replace(request.scenario, inputs=request.scenario.inputs.less(-self.input_offset))
-        if not (share := np.hypot(*self._untested(runs, scenario).values())).any():
-            return paths
-        normal = request.normal(Stream.UNTESTED, len(self.climate), self.truncation.ramp)
-        return np.asarray(paths + share[:, None] * self.climate * normal)
+        Rates that are wrong by that share put a forecast from a new start further out of phase as it goes on.
+        """
+        start, inputs = (
+            start_distance(runs, scenario, self.climate),
+            input_distance(runs, scenario, self.truncation.ramp),
+        )
+        if not start and not inputs.any():
+            return {}
+        locality = self.weigh(runs, request)[0].mean(axis=1) @ [each.locality for each in self.members]
+        wrong = min(self.skill.error.mean() + _LOCAL * locality, 1)
+        return {
+            "new_start": np.minimum(wrong * start * self.lead(runs, scenario) / self.truncation.ramp, max(1, start)),
+            "new_inputs": np.minimum(wrong * inputs, _WIDEST),
+        }
 
     def doubts(self, runs: Runs, scenario: Scenario, drawn: Draws, basis_lead: Array) -> list[Finding]:
         """The first of the times asked for at which the forecast is of little use, and why."""
@@ -175,9 +179,9 @@ class ByLead(Calibration):
         # Where the mean goes on swinging by more than the band, only a part of the signal is unforeseen.
         swing = np.maximum.accumulate(np.linalg.norm(mean, axis=1)[::-1])[::-1]
         faded = spread_of(paths) > _FADED * np.maximum(swing, swing[2 * len(swing) // 3])
-        faults = {code: share > _MATERIAL for code, share in self._untested(runs, scenario).items()}
-        faded &= ~np.any(list(faults.values()), axis=0)  # those name the cause
-        faults |= {
+        for cause in (each for each in drawn.findings if each.code in ("new_start", "new_inputs")):
+            faded &= scenario.times < cause.values["time"]
+        faults = {
             "leaving_basis": (basis_lead > 0) & (basis_leak > _LEAKY),
             "past_skill": (lead > 0) & faded & (leak <= _LEAKY) & (error > np.where(past_skill, _DOUBTFUL, USELESS)),
             "outside_range": (lead > 0) & (beyond > np.linalg.norm(np.ptp(series, axis=0)) / 2),

@@ -75,6 +75,7 @@ OF_THE_FIT_ALONE = {
     "unstable",
     "far_outside",
     "outliers",
+    "later_outliers",
     "constant_input",
     "two_inputs",
     "two_values",

@@ -21,6 +21,8 @@ class EquationMember(PolynomialMember):
     levels: Array  # (r,)
     noise_terms: Array  # (2, r): a measurement's variance is the first, plus the second times x²
 
+    locality = 0.05  # they may be only the first terms of a series
+
     def describe(self) -> Phrase:
         """The terms themselves are in the summary."""
         return Phrase("the equations of {count:#term} in the data's own variables", {"count": len(self.rows)})

@@ -39,6 +39,7 @@ class PolynomialMember(Member):
     converged: bool = True  # whether the fit ended by itself, within its iterations
 
     takes_start = True
+    locality = 0.3
 
     @property
     def rank(self) -> int:
