@@ -12,6 +12,7 @@ from benchmarks.measured import measured, rigs
 from benchmarks.ode_intervals import ode_intervals
 from benchmarks.odebench import odebench
 from benchmarks.other_systems import other_fields, other_odes
+from benchmarks.petab_problems import published
 from benchmarks.processes import timed
 from benchmarks.public import public
 from gpopinf import ModelWarning
@@ -91,6 +92,7 @@ SECTIONS = {
     "rigs": rigs,
     "conditions": conditions.main,
     "odebench": odebench,
+    "petab": published,
     "fields": other_fields,
     "odes": other_odes,
     "intervals": ode_intervals,

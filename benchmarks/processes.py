@@ -1,6 +1,7 @@
 """Whole processes, timed by the operating system's own accounting."""
 
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from typing import NamedTuple
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
+    cpu: float = 0.0
 
 
 # The child reads its own high-water mark: that of getrusage would include this process's, up to the fork.
@@ -22,9 +24,15 @@ runpy.run_module("gpopinf", run_name="__main__")
 
 
 def command(*arguments: object, **environment: str) -> Cost:
-    """Wall time and peak memory of one gpopinf command, on Linux."""
+    """Wall time, peak memory and CPU time of one gpopinf command, on Linux."""
+    before = _children_cpu()
     seconds, output = timed([sys.executable, "-c", _COMMAND, *map(str, arguments)], **environment)
-    return Cost(seconds, int(output.split()[-1]) / 1000)
+    return Cost(seconds, int(output.split()[-1]) / 1000, _children_cpu() - before)
+
+
+def _children_cpu() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def timed(arguments: list[str], folder: Path | None = None, **environment: str) -> tuple[float, str]:

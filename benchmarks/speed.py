@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from benchmarks import baselines, parametric, studies
+from benchmarks import baselines, parametric, studies, waits
 from benchmarks.cases import PUBLIC, Case, print_header, print_row
 from benchmarks.processes import Cost, command, timed
 from benchmarks.public import ODES
@@ -83,7 +83,7 @@ def against_baselines(_: Path) -> None:
 def _beside_release(label: str, measure: Callable[..., Cost], repeats: int, floor: float = 0.0) -> None:
     """`measure(**environment)` in this version and the last release, in turn."""
     costs = [[measure(**environment) for environment in ({}, released())] for _ in range(repeats)]
-    (ours, memory), (old, old_memory) = np.median(costs, axis=0).tolist()
+    (ours, memory, _), (old, old_memory, _) = np.median(costs, axis=0).tolist()
     over = [f"{ours / floor:.1f}", f"{old / floor:.1f}"] if floor else []
     sizes = [round(memory), round(old_memory)] if memory else ["", ""]
     print_row(label, ours, old, f"{old / ours:.1f}", *sizes, *over)
@@ -196,6 +196,10 @@ SECTIONS = {
     "rank": high_rank,
     "cases": lambda _: parametric.main(["cases"]),
     "studies": lambda _: studies.main(["speed"]),
+    "large-studies": waits.large_studies,
+    "odes": waits.odes,
+    "dirty": waits.dirty,
+    "records": waits.records,
     "kernel": kernel,
     "scaling": scaling,
     "workflow": workflow,

@@ -72,11 +72,23 @@ def seasons():
     return later({"time": steps / 5, "y": y}, 56, families="structural")
 
 
+def flasks(equations, count):
+    times, rates = np.linspace(0, 10, 8), np.array(RATES[:count])[:, None]
+    table = {
+        "id": np.repeat(range(count), 8),
+        "time": np.tile(times, count),
+        "y": noisy(np.exp(-rates * times)).ravel(),
+    }
+    return gpopinf.estimate(table, {"equations": {"y": "-k * y"}, **equations}, group="id", points=40)
+
+
 SAMPLES = {
     "reduced-refined": lambda: gpopinf.fit(SNAPSHOTS, rank=4, operators="cA", points=40),
     "reduced-paper": lambda: gpopinf.fit(SNAPSHOTS, method="paper", rank=4, operators="cA", points=40),
     "ode-refined": lambda: gpopinf.estimate(epidemic(np.arange(0, 30.0), 0.001), SIR, points=40),
     "ode-paper": lambda: gpopinf.estimate(epidemic(np.arange(0, 30.0), 0.001), SIR, method="paper", points=40),
+    "population-refined": lambda: flasks({"parameters": {"k": {"min": 0, "varies": True}}}, 4),
+    "fluctuating-refined": lambda: flasks({"parameters": {"k": {"min": 0}}, "process_noise": ["y"]}, 1),
     "updated-refined": updated,
     "latent-refined": plant,
     "structural-refined": seasons,

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
+from gpopinf.rom.basis.outliers import find_outliers
 
 
 def noisy(values, sd, seed=0):
@@ -63,6 +64,7 @@ def test_even_noise_gives_a_nearly_even_band():
     field = noisy(np.sin(x - t) + 0.5 * np.sin(2 * x + 1.7 * t), 0.1)
     forecast = gpopinf.predict(gpopinf.fit({"t": t[:, 0], "x": x, "u": field}, until=30), "21:30:20")
     width = (forecast["u_upper"] - forecast["u_lower"]).mean("time").values
+    assert width.mean() < 0.175  # the errors need 0.125, and it is 0.19 if the basis's noise is counted twice
     assert np.max(width / np.roll(width, 1)) < 1.45  # 1.75 if each point's variance is taken as it comes
 
 
@@ -102,3 +104,102 @@ def test_a_period_far_below_the_step_is_refused():
     t = 0.41 * np.arange(40)
     with pytest.raises(InputError, match="far shorter than the data's step"):
         gpopinf.fit({"t": t, "y": np.sin(t)}, period=0.01)
+
+
+def response(t, u):
+    return solve_ivp(lambda s, y: np.interp(s, t, u) - y, t[[0, -1]], [0.0], t_eval=t, max_step=0.1, rtol=1e-8).y[0]
+
+
+@pytest.mark.parametrize("kind", ["reduced", "ode"])
+def test_the_band_holds_across_a_gap_in_an_input(kind):
+    t = np.linspace(0, 30, 301)
+    u = np.sin(1.1 * t) + 0.5 * np.sin(2.7 * t)
+    y, held = response(t, u), []
+    data, whole = {"t": t[:201:4], "y": noisy(y, 0.02)[:201:4]}, {"t": t, "u": u}
+    if kind == "ode":
+        model = gpopinf.estimate(data, {"equations": {"y": "b * u - a * y"}, "parameters": ["a", "b"]}, inputs=whole)
+    else:
+        model = gpopinf.fit(data, inputs=whole, families="polynomial")
+    for first in (21, 22, 23):
+        blank = {"t": t, "u": np.where((t > first) & (t < first + 6), np.nan, u)}
+        with pytest.warns(ModelWarning, match="widened for a gap in the input 'u'"):
+            forecast = gpopinf.predict(model, t[202::2], inputs=blank)
+        width = (forecast["y_upper"] - forecast["y_lower"]).sel
+        assert width(time=slice(20, first - 0.1)).max() < 0.2 < 1 < width(time=slice(first + 2, first + 5)).min()
+        held.append(coverage(forecast.isel(time=(late := t[202::2] > first)), "y", y[202::2][late]))
+    assert np.mean(held) > 0.85
+
+
+@pytest.mark.parametrize("width", [2, 48])
+def test_outliers_far_above_the_noise_are_found_though_they_are_within_the_datas_range(width):
+    t, x = np.linspace(0, 1, 100), np.linspace(0, 1, width)
+    clean, owner = noisy(np.sin(9 * x - 25 * t[:, None]), 0.05), np.zeros(100, dtype=int)
+    dirty = clean.copy()
+    dirty[[10, 33, 58, 81], [0, 1, 0, 1]] += [3.0, -0.6, 0.9, 0.5]
+    assert not find_outliers(clean, t, owner).any()
+    np.testing.assert_array_equal(find_outliers(dirty, t, owner), dirty != clean)
+
+
+def test_real_spikes_with_flanks_are_no_outliers():
+    t = np.sort(np.random.default_rng(0).uniform(0, 40, 100))
+    rates = lambda _, y: [-y[1] - y[2], y[0] + 0.2 * y[1], 0.2 + y[2] * (y[0] - 5.7)]  # noqa: E731
+    states = solve_ivp(rates, (0, 40), [5, 0, 0], t_eval=t, rtol=1e-8).y.T
+    assert not find_outliers(states, t, np.zeros(100, dtype=int)).any()
+
+
+def test_an_update_goes_on_when_a_times_only_value_is_an_outlier():
+    t = np.linspace(0, 30, 90)
+    y = noisy(np.sin(t), 0.03)
+    model, y[75] = gpopinf.fit({"t": t[:60], "y": y[:60]}, families="oscillators", until=35), 5
+    with pytest.warns(ModelWarning, match="1 outlier among the new"):
+        model = gpopinf.update(model, {"t": t[60:], "y": y[60:]})
+    np.testing.assert_allclose(quietly(gpopinf.predict, model, [31.0, 33.0])["y"], np.sin([31, 33]), atol=0.05)
+
+
+def test_a_scanning_probe_gets_a_wide_band():
+    t, ahead, x = np.linspace(0, 20, 50), np.linspace(20, 30, 21), np.linspace(0, 6, 20)
+    y = np.where(np.arange(50)[:, None] % 20 == np.arange(20), noisy(np.sin(x - t[:, None]), 0.05), np.nan)
+    with pytest.warns(ModelWarning, match="95% of the values are missing"):
+        model = gpopinf.fit({"t": t} | {f"s{k}": each for k, each in enumerate(y.T)}, families="oscillators")
+        forecast = gpopinf.predict(model, ahead)
+    assert np.mean([coverage(forecast, f"s{k}", np.sin(each - ahead)) for k, each in enumerate(x)]) > 0.8
+
+
+def test_coarsely_sampled_chaos_is_followed_from_one_column():
+    t = 0.05 * np.arange(300)
+    rates = lambda _, q: [10 * (q[1] - q[0]), q[0] * (28 - q[2]) - q[1], q[0] * q[1] - 8 / 3 * q[2]]  # noqa: E731
+    truth = solve_ivp(rates, (-25, 15), [1, 1, 1], t_eval=t, rtol=1e-9, atol=1e-9).y
+    assert 0.2 < np.mean(truth[0, :150] > 0) < 0.8  # the fit sees both wings
+    size = truth.std(axis=1, keepdims=True)
+    x, y, z = noisy(truth, 0.05 * size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        model = gpopinf.fit({"t": t[:150], "x": x[:150], "y": y[:150], "z": z[:150]}, until=15)
+        forecast = gpopinf.predict(gpopinf.update(model, {"t": t[150:290], "x": x[150:290]}), t[290:])
+    assert "contradict" not in forecast.attrs["warnings"]
+    assert np.sqrt(np.mean(((forecast[[*"xyz"]].to_array().values - truth[:, 290:]) / size) ** 2)) < 0.15
+
+
+def test_a_slow_heater_with_few_steps_is_covered():
+    t, power = np.arange(0.0, 600, 2), np.random.default_rng(0).uniform(0, 100, (6, 2)).repeat(50, axis=0)
+
+    def rates(time, y):
+        heaters, sensors = y[:2], y[2:]
+        loss = heaters / 140 + ((heaters + 296) ** 4 - 296**4) * 2e-11 + (heaters - heaters[::-1]) / 400
+        return np.append(power[min(int(time / 2), 299)] * [0.005, 0.003] - loss, (heaters - sensors) / 18)
+
+    y = noisy(23 + solve_ivp(rates, (0, 598), np.zeros(4), t_eval=t, max_step=2).y[2:], 0.1, seed=1)
+    data, inputs = {"t": t[:210], "a": y[0, :210], "b": y[1, :210]}, {"t": t, "p": power[:, 0], "q": power[:, 1]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        forecast = gpopinf.predict(gpopinf.fit(data, inputs=inputs), t[210:], band="measurement")
+    assert coverage(forecast, "a", y[0, 210:]) + coverage(forecast, "b", y[1, 210:]) > 2 * 0.85
+
+
+def test_very_many_times_get_the_band_of_a_few():
+    t = np.linspace(0, 20, 60)
+    model = gpopinf.fit({"t": t, "y": noisy(np.sin(t), 0.05)}, families="oscillators,fallback", until=30)
+    many = gpopinf.predict(model, np.linspace(20, 30, 6001), draws=100)
+    few = gpopinf.predict(model, many["time"].values[::600], draws=100)
+    for name in ("y", "y_lower", "y_upper"):
+        np.testing.assert_allclose(many[name][::600], few[name], atol=1e-6)

@@ -13,6 +13,7 @@ from gpopinf.runtime.arrays import Array
 
 _FILLINGS, _DRAWS = 40, 8
 _LAGS = 200
+_UNSEEN = 1.25  # on their spread: a few stretches of one record do not reach the extremes of the next
 
 
 def _memory(elapsed: Array, values: Array) -> float:
@@ -65,6 +66,7 @@ def across_gaps(
 
     filled = fillings(replace(inputs, gaps=gaps), _FILLINGS, Stream.INPUT_GAPS.generator(seed))
     moves = np.nan_to_num(np.array([mean(each) for each in filled]) - mean(inputs))
+    moves += (_UNSEEN - 1) * (moves - moves.mean(axis=0))
     earliest = min(gaps, key=lambda gap: gap.first)
     moves *= (scenario.times > earliest.first)[:, None]
     finding = Finding("input_gap", {"input": earliest.column, "time": earliest.first})

@@ -48,7 +48,8 @@ WARNINGS = (
         "change. Fit again, with them among the data.",
         "later_outliers": "{count:#outlier} among the new measurements: treated as missing. To keep them, fit with "
         "--outliers keep.",
-        "input_gap": "from {time:time} on, the band is widened for a gap in the input '{input:input}'. Fill those cells.",
+        "input_gap": "from {time:time} on, the band is widened for a gap in the input '{input:input}'. "
+        "Fill those cells.",
         "update_unsure": "the new measurements do not fix the state, so the bands stay wide. Give more times, or other "
         "points or columns.",
         "coarse_idle": "the {count} coarser runs did not help: the model that uses them has only {weight:.0%} of the "

@@ -75,15 +75,17 @@ def _in_field(values: Array, wild: Array, times: Array, owner: Array) -> Array:
     wild |= (np.abs(values) > 2 * _SPIKE) & (_calm(values, 1) >= 3)
     decoys = np.random.default_rng(0).random(values.shape) < _DECOYS
     size = np.maximum(1, np.nanquantile(np.abs(values), 0.75, axis=0)) if wild.any() else 1.0
-    for _ in range(_ROUNDS if wild.any() else 0):
-        hidden = np.where(wild | decoys, np.nan, values)
+    doubtful = wild
+    for done in range(_ROUNDS if wild.any() else 0):
+        hidden = np.where(wild | doubtful | decoys, np.nan, values)
         expected = fill_low_rank(np.where(np.isnan(hidden).all(axis=0), 0, hidden), times, owner)[1]
         miss = np.nan_to_num(values - expected) / size
         usual = np.quantile(np.append(np.abs(miss[decoys & ~wild & ~np.isnan(values)]), 0), 0.95) / 2
         spread = np.maximum(max(usual, _HARMLESS), _MAD * np.median(np.abs(miss), axis=1, keepdims=True))
         found = _in_the_tail(miss, spread, wild) & (_calm(miss, 0) + _calm(miss, 1) >= 5)
         found &= (np.abs(miss[found]) > np.maximum(_WILD * usual, 2 * _SPIKE)).any()
-        if (found == wild).all() or not found.any():
+        doubtful = np.abs(miss) > _WILD / 2 * spread  # a value that is left in draws the modes towards itself
+        if (done and (found == wild).all()) or not found.any():
             return np.asarray(found)
         wild = found
     return wild
@@ -114,7 +116,7 @@ def _is_abrupt(filled: Array, values: Array) -> Array:
     padded = np.pad(filled, [(2, 2), (0, 0)], mode="edge")
     jump = values - filled
     flanks = np.fmax((padded[1:-3] - padded[:-4]) * np.sign(jump), (padded[3:-1] - padded[4:]) * np.sign(jump))
-    usual = _STEPS * np.nanmedian(np.abs(np.diff(filled, axis=0)), axis=0)
+    usual = _STEPS * np.ma.median(np.ma.masked_invalid(np.abs(np.diff(filled, axis=0))), axis=0).filled(np.nan)
     return np.asarray(~(flanks >= np.fmin(_ALONE * np.abs(jump), np.fmax(usual, _HARMLESS))))
 
 

@@ -26,8 +26,8 @@ WARNINGS = {
     "try `noise: negative-binomial`, or check the equations.",
     "errors_too_small": "{name} scatters {factor:.2g} times as much as its stated errors allow. " + _WIDENED + "; "
     "check the errors and the equations.",
-    "cumulated": "{names} looks cumulative: it never falls, and its errors carry over from row to row, so the intervals "
-    "are too narrow. If it is a running total, add `cumulated: [{names}]` to fit its increments, with "
+    "cumulated": "{names} looks cumulative: it never falls, and its errors carry over from row to row, so the "
+    "intervals are too narrow. If it is a running total, add `cumulated: [{names}]` to fit its increments, with "
     "`noise: poisson` or `negative-binomial` if they are counts.",
     "experiments_differ": "the experiments differ by more than the shared parameters allow, most plainly in {name}. "
     + _WIDENED
