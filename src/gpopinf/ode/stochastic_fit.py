@@ -36,7 +36,7 @@ _WEAK = 3.0  # the sd, in u, of a prior that only keeps the posterior proper
 _NODES, _TRIALS = 60_000, (600, 2500)  # filtered in all; and the fewest and the most trial values of the unknowns
 _AT_ONCE = 250
 _FEWEST_EFFECTIVE = 25
-_GAPS_OF_MEMORY = 3.0  # in which the process noise is first taken to make up the residuals
+_GAPS_OF_MEMORY = 1.5  # in which the process noise is first taken to make up the residuals
 
 
 class _Posterior:
@@ -92,11 +92,16 @@ class _Posterior:
         return np.concatenate(totals)
 
     def log_density(self, u: Array) -> Array:
-        """Each size has a half-Cauchy prior about its typical value."""
+        """Each size has a half-Cauchy prior about its typical value.
+
+        A state's process noise was declared, so the prior fades where both its sizes are near zero.
+        """
         (x, *_), count = self.split(u), len(self._unit)
         inside = np.where(self._logged, np.log(np.abs(x / self._unit) + 1e-300), x / self._unit)
         squares = ((u - self.start)[:, :count] / _WEAK) ** 2 + (1e2 * (u[:, :count] - inside)) ** 2
         prior = np.sum(u[:, count:] - np.logaddexp(0, 2 * u[:, count:]), axis=1)
+        of_states = u[:, count : count + 2 * len(self.problem.ode.parsed.spec.process_noise)].reshape(len(u), -1, 2)
+        prior -= 0.5 * np.logaddexp(0, -np.logaddexp.reduce(2 * of_states, axis=2)).sum(axis=1)
         prior -= 0.5 * (squares.sum(axis=1) + np.sum(self.problem.priors.at(x) ** 2, axis=1))
         return np.asarray(self.log_likelihood(u) + prior)
 

@@ -82,7 +82,6 @@ _HOPELESS = 6.0  # times the least miss in the first fold, noise aside: such an 
 _SMALL_MISS = 0.1  # beside the data's size: equations that miss by less describe them, even if another member is closer
 _NO_START = 1e6
 _MOST_POLYNOMIALS = 2  # that go on to the other folds, which for them are dear
-_HINDSIGHT = 0.6  # the say of the backtests' misses in the outlook: a member can be surer than its folds' versions were
 _PREVIEW_TIMES = 40
 
 
@@ -142,7 +141,7 @@ def _calibrated(selection: ModelSelection, entries: list[Entry], fallback: Entry
     scenario = Scenario(np.linspace(first.times[-1], horizon, _PREVIEW_TIMES + 1)[1:], first.times[0], first.inputs)
     risks = calibration.risks(calibration.ask(runs, Request(scenario, runs[0], DRAWS, task.seed, task.integrator)))
     outlook = np.minimum(risks.mean(axis=1), np.sum(calibration.climate**2))  # all are alike once they have no skill
-    outlook = outlook ** (1 - _HINDSIGHT) * found.missed**_HINDSIGHT * next_step_doubt(selection, entries)
+    outlook = outlook * next_step_doubt(selection, entries)
     model = Mixture(task.basis, runs, replace(calibration, outlook=outlook))
     weights = weights_of(risks, outlook).mean(axis=1)
     return Result(model, weights, *judge(selection, found, model, scenario), equations)

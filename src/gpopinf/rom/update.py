@@ -152,7 +152,7 @@ def judge_members(
     for k, record in enumerate(model.calibration.records):
         seen = np.einsum("mkr,dmr->dmk", data.rows, foreseen_by(model, k, scenario, seed, integrator))
         misses = data.targets - seen.mean(axis=0)
-        further = max(1, inflation_of(bins, misses, seen.var(axis=0), np.full(width, noise * count / width)))
+        further = inflation_of(bins, misses, seen.var(axis=0), np.full(width, noise * count / width))
         records.append(replace(record, inflation=record.inflation * further**_LASTING))
         missed.append(max(np.sum(misses**2, axis=1).mean() - noise * count, 0) + chance)
     return tuple(records), np.array(missed) / min(missed)

@@ -17,18 +17,15 @@ from gpopinf.runtime.arrays import Array
 
 _COVERAGE_POINTS = 2000  # enough for a share to two digits
 _FASTEST_GROWTH = 3.0  # of the truncation error, as a power of the lead
-_LEAST_DECODED = 0.3  # the variance of decoded modes may shrink: their signal tends to move on, out of the basis
-_SURELY_NOISE = 0.7  # of the noise that the best member finds; sound members differ by less
 _ONE_COORDINATE = 0.55  # (t / z)² − 1 at 95%, for Student's t with six degrees of freedom: two from each fold
-_DRIVEN_HINDSIGHT = 0.55  # a driven model's own variance knows little of how wrong its form is
+_DRIVEN_HINDSIGHT = 0.3  # a driven model's own variance knows little of how wrong its form is
 _WITHIN = 0.4  # the say of its miss within the data, beside that past them
 _WARM_UP, _LONGEST_RUN = 50, 5000  # snapshots
 _DISGRACED = 6.0  # times the least miss: evidence within a family says nothing of a better family
 _CHANCE = 3.0  # standard errors, within which one point alone shows nothing
-_LEAST_DISCOUNT = 0.3
 _NEXT_STEP, _MOST_DOUBT = 3.5, 100.0  # the power of the ratio of those variances, and its limit
 _UNRESOLVED = 2e-3  # beside the data's size: a smaller miss is as good as none
-_FACTORS = np.geomspace(0.1, 1e8, 181)
+_FACTORS = np.geomspace(1, 1e8, 161)
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ def assess(selection: ModelSelection, entries: Sequence[Entry], fallback: Entry)
     """Each entry must have finished all the folds."""
     folds, spectrum = selection.folds, selection.task.spectrum
     lead, target = np.concatenate([fold.lead for fold in folds]), np.vstack([fold.target for fold in folds])
-    noise, bins = _noise(selection, entries), lead_bins(lead)
+    noise, bins = selection.noise, lead_bins(lead)
     means, variances = (np.array([np.vstack([pair[k] for pair in each.forecasts]) for each in entries]) for k in (0, 1))
     missed = np.sum((target - means) ** 2, axis=2).mean(axis=1)
     missed = missed - min(noise.sum(), 0.9 * missed.min()) + selection.resolution + 1e-300
@@ -138,17 +135,9 @@ def by_bin(bins: Array, values: Array) -> Array:
 def record_of(lead: Array, misses: Array, variance: Array, noise: Array, member: Member, favoured: bool) -> Record:
     """From a member's `misses` and `variance`, each (h, R), where the data have this `noise`, (R,)."""
     inflation, bins, rank = np.ones(len(noise)), lead_bins(lead), member.rank
-    needed = inflation_of(bins, misses[:, :rank], variance[:, :rank], noise[:rank])
-    inflation[:rank] = max(1.0, needed)
-    if rank < len(noise):
-        inflation[rank:] = max(_LEAST_DECODED, inflation_of(bins, misses[:, rank:], variance[:, rank:], noise[rank:]))
-    measurable = variance.sum(axis=1).mean() > noise.sum()
-    return Record(
-        inflation * _allowance(np.mean(misses**2, axis=0)),
-        favoured,
-        float(np.maximum(_SURELY_NOISE * noise[:rank] - member.noise, 0).sum()),
-        float(np.clip(needed, _LEAST_DISCOUNT, 1)) if measurable else 1.0,
-    )
+    for own in [slice(rank), slice(rank, None)][: 1 + (rank < len(noise))]:  # the modes with dynamics, and the decoded
+        inflation[own] = inflation_of(bins, misses[:, own], variance[:, own], noise[own])
+    return Record(inflation * _allowance(np.mean(misses**2, axis=0)), favoured)
 
 
 def _allowance(squares: Array) -> float:
@@ -158,19 +147,11 @@ def _allowance(squares: Array) -> float:
 
 
 def inflation_of(bins: Array, misses: Array, variance: Array, noise: Array) -> float:
-    """The least κ at which the squared misses are κ · variance + noise, on average over the leads, within chance."""
+    """The least κ ≥ 1 at which the squared misses are κ · variance + noise, over all the leads, within chance."""
     squares, spread = by_bin(bins, np.sum(misses**2, axis=1)), by_bin(bins, variance.sum(axis=1))
     chance = np.sqrt(2 * np.sum(noise**2) / len(bins))
     ratios = (squares / (_FACTORS[:, None] * spread + noise.sum() + chance + 1e-300)) @ np.bincount(bins) / len(bins)
     return float(_FACTORS[min(np.sum(ratios > 1), len(_FACTORS) - 1)])
-
-
-def _noise(selection: ModelSelection, entries: Sequence[Entry]) -> Array:
-    """(R,): what the best member finds, unless that is far above what the GPs and the spectrum allow."""
-    noise = selection.noise
-    found = min(entries, key=lambda each: each.miss).member.noise
-    noise[: len(found)] = np.clip(found, 0.7 * noise[: len(found)], 1.2 * noise[: len(found)])
-    return noise
 
 
 def _covered(selection: ModelSelection, mean: Array, variance: Array) -> Array:

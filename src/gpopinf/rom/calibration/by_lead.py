@@ -24,7 +24,7 @@ _INNOVATIONS = 10
 _DOUBTFUL = 0.45  # a foreseen error, beside that of the mean, past the lead up to which the backtests found skill
 _FADED = 0.7  # a sinusoid's RMS, beside its amplitude
 _LOCAL = 0.3  # the error of a generic map, a unit of distance from its data
-_FAR = 0.45  # the distance at which higher orders double that
+_FAR = 0.2  # the distance at which the second order doubles that
 _LEAKY = 0.4  # the signal foreseen outside the basis, beside the data's size
 _BEATS = 0.8  # of the fallback's error: a few folds cannot show a smaller gain
 _ACCURATE = 0.35  # an error that is useful even where persistence does as well
@@ -36,8 +36,8 @@ class Record:
 
     inflation: Array  # (R,), by which each coordinate's variance must grow to explain the misses
     favoured: bool  # by decisive evidence within its family
-    followed_noise: float = 0.0  # the variance of measurement noise that it takes for signal, and so follows
-    discount: float = 1.0  # on its variance, as far as its backtests missed by less
+    followed_noise: float = 0.0  # format 2: the variance of measurement noise that it takes for signal
+    discount: float = 1.0  # format 2: on its variance, as far as its backtests missed by less
     missed: float = 1.0  # its mean square miss in them, less the noise
     hindsight: float = 0.0  # the say of that miss in its risk
     start_doubt: float = 1.0  # a factor on its risk from a start of only a few snapshots
@@ -151,7 +151,7 @@ class ByLead(Calibration):
         """A unit of distance away, the dynamics are as wrong as in the backtests, and more so if they are local.
 
         Rates that are wrong by that share put a forecast from a new start further out of phase as it goes on.
-        Inputs that are far off bring in higher orders too.
+        Inputs that are far off bring in the second order too.
         """
         start, inputs = (
             start_distance(runs, scenario, self.climate),
@@ -163,7 +163,7 @@ class ByLead(Calibration):
         wrong = min(self.skill.error.mean() + _LOCAL * locality, 1)
         return {
             "new_start": np.minimum(wrong * start * self.lead(runs, scenario) / self.truncation.ramp, max(1, start)),
-            "new_inputs": np.minimum(wrong * inputs * (1 + (inputs / _FAR) ** 2), _WIDEST * np.maximum(1, inputs)),
+            "new_inputs": np.minimum(wrong * inputs * (1 + inputs / _FAR), _WIDEST * np.maximum(1, inputs)),
         }
 
     def doubts(self, runs: Runs, scenario: Scenario, drawn: Draws, basis_lead: Array) -> list[Finding]:
