@@ -150,8 +150,10 @@ class Forecaster:
                 form.map, thetas, lags, form.table(self.inputs, origin, form.order + done, count), self.bound, new
             )
             history = np.concatenate([history[:, -window:], new], axis=1)
-            shocks = np.concatenate([red[:, -1:], normal[:, :, 1] * np.sqrt(noise.red * (1 - noise.memory**2))], axis=1)
-            red = np.tril(noise.memory ** np.abs(np.subtract.outer(*[np.arange(count + 1)] * 2))) @ shocks
+            red = np.concatenate([red[:, -1:], normal[:, :, 1] * np.sqrt(noise.red * (1 - noise.memory**2))], axis=1)
+            for lag in 2 ** np.arange(count.bit_length()):  # eₖ = memory eₖ₋₁ + shockₖ, by doubling its reach
+                if (kept := noise.memory**lag) > 1e-20:
+                    red[:, lag:] += kept * red[:, :-lag]
             rows = slice(first, int(np.searchsorted(at, done + count, "right")))
             newest = at[rows] - done
             z[:, rows] = sum(
