@@ -147,7 +147,7 @@ def odebench(generator: np.random.Generator) -> Held:
         texts = [rate.replace("cot(", "1/tan(") for rate in system["rates"]]
         equations = {"equations": dict(zip(states, texts, strict=True)), "parameters": list(truth)}
         model = gpopinf.estimate({"t": times, **data}, equations)
-        summary, curve = gpopinf.summary(model), gpopinf.predict(model, times)[states].to_array().values
+        summary, curve = gpopinf.summary(model), gpopinf.predict(model, times)[states].to_dataarray().values
         is_right = np.sum((curve - path) ** 2) < 0.1 * np.sum((path - path.mean(axis=1, keepdims=True)) ** 2)
         held["right or warned"].append(float(is_right or bool(summary["warnings"])))
         held["intervals"] += [_holds(summary["parameters"][name], value) for name, value in truth.items()]

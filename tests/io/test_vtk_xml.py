@@ -76,7 +76,7 @@ def test_appended_arrays_keep_their_names(tmp_path, encoding, compressed, order)
     head = f'<VTKFile type="ImageData" {root}><ImageData><Piece {EXTENT}><PointData>{tags}</PointData></Piece>'
     head += f'</ImageData><AppendedData encoding="{encoding}">\n _'
     (path := tmp_path / "a.vti").write_bytes(head.encode() + appended + b"\n</AppendedData></VTKFile>")
-    assert np.array_equal(read(path)[[f"u{k}" for k in range(9)]].to_array().values[:, 0], values)
+    assert np.array_equal(read(path)[[f"u{k}" for k in range(9)]].to_dataarray().values[:, 0], values)
     path.write_bytes(head.encode() + appended[:-12])
     with pytest.raises(InputError, match="truncated"):
         read(path)

@@ -143,7 +143,7 @@ def test_a_prior_settles_what_the_data_cannot():
     equations = LINE | {"equations": {"y": "a * b"}, "parameters": {"a": {"prior": "lognormal(4, 0.2)"}, "b": {}}}
     row = summary_of({"t": T, "y": noisy(2 * T)}, equations)["parameters"]["b"]
     assert [row["lower"], row["upper"]] == pytest.approx(0.5 * np.exp([-0.392, 0.392]), rel=0.02)
-    with pytest.raises(InputError, match="the prior should be"):
+    with pytest.raises(InputError, match="the prior: .* is not one of uniform"):
         gpopinf.estimate({"t": T, "y": T}, LINE | {"parameters": {"a": {"prior": "gamma(1, 2)"}}})
 
 

@@ -1,12 +1,15 @@
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import DECAY, relative
 from scipy import optimize, stats
+from scipy.spatial import Delaunay
 from studies import RANGES, TIMES, design, error, inner, runs, temperatures
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
+from gpopinf.io.arrays.meshes import mesh_grid
 from gpopinf.questions.sobol import crossed, sobol_indices
 
 
@@ -126,3 +129,16 @@ def test_an_ode_and_a_model_without_parameters(wave_model):
 
     found = gpopinf.summary(gpopinf.explore(wave_model, "0:20:41", limits=["max(u)<1.2", "max(u)<2"]))
     assert [each["estimate"] for each in found["limits"].values()] == [0, 1] and not found["sobol"]
+
+
+def test_indices_on_a_mesh_are_drawn_on_it(tmp_path):
+    x, y = (each.ravel() for each in np.meshgrid(np.linspace(0, 2, 9), np.linspace(0, 1, 5)))
+    points = np.column_stack([x, y])
+    cells = Delaunay(points).simplices
+    grid, cases, (x, y) = mesh_grid(points, [("triangle", cells)]), design(10), points[cells].mean(axis=1).T
+    fields = [xr.Dataset({"T": ("cell", x * k / 0.05 + (2 - x) * h + y)}, grid) for _, k, h in cases.to_numpy()]
+    explored = gpopinf.explore(gpopinf.fit(fields, parameters=cases), quantities={"peak": "max(T)"})
+    assert explored["T_sobol"].sel(parameter="k").values[x > 1.9] == pytest.approx(1, abs=0.1)
+    gpopinf.save(explored, tmp_path / "explored.nc")
+    figure = gpopinf.plot(gpopinf.load(tmp_path / "explored.nc"))
+    assert [axes.get_xlim() for axes in figure.axes if axes.get_title() == "k"] == [pytest.approx((0, 2), abs=0.15)]

@@ -177,7 +177,7 @@ def test_coarsely_sampled_chaos_is_followed_from_one_column():
         model = gpopinf.fit({"t": t[:150], "x": x[:150], "y": y[:150], "z": z[:150]}, until=15)
         forecast = gpopinf.predict(gpopinf.update(model, {"t": t[150:290], "x": x[150:290]}), t[290:])
     assert "contradict" not in forecast.attrs["warnings"]
-    assert np.sqrt(np.mean(((forecast[[*"xyz"]].to_array().values - truth[:, 290:]) / size) ** 2)) < 0.15
+    assert np.sqrt(np.mean(((forecast[[*"xyz"]].to_dataarray().values - truth[:, 290:]) / size) ** 2)) < 0.15
 
 
 def test_a_slow_heater_with_few_steps_is_covered():

@@ -19,7 +19,7 @@ from gpopinf.io.files.store import get_json, note, stamp
 from gpopinf.io.observations.inputs import input_names
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import netcdf_name, unused
-from gpopinf.io.requests.later import known_times
+from gpopinf.io.requests.later import NewData, known_times
 from gpopinf.models.cases import stacked_cases
 from gpopinf.models.scenario import build_scenario
 from gpopinf.runtime import limits
@@ -76,6 +76,7 @@ class Model(ABC):
     state_name: ClassVar[str]  # the last dimension of a forecast's draws
     follows_data_step: ClassVar[bool]  # whether the default forecast times do
     forecast_type: ClassVar[type[Forecast]]
+    has_experiments: ClassVar[bool] = False  # with names, and doses
     is_cheap: ClassVar[bool] = False  # whether `solved_at` is the model itself, and not an emulator of its mean
 
     def __init__(self, dataset: xr.Dataset, fitted: Fitted) -> None:
@@ -187,7 +188,7 @@ class Model(ABC):
         if scenario.inputs.gaps:
             since = known_times(self.dataset, scenario.trajectory)[-1] if scenario.continues else scenario.start_time
             drawn = across_gaps(
-                drawn, scenario, since, seed, lambda *asked: model.fitted.draw(*asked, seed, integrator)
+                drawn, scenario, since, seed, lambda own, count: model.fitted.draw(own, count, seed, integrator)
             )
         return self.forecast_type(model, scenario, drawn, settings)
 
@@ -333,18 +334,13 @@ class Model(ABC):
                 "a model from --method paper cannot be updated: it has no model of the noise to weigh new data by. "
                 "Use the default method."
             )
+        if (experiment is not None or doses) and not self.has_experiments:
+            raise InputError("--experiment and --doses are for a model from `estimate`.")
         report("Taking in the measurements")
-        return stamp(self._updated(sources, reading, inputs, experiment, doses), "model")
+        return stamp(self._updated(NewData(sources, reading, inputs, experiment, doses)), "model")
 
     @abstractmethod
-    def _updated(
-        self,
-        sources: Sequence[Any],
-        reading: ReadSettings,
-        inputs: Sequence[Any],
-        experiment: Any,
-        doses: Sequence[Any],
-    ) -> xr.Dataset: ...
+    def _updated(self, new: NewData) -> xr.Dataset: ...
 
     def runs(self) -> tuple[Array, tuple[int, ...] | None]:
         """The parameters of its runs, (N, p), and the scales on which they act; see `rom.space`."""

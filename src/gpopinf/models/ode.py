@@ -1,6 +1,6 @@
 """A user's own equations, with their estimated parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -13,6 +13,7 @@ from gpopinf.io.experiments.doses import read_doses
 from gpopinf.io.files.store import get_json
 from gpopinf.io.observations.observations import variable_names
 from gpopinf.io.parsing.names import match, netcdf_name
+from gpopinf.io.requests.later import NewData
 from gpopinf.io.requests.parameters import is_one_case, read_rows
 from gpopinf.io.stored.ode import experiment_named, paper_ode_of, refined_ode_of, with_unseen_experiments
 from gpopinf.models.base import Forecast, Model
@@ -34,6 +35,8 @@ class EquationModel(Model):
     diagnostics, state_name, follows_data_step, forecast_type = "equations", "state", False, SeriesForecast
     fitted: OdeModel
     is_cheap = True
+
+    has_experiments = True
 
     def __init__(self, dataset: xr.Dataset) -> None:
         super().__init__(dataset, (paper_ode_of if dataset.attrs["method"] == "paper" else refined_ode_of)(dataset))
@@ -124,17 +127,10 @@ class EquationModel(Model):
         """The first row alone."""
         return _given_states(self.fitted.ode.parsed, snapshots.isel(time=[0]))[None]
 
-    def _updated(
-        self,
-        sources: Sequence[Any],
-        reading: ReadSettings,
-        inputs: Sequence[Any],
-        experiment: Any,
-        doses: Sequence[Any],
-    ) -> xr.Dataset:
+    def _updated(self, new: NewData) -> xr.Dataset:
         from gpopinf.stages.ode.update import update_equations
 
-        return update_equations(self.dataset, sources, reading, inputs, experiment, doses)
+        return update_equations(self.dataset, new)
 
     def summary(self) -> dict[str, Any]:
         """With the tables of its estimates."""

@@ -1,6 +1,6 @@
 """A reduced model of runs at several values of some parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from gpopinf.core.model import Draws, Scenario
 from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.io.files.store import get_json
+from gpopinf.io.requests.later import NewData
 from gpopinf.io.requests.parameters import fidelity_levels, is_one_case, read_cases, stored_parameters
 from gpopinf.io.stored.packing import unpack
 from gpopinf.io.stored.rom import parametric_rom_of
@@ -120,21 +121,12 @@ class ParametricModel(FieldModel):
         own = replace(scenario, parameters=self._runs.values)
         return FieldForecast(self, own, Draws(paths, 0), PredictSettings()), fidelity_levels(self.dataset)
 
-    def _updated(
-        self,
-        sources: Sequence[Any],
-        reading: ReadSettings,
-        inputs: Sequence[Any],
-        experiment: Any,
-        doses: Sequence[Any],
-    ) -> xr.Dataset:
+    def _updated(self, new: NewData) -> xr.Dataset:
         from gpopinf.stages.rom.inversion import measurements_of, with_inversion
 
-        if experiment is not None or doses:
-            raise InputError("--experiment and --doses are for a model from `estimate`.")
-        if inputs:
+        if new.inputs:
             raise InputError("a study's measured run must have had the inputs of the first run. Leave out --inputs.")
-        latest = measurements_of(self.dataset, sources, reading)
+        latest = measurements_of(self.dataset, new.sources, new.reading)
         measurements = latest if self._inversion is None else np.vstack([latest, self._inversion.measurements])
         measurements = measurements[np.unique(measurements[:, :2], axis=0, return_index=True)[1]]
         scenario = super().scenario(self.clock.coordinate(np.unique(measurements[:, 0])).values)

@@ -1,6 +1,5 @@
 """A reduced model of trajectories in time, from either method."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
@@ -8,14 +7,13 @@ import xarray as xr
 from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.io.files.store import get_json
-from gpopinf.io.requests.later import known_times
+from gpopinf.io.requests.later import NewData, known_times
 from gpopinf.io.stored.rom import paper_rom_of, refined_rom_of
 from gpopinf.io.stored.series import polynomial_of
 from gpopinf.io.stored.variables import posterior_of
 from gpopinf.models.fields import FieldModel
 from gpopinf.rom.mixture import Mixture
 from gpopinf.runtime.errors import InputError
-from gpopinf.settings import ReadSettings
 
 
 class ReducedOrderModel(FieldModel):
@@ -26,23 +24,14 @@ class ReducedOrderModel(FieldModel):
     def __init__(self, dataset: xr.Dataset) -> None:
         super().__init__(dataset, (paper_rom_of if dataset.attrs["method"] == "paper" else refined_rom_of)(dataset))
 
-    def _updated(
-        self,
-        sources: Sequence[Any],
-        reading: ReadSettings,
-        inputs: Sequence[Any],
-        experiment: Any,
-        doses: Sequence[Any],
-    ) -> xr.Dataset:
+    def _updated(self, new: NewData) -> xr.Dataset:
         from gpopinf.stages.rom.update import update_reduced
 
-        if experiment is not None or doses:
-            raise InputError("--experiment and --doses are for a model from `estimate`.")
         if not isinstance(self.fitted, Mixture):
             raise InputError(
                 "this model is of format 1, which cannot be updated. Fit it again, or use `predict --start`."
             )
-        return update_reduced(self.dataset, self.fitted, sources, inputs, reading)
+        return update_reduced(self.dataset, self.fitted, new.sources, new.inputs, new.reading)
 
     def operators(self) -> tuple[Polynomial, Posterior, float]:
         """Those of its best polynomial member."""

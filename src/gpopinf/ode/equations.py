@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from gpopinf import expressions
 from gpopinf.expressions import DELAY, Tree
-from gpopinf.ode.priors import Prior
+from gpopinf.ode.priors import prior_of
 from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import Moment, Section
 
@@ -85,13 +85,13 @@ class Unknown(Section):
     @property
     def bounds(self) -> tuple[float, float]:
         """The lower and upper bound, infinite where neither the user nor the prior gives one."""
-        low, high = Prior.parse(self.prior).support if self.prior else (-np.inf, np.inf)
+        low, high = prior_of(self.prior).support if self.prior else (-np.inf, np.inf)
         return low if self.min is None else max(low, self.min), high if self.max is None else min(high, self.max)
 
     @property
     def expected(self) -> float | None:
         """The guess, or else the prior's median."""
-        return Prior.parse(self.prior).median if self.guess is None and self.prior else self.guess
+        return prior_of(self.prior).median if self.guess is None and self.prior else self.guess
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -35,8 +35,8 @@ def draw_exploration(explored: xr.Dataset) -> Figure:
             low, high = np.quantile(values, [0.001, 0.999])
             left.hist(
                 values,
-                40,
-                (low, high) if high - low > 1e-9 * abs(high) else (low - 1, high + 1),
+                bins=40,
+                range=(low, high) if high - low > 1e-9 * abs(high) else (low - 1, high + 1),
                 color=SKY,
                 density=True,
             )

@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from scipy.stats import qmc
 
+from gpopinf.core.distribution import Distribution
 from gpopinf.core.model import Scenario
 from gpopinf.core.posterior import Stream
 from gpopinf.io.files.store import get_json, note, set_json, stamp
 from gpopinf.io.parsing.names import unused
 from gpopinf.models.base import Model
-from gpopinf.questions.distributions import Distribution
 from gpopinf.questions.quantities import Quantities, parse_with, spread_of
 from gpopinf.questions.sobol import crossed, sobol_indices
 from gpopinf.questions.surrogate import Surrogate

@@ -15,11 +15,13 @@ from gpopinf.study.plan import Plan
 _BEGAN = time.time()
 _REPORT = Path("results", "report.html")
 
+_OWN_FILES = "envs/gpopinf.yaml", "rules/all.smk"
+
 
 def is_standalone(main_snakefile: PathLike) -> bool:
     """False where another workflow has this one as a module, or includes it."""
     folder = Path(main_snakefile).resolve().parent
-    return any((each / "envs" / "gpopinf.yaml").exists() for each in (folder, folder / "workflow"))
+    return any(all((each / own).exists() for own in _OWN_FILES) for each in (folder, folder / "workflow"))
 
 
 def plan_of(standalone: bool, config: Mapping[str, Any], files: Sequence[PathLike], flags: Mapping[str, Any]) -> Plan:

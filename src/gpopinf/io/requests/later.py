@@ -1,6 +1,7 @@
 """What both kinds of model do with later data: put their times and inputs after the model's own."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,16 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, counted, warn
 from gpopinf.runtime.limits import FURTHEST
 from gpopinf.settings import ReadSettings
+
+
+class NewData(NamedTuple):
+    """What `update` is given."""
+
+    sources: Sequence[Any]
+    reading: ReadSettings
+    inputs: Sequence[Any]
+    experiment: Any
+    doses: Sequence[Any]
 
 
 def known_times(model: xr.Dataset, run: int = 0) -> Array:

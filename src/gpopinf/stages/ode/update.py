@@ -16,7 +16,7 @@ from gpopinf.io.observations.reading import describe_source, reading_like
 from gpopinf.io.observations.sources import expanded
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.io.parsing.names import match, netcdf_name
-from gpopinf.io.requests.later import horizon_after, known_times, later_inputs, listed, new_rows
+from gpopinf.io.requests.later import NewData, horizon_after, known_times, later_inputs, listed, new_rows
 from gpopinf.io.stored.ode import experiment_named, experiments_of, ode_of
 from gpopinf.io.stored.series import gp_gains
 from gpopinf.ode.diagnosis import POOR_FIT
@@ -39,15 +39,9 @@ _TABLES = {"series": np.nan, "known_sd": np.nan, "limit_side": 0.0}  # by sample
 _OF_THE_OLD_FIT = ("sampled", "points", "state_columns", "training_error", "warnings", "fit_warnings", "choices")
 
 
-def update_equations(
-    model: xr.Dataset,
-    sources: Sequence[Any],
-    reading: ReadSettings,
-    inputs: Sequence[Any],
-    experiment: Any,
-    doses: Sequence[Any],
-) -> xr.Dataset:
+def update_equations(model: xr.Dataset, given: NewData) -> xr.Dataset:
     """Each source, or each group in it, continues one of the model's experiments."""
+    sources, reading, inputs, experiment, doses = given
     if "petab" in model.attrs:
         raise InputError("a PEtab problem's model cannot be updated. Add the measurements to it, and estimate again.")
     settings, spec = get_json(model, "settings"), ode_of(model).parsed.spec
