@@ -16,10 +16,10 @@ REFERENCES = {
 
 
 def published(*names: str) -> None:
-    print_header("PEtab, with quick intervals", "Problem", "Parameters", "−log L", "Reference", "seconds")
+    print_header("PEtab, with quick intervals", "Problem", "Parameters", "−log L", "Reference", "CPU s")
     for name in names or REFERENCES:
         for path in (PUBLIC / "petab" / name).glob("*.yaml"):
-            began = time.perf_counter()
+            began = time.process_time()
             summary = gpopinf.summary(gpopinf.estimate(path, intervals="quick"))
-            found, seconds = -summary["log_likelihood"], time.perf_counter() - began
+            found, seconds = -summary["log_likelihood"], time.process_time() - began
             print_row(name, len(summary["parameters"]), f"{found:.2f}", f"{REFERENCES[name]:.2f}", seconds)

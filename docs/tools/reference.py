@@ -19,7 +19,7 @@ _FIRST = ("fit", "estimate", "predict", "update", "surrogate", "explore", "sugge
 _FIRST += ("to_opinf", "ReducedModel")
 _ADVICE = re.compile(
     r"(?<=[.;] )(?=(?:try|raise|add|lower|give|check|fix|forecast|train|trust|"
-    r"use|rule|fit|to keep|measure|if|do not) )",
+    r"use|rule|fit|fill|to keep|measure|if|do not) )",
     re.IGNORECASE,
 )
 
