@@ -16,6 +16,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 import gpopinf
 from benchmarks.parametric import each_of, table_of
 from benchmarks.study_systems import PROBLEMS, Problem, within
+from gpopinf.runtime.threads import serial_blas
 
 QUANTITIES = {"peak": "max(T)", "dose": "integral(space_mean(T))"}
 _DESIGNS, _CASES = 2, 25
@@ -249,10 +250,12 @@ def one_parameter() -> str:
 
 
 def _cpu(work: Callable[[], object], repeats: int = 1) -> float:
-    began = time.process_time()
-    for _ in range(repeats):
-        work()
-    return (time.process_time() - began) / repeats
+    """Idle threads of BLAS would count against the peer."""
+    with serial_blas():
+        began = time.process_time()
+        for _ in range(repeats):
+            work()
+        return (time.process_time() - began) / repeats
 
 
 def speed() -> str:

@@ -33,14 +33,17 @@ def _estimate(folder: Path, table: pd.DataFrame, equations: dict[str, object]) -
 
 
 def _subjects(folder: Path, count: int, kind: str) -> list[object]:
-    """One oral dose, and eight concentrations. `kind` is `each` or `varies`, for all three parameters."""
+    """One oral dose, and eight concentrations. `kind` is `each` or `varies`, for all three parameters.
+
+    The bound on ka rules out the mirror optimum, in which it changes places with CL / V.
+    """
     random, t = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24])
     ka, clearance, volume = (a * random.lognormal(0, b, (count, 1)) for a, b in ((1.5, 0.5), (2.7, 0.3), (30, 0.2)))
     y = 320 * ka / (ka * volume - clearance) * (np.exp(-clearance / volume * t) - np.exp(-ka * t))
     y *= random.lognormal(0, 0.08, y.shape)
     equations: dict[str, object] = {
         "equations": {"gut": "-ka * gut", "A": "ka * gut - CL / V * A"},
-        "parameters": {name: {"min": 0, kind: True} for name in ("ka", "CL", "V")},
+        "parameters": {name: {"min": least, kind: True} for name, least in {"ka": 0.3, "CL": 0, "V": 0}.items()},
         "initial": {"time": 0, "gut": 320, "A": 0},
         "observe": {"y": "A / V"},
         "group": "id",

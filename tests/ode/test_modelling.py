@@ -230,3 +230,19 @@ def test_sparse_chaos_is_followed_to_its_true_optimum():
     data = {"t": times} | dict(zip("xyz", path * noisy(np.ones(path.shape), 0.05), strict=True))
     found = summary_of(data, {"equations": equations, "parameters": list("abcd")}, intervals="quick")
     assert means(found) == pytest.approx({"a": 5, "b": -10, "c": -3.8, "d": 3}, rel=0.05)
+
+
+def test_subjects_that_share_nothing_take_the_same_one_of_two_mirror_optima():
+    random, t = np.random.default_rng(0), np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24])
+    ka, k = (size * random.lognormal(0, 0.3, (6, 1)) for size in (1.5, 0.1))
+    y = 10 * ka / (ka - k) * (np.exp(-k * t) - np.exp(-ka * t)) * random.lognormal(0, 0.04, (6, 8))
+    equations = {
+        "equations": {"gut": "-ka * gut", "A": "ka * gut - k * A"},
+        "parameters": {name: {"min": 0, "each": True} for name in ("ka", "k", "V")},
+        "initial": {"time": 0, "gut": 320, "A": 0},
+        "observe": {"y": "A / V"},
+        "group": "id",
+    }
+    found = summary_of({"id": np.repeat(range(6), 8), "t": np.tile(t, 6), "y": y.ravel()}, equations)
+    assert [found["parameters"][f"ka in id {n}"]["mean"] for n in range(6)] == pytest.approx(ka.ravel(), rel=0.15)
+    assert sum("cannot separate this solution from another" in text for text in found["warnings"]) == 1

@@ -14,6 +14,7 @@ from gpopinf.ode.profiles import profile_all
 from gpopinf.runtime.arrays import Array
 
 POOR_FIT = 0.7  # the residuals' size beside the data's spread: half of the variance is then unexplained
+_MOST_NAMED = 6
 _FEWEST_INCREMENTS = {True: 5, False: 10}  # of counts, and of other values
 # The gain in log likelihood of errors that accumulate, over independent ones, past which a column that never falls
 # is called a running total. For counts that is likely beforehand, and the fit has absorbed some of their drift.
@@ -33,7 +34,7 @@ def diagnose(solutions: Sequence[Solution]) -> list[Finding]:
     for rival in solutions[1:]:
         pairs = zip(best.profiles, rival.profiles, strict=True)
         apart = [f"{new.name} = {new.value:.3g}" for own, new in pairs if not own.lower <= new.value <= own.upper]
-        findings.append(Finding("rival", {"values": apart}))
+        findings.append(Finding("rival", {"values": apart[:_MOST_NAMED] + ["..."] * (len(apart) > _MOST_NAMED)}))
     return findings
 
 

@@ -18,6 +18,7 @@ from gpopinf.runtime.arrays import Array
 _MOST_PAIRS = 6
 _GRIP = 30.0  # how much harder than the data the rates are pulled to their exchanged values
 _NUDGE = 1e-6
+_TIE = 1.01  # a ratio of costs
 
 
 def mirrored(weights: Likelihood, x: Array) -> Iterator[Array]:
@@ -48,6 +49,21 @@ def mirrored(weights: Likelihood, x: Array) -> Iterator[Array]:
             yield descend(with_data, start, problem.scale, bounds, 1e-4, 30)[0]
 
 
+def recombined(weights: Likelihood, optima: Array) -> list[Array]:
+    """For experiments that share no unknown: each one's best part of the `optima`, (n, unknowns), put together.
+
+    Each may have fallen into either of two mirror optima. One result has all those that lead, the other the rest.
+    """
+    problem = weights.problem
+    squares, results = weights.at(optima, fine=False) ** 2, optima[[0, 0]]
+    for k, own in enumerate(problem.used):
+        costs = squares[:, np.append(problem.experiment == k, own[problem.priors.places])].sum(axis=1)
+        tied = optima[costs <= _TIE * costs.min() + 1e-8]
+        tied = sorted(tied, key=lambda x: (np.sum(x[own] < 0), precedence(problem, np.where(own, x, optima[0]), k)))
+        results[:, own] = tied[0][own], tied[-1][own]
+    return list(results)
+
+
 def _state_jacobians(problem: OdeProblem, x: Array) -> Array:
     """∂f/∂q, (draws, experiments, r, r), at each experiment's start and at states of the typical size."""
     states, tables = np.tile(problem.state_size, (len(x), 1)), []
@@ -57,12 +73,12 @@ def _state_jacobians(problem: OdeProblem, x: Array) -> Array:
     return np.stack(tables, axis=1)
 
 
-def precedence(problem: OdeProblem, x: Array) -> tuple[float, int]:
+def precedence(problem: OdeProblem, x: Array, experiment: int = 0) -> tuple[float, int]:
     """Of optima that tie, the least leads: the nearest to the guesses, in logarithms.
 
     Without guesses it is the one whose hidden states are the quickest, as absorption is usually taken to be.
     """
-    parsed, rates = problem.ode.parsed, np.abs(_state_jacobians(problem, x[None])[0, 0].diagonal())
+    parsed, rates = problem.ode.parsed, np.abs(_state_jacobians(problem, x[None])[0, experiment].diagonal())
     seen = np.isin(parsed.states, list(names_in(("+", *parsed.observed))))
     guesses = np.array([unknown.expected for unknown in problem.unknowns], dtype=float)
     knee = 1e-3 * problem.scale

@@ -9,6 +9,7 @@ from gpopinf.ode.descent import fit_measurements
 from gpopinf.ode.laplace import Optimum, Uncertainty, assess, fit_with_noise
 from gpopinf.ode.likelihood import Likelihood
 from gpopinf.ode.mirrors import precedence
+from gpopinf.ode.noise import first_weights
 from gpopinf.ode.profiles import Profile, gaussian_profiles, profile_all
 from gpopinf.ode.quantities import quantities_of
 from gpopinf.runtime.arrays import Array
@@ -94,10 +95,15 @@ def _rivals(best: Solution, likelihood: Likelihood, candidates: Sequence[Array],
     def is_new(x: Array) -> bool:
         return bool(np.sum(x < 0) <= negatives) and not any(each.holds(x) for each in found)
 
+    def is_promising(x: Array) -> bool:
+        """Under the noise as estimated; or under the search's weights, to which it was fitted."""
+        own, leader = first_weights(likelihood.problem).cost(np.array([x, best.optimum.x]))
+        return bool(own < leader or likelihood.cost(x[None])[0] < best.optimum.cost + _WORTH_POLISHING * best.threshold)
+
     for start in candidates:
         if len(found) == _MOST_OPTIMA or polished == _MOST_POLISHED:
             break
-        if is_new(start) and likelihood.cost(start[None])[0] < best.optimum.cost + _WORTH_POLISHING * best.threshold:
+        if is_new(start) and is_promising(start):
             (x, cost), polished = fit_measurements(likelihood, start, fine=True), polished + 1
             if cost < best.optimum.cost + best.threshold and is_new(x):
                 found.append(Solution.about(Optimum.at(x, best.optimum.noise), seed, best.quick))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,11 @@ class OdeProblem:
             Course(ode, layout, k, each.design, ode.field(each.data.inputs), (self.state_size, self.span))
             for k, each in enumerate(experiments)
         ]
+        self.used = np.zeros((len(experiments), len(self.names)), dtype=bool)  # the unknowns that each one depends on
+        for k, row in enumerate(self.used):
+            starts = [place for owner, _, place in layout.initials if owner == k]
+            row[[*layout.theta_index[k], *starts, *np.ravel(layout.restart_index[k])]] = True
+        self._last: list[tuple[object, Any]] = [(None, None)] * len(experiments)  # each one's latest sensitivities
         smallest = (self.values / self.column_size[self.column])[self.kinds[self.column] == "log-normal"]
         self._controls = [
             ode_control(self.state_size, self.span, integrator, fine, smallest.min(initial=FLOOR))
@@ -103,7 +109,14 @@ class OdeProblem:
         """The same, with rough solutions that are rougher by this factor, and so quicker."""
         other, (rough, fine) = copy(self), self._controls
         other._controls = [rough._replace(rtol=factor * rough.rtol, atol=factor * rough.atol, max_step=self.span), fine]
+        other._last = [(None, None)] * len(self._last)
         return other
+
+    def linked_to(self, unknowns: Array) -> Array:
+        """The mask `unknowns`, with all others that share an experiment with them, directly or through a third."""
+        while (wider := unknowns | self.used[(self.used & unknowns).any(axis=1)].any(axis=0)).sum() > unknowns.sum():
+            unknowns = wider
+        return unknowns
 
     def with_priors(self, rows: Array) -> Array:
         """A choice of the measurements, (measurements,), as one of the residuals, of which the priors' come last."""
@@ -118,13 +131,19 @@ class OdeProblem:
         """(draws, measurements) for x, (draws, unknowns). NaN where the integration failed."""
         tables = []
         for k, course in enumerate(self.courses):
-            times, inputs, theta = self._times[k], self._inputs[k], self.layout.theta(k, x)
-            states = course.solve(x, course.initial_states(x), times, self._controls[fine], block=1)
+            _, rows, copies = np.unique(x[:, self.used[k]], axis=0, return_index=True, return_inverse=True)
+            own, times, inputs = (
+                x[rows],
+                self._times[k],
+                self._inputs[k],
+            )  # draws often differ in other experiments only
+            theta = self.layout.theta(k, own)
+            states = course.solve(own, course.initial_states(own), times, self._controls[fine], block=1)
             if self._previous[k]:
                 totals = self.ode.totals.of_draws(times, states, inputs, theta)
                 rises = [totals[:, :, j] - totals[:, rows, j] for j, rows in enumerate(self._previous[k])]
                 states = np.dstack([states, *rises])
-            tables.append(self.ode.observe.of_draws(times, states, inputs, theta)[:, 1:])
+            tables.append(self.ode.observe.of_draws(times, states, inputs, theta)[copies.ravel(), 1:])
         return self._differenced(np.concatenate(tables, axis=1)[:, self._seen].T).T
 
     def linearise(
@@ -138,7 +157,10 @@ class OdeProblem:
         for k, course in enumerate(self.courses):
             times, inputs = np.minimum(self._times[k], course.design.start + reach), self._inputs[k]
             theta = self.layout.theta(k, x[None])[0]
-            states, by_x = course.linearise(x, times, self._controls[fine])
+            asked, last = (x[self.used[k]].tobytes(), fine, reach), self._last[k]
+            if last[0] != asked:
+                last = self._last[k] = asked, course.linearise(x, times, self._controls[fine])
+            states, by_x = last[1]
             if self._previous[k]:
                 totals, by_state, direct = self.ode.totals(times, states, inputs, theta)
                 slopes, rows = by_state @ by_x + self.layout.by_unknowns(k, direct), np.transpose(self._previous[k])

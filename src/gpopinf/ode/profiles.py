@@ -98,7 +98,10 @@ class _Walker:
         self.scale = typical if 0 < typical < np.inf else abs(value) or 1.0
         self.knee = 0.1 * min(self.scale, max(abs(value), self.reach) or 1.0)
         shift = 1e-4 * min(self.reach, max(abs(value), self.knee))
-        self.direction = uncertainty.curvature @ gradient / (variance or 1)  # dx/d(value), along the valley
+        self.linked = problem.linked_to(gradient != 0) if gradient.any() else np.ones(len(x), dtype=bool)
+        self.direction = (
+            self.linked * (uncertainty.curvature @ gradient) / (variance or 1)
+        )  # dx/d(value), in the valley
         self.behind = Node(value - shift, 0.0, x - shift * self.direction, 0.0)
 
     def _node(self, x: Array, cost: float) -> Node:
@@ -275,6 +278,7 @@ class _Walker:
         problem, index, function = self.problem, self.quantity.index, self.quantity.function
         starts, free = np.vstack([self._extended(before, last, target), last.x]), np.arange(len(last.x)) != index
         starts[:, ~free] = target
+        free &= self.linked  # the other experiments are at their best already
         pull = _GRIP * np.sqrt(self.threshold) / (abs(target - last.value) or self.knee) * (index is None)
         with np.errstate(all="ignore"):
             costs = self.likelihood.cost(starts) + np.array([pull * (function(x)[0] - target) for x in starts]) ** 2

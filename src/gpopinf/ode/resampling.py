@@ -19,6 +19,7 @@ from gpopinf.runtime.progress import report
 _DRAWS = 500
 _DAMPINGS = (1e-9, 1e-9, 1e-4, 1e-4, 1e-2, 1e-2)  # beside the curvature; each is tried straight and in logarithms
 _SHORTER = 0.5  # a draw whose step failed in both ways goes on with this share of it
+_UNNOTICED = 0.01  # the error of a rough solution, in sds of the noise
 _TIE = 0.01  # in χ²: nodes along a flat valley fit alike, and are chosen at random
 
 
@@ -51,8 +52,9 @@ def _refitted(solution: Solution, noise: Array, generator: np.random.Generator) 
     misfit = np.sum(at_nodes**2, axis=1) + 2 * noise @ at_nodes.T
     home = np.argmin(misfit + _TIE * generator.random(misfit.shape), axis=1)
     x, residuals, share = nodes[home], at_nodes[home] + noise, np.ones((len(noise), 1))
-    factors = {}
-    for node in np.unique(home):
+    rough = likelihood.at(nodes[homes := np.unique(home)], fine=False)
+    factors, fine = {}, not (np.abs(rough - at_nodes[homes]) < _UNNOTICED).all()
+    for node in homes:
         jacobian = np.nan_to_num(likelihood.linearise(nodes[node])[1])
         norms = np.linalg.norm(jacobian, axis=0)
         norms[norms == 0] = 1.0
@@ -68,7 +70,7 @@ def _refitted(solution: Solution, noise: Array, generator: np.random.Generator) 
         span = np.ptp(nodes, axis=0)
         trial = np.clip(x + step, nodes.min(axis=0) - span / 2, nodes.max(axis=0) + span / 2)
         trial = np.clip(trial, problem.lower, problem.upper)
-        tried = likelihood.at(trial, fine=True) + noise
+        tried = likelihood.at(trial, fine=fine) + noise
         better = np.sum(tried**2, axis=1) < np.sum(residuals**2, axis=1)
         x[better], residuals[better] = trial[better], tried[better]
         share[~better] *= _SHORTER if turn % 2 else 1.0

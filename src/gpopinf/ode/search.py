@@ -9,13 +9,13 @@ import numpy as np
 from gpopinf.core.posterior import Stream
 from gpopinf.ode.descent import descend, fit_measurements
 from gpopinf.ode.likelihood import Likelihood
-from gpopinf.ode.mirrors import mirrored
+from gpopinf.ode.mirrors import mirrored, recombined
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError
 from gpopinf.runtime.progress import report
 
-_POPULATION = 1024
+_POPULATION, _MOST_SOLUTIONS = 1024, 8192  # the second counts each experiment
 _SPREAD = 2.0  # of a sampled value's natural logarithm about its scale
 _NEGATIVE = 0.1  # the share of sampled values that are negative, where the bounds allow it
 _LEAST_STARTS, _MOST_STARTS = 8, 48
@@ -73,6 +73,8 @@ def search(
     if regression is None:
         found += [fit_measurements(weights, start) for start in _exchanged(weights, found[0][0])]
         found += [fit_measurements(weights, start) for start in mirrored(weights, found[0][0])]
+    if len(problem.experiments) > 1 and problem.used.sum(axis=0).max() == 1:
+        found = [fit_measurements(weights, x) for x in recombined(weights, np.array([x for x, _ in found]))]
     # Of optima that fit equally well, as ω and −ω do, the one with the fewest negative values comes first.
     tie = 1.001 * min(cost for _, cost in found) + 1e-8 * count
     found.sort(key=lambda pair: (max(pair[1], tie), np.sum(pair[0] < 0)))
@@ -172,7 +174,8 @@ def _sample(problem: OdeProblem, generator: np.random.Generator, count: int) -> 
 def _promising(weights: Likelihood, generator: np.random.Generator, count: int) -> Array:
     """A random population, best first: in turn by the fit to all the data and to their first third."""
     problem = weights.problem
-    population = _sample(problem, generator, int(np.clip(1e7 // len(weights.sd), 64, count)))
+    affordable = min(1e7 // len(weights.sd), _MOST_SOLUTIONS // len(problem.experiments))
+    population = _sample(problem, generator, int(np.clip(affordable, 64, count)))
     misses = np.minimum(np.log1p(weights.at(population, fine=False) ** 2), 1e3)
     early = problem.with_priors(problem.elapsed <= np.quantile(problem.elapsed, 1 / 3))
     order = np.column_stack([np.argsort(misses[:, early].sum(axis=1)), np.argsort(misses.sum(axis=1))]).ravel()

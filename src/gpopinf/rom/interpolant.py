@@ -5,7 +5,7 @@
 z is the parameters on one of their scales, or only some of them. Each kernel and each s is weighed by its evidence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ _SHAPES = (
     (0, 1, 1e-2),
     (0, 1, 3),
 )
+_MOST_RUNS = 150
 _SIZES = np.geomspace(1e-3, 1e2, 11)  # s, beside the values' variance
 
 
@@ -48,6 +49,11 @@ class Interpolant:
     values: Array
     noise: Array
     noise_scale: Array
+
+    def affordable(self) -> "Interpolant":
+        """Of an even share of very many runs, since each of its kernels takes memory as their square."""
+        rows = slice(None, None, -(-len(self.points) // _MOST_RUNS))
+        return replace(self, points=self.points[rows], values=self.values[rows], noise_scale=self.noise_scale[rows])
 
     @cached_property
     def _masks(self) -> Array:

@@ -130,7 +130,7 @@ def _member(family: str, runs: Training, guesses: list[Terms], span: float, size
         [_with_errors(_samples(run), own, span) for run, own in zip(runs.trajectories, guesses, strict=True)]
     )
     rates = tuple(
-        Interpolant(runs.space, runs.points, found[:, 0, [k]], np.ones(1), found[:, 1, k])
+        Interpolant(runs.space, runs.points, found[:, 0, [k]], np.ones(1), found[:, 1, k]).affordable()
         for k in range(found.shape[2])
     )
     tables = [
@@ -154,7 +154,7 @@ def _member(family: str, runs: Training, guesses: list[Terms], span: float, size
     )
     interpolant = Interpolant(
         runs.space, runs.points, np.array(combinations), np.tile(residual, len(mixing)), noise_scale
-    )
+    ).affordable()
     rough = np.maximum(residual - 1.1 * runs.noise, 0)
     return ParametricExponentials(family, guesses[0], span, sizes, rates, interpolant, mixing, rough)
 

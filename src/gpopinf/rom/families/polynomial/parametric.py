@@ -150,7 +150,7 @@ class _Search:
             margin=_MARGIN,
         )
         return ParametricPolynomial(
-            model, features, Interpolant(runs.space, runs.points, np.array(starts), noise, noise_scale)
+            model, features, Interpolant(runs.space, runs.points, np.array(starts), noise, noise_scale).affordable()
         )
 
 
