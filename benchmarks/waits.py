@@ -43,7 +43,9 @@ def _subjects(folder: Path, count: int, kind: str) -> list[object]:
     y *= random.lognormal(0, 0.08, y.shape)
     equations: dict[str, object] = {
         "equations": {"gut": "-ka * gut", "A": "ka * gut - CL / V * A"},
-        "parameters": {name: {"min": least, kind: True} for name, least in {"ka": 0.3, "CL": 0, "V": 0}.items()},
+        "parameters": {
+            name: {"min": least * (kind == "each"), kind: True} for name, least in {"ka": 0.3, "CL": 0, "V": 0}.items()
+        },
         "initial": {"time": 0, "gut": 320, "A": 0},
         "observe": {"y": "A / V"},
         "group": "id",

@@ -268,7 +268,7 @@ class Model(ABC):
             record(notes, Finding("few_draws", {"draws": draws, "level": level, "needed": round(2 / (1 - level))}))
         return notes
 
-    @property
+    @cached_property
     def _draw_name(self) -> str:
         grid = self.template or xr.Dataset()
         return unused("draw", [*grid.variables, *grid.dims, *self.outputs])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -95,7 +96,7 @@ class FieldModel(Model):
         """The observed variables."""
         return template_of(self.dataset)
 
-    @property
+    @cached_property
     def outputs(self) -> list[str]:
         """The observed variables."""
         return variable_names(self.template)

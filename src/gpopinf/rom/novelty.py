@@ -6,7 +6,6 @@ Each distance is to the nearest state in the data, beside the data's size, less 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
@@ -37,6 +36,8 @@ def start_distance(runs: Sequence[Trajectory], scenario: Scenario, climate: Arra
 
 def _responses(inputs: Signal, first: float, last: float, natural_time: float) -> tuple[Array, Array]:
     """Even times, and the states of first-order lags xₖ − a xₖ₋₁ = (1 − a) uₖ, (steps, memories, p)."""
+    from scipy.linalg import solve_banded
+
     times = np.linspace(first, last, _STEPS)
     values, ones = inputs(times), np.ones(_STEPS)
     level = values[: _STEPS // 4].mean(axis=0)

@@ -4,8 +4,7 @@ from dataclasses import replace
 from itertools import combinations_with_replacement, product
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.signal import lfilter
+from scipy.linalg import lapack, solve_triangular
 
 from gpopinf.compiled.lags import HINGE_WIDTH
 from gpopinf.rom.families.latent.fit import LEAST_VARIANCE, LagFit, Prior
@@ -215,7 +214,8 @@ def rectified_start(records: Records, bare: LagForm) -> Start | None:
     ):
         pole, column = np.exp(2 * np.pi / period * (1j - damping)), form.lags + 1 + k + lag * len(bare.input_sizes)
         denominator = np.array([1, -2 * pole.real, abs(pole) ** 2])
-        response = lfilter([1], denominator, features[:, column])
+        # A banded solve filters it, and spares each fit the half second that scipy.signal takes to import.
+        response = lapack.dtbtrs(np.tile(denominator[:, None], len(features)), features[:, column], uplo="L")[0]
         if response.std() > 0 and abs(match := np.corrcoef(np.abs(response), targets[:, 0])[0, 1]) > top:
             best, top = (denominator, column, response), abs(match)
     if best is None:
