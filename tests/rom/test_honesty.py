@@ -65,7 +65,7 @@ def test_even_noise_gives_a_nearly_even_band():
     forecast = gpopinf.predict(gpopinf.fit({"t": t[:, 0], "x": x, "u": field}, until=30), "21:30:20")
     width = (forecast["u_upper"] - forecast["u_lower"]).mean("time").values
     assert width.mean() < 0.175  # the errors need 0.125, and it is 0.19 if the basis's noise is counted twice
-    assert np.max(width / np.roll(width, 1)) < 1.45  # 1.75 if each point's variance is taken as it comes
+    assert np.max(width / np.roll(width, 1)) < 1.2  # 1.75 if each point's variance is taken as it comes
 
 
 def test_a_column_with_one_value_gets_a_wide_band():

@@ -41,6 +41,16 @@ class Spectrum:
                 result[points] = np.where(moving, level * shares / 4, 0)
         return result
 
+    def evened(self, variance: Array, freedom: int) -> Array:
+        """Estimates with these degrees of `freedom`, (n,), less the part of each variable's pattern that is chance."""
+        result = variance.copy()
+        for points in self.variables:
+            if (moving := self.point_variance[points] > 0).sum() > FEW_COLUMNS:
+                own = variance[points][moving]
+                chance = min(2 * own.mean() ** 2 / freedom / (own.var() + 1e-300), 1)
+                result[points][moving] = own + chance * (own.mean() - own)
+        return result
+
     def columns(self, rank: int) -> Array | None:
         """The modes at the points that vary, (rank, rank), if those are few and `rank` modes span them all."""
         moving = self.point_variance > 0

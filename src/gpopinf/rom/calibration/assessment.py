@@ -175,6 +175,7 @@ def truncation_error(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]
     spectrum, rank, samples, whole_runs = task.spectrum, len(task.basis.modes), len(task.series), folds[-1].whole_runs
     discarded = np.arange(len(spectrum.noise)) >= rank
     residual = spectrum.leftover + spectrum.pointwise(np.diag(discarded * spectrum.noise))
+    residual = spectrum.evened(residual, max(samples - rank - 1, 1))
     inside = spectrum.spread_out(spectrum.pointwise(np.diag(discarded * (spectrum.energy - spectrum.noise))))
     folds, spreads = (folds[1:], spreads[1:]) if whole_runs else (folds[::2], spreads)
     lead = np.concatenate([fold.lead for fold in folds])
