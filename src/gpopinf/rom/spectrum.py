@@ -42,13 +42,17 @@ class Spectrum:
         return result
 
     def evened(self, variance: Array, freedom: int) -> Array:
-        """Estimates with these degrees of `freedom`, (n,), less the part of each variable's pattern that is chance."""
+        """Estimates with these degrees of `freedom`, (n,), less the part of each variable's pattern that is chance.
+
+        Chance gives their logarithms the variance 2 / freedom.
+        """
         result = variance.copy()
         for points in self.variables:
-            if (moving := self.point_variance[points] > 0).sum() > FEW_COLUMNS:
+            if (moving := variance[points] > 0).sum() > FEW_COLUMNS:
                 own = variance[points][moving]
-                chance = min(2 * own.mean() ** 2 / freedom / (own.var() + 1e-300), 1)
-                result[points][moving] = own + chance * (own.mean() - own)
+                logs = np.log(own if self.weights is None else own / self.weights[points][moving])
+                evened = own * np.exp((logs.mean() - logs) * 2 / max(freedom * logs.var(), 2))
+                result[points][moving] = evened * own.sum() / evened.sum()
         return result
 
     def columns(self, rank: int) -> Array | None:
