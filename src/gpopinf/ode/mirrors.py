@@ -18,7 +18,7 @@ from gpopinf.runtime.arrays import Array
 _MOST_PAIRS = 6
 _GRIP = 30.0  # how much harder than the data the rates are pulled to their exchanged values
 _NUDGE = 1e-6
-_TIE = 1.01  # a ratio of costs
+SAME_COST = 1.01  # the ratio up to which two rough optima tie
 
 
 def mirrored(weights: Likelihood, x: Array) -> Iterator[Array]:
@@ -58,7 +58,7 @@ def recombined(weights: Likelihood, optima: Array) -> list[Array]:
     squares, results = weights.at(optima, fine=False) ** 2, optima[[0, 0]]
     for k, own in enumerate(problem.used):
         costs = squares[:, np.append(problem.experiment == k, own[problem.priors.places])].sum(axis=1)
-        tied = optima[costs <= _TIE * costs.min() + 1e-8]
+        tied = optima[costs <= SAME_COST * costs.min() + 1e-8]
         tied = sorted(tied, key=lambda x: (np.sum(x[own] < 0), precedence(problem, np.where(own, x, optima[0]), k)))
         results[:, own] = tied[0][own], tied[-1][own]
     return list(results)

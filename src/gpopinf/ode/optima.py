@@ -91,13 +91,14 @@ def _most_open(solution: Solution, seed: int) -> Solution:
 def _rivals(best: Solution, likelihood: Likelihood, candidates: Sequence[Array], seed: int) -> list[Solution]:
     """One with more negative values is none: ω and −ω are the same oscillation."""
     found, polished, negatives = [best], 0, np.sum(best.optimum.x < 0)
+    weights = first_weights(likelihood.problem)
 
     def is_new(x: Array) -> bool:
         return bool(np.sum(x < 0) <= negatives) and not any(each.holds(x) for each in found)
 
     def is_promising(x: Array) -> bool:
         """Under the noise as estimated; or under the search's weights, to which it was fitted."""
-        own, leader = first_weights(likelihood.problem).cost(np.array([x, best.optimum.x]))
+        own, leader = weights.cost(np.array([x, best.optimum.x]))
         return bool(own < leader or likelihood.cost(x[None])[0] < best.optimum.cost + _WORTH_POLISHING * best.threshold)
 
     for start in candidates:

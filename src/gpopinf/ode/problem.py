@@ -131,12 +131,9 @@ class OdeProblem:
         """(draws, measurements) for x, (draws, unknowns). NaN where the integration failed."""
         tables = []
         for k, course in enumerate(self.courses):
+            # Draws often differ in other experiments only.
             _, rows, copies = np.unique(x[:, self.used[k]], axis=0, return_index=True, return_inverse=True)
-            own, times, inputs = (
-                x[rows],
-                self._times[k],
-                self._inputs[k],
-            )  # draws often differ in other experiments only
+            own, times, inputs = x[rows], self._times[k], self._inputs[k]
             theta = self.layout.theta(k, own)
             states = course.solve(own, course.initial_states(own), times, self._controls[fine], block=1)
             if self._previous[k]:

@@ -99,9 +99,7 @@ class _Walker:
         self.knee = 0.1 * min(self.scale, max(abs(value), self.reach) or 1.0)
         shift = 1e-4 * min(self.reach, max(abs(value), self.knee))
         self.linked = problem.linked_to(gradient != 0) if gradient.any() else np.ones(len(x), dtype=bool)
-        self.direction = (
-            self.linked * (uncertainty.curvature @ gradient) / (variance or 1)
-        )  # dx/d(value), in the valley
+        self.direction = self.linked * (uncertainty.curvature @ gradient) / (variance or 1)  # dx/d(value)
         self.behind = Node(value - shift, 0.0, x - shift * self.direction, 0.0)
 
     def _node(self, x: Array, cost: float) -> Node:

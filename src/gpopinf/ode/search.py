@@ -9,7 +9,7 @@ import numpy as np
 from gpopinf.core.posterior import Stream
 from gpopinf.ode.descent import descend, fit_measurements
 from gpopinf.ode.likelihood import Likelihood
-from gpopinf.ode.mirrors import mirrored, recombined
+from gpopinf.ode.mirrors import SAME_COST, mirrored, recombined
 from gpopinf.ode.problem import OdeProblem
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError
@@ -21,7 +21,6 @@ _NEGATIVE = 0.1  # the share of sampled values that are negative, where the boun
 _LEAST_STARTS, _MOST_STARTS = 8, 48
 _FEW_POPULATION, _FEW_STARTS = 128, 2  # for a rival to a fit that is already good
 _MOST_EXCHANGES, _LIKE_SCALES = 6, 10.0
-_SAME_COST = 1.01
 _WINDOWS = (0.15, 0.35, 0.65)
 
 
@@ -57,7 +56,7 @@ def search(
         for k, start in enumerate(_promising(weights, generator, _POPULATION)[:_MOST_STARTS], 1):
             found.append(_fit_growing(weights, start) if k % 2 else fit_measurements(weights, start))
             costs = np.array([cost for _, cost in found])
-            repeats = np.sum(costs <= _SAME_COST * costs.min() + 1e-8 * count)
+            repeats = np.sum(costs <= SAME_COST * costs.min() + 1e-8 * count)
             if k >= _LEAST_STARTS and repeats >= (2 if is_good() else 8) and np.isfinite(costs.min()):
                 break
     elif regression is None:  # with a regression, the states' paths fix θ and there is no rival

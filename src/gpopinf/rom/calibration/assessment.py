@@ -175,7 +175,8 @@ def truncation_error(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]
     spectrum, rank, samples, whole_runs = task.spectrum, len(task.basis.modes), len(task.series), folds[-1].whole_runs
     discarded = np.arange(len(spectrum.noise)) >= rank
     residual = spectrum.leftover + spectrum.pointwise(np.diag(discarded * spectrum.noise))
-    residual = spectrum.evened(residual, max(samples - rank - 1, 1))
+    freedom = max(samples - rank - 1, 1)
+    residual = spectrum.evened(residual, freedom)
     inside = spectrum.spread_out(spectrum.pointwise(np.diag(discarded * (spectrum.energy - spectrum.noise))))
     folds, spreads = (folds[1:], spreads[1:]) if whole_runs else (folds[::2], spreads)
     lead = np.concatenate([fold.lead for fold in folds])
@@ -185,7 +186,7 @@ def truncation_error(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]
     ahead = _shrunk(spectrum.spread_out(spectrum.pointwise(scatter) - leverage * residual), residual, len(lead))
     total = max(spectrum.energy.sum(), sum(np.sum(fold.observed**2) for fold in folds) / len(lead))
     return TruncationError(
-        residual=residual * samples / max(samples - rank - 1, 1),
+        residual=residual * samples / freedom,
         inside=_shrunk(inside, residual, samples),
         ahead=ahead,
         ramp=float(min(task.units.time, lead.max() / 4) or task.units.time),
