@@ -99,10 +99,11 @@ SAMPLES = {
     "oscillating-refined": lambda: study(1.2, families="oscillators,fallback"),
 }
 
-folder = Path(__file__).parent / str(SAMPLES["ode-paper"]().attrs["gpopinf_format"])
-folder.mkdir(exist_ok=True)
-for name, fit in SAMPLES.items():
-    if not (folder / f"{name}-model.nc").exists():
-        gpopinf.save(model := fit(), folder / f"{name}-model.nc")
-        case = dict.fromkeys(gpopinf.summary(model).get("parameter_ranges", {}), 0.25) or None
-        gpopinf.save(gpopinf.predict(model, "0:14:8", draws=50, parameters=case), folder / f"{name}-forecast.nc")
+if __name__ == "__main__":
+    folder = Path(__file__).parent / str(SAMPLES["ode-paper"]().attrs["gpopinf_format"])
+    folder.mkdir(exist_ok=True)
+    for name, fit in SAMPLES.items():
+        if not (folder / f"{name}-model.nc").exists():
+            gpopinf.save(model := fit(), folder / f"{name}-model.nc")
+            case = dict.fromkeys(gpopinf.summary(model).get("parameter_ranges", {}), 0.25) or None
+            gpopinf.save(gpopinf.predict(model, "0:14:8", draws=50, parameters=case), folder / f"{name}-forecast.nc")
