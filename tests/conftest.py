@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import studies
@@ -9,6 +11,18 @@ from gpopinf.runtime.threads import serial_blas
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+UNLOCKED_FOLDERS = {"installed", "peers"}  # .ci/versions runs these with the newest and the lowest libraries
+
+
+def pytest_configure(config):
+    """Add to the filters in pyproject.toml. Only with the locked libraries do their own warnings fail a test."""
+    if any(Path(argument).name in UNLOCKED_FOLDERS for argument in config.args):
+        filters = ["default::UserWarning", "error::gpopinf.ModelWarning"]
+    else:
+        filters = ["error::DeprecationWarning", "error::PendingDeprecationWarning", "error::FutureWarning"]
+    for each in filters:
+        config.addinivalue_line("filterwarnings", each)
 
 
 @pytest.fixture(scope="session", autouse=True)

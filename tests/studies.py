@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.stats import qmc
 
 TIMES, RANGES = np.linspace(0, 3, 16), {"power": (100, 300), "k": (0.02, 0.08), "h": (0.4, 1.2)}
+ROUNDING = 1e-9  # every run starts at exactly 300, where a band has no width
 
 
 def temperatures(cases, x=None):
@@ -35,7 +36,3 @@ def runs(cases, points=21):
 
 def error(found, truth):
     return float(np.linalg.norm(np.asarray(found) - truth) / np.linalg.norm(truth - truth.mean(axis=0)))
-
-
-def inside(forecast, name, truth):
-    return (forecast[f"{name}_lower"].values - 1e-9 <= truth) & (truth <= forecast[f"{name}_upper"].values + 1e-9)

@@ -1,10 +1,8 @@
 """Each variance against a dense Gaussian, or by its coverage. Each test fails if its variance is wrong."""
 
-import warnings
-
 import numpy as np
 import pytest
-from helpers import DECAY, relative
+from helpers import CORRELATED, DECAY, allow_warnings, assert_calibrated, band, relative
 from scipy.linalg import block_diag, expm
 from scipy.optimize import curve_fit
 from scipy.stats import multivariate_normal
@@ -149,16 +147,16 @@ def test_runs_that_are_left_out_widen_a_member_that_is_too_sure(monkeypatch):
     runs = [{"time": times, "y": run(value) + 1e-3 * generator.standard_normal(30)} for value in values]
     model, cases = gpopinf.fit(runs, parameters={"a": values}, families="polynomial"), generator.random(30)
     forecast, truth = gpopinf.predict(model, times, parameters={"a": cases}, draws=100), np.array(list(map(run, cases)))
-    assert np.mean((forecast["y_lower"] <= truth) & (truth <= forecast["y_upper"])) > 0.88
+    assert_calibrated(band(forecast, "y", truth), coverage=0.88, width=1.5)
 
 
+@allow_warnings(CORRELATED)
 def test_an_odes_intervals_allow_for_correlated_residuals():
-    times, held = np.linspace(0, 4, 120), []
+    times, bands = np.linspace(0, 4, 120), []
     correlation = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(*[np.arange(120)] * 2)))
     for seed in range(25):
         noise = 0.03 * correlation @ np.random.default_rng(seed).standard_normal(120)
-        with warnings.catch_warnings(action="ignore"):
-            model = gpopinf.estimate({"time": times, "y": np.exp(-0.7 * times) + noise}, DECAY | {"noise": "constant"})
+        model = gpopinf.estimate({"time": times, "y": np.exp(-0.7 * times) + noise}, DECAY | {"noise": "constant"})
         rate = gpopinf.summary(model)["parameters"]["k"]
-        held.append(rate["lower"] < 0.7 < rate["upper"])
-    assert np.mean(held) >= 0.8
+        bands.append(band({"k": rate["mean"], "k_lower": rate["lower"], "k_upper": rate["upper"]}, "k", 0.7))
+    assert_calibrated(*bands, coverage=0.79, width=1.5)  # at least 20 of the 25

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import relative, waves
+from helpers import allow_warnings, relative, waves
 
 import gpopinf
 from gpopinf.core.basis import Part
@@ -73,6 +73,7 @@ def test_predict_changes_nothing_and_follows_its_seed(wave_model):
     assert wave_model.identical(before) and first.identical(again) and not first.equals(other)
 
 
+@allow_warnings("far from every state in the data")  # false: the start is on the orbit
 def test_a_new_start_with_a_gap(wave_model):
     start = waves([100.0])
     start["u"][0, :5] = np.nan

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import allow_warnings
 
 import gpopinf
 from gpopinf.io.observations.inputs import signal_of
@@ -53,6 +54,7 @@ def test_a_step_in_the_inputs_survives_any_origin(origin):
     assert [found[name]["mean"] for name in "bk"] == pytest.approx([0.4, 0.2], rel=0.01)
 
 
+@allow_warnings("is read as hours and minutes")
 def test_times_of_day_are_hours_to_a_model_that_counts_hours(tmp_path):
     hours = np.arange(8, 14, 0.5)
     rows = [f"{int(t):02}:{int(t % 1 * 60):02},{np.exp(-0.4 * (t - 8)) + 1e-3 * np.cos(9 * t):.5f}" for t in hours]

@@ -7,7 +7,6 @@ from helpers import DECAY
 
 import gpopinf
 
-pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
 TIMES = np.arange(1.0, 9)
 FROM_ZERO = DECAY | {"initial": {"time": 0}}
 

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import openpyxl
 import pytest
+from helpers import allow_warnings
 from scipy.io import savemat
 
 from gpopinf import InputError, ModelWarning
@@ -13,7 +14,6 @@ from gpopinf.io.observations.observations import read_observations, variable_nam
 from gpopinf.settings import ReadSettings
 
 TIMES, FIELD = np.arange(4.0), np.arange(1.0, 13).reshape(4, 3)
-pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 
 
 def read(path, text=None, **settings):
@@ -45,11 +45,13 @@ def read(path, text=None, **settings):
         ("LabVIEW Measurement\nX_Dimension\tTime\n***End_of_Header***\nX_Value\ty\tComment\n0\t5\n2\t7\n", 2, "y"),
     ],
 )
+@allow_warnings("the first column, '(TimeStep|column_1)', is taken as time", "is read as hours and minutes")
 def test_a_table_gives_its_step_and_its_names(tmp_path, text, step, name):
     data = read(tmp_path / "a.txt", text)
     assert np.diff(data["time"]).tolist() == [step] and data[name].values.tolist() == [5, 7]
 
 
+@allow_warnings("'column_1', is taken as time")
 def test_columns_under_a_comment_can_be_asked_for_by_number(tmp_path):
     data = read(tmp_path / "a.txt", "# time (s) y (m)\n0 5\n2 7\n", variables=["column_2"])
     assert data["column_2"].values.tolist() == [5, 7]
@@ -140,6 +142,7 @@ def test_a_last_row_for_time_zero_is_data(tmp_path):
     assert read(tmp_path / "a.csv", "time,y\n1,5\n2,7\n0,0\n")["y"].values.tolist() == [0, 5, 7]
 
 
+@allow_warnings("'column_1', is taken as time")
 def test_inputs_under_a_comment_can_be_asked_for_by_number(tmp_path):
     (inputs := tmp_path / "u.txt").write_text("# time (s) u (V)\n0 5\n3 7\n")
     data = read_observations([{"t": TIMES, "y": FIELD[:, 0]}], ReadSettings(), [inputs], needed=["column_2"])

@@ -4,6 +4,7 @@ import meshio
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import allow_warnings
 
 import gpopinf
 from gpopinf import InputError
@@ -128,6 +129,7 @@ def test_xdmfs_steps_have_the_mesh_that_they_include_and_tags_are_no_step(tmp_pa
     assert series(tmp_path / "a.xdmf", f'<xi:include xpointer="{pointer}"/>', before) == [("triangle", [[0, 1, 2]])]
 
 
+@allow_warnings("misses its own training data")
 def test_polyhedra_survive_a_models_file(tmp_path):
     step = read(legacy(tmp_path / "a.vtk", CELLS[:2])).isel(time=0, drop=True).drop_attrs(deep=False)
     times = xr.DataArray(np.arange(12.0), dims="time")

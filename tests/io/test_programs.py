@@ -12,7 +12,6 @@ from gpopinf.io.observations.observations import read_observations, variable_nam
 from gpopinf.io.parsing.clock import Clock
 from gpopinf.settings import ReadSettings
 
-pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
 K = np.arange(30)
 A, B = np.sin(K).round(3), np.cos(K).round(3)
 JITTER = np.random.default_rng(0).uniform(1, 2, 30).round(4)

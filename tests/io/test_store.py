@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, relative
+from helpers import ROOT, allow_warnings, relative
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -40,6 +40,7 @@ def test_files_of_every_released_format_open_and_predict(folder, name):
     dated=st.booleans(),
     method=st.sampled_from(["paper", "refined"]),
 )
+@allow_warnings("20 draws give too narrow")
 def test_a_round_trip_keeps_everything(tmp_path_factory, names, order, dated, method):
     t = np.arange(24.0)
     values = np.sin(0.4 * t[:, None, None] + np.arange(6).reshape(2, 3)) + 0.01 * np.random.default_rng(0).random(

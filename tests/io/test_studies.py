@@ -21,7 +21,6 @@ from gpopinf.io.requests.parameters import stored_parameters
 from gpopinf.io.requests.parametric_runs import read_parametric
 from gpopinf.settings import ReadSettings
 
-pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
 X, TIMES, CASES = np.array([0.0, 1, 3, 4]), [0.25, 0.5, 1.0, 1.25], [20, 40, 100]
 
 

@@ -10,6 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import allow_warnings
 from layouts import WRITERS, Field
 from scipy.io import savemat
 
@@ -87,6 +88,7 @@ def test_tables(file, text, first, last, names):
         ("t,site,y\n0,1,5\n0,2,6\n1,1,7\n1,2,8\n", "--variables", {"variables": "y"}, [0, 0, 1, 1]),
     ],
 )
+@allow_warnings("site tells those rows apart")
 def test_advice_leads_to_the_reading(file, text, advice, option, times):
     with pytest.raises(InputError, match=advice):
         read(file(text))
@@ -215,6 +217,7 @@ def test_workbooks(tmp_path):
 
 
 @pytest.mark.parametrize(("separator", "encoding"), [(",", "utf-8-sig"), (";", "cp1252"), ("\t", "utf-16")])
+@allow_warnings("was read as cp1252")
 def test_a_workbook_and_its_export_give_one_result(tmp_path, separator, encoding):
     rows = [["Résultats du 3 mai"], [], ["time", "é", "b"], ["min", "K", "m"]]
     rows += [[0, 1.5, 2], [1, None, 3], [], [2, 2.5, "#N/A"], [3, 3.5, 5], [], ["Mesuré à la main"]]

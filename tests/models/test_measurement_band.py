@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import SIR, epidemic, uneven, waves
+from helpers import SIR, allow_warnings, epidemic, uneven, waves
 
 import gpopinf
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 DAYS = np.linspace(1, 30, 120)
 
 
@@ -23,6 +22,7 @@ def test_a_field():
     check(model, times, "p", waves(times, noise=0.2, seed=1)["p"].values)
 
 
+@allow_warnings("misses its own training data")
 def test_the_papers_method_adds_the_noise_to_its_own_band():
     model = gpopinf.fit(waves(uneven(80, 15), noise=0.2), method="paper", rank=4, operators="cA")
     state, measurement = (gpopinf.predict(model, [5.0], band=band) for band in ("state", "measurement"))

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, relative, waves
+from helpers import NO_SKILL, ROOT, allow_warnings, relative, waves
 from scipy.linalg import expm
 
 import gpopinf
 from gpopinf.cli.main import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 STEP, SEEN, AHEAD = 0.5, 800, 80
 SAMPLES = sorted((ROOT / "tests" / "formats").glob("*/*-model.nc"))
 
@@ -49,6 +48,7 @@ def paths_and_truth(drift, shapes, seed):
     ],
     ids=["red noise", "noisy oscillator", "field"],
 )
+@allow_warnings(NO_SKILL)
 def test_paths_have_the_memory_of_the_process(drift, shapes):
     """One record shows its memory only to about a fifth, so the paths of three are pooled."""
     paths, truth = (

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT
+from helpers import NO_SKILL, ROOT, allow_warnings
 
 import gpopinf
 from gpopinf import catalogue
@@ -32,7 +32,7 @@ def test_nothing_above_the_models_asks_which_kind_it_has():
     assert not [file.name for file in files if ASKS_THE_KIND.search(file.read_text(encoding="utf-8"))]
 
 
-@pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
+@allow_warnings(NO_SKILL)
 def test_a_family_is_one_file_and_one_row(monkeypatch, tmp_path, capsys):
     stored = {"Walk": ("toy_family:Walk", "time=end last diffusion")}
     monkeypatch.setitem(catalogue.FAMILIES, "walk", catalogue.Family("toy_family:enter", stored=stored))

@@ -7,7 +7,6 @@ from scipy.optimize import curve_fit
 
 import gpopinf
 
-pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
 TIMES = np.linspace(0, 5, 21)
 
 

@@ -2,18 +2,17 @@
 
 import json
 import logging
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import CORRELATED, allow_warnings
 from scipy import integrate, optimize, stats
 
 import gpopinf
-from gpopinf import InputError
+from gpopinf import InputError, ModelWarning
 from gpopinf.cli.commands import show
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 T = np.linspace(0.5, 12, 24)
 DECAY = {"equations": {"y": "-k * y"}, "parameters": {"k": {"min": 0}}}
 BOLUS = {
@@ -93,7 +92,8 @@ def test_the_optimum_nearest_the_guesses_leads_and_its_mirror_is_named(guesses, 
     }
     curve = 320 / 30 * 1.5 / 1.41 * (np.exp(-0.09 * times) - np.exp(-1.5 * times))
     for seed in range(2):
-        found = summary_of({"t": times, "conc": noisy(curve, 0.2, seed)}, equations)
+        with pytest.warns(ModelWarning, match="cannot separate this solution from another"):
+            found = summary_of({"t": times, "conc": noisy(curve, 0.2, seed)}, equations)
         assert [each["parameters"]["ka"]["mean"] for each in found["optima"]] == pytest.approx(
             [leads, 1.59 - leads], rel=0.2
         )
@@ -103,7 +103,10 @@ def test_flasks_that_differ_are_named_and_a_total_is_no_flask():
     rates = {"a": 0.2, "b": 0.25, "c": 0.32, "Total": 0.01}
     rows = [pd.DataFrame({"flask": name, "t": T, "y": np.exp(-k * T)}) for name, k in rates.items()]
     table = pd.concat(rows, ignore_index=True)
-    with pytest.warns(UserWarning, match="'Total' are left out"):
+    with (
+        pytest.warns(ModelWarning, match="'Total' are left out"),
+        pytest.warns(ModelWarning, match="experiments differ"),
+    ):
         found = summary_of(table.assign(y=noisy(table["y"])), DECAY, group="flask")
     assert len(found["experiments"]) == 3
     assert any("Give k `varies: true`" in text for text in found["warnings"])
@@ -121,7 +124,8 @@ def test_a_running_total_of_counts_is_named():
     }
     for seed in range(5):
         counts = np.random.default_rng(seed).poisson(np.diff(-2000 * np.exp(-0.2 * weeks)))
-        found = summary_of({"week": weeks[1:], "found": counts.cumsum()}, equations, intervals="quick")
+        with pytest.warns(ModelWarning, match="looks cumulative"):
+            found = summary_of({"week": weeks[1:], "found": counts.cumsum()}, equations, intervals="quick")
         assert any("looks cumulative" in text for text in found["warnings"])
 
 
@@ -148,6 +152,7 @@ def test_a_prior_settles_what_the_data_cannot():
 
 
 @pytest.mark.parametrize("kind", ["constant", "proportional", "log-normal", "poisson"])
+@allow_warnings("times as much as Poisson counts do")
 def test_the_likelihood_is_the_maximum_with_all_constants(kind):
     values = np.round(20 * T * np.exp(noisy(0 * T, 0.2)))
     densities = {
@@ -164,6 +169,7 @@ def test_the_likelihood_is_the_maximum_with_all_constants(kind):
     assert [found[key] for key in ("log_likelihood", "aic", "bic")] == pytest.approx(expected, abs=5e-3)
 
 
+@allow_warnings(CORRELATED)  # a line is fitted to a decay
 def test_models_of_the_same_data_are_ranked(tmp_path):
     files = [str(tmp_path / f"{name}.nc") for name in ("line", "decay", "other")]
     for file, equations, seed in zip(files, [LINE | {"initial": {}}, DECAY, DECAY], [0, 0, 1], strict=True):
@@ -214,8 +220,10 @@ def test_a_lag_is_estimated(drive):
 def test_a_rise_between_two_samples_does_not_crash():
     times = np.linspace(0, 10, 21)
     equations = {"equations": {"y": "r * y * (1 - y / K)"}, "parameters": ["r", "K"]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
+    with (
+        pytest.warns(ModelWarning, match="no upper limit on r"),
+        pytest.warns(ModelWarning, match="no lower limit on y"),
+    ):
         found = summary_of({"t": times, "y": (times > 5) * noisy(np.ones(21), 0.02)}, equations)
     assert means(found)["K"] == pytest.approx(1, rel=0.03) and found["warnings"]
 
@@ -243,6 +251,7 @@ def test_subjects_that_share_nothing_take_the_same_one_of_two_mirror_optima():
         "observe": {"y": "A / V"},
         "group": "id",
     }
-    found = summary_of({"id": np.repeat(range(6), 8), "t": np.tile(t, 6), "y": y.ravel()}, equations)
+    with pytest.warns(ModelWarning, match="cannot separate this solution from another"):
+        found = summary_of({"id": np.repeat(range(6), 8), "t": np.tile(t, 6), "y": y.ravel()}, equations)
     assert [found["parameters"][f"ka in id {n}"]["mean"] for n in range(6)] == pytest.approx(ka.ravel(), rel=0.15)
     assert sum("cannot separate this solution from another" in text for text in found["warnings"]) == 1

@@ -8,7 +8,6 @@ from scipy.optimize import brentq, curve_fit, minimize
 
 import gpopinf
 
-pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
 TIMES = np.arange(1.0, 25)
 MEAN = 200 * np.exp(-0.2 * TIMES)
 FROM_ZERO = DECAY | {"initial": {"time": 0}}

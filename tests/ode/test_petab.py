@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from helpers import allow_warnings
 from scipy import optimize, stats
 
 import gpopinf
@@ -74,7 +75,7 @@ def test_a_problem_reaches_its_maximum_from_the_bounds(tmp_path):
     assert gpopinf.predict(model, T, experiment="high")["X"].values == pytest.approx(curve(3, 0.5, 4), rel=0.05)
 
 
-@pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
+@allow_warnings("the best fit found misses the data")  # the nominal values are not the true ones
 def test_a_problem_with_nothing_to_estimate_gives_its_likelihood(tmp_path):
     path, cost = write_problem(tmp_path, estimate=0)
     assert gpopinf.summary(gpopinf.estimate(path))["aic"] == pytest.approx(2 * cost(np.log([2, 1, 0.3])), abs=1e-3)

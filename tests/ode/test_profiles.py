@@ -12,7 +12,6 @@ import gpopinf
 from gpopinf.cli.main import main
 from gpopinf.runtime import threads
 
-pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")
 POSITIVE = {"min": 0}
 DAYS = np.arange(1.0, 13)
 LOGISTIC = {
@@ -104,7 +103,7 @@ def test_a_profile_leaves_the_plateau_of_another_parameter():
     y = cells(0.05, 50, 2500, 1.5) + np.random.default_rng(0).normal(0, 2, len(dose))
     equations = {"equations": {"y": "(r - most*dose^h/(dose^h + half^h))*y"}, "initial": {"time": 0, "y": 100}}
     equations["parameters"] = {"r": {}, "most": POSITIVE, "half": POSITIVE, "h": {"min": 0.2, "max": 6}}
-    with pytest.warns(gpopinf.ModelWarning):
+    with pytest.warns(gpopinf.ModelWarning, match="no upper limit on (most|half)"):
         model = gpopinf.estimate({"t": times, "dose": dose, "y": y}, equations | {"group": "dose", "noise": "constant"})
 
     def profile(h):

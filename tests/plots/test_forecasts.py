@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SIR, epidemic
+from helpers import SIR, allow_warnings, epidemic
 from PIL import Image
 from scipy.spatial import Delaunay
 
@@ -71,11 +71,12 @@ def test_a_column_is_drawn_over_what_it_observes_and_not_over_its_namesake(tmp_p
     assert dotted == ["I_observed"]
 
 
+@allow_warnings("cannot separate V, K")  # the forecast repeats it
 def test_the_legend_names_a_median(sir_model):
     t = np.arange(0, 12.0)
     y = np.exp(-0.3 * t) + 0.02 * np.random.default_rng(0).standard_normal(12)
     equations = {"equations": {"y": "-V*y/(K+y)"}, "parameters": {"V": {"min": 0}, "K": {"min": 0}}}
-    with pytest.warns(gpopinf.ModelWarning):
+    with pytest.warns(gpopinf.ModelWarning, match="cannot separate V, K"):
         lopsided = gpopinf.estimate({"t": t, "y": y}, equations)
     for model, name in ((lopsided, "median"), (sir_model, "mean")):
         legend = draw_file(gpopinf.predict(model, draws=40), None, ReadSettings()).legends[0]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import DECAY, relative
+from helpers import DECAY, allow_warnings, relative
 from scipy import optimize, stats
 from scipy.spatial import Delaunay
 from studies import RANGES, TIMES, design, error, inner, runs, temperatures
@@ -82,6 +82,7 @@ def test_answers_against_brute_force(rod_model, tmp_path, capsys):
     assert len(gpopinf.plot(gpopinf.load(path)).axes) == 6
 
 
+@allow_warnings("too few runs")
 def test_the_interval_of_a_chance_holds_the_models_own_doubt(rod_model):
     def width(model):
         chance = gpopinf.summary(gpopinf.explore(model, TIMES[:8], limits="max(T)<340"))["limits"]["max(T)<340"]

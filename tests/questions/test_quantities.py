@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import SIR, epidemic, relative
-from studies import TIMES, design, error, inner, inside, runs, temperatures
+from helpers import SIR, assert_calibrated, band, epidemic, relative
+from studies import ROUNDING, TIMES, design, error, inner, runs, temperatures
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
@@ -41,17 +41,22 @@ def test_means_use_the_weights_of_the_fit():
 
 
 def test_bands_hold_at_the_peaks_and_a_learned_peak_is_surer():
-    held, misses = [], []
+    bands, misses = {"T": [], "peak": [], "drawn": []}, []
     for seed in range(4):
         trained, cases = design(12, seed), inner(15, 10 + seed)
         model = gpopinf.fit(runs(trained), parameters=trained, families="fallback", quantities={"peak": "max(T)"})
         forecast = gpopinf.predict(model, parameters=cases, quantities={"drawn": "max(T + 0)"}, draws=120)
         truth = temperatures(cases)
         peaks, hottest = truth.max(axis=(1, 2)), truth.reshape(15, -1).argmax(axis=1)
-        at_peaks = inside(forecast, "T", truth).reshape(15, -1)[np.arange(15), hottest]
-        held.append([at_peaks, inside(forecast, "peak", peaks), inside(forecast, "drawn", peaks)])
+        fields = forecast[["T", "T_lower", "T_upper"]]
+        at_peaks = {name: field.values.reshape(15, -1)[np.arange(15), hottest] for name, field in fields.items()}
+        bands["T"].append(band(at_peaks, "T", peaks, ROUNDING))
+        for name in ("peak", "drawn"):
+            bands[name].append(band(forecast, name, peaks, ROUNDING))
         misses.append([error(forecast[name], peaks) for name in ("peak", "drawn")])
-    assert (np.mean(held, axis=(0, 2)) > 0.88).all()
+    assert_calibrated(*bands["T"], coverage=0.88, width=1.5)
+    assert_calibrated(*bands["peak"], coverage=0.88, width=2)
+    assert_calibrated(*bands["drawn"], coverage=0.88, width=1.5)
     assert np.mean(misses, axis=0)[0] < min(0.02, np.mean(misses, axis=0)[1])
 
 
@@ -115,6 +120,7 @@ def test_an_odes_report_and_what_if():
     forecast = gpopinf.predict(model, days, quantities={"late": "crossing(S, 500) * gamma"})
     truth = epidemic(days)
     assert forecast["top_lower"] < truth["I"].max() / 1000 < forecast["top_upper"]
+    assert forecast["top_upper"] - forecast["top_lower"] < 0.01 * forecast["top"]  # half the noise of one measurement
     assert forecast["late"] == pytest.approx(0.25 * np.interp(-500, -truth["S"], days), rel=0.02)
     halted = gpopinf.predict(model, days, parameters=[{"beta": 0.0}, {"beta": 0.8}])
     assert relative(halted["I"][0], 5 * np.exp(-0.25 * days)) < 0.02 and halted["I_lower"][0, 40] < halted["I"][0, 40]

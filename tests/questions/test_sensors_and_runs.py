@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from studies import RANGES, design, inner, inside, runs, temperatures
+from helpers import allow_warnings, assert_calibrated, band
+from studies import RANGES, ROUNDING, design, inner, runs, temperatures
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
@@ -15,18 +16,18 @@ def measured(case, places, seed=0, noise=0.3):
     return run + noise * np.random.default_rng(seed).standard_normal(run["T"].shape)
 
 
-@pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 def test_parameters_and_the_field_from_three_sensors(rod_model, tmp_path):
-    ratios, covered = [], []
+    ratios, bands = [], []
     for k, case in inner(6).iterrows():
         gpopinf.save(gpopinf.update(rod_model, measured(case, [0.1, 0.35, 0.8], k)), tmp_path / "run.nc")
         found = gpopinf.summary(updated := gpopinf.load(tmp_path / "run.nc"))["parameters"]
         ratios += [(found[name]["mean"] - case[name]) / found[name]["sd"] for name in RANGES]
         forecast = gpopinf.predict(updated, draws=200)
-        covered.append(inside(forecast, "T", temperatures(case)[0]).mean())
+        bands.append(band(forecast, "T", temperatures(case)[0], ROUNDING))
         assert np.sqrt(np.mean((forecast["T"].values - temperatures(case)[0]) ** 2)) < 0.3 / 2  # half the noise
         assert found["power"]["sd"] < 6
-    assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 1.5 and np.mean(covered) > 0.88
+    assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 1.5
+    assert_calibrated(*bands, coverage=0.88, width=1.5)
 
 
 def test_a_second_update_adds_to_the_first(rod_model):
@@ -45,6 +46,7 @@ def test_measurements_that_no_parameters_fit(rod_model):
         gpopinf.update(rod_model, run + 8 * np.sin(3 * run["time"]))
 
 
+@allow_warnings("no parameters near the trained ranges fit")  # false: the measurements are only noisy
 def test_placed_sensors_beat_idle_ones(rod_model):
     rows, case = gpopinf.suggest(rod_model, sensors=2), inner(1).iloc[0]
     assert [row["variable"] for row in rows] == ["T", "T"]
@@ -53,8 +55,7 @@ def test_placed_sensors_beat_idle_ones(rod_model):
         forecast = gpopinf.predict(gpopinf.update(rod_model, measured(case, sorted(places), noise=1.0)))
         return float((forecast["T_upper"] - forecast["T_lower"]).mean())
 
-    with pytest.warns(ModelWarning):
-        assert width([row["x"] for row in rows]) < 0.6 * width([0.95, 1.0])
+    assert width([row["x"] for row in rows]) < 0.6 * width([0.95, 1.0])
 
 
 def test_sensors_for_other_kinds_of_model(wave_model, sir_model):

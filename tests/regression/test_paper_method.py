@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import SHARED, SIR, epidemic, needs_shared, relative, solution, uneven, waves
+from helpers import SHARED, SIR, allow_warnings, epidemic, needs_shared, relative, solution, uneven, waves
 
 import gpopinf
 from gpopinf.dynamics.polynomial import Polynomial
@@ -70,7 +70,7 @@ def test_warns_when_it_misses_its_own_data(wave_data):
         gpopinf.fit(wave_data, method="paper", rank=4, regularization=1e9)
 
 
-@pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
+@allow_warnings("some draws do not stay bounded")
 def test_banded_weights_against_dense_ones(monkeypatch):
     def fit(jitter):
         settings = {"method": "paper", "rank": 4, "operators": "cA", "regularization": 1e-3, "points": 600}

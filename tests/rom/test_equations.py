@@ -13,7 +13,6 @@ from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.rom.families.polynomial.subsets import Odds, choose_terms
 from gpopinf.rom.families.polynomial.terms import shift_map
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 TIMES = np.linspace(0, 10, 150)
 
 

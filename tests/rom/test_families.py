@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import relative, uneven, waves
+from helpers import NEW_INPUTS, NO_SKILL, allow_warnings, assert_calibrated, band, relative, uneven, waves
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter, lsim
 from scipy.stats import multivariate_normal
@@ -44,22 +44,20 @@ def test_red_noise_against_the_dense_matern_process():
     assert squares == pytest.approx(2 * (density.logpdf(np.zeros(12)) - density.logpdf(y[:, 0])))
 
 
-def holds(forecast, name, truth):
-    return float(((forecast[f"{name}_lower"] <= truth) & (truth <= forecast[f"{name}_upper"])).mean())
-
-
 def test_the_band_holds_the_signal_at_the_data_s_own_times():
     times = np.arange(190.0)
     truth = np.cos(times / 2) + 0.45 * np.cos(times / 3.8 + 1)
     model = gpopinf.fit({"t": times, "y": truth + 0.2 * np.random.default_rng(1).standard_normal(190)})
     forecast = gpopinf.predict(model, times)
-    assert np.std(forecast["y"] - truth) < 0.07 and holds(forecast, "y", truth) > 0.85
+    assert np.std(forecast["y"] - truth) < 0.07
+    assert_calibrated(band(forecast, "y", truth), coverage=0.85, width=2)
 
 
 def ringing(times, phase, size=1.0):
     return size * np.exp(-times / 40) * np.cos(times + phase)
 
 
+@allow_warnings(NO_SKILL)
 def test_a_start_fixes_hidden_states_only_with_several_snapshots():
     times, noise = np.linspace(0, 30, 80), 0.02 * np.random.default_rng(0).standard_normal((3, 80))
     model = gpopinf.fit([{"t": times, "y": ringing(times, k) + noise[k]} for k in range(3)])
@@ -68,9 +66,10 @@ def test_a_start_fixes_hidden_states_only_with_several_snapshots():
     assert relative(sharp["y"], truth) < 0.15
     with pytest.warns(gpopinf.ModelWarning, match="cannot fix the hidden states"):
         vague = gpopinf.predict(model, times, start={"t": times[:1], "y": truth[:1]})
-    assert holds(vague, "y", truth) > 0.9
+    assert_calibrated(band(vague, "y", truth), coverage=0.9, width=2)
 
 
+@allow_warnings(NEW_INPUTS)
 def test_hidden_states_follow_new_inputs():
     times = np.linspace(0, 60, 200)
 

@@ -1,10 +1,9 @@
 """Where the backtests vouch for nothing, the band holds or a warning says why; and a good forecast gets no warning."""
 
-import warnings
-
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import NEW_INPUTS, NO_SKILL, OUT_OF_RANGE, allow_warnings, assert_calibrated, band
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
@@ -17,16 +16,6 @@ def noisy(values, sd, seed=0):
     return values + sd * np.random.default_rng(seed).standard_normal(values.shape)
 
 
-def coverage(forecast, name, truth):
-    return np.mean((forecast[f"{name}_lower"].values <= truth) & (truth <= forecast[f"{name}_upper"].values))
-
-
-def quietly(function, *arguments, **settings):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ModelWarning)
-        return function(*arguments, **settings)
-
-
 def test_a_start_off_the_one_orbit_that_was_seen():
     def swing(start, times):
         return solve_ivp(lambda _, y: [y[1], -np.sin(y[0])], times[[0, -1]], start, t_eval=times, rtol=1e-8).y
@@ -36,11 +25,12 @@ def test_a_start_off_the_one_orbit_that_was_seen():
     model = gpopinf.fit({"t": times, "angle": angle, "speed": speed}, families="oscillators")
     with pytest.warns(ModelWarning, match="far from every state in the data"):
         forecast = gpopinf.predict(model, ahead, start={"t": [0.0], "angle": [0.5], "speed": [0.7]})
-    assert coverage(forecast, "angle", swing([0.5, 0.7], ahead)[0]) > 0.85
+    assert_calibrated(band(forecast, "angle", swing([0.5, 0.7], ahead)[0]), coverage=0.85, width=1.5)
     on_it = gpopinf.predict(model, ahead, start={"t": [0.0], "angle": [-2.2], "speed": [0.0]})
     assert "far from every state" not in on_it.attrs["warnings"]
 
 
+@allow_warnings(OUT_OF_RANGE)
 def test_inputs_that_only_repeated_one_pattern():
     t = np.arange(420.0)
     old, new = (1 + 0.6 * np.sign(np.sin(2 * np.pi * (t + 0.5) / period)) for period in (30, 110))
@@ -48,15 +38,16 @@ def test_inputs_that_only_repeated_one_pattern():
     level = lfilter([0, 0.1], [1, -0.9], np.sqrt(lfilter([0.15], [1, -0.85], pump**2)))
     model = gpopinf.fit({"t": t[60:301], "level": noisy(level, 0.005)[60:301]}, inputs={"t": t, "pump": pump})
     with pytest.warns(ModelWarning, match="the inputs drive the system as none in the data did"):
-        assert coverage(gpopinf.predict(model, t[301:]), "level", level[301:]) > 0.85
-    quietly(gpopinf.predict, model, t[301:], inputs={"t": t, "pump": old})
+        forecast = gpopinf.predict(model, t[301:])
+    assert_calibrated(band(forecast, "level", level[301:]), coverage=0.85, width=2)
+    assert not gpopinf.summary(gpopinf.predict(model, t[301:], inputs={"t": t, "pump": old}))["warnings"]
 
 
 def test_a_tide_with_a_surge_is_not_said_to_have_no_skill():
     hours = np.arange(500.0)
     surge = lfilter([1], [1, -0.95], noisy(0 * hours, 1))
     model = gpopinf.fit({"t": hours, "level": 1.1 * np.cos(hours / 1.977) + 0.38 * surge / surge.std()})
-    quietly(gpopinf.predict, model, np.arange(500.0, 650))
+    assert not gpopinf.summary(gpopinf.predict(model, np.arange(500.0, 650)))["warnings"]
 
 
 def test_even_noise_gives_a_nearly_even_band():
@@ -85,6 +76,7 @@ def test_a_long_gap_in_an_input_is_named_and_a_short_one_is_not():
     assert "has no values" not in short.attrs["warnings"]
 
 
+@allow_warnings(NO_SKILL, "contradict the model")  # the amplitude grows by a quarter
 def test_one_spike_does_not_cancel_an_update():
     x = np.linspace(0, 1, 16)
 
@@ -111,10 +103,11 @@ def response(t, u):
 
 
 @pytest.mark.parametrize("kind", ["reduced", "ode"])
+@allow_warnings(NEW_INPUTS, "the input 'u' has no values")
 def test_the_band_holds_across_a_gap_in_an_input(kind):
     t = np.linspace(0, 30, 301)
     u = np.sin(1.1 * t) + 0.5 * np.sin(2.7 * t)
-    y, held = response(t, u), []
+    y, bands = response(t, u), []
     data, whole = {"t": t[:201:4], "y": noisy(y, 0.02)[:201:4]}, {"t": t, "u": u}
     if kind == "ode":
         model = gpopinf.estimate(data, {"equations": {"y": "b * u - a * y"}, "parameters": ["a", "b"]}, inputs=whole)
@@ -126,8 +119,8 @@ def test_the_band_holds_across_a_gap_in_an_input(kind):
             forecast = gpopinf.predict(model, t[202::2], inputs=blank)
         width = (forecast["y_upper"] - forecast["y_lower"]).sel
         assert width(time=slice(20, first - 0.1)).max() < 0.2 < 1 < width(time=slice(first + 2, first + 5)).min()
-        held.append(coverage(forecast.isel(time=(late := t[202::2] > first)), "y", y[202::2][late]))
-    assert np.mean(held) > 0.85
+        bands.append(band(forecast.isel(time=(late := t[202::2] > first)), "y", y[202::2][late]))
+    assert_calibrated(*bands, coverage=0.85, width=1.5)
 
 
 @pytest.mark.parametrize("width", [2, 48])
@@ -153,7 +146,7 @@ def test_an_update_goes_on_when_a_times_only_value_is_an_outlier():
     model, y[75] = gpopinf.fit({"t": t[:60], "y": y[:60]}, families="oscillators", until=35), 5
     with pytest.warns(ModelWarning, match="1 outlier among the new"):
         model = gpopinf.update(model, {"t": t[60:], "y": y[60:]})
-    np.testing.assert_allclose(quietly(gpopinf.predict, model, [31.0, 33.0])["y"], np.sin([31, 33]), atol=0.05)
+    np.testing.assert_allclose(gpopinf.predict(model, [31.0, 33.0])["y"], np.sin([31, 33]), atol=0.05)
 
 
 def test_a_scanning_probe_gets_a_wide_band():
@@ -162,7 +155,8 @@ def test_a_scanning_probe_gets_a_wide_band():
     with pytest.warns(ModelWarning, match="95% of the values are missing"):
         model = gpopinf.fit({"t": t} | {f"s{k}": each for k, each in enumerate(y.T)}, families="oscillators")
         forecast = gpopinf.predict(model, ahead)
-    assert np.mean([coverage(forecast, f"s{k}", np.sin(each - ahead)) for k, each in enumerate(x)]) > 0.8
+    bands = [band(forecast, f"s{k}", np.sin(each - ahead)) for k, each in enumerate(x)]
+    assert_calibrated(*bands, coverage=0.8, width=1.5)
 
 
 def test_coarsely_sampled_chaos_is_followed_from_one_column():
@@ -172,14 +166,13 @@ def test_coarsely_sampled_chaos_is_followed_from_one_column():
     assert 0.2 < np.mean(truth[0, :150] > 0) < 0.8  # the fit sees both wings
     size = truth.std(axis=1, keepdims=True)
     x, y, z = noisy(truth, 0.05 * size)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
-        model = gpopinf.fit({"t": t[:150], "x": x[:150], "y": y[:150], "z": z[:150]}, until=15)
-        forecast = gpopinf.predict(gpopinf.update(model, {"t": t[150:290], "x": x[150:290]}), t[290:])
+    model = gpopinf.fit({"t": t[:150], "x": x[:150], "y": y[:150], "z": z[:150]}, until=15)
+    forecast = gpopinf.predict(gpopinf.update(model, {"t": t[150:290], "x": x[150:290]}), t[290:])
     assert "contradict" not in forecast.attrs["warnings"]
     assert np.sqrt(np.mean(((forecast[[*"xyz"]].to_dataarray().values - truth[:, 290:]) / size) ** 2)) < 0.15
 
 
+@allow_warnings(NEW_INPUTS)
 def test_a_slow_heater_with_few_steps_is_covered():
     t, power = np.arange(0.0, 600, 2), np.random.default_rng(0).uniform(0, 100, (6, 2)).repeat(50, axis=0)
 
@@ -190,10 +183,9 @@ def test_a_slow_heater_with_few_steps_is_covered():
 
     y = noisy(23 + solve_ivp(rates, (0, 598), np.zeros(4), t_eval=t, max_step=2).y[2:], 0.1, seed=1)
     data, inputs = {"t": t[:210], "a": y[0, :210], "b": y[1, :210]}, {"t": t, "p": power[:, 0], "q": power[:, 1]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
-        forecast = gpopinf.predict(gpopinf.fit(data, inputs=inputs), t[210:], band="measurement")
-    assert coverage(forecast, "a", y[0, 210:]) + coverage(forecast, "b", y[1, 210:]) > 2 * 0.85
+    forecast = gpopinf.predict(gpopinf.fit(data, inputs=inputs), t[210:], band="measurement")
+    # The band is widened for the new inputs, to seven times what these errors need.
+    assert_calibrated(band(forecast, "a", y[0, 210:]), band(forecast, "b", y[1, 210:]), coverage=0.85, width=10)
 
 
 def test_very_many_times_get_the_band_of_a_few():

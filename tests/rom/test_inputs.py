@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import NEW_INPUTS, allow_warnings, assert_calibrated, band
 
 import gpopinf
 from gpopinf import ModelWarning
@@ -14,10 +15,6 @@ def held(value):
     return {"time": np.array([0.0, 15]), "u": np.full(2, value)}
 
 
-def covers(forecast, name, truth):
-    return np.mean((forecast[f"{name}_lower"].values <= truth) & (truth <= forecast[f"{name}_upper"].values))
-
-
 def test_an_input_that_never_varied():
     step = 1 - np.exp(-TIMES / 2)
     with pytest.warns(ModelWarning, match="'u' never varies from 1"):
@@ -25,9 +22,11 @@ def test_an_input_that_never_varied():
     with pytest.warns(ModelWarning, match="'u' was only ever 1"):
         doubled = gpopinf.predict(model, TIMES, inputs=held(2))
     same = gpopinf.predict(model, TIMES, inputs=held(1))
-    assert covers(doubled, "y", 2 * step) > 0.9 and (same["y_upper"] - same["y_lower"]).max() < 0.1
+    assert_calibrated(band(doubled, "y", 2 * step), coverage=0.9, width=1.5)
+    assert (same["y_upper"] - same["y_lower"]).max() < 0.1
 
 
+@allow_warnings(NEW_INPUTS)
 def test_two_values_of_an_input_do_not_prove_a_line():
     runs = [
         {"time": TIMES, "x": np.cos(w * TIMES) + NOISE[w], "v": -w * np.sin(w * TIMES) + NOISE[w - 2]} for w in (1, 2)
@@ -36,4 +35,4 @@ def test_two_values_of_an_input_do_not_prove_a_line():
         model = gpopinf.fit(runs, inputs=[held(1), held(2)], operators="cABN")
     with pytest.warns(ModelWarning, match="'u' was only ever 1, 2"):
         between = gpopinf.predict(model, TIMES, inputs=held(1.3))
-    assert covers(between, "x", np.cos(1.3 * TIMES)) > 0.9
+    assert_calibrated(band(between, "x", np.cos(1.3 * TIMES)), coverage=0.9, width=3)

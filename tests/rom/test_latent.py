@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import relative, solution
+from helpers import NEW_INPUTS, OUT_OF_RANGE, allow_warnings, assert_calibrated, band, relative, solution
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter, lsim
 
@@ -18,7 +18,6 @@ from gpopinf.rom.families.latent.model import LagNoise
 from gpopinf.rom.families.latent.paths import Forecaster
 from gpopinf.rom.families.latent.records import Records
 
-pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 LATENT = {"families": "latent,fallback"}
 
 
@@ -32,10 +31,6 @@ def noisy(values, sd, seed=1):
 
 def error(forecast, truth, seen, name="y"):
     return np.linalg.norm(forecast[name].values - truth) / np.linalg.norm(truth - np.mean(np.atleast_1d(seen), axis=0))
-
-
-def coverage(forecast, truth, name="y"):
-    return np.mean((forecast[f"{name}_lower"].values <= truth) & (truth <= forecast[f"{name}_upper"].values))
 
 
 def test_the_grid_has_the_step_of_the_data_despite_gaps_months_and_repeats():
@@ -119,7 +114,7 @@ def test_a_pendulum_is_forecast_from_its_angle_alone(pendulum):
     for wanted in (times, times + 0.02):
         forecast, truth = gpopinf.predict(pendulum, wanted), swing(wanted)
         assert error(forecast, truth, 0) < 0.05
-        assert coverage(forecast, truth) > 0.85
+        assert_calibrated(band(forecast, "y", truth), coverage=0.85, width=2)
     assert gpopinf.summary(pendulum)["equations"] == {}
 
 
@@ -128,18 +123,19 @@ def test_a_start_gives_the_hidden_states_and_one_row_of_it_is_said_not_to(pendul
     truth = swing(times, 1.3)
     forecast = gpopinf.predict(pendulum, times[200:], start={"time": times[:200], "y": noisy(truth[:200], 0.001)})
     assert error(forecast, truth[200:], 0) < 0.1
-    with pytest.warns(gpopinf.ModelWarning):
+    with pytest.warns(gpopinf.ModelWarning, match="little or no skill"):
         lone = gpopinf.predict(pendulum, times, start={"y": 1.3})
-    assert coverage(lone, truth) > 0.8
+    assert_calibrated(band(lone, "y", truth), coverage=0.8, width=2)
 
 
 def test_an_update_follows_a_swing_that_was_pushed(pendulum, tmp_path):
     times = np.arange(400) * 0.05
     truth = swing(times, 1.2)
-    gpopinf.save(
-        gpopinf.update(pendulum, {"time": 25 + times[:200], "y": noisy(truth[:200], 0.001)}), tmp_path / "m.nc"
-    )
-    forecast = gpopinf.predict(gpopinf.load(tmp_path / "m.nc"), 25 + times[200:240])
+    with pytest.warns(gpopinf.ModelWarning, match="contradict the model"):
+        updated = gpopinf.update(pendulum, {"time": 25 + times[:200], "y": noisy(truth[:200], 0.001)})
+    gpopinf.save(updated, tmp_path / "m.nc")
+    with pytest.warns(gpopinf.ModelWarning, match="contradict the model"):
+        forecast = gpopinf.predict(gpopinf.load(tmp_path / "m.nc"), 25 + times[200:240])
     assert error(forecast, truth[200:240], 0) < 0.1
 
 
@@ -161,9 +157,12 @@ PLANTS = {
     "saturated output": lambda u: np.tanh(lfilter([0, 0.5], [1, -0.8], u)),
     "rectified": lambda u: np.abs(lfilter([0, 0.3], [1, -1.4, 0.7], u)),
 }
+# These plants' bands are widened for inputs that are taken to be new, to far more than their errors need.
+WIDTHS = {"dead time": 5, "integrator": 30, "saturated output": 4}
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@allow_warnings(NEW_INPUTS, OUT_OF_RANGE)
 def test_plants_are_learned_from_records_with_gaps(name):
     times, u = np.arange(550.0), steps(550, 5)
     truth = PLANTS[name](u)
@@ -172,7 +171,9 @@ def test_plants_are_learned_from_records_with_gaps(name):
     model = gpopinf.fit(data, inputs={"time": times, "u": u}, until=549, **LATENT)
     forecast = gpopinf.predict(model, times[400:], band="measurement")
     assert error(forecast, truth[400:], truth[:400]) < 0.12
-    assert coverage(forecast, noisy(truth, 0.02 * truth.std())[400:]) > 0.85
+    assert_calibrated(
+        band(forecast, "y", noisy(truth, 0.02 * truth.std())[400:]), coverage=0.85, width=WIDTHS.get(name, 3)
+    )
 
 
 def test_several_records_of_a_field_forecast_another_and_take_sensors():

@@ -1,12 +1,12 @@
 """Runs at several parameters: forecasts between them, honest bands, and the next run."""
 
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import NO_SKILL, allow_warnings, assert_calibrated, band
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
@@ -33,9 +33,8 @@ def runs_of(system, values, times=TIMES):
     return [xr.Dataset({"u": (("time", "x"), each)}, {"time": times}) for each in noisy]
 
 
-def scores(forecast, truth):
-    error = np.linalg.norm(forecast["u"] - truth) / np.linalg.norm(truth - truth.mean(axis=0))
-    return error, float(((forecast["u_lower"] <= truth) & (truth <= forecast["u_upper"])).mean())
+def error(forecast, truth):
+    return np.linalg.norm(forecast["u"] - truth) / np.linalg.norm(truth - truth.mean(axis=0))
 
 
 def width(forecast):
@@ -49,18 +48,20 @@ def model():
 
 
 def test_hidden_states_and_the_start_follow_the_parameter(model):
-    error, coverage = scores(gpopinf.predict(model, AHEAD, parameters={"k": 2.2}), string(AHEAD, 2.2))
-    assert error < 0.06 and coverage > 0.88
+    forecast, truth = gpopinf.predict(model, AHEAD, parameters={"k": 2.2}), string(AHEAD, 2.2)
+    assert error(forecast, truth) < 0.06
+    assert_calibrated(band(forecast, "u", truth), coverage=0.88, width=6)
 
 
 def test_the_scale_of_a_parameter_is_found():
     values = [4, 6, 10, 18, 30]
     fitted = gpopinf.fit(runs_of(diffusion, values), parameters=pd.DataFrame({"Re": values}), families="polynomial")
     assert "affine in 1/Re" in gpopinf.summary(fitted)["members"][0]["found"]
-    error, coverage = scores(gpopinf.predict(fitted, AHEAD, parameters="Re=7.5"), diffusion(AHEAD, 7.5))
-    assert error < 0.05 and coverage > 0.88
+    forecast, truth = gpopinf.predict(fitted, AHEAD, parameters="Re=7.5"), diffusion(AHEAD, 7.5)
+    assert error(forecast, truth) < 0.05
+    assert_calibrated(band(forecast, "u", truth), coverage=0.88, width=4)
     started = gpopinf.predict(fitted, AHEAD, parameters="Re=7.5", start=runs_of(diffusion, [7.5])[0] * 0.8)
-    assert scores(started, 0.8 * diffusion(AHEAD, 7.5))[0] < 0.15
+    assert error(started, 0.8 * truth) < 0.15
 
 
 def test_inputs_go_with_parameters():
@@ -75,25 +76,29 @@ def test_inputs_go_with_parameters():
     inputs = [{"time": fine, "f": np.sin(w * fine)} for _, w in [*pairs, (0, 1.9)]]
     fitted = gpopinf.fit(runs, inputs=inputs[:-1], parameters={"rate": [rate for rate, _ in pairs]})
     forecast = gpopinf.predict(fitted, AHEAD, parameters={"rate": 0.7}, inputs=inputs[-1])
-    error, coverage = scores(forecast, driven(AHEAD, 0.7, 1.9))
-    assert error < 0.06 and coverage > 0.85
+    truth = driven(AHEAD, 0.7, 1.9)
+    assert error(forecast, truth) < 0.06
+    assert_calibrated(band(forecast, "u", truth), coverage=0.85, width=3)
 
 
+@allow_warnings(NO_SKILL)
 def test_outside_the_range_it_warns_and_widens(model):
     with pytest.warns(ModelWarning, match="'k' is outside the trained range, 1 to 3"):
         outside = gpopinf.predict(model, AHEAD, parameters={"k": 4})
     assert width(outside) > 2 * width(gpopinf.predict(model, AHEAD, parameters={"k": 2.9}))
-    assert scores(outside, string(AHEAD, 4))[1] > 0.9
+    assert_calibrated(band(outside, "u", string(AHEAD, 4)), coverage=0.9, width=10)
 
 
+@allow_warnings("little skill at new parameters")
 def test_two_values_do_not_prove_a_line():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with (
+        pytest.warns(ModelWarning, match="took only two values"),
+        pytest.warns(ModelWarning, match="too few runs"),
+        pytest.warns(ModelWarning, match="is a guess"),
+    ):
         fitted = gpopinf.fit(runs_of(diffusion, [4, 30]), parameters=[{"Re": 4}, {"Re": 30}])
         forecast = gpopinf.predict(fitted, AHEAD, parameters={"Re": 12})
-    said = " ".join(str(each.message) for each in caught)
-    assert "took only two values" in said and "too few runs" in said and "is a guess" in said
-    assert scores(forecast, diffusion(AHEAD, 12))[1] > 0.9
+    assert_calibrated(band(forecast, "u", diffusion(AHEAD, 12)), coverage=0.9, width=1.5)
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import needs_shared, relative, solution, uneven, waves
+from helpers import assert_calibrated, band, needs_shared, relative, solution, uneven, waves
 
 import gpopinf
 from gpopinf.forecast.scores import score
 
-pytestmark = pytest.mark.filterwarnings("error::gpopinf.ModelWarning")  # a good fit gives no warning
 FUTURE = np.linspace(0, 30, 61)
 
 
@@ -64,8 +63,10 @@ def test_finds_the_degree_of_the_dynamics(rate, start, operators):
 
 def test_too_many_modes_are_named_and_do_little_harm(wave_data):
     with pytest.warns(gpopinf.ModelWarning, match="no signal in mode 5, 6"):
-        scores = score(gpopinf.predict(gpopinf.fit(wave_data, rank=6, until=30), FUTURE), waves(FUTURE))
-    assert scores["error"] < 0.15 and scores["coverage"] > 0.9
+        forecast = gpopinf.predict(gpopinf.fit(wave_data, rank=6, until=30), FUTURE)
+    truth = waves(FUTURE)
+    assert score(forecast, truth)["error"] < 0.15
+    assert_calibrated(*(band(forecast, name, truth[name]) for name in "up"), coverage=0.9, width=2)
 
 
 def test_without_skill_it_warns_and_falls_back_to_the_mean():
@@ -76,8 +77,9 @@ def test_without_skill_it_warns_and_falls_back_to_the_mean():
         model = gpopinf.fit(data, train_until=59)
     with pytest.warns(gpopinf.ModelWarning, match="from 60 on, the forecast has little or no skill"):
         forecast = gpopinf.predict(model, np.arange(60.0, 120))
-    scores = score(forecast, data.isel(time=slice(60, None)))
-    assert scores["error"] < 1.1 and scores["coverage"] > 0.9
+    truth = data.isel(time=slice(60, None))
+    assert score(forecast, truth)["error"] < 1.1
+    assert_calibrated(band(forecast, "q", truth["q"]), coverage=0.9, width=1.5)
 
 
 def test_a_period_adds_seasons():
@@ -109,6 +111,6 @@ def test_sea_temperature():
 
     with pytest.warns(gpopinf.ModelWarning, match="little or no skill"):
         error, coverage = sea_temperature(None)
-    assert error <= 1.35 and coverage >= 0.85
+    assert error <= 1.35 and 0.85 <= coverage < 0.98
     with pytest.warns(gpopinf.ModelWarning, match="little or no skill"):  # late in the year
         assert sea_temperature(365.25)[0] <= 1.1 * 1.02

@@ -1,8 +1,6 @@
-import warnings
-
 import numpy as np
 import pytest
-from helpers import relative
+from helpers import OUT_OF_RANGE, allow_warnings, assert_calibrated, band, relative
 
 import gpopinf
 
@@ -24,31 +22,31 @@ def model(tmp_path_factory):
     return gpopinf.load(path)
 
 
-def check(forecast, truth, error):
+def check(forecast, truth, error, width):
     assert relative(forecast["u"], truth) < error
-    assert np.mean((forecast["u_lower"] <= truth) & (truth <= forecast["u_upper"])) > 0.85
+    assert_calibrated(band(forecast, "u", truth), coverage=0.85, width=width)
 
 
 def test_the_orbit_is_forecast_and_the_spin_up_is_kept(model):
     assert "period 4.76" in (found := gpopinf.summary(model)["members"][0]["found"]) and "spin-up" in found
-    for times, error in ((np.linspace(SPAN, 135, 50), 0.02), (np.linspace(0, 40, 77), 0.15)):
-        check(gpopinf.predict(model, times), wake(times), error)
+    for times, error, width in ((np.linspace(SPAN, 135, 50), 0.02, 3), (np.linspace(0, 40, 77), 0.15, 1.5)):
+        check(gpopinf.predict(model, times), wake(times), error, width)
 
 
 def test_a_start_on_the_orbit_follows_it_and_one_off_it_is_not_trusted(model):
     times = np.linspace(0, 20, 30)
-    check(gpopinf.predict(model, times, start={"t": [0.0], "u": wake(np.array([61.3]))}), wake(times + 61.3), 0.05)
+    forecast = gpopinf.predict(model, times, start={"t": [0.0], "u": wake(np.array([61.3]))})
+    check(forecast, wake(times + 61.3), 0.05, width=6)
     with pytest.warns(gpopinf.ModelWarning, match="no skill"):
         forecast = gpopinf.predict(model, times, start={"t": [0.0], "u": wake(np.array([12.0]))})
-    check(forecast, wake(times + 12), np.inf)
+    check(forecast, wake(times + 12), np.inf, width=2)
 
 
 def test_an_update_continues_the_orbit(model, tmp_path):
     later, times = np.linspace(100, 110, 20), np.linspace(5, 150, 60)
     noisy = wake(later) + 0.02 * np.random.default_rng(1).standard_normal((20, len(X)))
     gpopinf.save(gpopinf.update(model, {"t": later, "u": noisy}), tmp_path / "newer.nc")
-    with warnings.catch_warnings(action="error", category=gpopinf.ModelWarning):
-        check(gpopinf.predict(gpopinf.load(tmp_path / "newer.nc"), times), wake(times), 0.1)
+    check(gpopinf.predict(gpopinf.load(tmp_path / "newer.nc"), times), wake(times), 0.1, width=1.5)
 
 
 def test_clean_harmonics_of_equal_size_are_forecast_almost_exactly():
@@ -62,8 +60,8 @@ def test_clean_harmonics_of_equal_size_are_forecast_almost_exactly():
     assert relative(gpopinf.predict(model, future)["u"], table(future)) < 1e-3
 
 
+@allow_warnings(OUT_OF_RANGE)
 def test_the_band_allows_for_what_clean_data_cannot_show():
     times, future = np.linspace(0, 1, 100), np.linspace(1.01, 1.5, 50)
     model = gpopinf.fit({"t": times, "u": 3 * times + times**2 + 0.5 * np.sin(50 * times)})
-    with warnings.catch_warnings(action="ignore"):
-        check(gpopinf.predict(model, future), 3 * future + future**2 + 0.5 * np.sin(50 * future), 1e-3)
+    check(gpopinf.predict(model, future), 3 * future + future**2 + 0.5 * np.sin(50 * future), 1e-3, width=4)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import relative
+from helpers import NO_SKILL, OUT_OF_RANGE, allow_warnings, assert_calibrated, band, relative
 from scipy.signal import lfilter
 
 import gpopinf
@@ -10,12 +10,6 @@ from gpopinf.rom.basis.positivity import is_plainly_positive, logarithm_offset
 from gpopinf.rom.families.structural.components import Components, loadings_of
 from gpopinf.rom.families.structural.seasons import find_seasons
 from gpopinf.rom.families.structural.sizes import Series, log_likelihoods
-
-pytestmark = pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
-
-
-def held(forecast, truth):
-    return np.mean((forecast["y_lower"].values <= truth) & (truth <= forecast["y_upper"].values))
 
 
 def test_the_likelihood_and_the_paths_are_those_of_a_dense_gaussian():
@@ -55,13 +49,17 @@ def test_seasons_are_found_in_a_random_walk_and_seldom_where_there_are_none():
 
 
 @pytest.mark.parametrize("integrations", [1, 2])
+@allow_warnings(NO_SKILL, OUT_OF_RANGE, "of the draws leave the stability bound", "draws are unstable")
 def test_the_band_holds_a_level_or_a_slope_that_wanders(integrations):
-    t, shares = np.arange(120.0), []
+    t, bands = np.arange(120.0), []
     for seed in range(100, 112):
         y = np.random.default_rng(seed).standard_normal(120).cumsum()
         y = y.cumsum() if integrations == 2 else y
-        shares.append(held(gpopinf.predict(gpopinf.fit({"time": t[:80], "y": y[:80]}), t[80:]), y[80:]))
-    assert np.mean(shares) > 0.85
+        forecast = gpopinf.predict(gpopinf.fit({"time": t[:80], "y": y[:80]}), t[80:])
+        bands.append(band(forecast, "y", y[80:]))
+    assert_calibrated(*bands, coverage=0.85, width=1.5)
+    # A seed that is missed by far would hide the width of the others in an RMS.
+    assert np.median([each.sd / each.error for each in bands]) < 2.5
 
 
 def sales(rows=168, seed=0):
@@ -73,25 +71,30 @@ def sales(rows=168, seed=0):
 @pytest.fixture(scope="module")
 def sales_model():
     t, y = sales()
-    return gpopinf.fit({"time": t[:132], "y": y[:132]}, until=167)
+    with pytest.warns(gpopinf.ModelWarning, match="far outside the range of the data"):
+        return gpopinf.fit({"time": t[:132], "y": y[:132]}, until=167)
 
 
+@allow_warnings(OUT_OF_RANGE)
 def test_a_multiplicative_season_is_found_unaided(sales_model):
     (t, y), best = sales(), gpopinf.summary(sales_model)["members"][0]
     assert "in logarithms" in best["found"] and "12" in best["found"]
     forecast = gpopinf.predict(sales_model, t[132:])
     assert relative(forecast["y"], y[132:]) < 0.12
-    assert held(forecast, y[132:]) > 0.85
+    assert_calibrated(band(forecast, "y", y[132:]), coverage=0.85, width=4)
 
 
+@allow_warnings(OUT_OF_RANGE, "contradict the model")  # the forecast repeats them
 def test_an_update_and_a_start_bring_a_new_level(sales_model, tmp_path):
     t, y = sales()
-    gpopinf.save(gpopinf.update(sales_model, {"time": t[132:160], "y": 1.3 * y[132:160]}), tmp_path / "m.nc")
+    with pytest.warns(gpopinf.ModelWarning, match="contradict the model"):
+        gpopinf.save(gpopinf.update(sales_model, {"time": t[132:160], "y": 1.3 * y[132:160]}), tmp_path / "m.nc")
     assert relative(gpopinf.predict(gpopinf.load(tmp_path / "m.nc"), t[160:])["y"], 1.3 * y[160:]) < 0.1
     started = gpopinf.predict(sales_model, t[14:26], start={"time": t[:14], "y": 2 * y[5:19]})
-    assert held(started, 2 * y[19:31]) > 0.8
+    assert_calibrated(band(started, "y", 2 * y[19:31]), coverage=0.8, width=1.5)
 
 
+@allow_warnings(NO_SKILL)
 def test_sensors_update_a_seasonal_field():
     random, t, x = np.random.default_rng(0), np.arange(150.0), np.linspace(0, 1, 12)
     field = np.outer(random.normal(size=150).cumsum(), 1 + x) + np.outer(3 * np.sin(np.pi * t / 3), np.cos(3 * x))
@@ -119,12 +122,14 @@ def test_what_is_plainly_positive():
 
 
 @pytest.mark.parametrize("transform", ["auto", "log", "none"])
+@allow_warnings(NO_SKILL)
 def test_positive_data_get_positive_bands_and_paths_unless_told_otherwise(transform):
     model = gpopinf.fit({"time": np.arange(200.0), "y": outbreaks()}, until=240, transform=transform)
     forecast = gpopinf.predict(model, np.arange(200.0, 240), paths=50, band="measurement")
     assert (forecast["y_lower"].min() > 0) == (forecast["y_paths"].min() > 0) == (transform != "none")
 
 
+@allow_warnings(OUT_OF_RANGE)
 def test_logarithms_are_undone_in_forecasts_starts_and_updates():
     t, rates = np.linspace(0, 10, 60), np.linspace(0.3, 0.6, 12)
     truth = np.exp(1 - np.outer(t, rates))
@@ -142,4 +147,5 @@ def test_logarithms_are_undone_in_forecasts_starts_and_updates():
 def test_a_floor_gives_way_to_a_start_that_is_negative():
     t = np.linspace(0, 6, 80)
     model = gpopinf.fit({"time": t, "y": np.exp(-t) * (1 + 0.05 * np.random.default_rng(0).normal(size=80))})
-    assert relative(gpopinf.predict(model, t, start={"y": -0.5})["y"], -0.5 * np.exp(-t)) < 0.1
+    with pytest.warns(gpopinf.ModelWarning, match="far from every state in the data"):
+        assert relative(gpopinf.predict(model, t, start={"y": -0.5})["y"], -0.5 * np.exp(-t)) < 0.1

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from studies import RANGES, TIMES, design, error, inner, inside, runs, temperatures
+from helpers import allow_warnings, assert_calibrated, band
+from studies import RANGES, ROUNDING, TIMES, design, error, inner, runs, temperatures
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
@@ -35,7 +36,7 @@ def test_steady_fields(layout, tmp_path, monkeypatch):
     gpopinf.save(gpopinf.fit(data, parameters=parameters), "model.nc")
     forecast, truth = gpopinf.predict(gpopinf.load("model.nc"), parameters=CASES, draws=200), temperatures(CASES)[:, 5]
     assert "time" not in forecast.variables and error(forecast["T"], truth) < 0.02
-    assert inside(forecast, "T", truth).mean() > 0.88
+    assert_calibrated(band(forecast, "T", truth, ROUNDING), coverage=0.88, width=2)
     assert main(["predict", "model.nc", "--parameters", "power=200,k=0.05,h=0.8", "-o", "one.nc"]) == 0
     assert main(["plot", "one.nc", "-o", "one.png"]) == 0
     assert (
@@ -60,6 +61,7 @@ def test_a_table_of_results(apart, tmp_path, monkeypatch):
     assert found["sobol"]["ratio"]["power"]["total"]["estimate"] < 0.01
 
 
+@allow_warnings("the measurements (cannot tell|say little)")  # the forecast repeats them
 def test_a_steady_run_is_measured():
     trained, case = design(12), CASES.iloc[0]
     model = gpopinf.fit([run.isel(time=5, drop=True) for run in runs(trained)], parameters=trained)
@@ -69,7 +71,7 @@ def test_a_steady_run_is_measured():
     assert np.abs(gpopinf.predict(updated)["T"] - run["T"]).max() < 0.2
 
 
-@pytest.mark.filterwarnings("ignore:too few runs", "ignore:in .* case")
+@allow_warnings("too few runs", "'power' is outside the trained range")
 def test_coarse_runs_help_and_misleading_ones_do_no_harm():
     fine, coarse, truth = design(4, 5), design(16), temperatures(CASES)
     rough = [0.9 * run.isel(time=slice(None, None, 3)) + 25 for run in runs(coarse, 9)]
@@ -78,7 +80,7 @@ def test_coarse_runs_help_and_misleading_ones_do_no_harm():
     def scored(data, parameters, **settings):
         model = gpopinf.fit(data, parameters=parameters, families="fallback", **settings)
         forecast = gpopinf.predict(model, parameters=CASES, draws=200)
-        assert inside(forecast, "T", truth).mean() > 0.88
+        assert_calibrated(band(forecast, "T", truth, ROUNDING), coverage=0.88, width=3.5)
         return error(forecast["T"], truth), gpopinf.summary(model)["choices"]
 
     alone = scored(runs(fine), fine)[0]
@@ -94,11 +96,10 @@ def test_coarse_runs_help_and_misleading_ones_do_no_harm():
         )
 
 
-@pytest.mark.filterwarnings("ignore::gpopinf.ModelWarning")
 def test_a_large_study_fits_its_dynamics_briefly_and_can_still_use_them():
     trained, case = design(24), {"power": 200, "k": 0.05, "h": 0.8}
     model = gpopinf.fit(runs(trained), parameters=trained)
     assert any("only briefly" in each for each in gpopinf.summary(model)["choices"])
     assert error(gpopinf.predict(model, parameters=case)["T"], temperatures(case)[0]) < 0.005
     started = gpopinf.predict(model, TIMES[4:], parameters=case, start=runs(case)[0].isel(time=[4]))
-    assert inside(started, "T", temperatures(case)[0, 4:]).mean() > 0.8
+    assert_calibrated(band(started, "T", temperatures(case)[0, 4:], ROUNDING), coverage=0.8, width=2.5)

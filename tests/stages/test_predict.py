@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import waves
+from helpers import allow_warnings, waves
 
 import gpopinf
 
@@ -18,6 +18,7 @@ def test_the_limit_on_times_holds_for_a_file(wave_model):
         gpopinf.predict(wave_model, xr.Dataset(coords={"time": np.linspace(0, 9, 1_000_001)}))
 
 
+@allow_warnings("misses its own training data")
 def test_a_period_in_the_wrong_unit_is_named():
     data = waves(np.arange(40.0)).assign_coords(time=("time", 2.6e6 * np.arange(40), {"units": "s"}))
     with pytest.raises(gpopinf.InputError, match=r"--period 12 is far shorter than the data's step, 2.6e\+06.* in s"):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import relative, waves
+from helpers import allow_warnings, assert_calibrated, band, relative, waves
 from scipy.linalg import eigh
 
 import gpopinf
@@ -48,7 +48,7 @@ def test_a_weighted_forecast_is_in_the_users_units_with_even_bands():
     model = gpopinf.fit(field(TIMES, 0.05), weights="volume", **QUICK)
     forecast, truth = gpopinf.predict(model, AHEAD), field(AHEAD)["u"]
     assert gpopinf.summary(model)["modes"] == 4 and relative(forecast["u"], truth) < 0.03
-    assert ((forecast["u_lower"] <= truth) & (truth <= forecast["u_upper"])).mean() > 0.88
+    assert_calibrated(band(forecast, "u", truth), coverage=0.88, width=1.5)
     width = (forecast["u_upper"] - forecast["u_lower"]).mean("time")
     assert width.max() < 3 * width.min()  # though the cells differ ten thousandfold
     assert relative(gpopinf.predict(model, AHEAD + 3, start=field(TIMES + 3))["u"], field(AHEAD + 3)["u"]) < 0.06
@@ -96,13 +96,14 @@ def test_own_modes_are_kept_in_any_layout(tmp_path):
         )
 
 
+@allow_warnings("keeps leaving the basis", "is expected to leave the basis")
 def test_too_few_modes_give_a_warning_and_wide_bands():
     with pytest.warns(ModelWarning, match="modes of --basis miss"):
         model = gpopinf.fit(field(TIMES, 0.05), weights="volume", basis=FOURIER[:2], **QUICK)
         forecast, truth = gpopinf.predict(model, AHEAD), field(AHEAD)["u"]
     assert gpopinf.summary(model)["modes"] == 2
     assert relative(forecast["u"], np.sin(X - AHEAD[:, None])) < 0.1
-    assert ((forecast["u_lower"] <= truth) & (truth <= forecast["u_upper"])).mean() > 0.9
+    assert_calibrated(band(forecast, "u", truth), coverage=0.9, width=1.5)
 
 
 def test_the_modes_of_another_model(wave_model, tmp_path, monkeypatch):

@@ -1,13 +1,25 @@
 """Later measurements, taken into a reduced model or an ODE."""
 
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import DECAY, ROOT, SIR, epidemic, relative, solution, waves
+from helpers import (
+    CORRELATED,
+    DECAY,
+    NO_SKILL,
+    ROOT,
+    SIR,
+    allow_warnings,
+    assert_calibrated,
+    band,
+    epidemic,
+    relative,
+    solution,
+    waves,
+)
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
@@ -16,7 +28,6 @@ from gpopinf.models.kinds import read_model
 from gpopinf.statespace.extended import Nodes, run_filter
 from gpopinf.statespace.measurements import Measurements
 
-pytestmark = pytest.mark.filterwarnings("error:.*contradict")
 TIMES = np.arange(0, 26, 0.05)
 
 
@@ -32,9 +43,8 @@ def table(states, first, last, noise=0.0, columns="xyz"):
     return frame[(first <= TIMES) & (last > TIMES)][["time", *columns]]
 
 
-def coverage(forecast, truth, names):
-    edges = ((forecast[f"{n}_lower"].values, np.asarray(truth[n]), forecast[f"{n}_upper"].values) for n in names)
-    return np.mean([(lower <= value) & (value <= upper) for lower, value, upper in edges])
+def bands(forecast, truth, names):
+    return [band(forecast, name, truth[name]) for name in names]
 
 
 def width(forecast, name):
@@ -57,7 +67,8 @@ def test_one_noisy_column_gives_all_three_states(chaos, states, first):
     newer, truth = gpopinf.update(chaos, table(states, first, 25, 0.05, "x")), table(states, 21, 25.3)
     forecast = gpopinf.predict(newer, truth["time"])
     assert all(np.std(forecast[name].values - truth[name]) < 0.04 * truth[name].std() for name in "xyz")
-    assert coverage(forecast, truth, "xyz") > 0.85 and width(forecast, "z") < 1.5
+    assert_calibrated(*bands(forecast, truth, "xyz"), coverage=0.85, width=2.5)
+    assert width(forecast, "z") < 1.5
     xr.testing.assert_identical(chaos, before)
 
 
@@ -65,10 +76,13 @@ def test_a_column_that_cannot_tell_two_mirror_images_apart_leaves_wide_bands(cha
     with pytest.warns(ModelWarning, match="do not fix the state"):
         newer = gpopinf.update(chaos, table(states, 22, 25, 0.05, "z"))
     truth = table(states, 23, 25)
-    forecast = gpopinf.predict(newer, truth["time"])
-    assert coverage(forecast, truth, "xy") > 0.9 and relative(forecast["z"], truth["z"]) < 0.02
+    with pytest.warns(ModelWarning, match="do not fix the state"):
+        forecast = gpopinf.predict(newer, truth["time"])
+    assert_calibrated(*bands(forecast, truth, "xy"), coverage=0.9, width=1.5)
+    assert relative(forecast["z"], truth["z"]) < 0.02
 
 
+@allow_warnings(NO_SKILL)
 def test_a_changed_system_contradicts_the_model(chaos, states):
     changed = np.vstack([states[:200], lorenz(states[200], TIMES[:-200], rho=38)])
     with pytest.warns(ModelWarning, match="contradict the model"):
@@ -83,10 +97,12 @@ def test_three_sensors_sharpen_a_whole_field(wave_data, families):
     model, ahead = gpopinf.fit(wave_data, families=families), np.linspace(58, 70, 25)
     sensors = waves(np.linspace(40, 60, 80), noise=0.1, seed=5)[["u"]].isel(x=[30, 4, 17])
     old, new = (gpopinf.predict(each, ahead) for each in (model, gpopinf.update(model, sensors)))
-    assert relative(new["p"] - 1e5, waves(ahead)["p"] - 1e5) < 0.06 and coverage(new, waves(ahead), "up") > 0.87
+    assert relative(new["p"] - 1e5, waves(ahead)["p"] - 1e5) < 0.06
+    assert_calibrated(*bands(new, waves(ahead), "up"), coverage=0.87, width=2.5)
     assert new["reduced_draws"].std("draw").mean() < 0.6 * old["reduced_draws"].std("draw").mean()
 
 
+@allow_warnings(NO_SKILL)
 def test_red_noise_agrees_with_the_gaussian_conditional():
 
     generator, times = np.random.default_rng(1), np.arange(330.0)
@@ -173,7 +189,8 @@ def test_a_pattern_that_the_basis_lacks_widens_the_bands_and_is_reported():
         newer = gpopinf.update(model, field(np.linspace(15.2, 22, 30), 0.02))
     with pytest.warns(ModelWarning, match="out of the model's basis"):
         forecast = gpopinf.predict(newer, ahead)
-    assert coverage(forecast, field(ahead), "u") > 0.9 and width(forecast, "u") < 1.5
+    assert_calibrated(band(forecast, "u", field(ahead)["u"]), coverage=0.9, width=1.5)
+    assert width(forecast, "u") < 1.5
 
 
 def test_noisier_sensors_are_not_taken_for_signal_outside_the_basis(wave_model):
@@ -246,6 +263,7 @@ def test_an_odes_update_is_its_estimate_from_all_the_data():
         assert new[name] == pytest.approx(whole[name], rel=0.01) and new[name]["sd"] < 0.5 * old[name]["sd"]
 
 
+@allow_warnings(CORRELATED)
 def test_an_ode_takes_a_new_column_and_notices_a_change():
     data = pd.DataFrame(epidemic(np.arange(0, 40.0), noise=0.03))
     early = gpopinf.estimate(data[:20][["time", "I"]], SIR)
@@ -285,6 +303,4 @@ def test_the_commands(chaos, states, tmp_path, monkeypatch, capsys):
     assert "updated with 40 values from 10 to 11.95" in capsys.readouterr().out
     assert main(["show", "n.nc", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["updates"][0]["contradicts"] is False
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        assert main(["predict", "n.nc", "-o", "f.nc"]) == main(["plot", "n.nc", "-o", "n.png"]) == 0
+    assert main(["predict", "n.nc", "-o", "f.nc"]) == main(["plot", "n.nc", "-o", "n.png"]) == 0

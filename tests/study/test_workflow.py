@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import ROOT
+from helpers import ROOT, allow_warnings
 
 import gpopinf
 from gpopinf.settings import FitSettings
@@ -116,6 +116,7 @@ def test_a_killed_run_resumes_with_the_same_numbers(study, finished):
     assert gpopinf.load(study / forecast).equals(gpopinf.load(finished / forecast))
 
 
+@allow_warnings("draws are unstable and are left out")
 def test_the_rules_give_the_numbers_of_the_api(finished):
     folder = finished / "results" / "experiments" / "euler-sparse"
     settings = load_study([finished / "config.yaml"], {}).experiments["euler-sparse"].section(FitSettings)
