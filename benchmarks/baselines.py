@@ -9,17 +9,17 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
 from benchmarks.cases import Case
+from gpopinf.basis.layout import layout_of
+from gpopinf.basis.reduce import reduce
 from gpopinf.forecast.bands import Reconstruction
 from gpopinf.forecast.scores import score
 from gpopinf.gp.restarts import fit_with_restarts
 from gpopinf.gp.search import Bounds
-from gpopinf.io.observations.observations import trajectory
-from gpopinf.io.stored.layout import layout_of
-from gpopinf.io.stored.series import trajectories_of
+from gpopinf.reading.observations.observations import trajectory
+from gpopinf.reading.observations.trajectories import trajectories_of
 from gpopinf.settings import ReduceSettings
-from gpopinf.stages.reduce import reduce
-from gpopinf.study.sampling import resample
-from gpopinf.study.scoring import scored_index, unseen_inputs
+from gpopinf.workflow.sampling import resample
+from gpopinf.workflow.scoring import scored_index, unseen_inputs
 
 DRAWS = 500
 

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 import gpopinf
-from gpopinf.io.observations.observations import trajectory
-from gpopinf.io.requests.sensors import scaled_state
+from gpopinf.basis.sensors import scaled_state
+from gpopinf.reading.observations.observations import trajectory
 from gpopinf.settings import EstimateSettings, FitSettings, ObserveSettings, SimulateSettings
-from gpopinf.study.config import Experiment, load_study, varied
-from gpopinf.study.observe import observe
-from gpopinf.study.sampling import resample
-from gpopinf.study.scoring import all_scores, scored_index, unseen_inputs
-from gpopinf.study.simulate import simulate
+from gpopinf.workflow.config import Experiment, load_study, varied
+from gpopinf.workflow.observe import observe
+from gpopinf.workflow.sampling import resample
+from gpopinf.workflow.scoring import all_scores, scored_index, unseen_inputs
+from gpopinf.workflow.simulate import simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data"

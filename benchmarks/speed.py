@@ -22,10 +22,10 @@ from gpopinf import ModelWarning, load
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.io.observations.observations import trajectory
-from gpopinf.models.kinds import read_model
+from gpopinf.kinds import read_model
+from gpopinf.reading.observations.observations import trajectory
 from gpopinf.runtime.threads import serial_blas, thread_count
-from gpopinf.study.scoring import unseen_inputs
+from gpopinf.workflow.scoring import unseen_inputs
 
 
 def _seconds(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tuple[float, Any]:

@@ -15,7 +15,7 @@ from gpopinf.options.parametric import Exploring, Fidelities, Quantified, Sugges
 from gpopinf.options.reading import Driven, Reading
 from gpopinf.options.reduced import Reduced
 from gpopinf.options.simulation import Observing, Simulated, Simulating, Sources
-from gpopinf.study.config import ConfigFile
+from gpopinf.workflow.config import ConfigFile
 
 ROOT = Path(__file__).resolve().parents[1]
 TABLES = {

@@ -1,8 +1,8 @@
 from pathlib import Path
 
+import heated_rod
 import numpy as np
 import pytest
-import studies
 from helpers import SIR, epidemic, uneven, waves
 from hypothesis import settings
 
@@ -48,5 +48,5 @@ def sir_model():
 
 @pytest.fixture(scope="session")
 def rod_model():
-    cases = studies.design(14)
-    return gpopinf.fit(studies.runs(cases), parameters=cases, families="fallback", quantities={"peak": "max(T)"})
+    cases = heated_rod.design(14)
+    return gpopinf.fit(heated_rod.runs(cases), parameters=cases, families="fallback", quantities={"peak": "max(T)"})

@@ -4,10 +4,10 @@ import numpy as np
 
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.ode.design import Design
-from gpopinf.ode.equations import Equations, ParsedEquations
-from gpopinf.ode.problem import Experiment, OdeProblem
-from gpopinf.ode.system import Ode
+from gpopinf.ode.equations.design import Design
+from gpopinf.ode.equations.schema import Equations, ParsedEquations
+from gpopinf.ode.equations.system import Ode
+from gpopinf.ode.estimate.problem import Experiment, OdeProblem
 
 
 def problem_of(equations, columns, times, tables):

@@ -13,8 +13,8 @@ import sys
 import warnings
 from functools import partial
 
+import heated_rod
 import numpy as np
-import studies
 import xarray as xr
 from formats.write import SAMPLES, noisy
 from helpers import ROOT, SIR, epidemic, solution, uneven, waves
@@ -51,8 +51,8 @@ def damaged_waves():
 
 
 def rod(steady=False):
-    cases = studies.design(10)
-    runs = studies.runs(cases)
+    cases = heated_rod.design(10)
+    runs = heated_rod.runs(cases)
     if steady:
         runs = [run.isel(time=5, drop=True) for run in runs]
     return gpopinf.fit(runs, parameters=cases, quantities={"peak": "max(T)"})

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import gpopinf
-from gpopinf.io.stored.series import polynomial_of
+from gpopinf.paper.stored import polynomial_of
 from gpopinf.settings import EstimateSettings, FitSettings, ReadSettings
 
 

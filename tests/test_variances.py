@@ -12,18 +12,18 @@ from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.rom import interpolant
-from gpopinf.rom.calibration.by_run import Misses
-from gpopinf.rom.families.exponentials.posterior import member_of
-from gpopinf.rom.families.exponentials.projection import Samples
-from gpopinf.rom.families.exponentials.terms import Terms
-from gpopinf.rom.member import Training
-from gpopinf.rom.space import Space
+from gpopinf.series.families.exponentials.posterior import member_of
+from gpopinf.series.families.exponentials.projection import Samples
+from gpopinf.series.families.exponentials.terms import Terms
+from gpopinf.series.member import Training
 from gpopinf.statespace.extended import Nodes, run_filter, smooth
 from gpopinf.statespace.fit import Fit, smoothed_states
 from gpopinf.statespace.measurements import Measurements
 from gpopinf.statespace.problem import Problem, Units
 from gpopinf.statespace.red_noise import RedNoise
+from gpopinf.studies import interpolant
+from gpopinf.studies.calibration.by_run import LeftOutErrors
+from gpopinf.studies.space import Space
 
 
 def conditioned(mean, covariance, rows, values, noise):
@@ -138,7 +138,9 @@ def test_the_simulation_smoother(damping):
 
 def test_runs_that_are_left_out_widen_a_member_that_is_too_sure(monkeypatch):
     """The rate zigzags with the parameter, which operators that are affine in it cannot follow."""
-    monkeypatch.setattr(Misses, "applied", lambda self, request, paths: paths)  # which would make up for the inflation
+    monkeypatch.setattr(
+        LeftOutErrors, "applied", lambda self, request, paths: paths
+    )  # which would make up for the inflation
 
     def run(value):
         return np.exp(-(0.5 + 0.3 * value + 0.04 * np.sin(40 * value)) * times)

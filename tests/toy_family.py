@@ -7,7 +7,7 @@ import numpy as np
 from gpopinf.core.findings import Phrase
 from gpopinf.core.model import Draws
 from gpopinf.core.posterior import Stream
-from gpopinf.rom.member import Assimilation, Member
+from gpopinf.series.member import Assimilation, Member
 from gpopinf.statespace.tuning import Tuning
 
 

@@ -2,19 +2,24 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 import gpopinf
-from gpopinf.io.stored.variables import FORMAT_1, VARIABLES
-from gpopinf.stages import messages
-from gpopinf.stages.ode import sentences as ode
-from gpopinf.stages.rom import sentences as rom
+from gpopinf import messages as common
+from gpopinf.basis import messages as basis
+from gpopinf.legacy.format1 import FORMAT_1
+from gpopinf.ode import messages as ode
+from gpopinf.paper import messages as paper
+from gpopinf.series import messages as series
+from gpopinf.storage.variables import VARIABLES, Stored
+from gpopinf.studies import messages as studies
 
 DOCS = Path(__file__).resolve().parents[1]
+_MESSAGES = studies.MESSAGES | ode.MESSAGES
 _FIRST = ("fit", "estimate", "predict", "update", "surrogate", "explore", "suggest", "summary", "plot", "save", "load")
 _FIRST += ("to_opinf", "ReducedModel")
 _ADVICE = re.compile(
@@ -66,7 +71,7 @@ def _blanked(sentence: str) -> str:
 def advice() -> dict[str, tuple[str, str]]:
     """By code: what each warning or failure says, and its remedy, from its own words or from remedies.yaml."""
     given, found = yaml.safe_load((DOCS / "tools" / "remedies.yaml").read_text(encoding="utf-8")), {}
-    for code, sentence in (messages.WARNINGS | messages.FAILURES).items():
+    for code, sentence in (_MESSAGES.warnings | _MESSAGES.failures).items():
         said, *remedy = _ADVICE.split(_blanked(sentence.removesuffix("{remedy}")), maxsplit=1)
         found[code] = said.strip().rstrip(";."), " ".join([*(_capital(each) for each in remedy), given.get(code, "")])
     return found
@@ -89,21 +94,22 @@ def _warnings(codes: Any) -> str:
     return "\n".join(["| It says | What to do |", "|---|---|", *rows])
 
 
-def variables(names: Iterable[str]) -> str:
+def variables(table: dict[str, Stored]) -> str:
     """Rows of the table that drives the writing of models."""
-    rows = [f"| `{name}` | {', '.join(VARIABLES[name].dims)} | {_capital(VARIABLES[name].meaning)} |" for name in names]
+    rows = [f"| `{name}` | {', '.join(row.dims)} | {_capital(row.meaning)} |" for name, row in table.items()]
     return "\n".join(["| Variable | Dimensions | Holds |", "|---|---|---|", *rows])
 
 
-_OTHERS = messages.WARNINGS.keys() - {*rom.WARNINGS, *ode.WARNINGS}
 PARTS: dict[str, Callable[[], str]] = {
     "api": api,
-    "variables": lambda: variables(name for name in VARIABLES if name not in FORMAT_1),
+    "variables": lambda: variables(VARIABLES),
     "format1": lambda: variables(FORMAT_1),
-    "reduced": lambda: _warnings(rom.WARNINGS),
-    "ode": lambda: _warnings(ode.WARNINGS),
-    "others": lambda: _warnings(_OTHERS),
-    "failures": lambda: _warnings(messages.FAILURES),
+    "reduced": lambda: _warnings((basis.ADDED | series.ADDED).warnings),
+    "paper": lambda: _warnings(paper.ADDED.warnings),
+    "studies": lambda: _warnings(studies.ADDED.warnings),
+    "ode": lambda: _warnings(ode.ADDED.warnings),
+    "others": lambda: _warnings(common.MESSAGES.warnings),
+    "failures": lambda: _warnings(_MESSAGES.failures),
 }
 
 

@@ -1,5 +1,5 @@
 # Snakemake reads this by itself, but only from beside the Snakefile. It lets a killed run resume:
-# unfinished jobs are redone, and gpopinf.study.lock replaces a lock that would outlive the run.
+# unfinished jobs are redone, and gpopinf.workflow.lock replaces a lock that would outlive the run.
 rerun-incomplete: true
 nolock: true
 show-failed-logs: true

@@ -44,7 +44,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'gpopinf' has no attribute {name!r}")
     if "IPython" in sys.modules:
-        import_module("gpopinf.notebook").show_overviews()
+        import_module("gpopinf.report.notebook").show_overviews()
     return getattr(import_module(f"gpopinf.{_HOMES.get(name, 'api')}"), name)
 
 

@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from gpopinf.io.files import store
-from gpopinf.io.files.atomic import PathLike
-from gpopinf.io.observations.observations import require_real
-from gpopinf.io.stored.writing import write_result
+from gpopinf.reading.formats.writing import write_result
+from gpopinf.reading.observations.observations import require_real
 from gpopinf.runtime.errors import InputError, ModelWarning
 from gpopinf.runtime.threads import serial_blas
 from gpopinf.settings import (
@@ -19,10 +17,10 @@ from gpopinf.settings import (
     ForecastSettings,
     PredictSettings,
     ReadSettings,
-    ReduceSettings,
     SuggestSettings,
-    WindowSettings,
 )
+from gpopinf.storage import store
+from gpopinf.storage.atomic import PathLike
 
 if TYPE_CHECKING:
     from gpopinf.models.base import Model
@@ -41,20 +39,19 @@ def fit(
 
     Returns the model. Raises InputError or FitError, and issues a ModelWarning for each of its warnings.
     """
-    from gpopinf.io.requests.parametric_runs import read_parametric
+    from gpopinf.studies.reading.runs import read_parametric
 
     options = FitSettings.parse(settings)
     observations = read_parametric(
         _several(data), parameters, options.section(ReadSettings), _several(inputs), options.fidelity
     )
+    from gpopinf.kinds import fit_reduced_model
     from gpopinf.questions.learning import check_quantities, with_quantities
-    from gpopinf.stages.chain import model_from_series
-    from gpopinf.stages.reduce import reduce
 
     check_quantities(options.quantities, observations)
     with serial_blas():
-        series = reduce(observations, options.section(ReduceSettings), weights, basis)
-        model = with_quantities(model_from_series(series, options), options.quantities, observations)
+        model = fit_reduced_model(observations, options, weights, basis)
+        model = with_quantities(model, options.quantities, observations)
         return _announced(model, store.get_json(observations, "warnings"))
 
 
@@ -65,7 +62,7 @@ def estimate(data: Any, equations: Any = None, *, inputs: Any = None, doses: Any
     Without `equations`, `data` is the YAML file of a PEtab problem.
     """
     if equations is None:
-        from gpopinf.stages.ode.petab import estimate_petab
+        from gpopinf.ode.petab.fit import estimate_petab
 
         if len(files := _several(data)) != 1 or not str(files[0]).lower().endswith((".yaml", ".yml")):
             raise InputError("give --equations, or else the one YAML file of a PEtab problem in place of the data.")
@@ -73,20 +70,19 @@ def estimate(data: Any, equations: Any = None, *, inputs: Any = None, doses: Any
             raise InputError("--inputs and --doses do not go with a PEtab problem, which says those itself.")
         with serial_blas():
             return _announced(estimate_petab(files[0], EstimateSettings.parse(settings)))
-    from gpopinf.io.experiments.doses import own_doses
-    from gpopinf.io.experiments.equations import read_equations
-    from gpopinf.io.experiments.experiments import read_experiments
-    from gpopinf.stages.chain import model_from_series
-    from gpopinf.stages.tabulate import tabulate
+    from gpopinf.kinds import fit_ode_model
+    from gpopinf.ode.reading.doses import own_doses
+    from gpopinf.ode.reading.equations import read_equations
+    from gpopinf.ode.reading.experiments import read_experiments
 
     options, spec = EstimateSettings.parse(settings), read_equations(equations)
     observations = read_experiments(
         _several(data), spec, options.section(ReadSettings), _several(inputs), options.group
     )
     dosing = _several(doses) or own_doses(_several(data), spec, options.section(ReadSettings))
-    series = tabulate(require_real(observations), spec, options.section(WindowSettings), dosing)
     with serial_blas():
-        return _announced(model_from_series(series, options), store.get_json(observations, "warnings"))
+        model = fit_ode_model(require_real(observations), spec, options, dosing)
+        return _announced(model, store.get_json(observations, "warnings"))
 
 
 def predict(
@@ -177,7 +173,7 @@ def explore(model: xr.Dataset, times: Any = None, **settings: Any) -> xr.Dataset
 
 def summary(dataset: xr.Dataset) -> dict[str, Any]:
     """What `gpopinf show --json` prints of a model or a forecast: parameters, choices, verdict and warnings."""
-    from gpopinf.summaries import summarise
+    from gpopinf.report.summaries import summarise
 
     store.check_format(dataset, "this Dataset")
     return summarise(dataset)
@@ -202,7 +198,7 @@ def checked_model(model: Any, label: object = "this") -> xr.Dataset:
 
 
 def _read(model: Any, label: object = "this") -> "Model":
-    from gpopinf.models.kinds import read_model
+    from gpopinf.kinds import read_model
 
     return read_model(model, label)
 

@@ -16,152 +16,158 @@ class Family(NamedTuple):
 
     enter: str = ""  # takes a `ModelSelection`, and enters candidates in it
     turn: int = 0  # the cheap families enter first, as they may settle the selection
-    choose: str = ""  # for a parameter study: takes its `Training` and `Brief`, and lists (member, `Relearner`)
+    choose: str = ""  # for a parameter study: takes its `TrainingRuns` and `StudyTask`, and lists (member, `Relearner`)
     stored: Stored = {}
     default: bool = True  # whether it is tried unasked
 
 
 FAMILIES = {
     "polynomial": Family(
-        "gpopinf.rom.families.polynomial.family:enter",
+        "gpopinf.series.families.polynomial.family:enter",
         turn=30,
-        choose="gpopinf.rom.families.polynomial.parametric:choose",
+        choose="gpopinf.studies.families.polynomial:choose",
         stored={
             "PolynomialMember": (
-                "gpopinf.rom.families.polynomial.member:PolynomialMember",
+                "gpopinf.series.families.polynomial.member:PolynomialMember",
                 "family model factor smoothed step rotation decoder rough reach margin converged",
             ),
-            "Decoder": ("gpopinf.rom.families.polynomial.decoder:Decoder", "features size weights limit processes"),
+            "Decoder": ("gpopinf.series.families.polynomial.decoder:Decoder", "features size weights limit processes"),
             "RenewedPolynomial": (
-                "gpopinf.rom.families.polynomial.update:UpdatedPolynomial",
+                "gpopinf.series.families.polynomial.member:UpdatedPolynomial",
                 "operators factor process_noise smoothed times values seen",
             ),
             "ParametricPolynomial": (
-                "gpopinf.rom.families.polynomial.parametric:ParametricPolynomial",
+                "gpopinf.studies.families.polynomial:ParametricPolynomial",
                 "model features start",
             ),
-            "Features": ("gpopinf.rom.families.polynomial.parametric:Features", "space powers offset squared driving"),
+            "Features": ("gpopinf.studies.families.polynomial:Features", "space powers offset squared driving"),
         },
     ),
     "sparse": Family(
-        "gpopinf.rom.families.polynomial.sparse:enter",
+        "gpopinf.series.families.polynomial.sparse:enter",
         turn=40,
         stored={
             "EquationMember": (
-                "gpopinf.rom.families.polynomial.equations:EquationMember",
+                "gpopinf.series.families.polynomial.equations:EquationMember",
                 "family model factor smoothed step rotation decoder rough reach margin converged "
                 "rows factors estimates sds probabilities levels noise_terms",
             ),
         },
     ),
     "latent": Family(
-        "gpopinf.rom.families.latent.family:enter",
+        "gpopinf.series.families.latent.family:enter",
         turn=44,
         stored={
             "LatentMember": (
-                "gpopinf.rom.families.latent.member:LatentMember",
+                "gpopinf.series.families.latent.member:LatentMember",
                 "model factor spread frame decoder bound usual",
             ),
-            "Frame": ("gpopinf.rom.families.latent.member:Frame", "rotation shift scale own_columns"),
-            "LagModel": ("gpopinf.rom.families.latent.model:LagModel", "form theta free noise"),
+            "Frame": ("gpopinf.series.families.latent.member:Transform", "rotation shift scale own_columns"),
+            "LagModel": ("gpopinf.series.families.latent.model:LagModel", "form theta free noise"),
             "LagForm": (
-                "gpopinf.rom.families.latent.model:LagForm",
+                "gpopinf.series.families.latent.model:LagForm",
                 "step order outputs input_sizes input_knots averaged input_terms projection limits monomials units "
                 "knots",
             ),
-            "LagNoise": ("gpopinf.rom.families.latent.model:LagNoise", "white process red memory"),
+            "LagNoise": ("gpopinf.series.families.latent.model:LagNoise", "white process red memory"),
             "UpdatedLatent": (
-                "gpopinf.rom.families.latent.update:UpdatedLatent",
+                "gpopinf.series.families.latent.member:UpdatedLatent",
                 "theta factor added until times rows targets noise_scale",
             ),
         },
     ),
     "structural": Family(
-        "gpopinf.rom.families.structural.family:enter",
+        "gpopinf.series.families.structural.family:enter",
         turn=46,
         stored={
             "StructuralMember": (
-                "gpopinf.rom.families.structural.member:StructuralMember",
+                "gpopinf.series.families.structural.member:StructuralMember",
                 "step span periods frequencies power sizes rotation scale input_sizes",
             ),
-            "UpdatedStructural": ("gpopinf.rom.families.structural.update:UpdatedStructural", "times values variances"),
+            "UpdatedStructural": (
+                "gpopinf.series.families.structural.member:UpdatedStructural",
+                "times values variances",
+            ),
         },
     ),
     "oscillators": Family(
-        "gpopinf.rom.families.exponentials.oscillators:enter",
+        "gpopinf.series.families.exponentials.oscillators:enter",
         turn=20,
-        choose="gpopinf.rom.families.exponentials.parametric:choose_oscillators",
+        choose="gpopinf.studies.families.exponentials:choose_oscillators",
         stored={
             "Exponentials": (
-                "gpopinf.rom.families.exponentials.member:Exponentials",
+                "gpopinf.series.families.exponentials.member:Exponentials",
                 "family terms span input_sizes runs amplitudes amplitude_factor rate_factor coupling processes",
             ),
-            "Terms": ("gpopinf.rom.families.exponentials.terms:Terms", "fixed growth frequency parameters"),
+            "Terms": ("gpopinf.series.families.exponentials.terms:Terms", "fixed growth frequency parameters"),
             "RenewedExponentials": (
-                "gpopinf.rom.families.exponentials.update:UpdatedExponentials",
+                "gpopinf.series.families.exponentials.member:UpdatedExponentials",
                 "processes times red spread latent factor",
             ),
             "ParametricExponentials": (
-                "gpopinf.rom.families.exponentials.parametric:ParametricExponentials",
+                "gpopinf.studies.families.exponentials:ParametricExponentials",
                 "family terms span input_sizes rates amplitudes mixing rough",
             ),
         },
     ),
     "periodic": Family(
-        "gpopinf.rom.families.exponentials.spin_up:enter",
+        "gpopinf.series.families.exponentials.spin_up:enter",
         turn=10,
-        choose="gpopinf.rom.families.exponentials.parametric:choose_orbit",
+        choose="gpopinf.studies.families.exponentials:choose_orbit",
         stored={
-            "SpunUp": ("gpopinf.rom.families.exponentials.spun_up:SpunUp", "transient orbit spin_up"),
-            "RenewedSpunUp": ("gpopinf.rom.families.exponentials.spun_up:UpdatedSpunUp", "orbit"),
+            "SpunUp": ("gpopinf.series.families.exponentials.spun_up:SpunUp", "transient orbit spin_up"),
+            "RenewedSpunUp": ("gpopinf.series.families.exponentials.spun_up:UpdatedSpunUp", "orbit"),
         },
     ),
-    "noise": Family("gpopinf.rom.families.exponentials.oscillators:enter_noise", turn=50),
+    "noise": Family("gpopinf.series.families.exponentials.oscillators:enter_noise", turn=50),
     "fallback": Family(  # every fit in time enters it first, as the measure of the others
-        choose="gpopinf.rom.families.surface:choose",
+        choose="gpopinf.studies.families.surface:choose",
         stored={
             "Surface": (
-                "gpopinf.rom.families.surface:Surface",
+                "gpopinf.studies.families.surface:Surface",
                 "space points owner times values doubt=noise_scale span kernels choice signal noise",
             ),
-            "Kernel": ("gpopinf.rom.families.surface:Kernel", "powers lengths time curved nugget stretch"),
-            "WholeRuns": ("gpopinf.rom.families.whole_runs:WholeRuns", "times mean modes scores coarse gain spline"),
+            "Kernel": ("gpopinf.studies.families.surface:Kernel", "powers lengths time curved nugget stretch"),
+            "WholeRuns": (
+                "gpopinf.studies.families.whole_runs:WholeRuns",
+                "times mean modes scores coarse gain spline",
+            ),
         },
     ),
 }
 
 _SHARED: Stored = {
     "Average": (
-        "gpopinf.rom.calibration.by_lead:ByLead",
-        "members records outside=truncation skill input_offset climate outlook",
+        "gpopinf.series.calibration.by_lead:ByLead",
+        "members records outside=truncation skill input_offset climate=marginal_sd outlook=mean_risk",
     ),
     "Record": (
-        "gpopinf.rom.calibration.by_lead:Record",
-        "inflation favoured followed_noise discount missed hindsight start_doubt",
+        "gpopinf.series.calibration.by_lead:Record",
+        "inflation favoured followed_noise discount missed hindsight start_doubt=start_factor",
     ),
-    "Skill": ("gpopinf.rom.calibration.by_lead:Skill", "lead error coverage fallback_error"),
+    "Skill": ("gpopinf.series.calibration.by_lead:Skill", "lead error coverage fallback_error"),
     "Ensemble": (
-        "gpopinf.rom.calibration.by_run:ByRun",
-        "space members inflations outside=truncation span climate noise misses idle",
+        "gpopinf.studies.calibration.by_run:ByRun",
+        "space members inflations outside=truncation span climate=marginal_sd noise misses idle",
     ),
-    "Misses": ("gpopinf.rom.calibration.by_run:Misses", "times shapes share freedom"),
-    "Emulator": ("gpopinf.rom.emulator:Emulator", "kriging inflation freedom coarse gain"),
-    "Inversion": ("gpopinf.rom.inversion:Inversion", "measurements sample weights"),
+    "Misses": ("gpopinf.studies.calibration.by_run:LeftOutErrors", "times shapes share freedom"),
+    "Emulator": ("gpopinf.studies.emulator:Emulator", "kriging inflation freedom coarse gain"),
+    "Inversion": ("gpopinf.studies.inversion:Inversion", "measurements sample weights"),
     "Kriging": ("gpopinf.gp.kriging:Kriging", "ranges points values group theta"),
-    "Inflation": ("gpopinf.rom.calibration.by_run:Inflation", "unseen ahead started"),
+    "Inflation": ("gpopinf.studies.calibration.by_run:Inflation", "unseen ahead started"),
     "Outside": (
-        "gpopinf.rom.truncation:TruncationError",
+        "gpopinf.series.truncation:TruncationError",
         "residual inside ahead ramp reference_lead growth ceiling reference_spread leading",
     ),
     "Update": (
-        "gpopinf.rom.mixture:Update",
-        "measurements noise renewals=members records values outlook outside=truncation",
+        "gpopinf.series.mixture:Update",
+        "measurements noise renewals=members records values outlook=mean_risk outside=truncation",
     ),
-    "Logged": ("gpopinf.rom.families.logarithm:Logged", "inner logarithm"),
-    "Logarithm": ("gpopinf.rom.families.logarithm:Logarithm", "columns levels taken offset usual size ceiling"),
-    "UpdatedLogged": ("gpopinf.rom.families.logarithm:UpdatedLogged", "inner"),
-    "Space": ("gpopinf.rom.space:Space", "points"),
-    "Interpolant": ("gpopinf.rom.interpolant:Interpolant", "space points values noise doubt=noise_scale"),
+    "Logged": ("gpopinf.series.families.logarithm:Logged", "inner logarithm"),
+    "Logarithm": ("gpopinf.series.families.logarithm:Logarithm", "columns levels taken offset usual size ceiling"),
+    "UpdatedLogged": ("gpopinf.series.families.logarithm:UpdatedLogged", "inner"),
+    "Space": ("gpopinf.studies.space:Space", "points"),
+    "Interpolant": ("gpopinf.studies.interpolant:Interpolant", "space points values noise doubt=noise_scale"),
     "Measurements": ("gpopinf.statespace.measurements:Measurements", "times rows targets counts least"),
     "RedNoise": ("gpopinf.statespace.red_noise:RedNoise", "rate damping ratio variance"),
     "StateSpaceModel": (

@@ -14,7 +14,7 @@ from gpopinf.options.ode import OdeEstimation
 from gpopinf.options.option import options_of
 from gpopinf.options.parametric import Fidelities, Quantified
 from gpopinf.options.reduced import Reduced
-from gpopinf.overview import overview
+from gpopinf.report.overview import overview
 
 _Class = TypeVar("_Class", bound=type)
 

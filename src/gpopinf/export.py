@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.models.kinds import read_model
+from gpopinf.kinds import read_model
 from gpopinf.runtime.errors import ModelWarning
 
 _LITTLE_WEIGHT = 0.25

@@ -1,4 +1,4 @@
-"""`python -m gpopinf.kernels` compiles the kernels ahead of their first use."""
+"""Compiling the numba routines ahead of their first use, for `python -m gpopinf.kernels`."""
 
 import numpy as np
 
@@ -9,16 +9,18 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.integrate import make_control, solve_ensemble
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.rom.families.exponentials.terms import Run, Terms, design
-from gpopinf.rom.families.latent.forms import bare_form, linear_form, linear_start
-from gpopinf.rom.families.latent.paths import Forecaster
-from gpopinf.rom.families.latent.records import Records
-from gpopinf.rom.families.structural.components import Components
+from gpopinf.series.families.exponentials.terms import Run, Terms, design
+from gpopinf.series.families.latent.forms import bare_form, linear_form, linear_start
+from gpopinf.series.families.latent.paths import Forecaster
+from gpopinf.series.families.latent.records import Records
+from gpopinf.series.families.structural.components import Components
 from gpopinf.statespace.fit import fit_trajectories
 from gpopinf.statespace.problem import Problem, Units
 from gpopinf.statespace.red_noise import RedNoise
 
-if __name__ == "__main__":
+
+def precompile() -> None:
+    """Call each compiled routine once, on a tiny problem."""
     decay, times, one = Polynomial(1, "A"), np.arange(4.0), np.ones(1)
     solve_ensemble(decay.field(Signal.none()), make_control(one), -one[None], one, 0.0, times)
     problem = Problem([Trajectory(times, np.exp(-times)[:, None], Signal.none())], Units(1.0, 1.0, np.zeros(0)))
@@ -32,3 +34,7 @@ if __name__ == "__main__":
     components = Components.of(np.ones(8), np.zeros(0), 0)
     components.paths(components.prior(0.0), times, np.ones((4, 4)), times, np.ones(4), 2, np.random.default_rng(0))
     print(f"The kernels are compiled, in {cache_folder()}")
+
+
+if __name__ == "__main__":
+    precompile()

@@ -5,12 +5,12 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.io.files.store import check_format, kind_of
-from gpopinf.io.observations.observations import read_observations
 from gpopinf.plots.files import draw_file
 from gpopinf.plots.style import styled
+from gpopinf.reading.observations.observations import read_observations
 from gpopinf.runtime.threads import serial_blas
 from gpopinf.settings import ReadSettings
+from gpopinf.storage.store import check_format, kind_of
 
 
 def plot(dataset: Any, data: Any = None, variables: Any = None) -> Figure:

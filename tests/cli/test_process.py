@@ -14,7 +14,7 @@ import gpopinf
 LAUNCH = """
 import atexit, sys
 from gpopinf.cli.main import launch
-atexit.register(lambda: print("LOADED", [name for name in ("dask", "scipy.linalg") if name in sys.modules]))
+atexit.register(lambda: print("LOADED", [name for name in ("sympy", "sklearn", "matplotlib") if name in sys.modules]))
 launch()
 """
 
@@ -25,12 +25,12 @@ def launched(*arguments):
     )
 
 
-def test_dask_is_loaded_only_for_a_forecast_in_chunks(tmp_path):
+def test_a_forecast_loads_no_needless_library_and_is_the_same_in_chunks(tmp_path):
     times = np.linspace(0, 10, 30)
     gpopinf.save(gpopinf.fit(waves(times, 0.05, points=3000), rank=4, operators="cA"), model := tmp_path / "model.nc")
     assert "LOADED []" in launched("predict", model, "--times", "0:12:3", "-o", tmp_path / "few.nc").stdout
     many = launched("predict", model, "--times", "0:12:1701", "-o", tmp_path / "many.nc").stdout
-    assert many.count("Forecast") == 1 and "LOADED ['dask'" in many
+    assert many.count("Forecast") == 1 and "LOADED []" in many
     few, ends = gpopinf.load(tmp_path / "few.nc")["u"], gpopinf.load(tmp_path / "many.nc")["u"][::850]
     np.testing.assert_allclose(ends, few, atol=1e-3)
 

@@ -9,11 +9,11 @@ from snakemake.common.configfile import load_configfile
 
 from gpopinf.cli.main import main
 from gpopinf.cli.workflow import snakemake_arguments
-from gpopinf.io.observations.observations import read_observations, training_window
+from gpopinf.reading.observations.observations import read_observations, training_window
 from gpopinf.settings import ObserveSettings, ReadSettings
-from gpopinf.study.config import load_study
-from gpopinf.study.observe import observe
-from gpopinf.study.plan import Plan
+from gpopinf.workflow.config import load_study
+from gpopinf.workflow.observe import observe
+from gpopinf.workflow.plan import Plan
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from gpopinf.gp import kriging
-from gpopinf.rom.emulator import fit_emulator
+from gpopinf.studies.emulator import fit_emulator
 
 RANGES, GENERATOR = np.array([[1.0, 1], [2, 8]]), np.random.default_rng(0)
 POINTS, WANTED = (qmc.scale(GENERATOR.random((count, 2)), *RANGES) for count in (12, 6))

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from gpopinf import InputError
 from gpopinf.expressions import evaluate, parse
-from gpopinf.io.experiments.equations import read_equations
-from gpopinf.ode.equations import ParsedEquations
-from gpopinf.ode.system import Ode
+from gpopinf.ode.equations.schema import ParsedEquations
+from gpopinf.ode.equations.system import Ode
+from gpopinf.ode.reading.equations import read_equations
 
 TEXTS = st.recursive(
     st.sampled_from(["x", "k", "2", "0.5", "1e-1"]),

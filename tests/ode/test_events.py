@@ -6,11 +6,11 @@ import pytest
 from gpopinf import InputError
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.io.experiments.equations import read_equations
-from gpopinf.ode.design import Design
-from gpopinf.ode.equations import ParsedEquations
-from gpopinf.ode.problem import Experiment, OdeProblem
-from gpopinf.ode.system import Ode
+from gpopinf.ode.equations.design import Design
+from gpopinf.ode.equations.schema import ParsedEquations
+from gpopinf.ode.equations.system import Ode
+from gpopinf.ode.estimate.problem import Experiment, OdeProblem
+from gpopinf.ode.reading.equations import read_equations
 
 T = np.linspace(0.3, 10, 14)
 DOSES = np.array([[0, 3.0, 0], [4, 1.0, 0], [4, 0.5, 0]])

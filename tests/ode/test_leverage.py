@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from ode_problems import problem_of
 
-from gpopinf.ode.likelihood import POISSON_SIZE, Likelihood
-from gpopinf.ode.mixed import LinearMixed
+from gpopinf.ode.estimate.likelihood import POISSON_SIZE, Likelihood
+from gpopinf.ode.population.linearised import LinearMixed
 
 PARABOLAS = {
     "equations": {"y": "a + b*t"},

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import gpopinf
 from gpopinf import InputError
-from gpopinf.stages.ode.petab import stated_likelihood
+from gpopinf.ode.petab.fit import stated_likelihood
 
 libsbml = pytest.importorskip("libsbml")
 pytest.importorskip("petab")

@@ -8,8 +8,8 @@ from ode_problems import problem_of
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
-from gpopinf.ode.course import ode_control
-from gpopinf.ode.stochastic import NoisyExperiment, discretised
+from gpopinf.ode.equations.solver import ode_control
+from gpopinf.ode.stochastic.system import NoisyExperiment, discretised
 
 OSCILLATOR = {
     "equations": {"x": "v", "v": "-k*x - c*v"},

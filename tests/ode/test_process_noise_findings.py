@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpopinf
-from gpopinf.ode import stochastic_fit
+from gpopinf.ode.stochastic import inference
 
 RANDOM_WALK = {
     "equations": {"y": "a"},
@@ -21,7 +21,7 @@ def fit_with_effective_size(count, monkeypatch):
     def equal_weights(density, mode, trials, generator):
         return mode + 0.1 * generator.standard_normal((count, len(mode))), np.full(count, 1 / count)
 
-    monkeypatch.setattr(stochastic_fit, "weighted_draws", equal_weights)
+    monkeypatch.setattr(inference, "weighted_draws", equal_weights)
     steps = 0.3 + np.random.default_rng(0).standard_normal(10)
     return gpopinf.estimate({"t": np.arange(1.0, 11), "y": steps.cumsum()}, RANDOM_WALK)
 

@@ -5,10 +5,10 @@ import pytest
 from ode_problems import problem_of
 from scipy import stats
 
-from gpopinf.ode.laplace import fit_with_noise
-from gpopinf.ode.noise import first_weights
-from gpopinf.ode.optima import Solution
-from gpopinf.ode.resampling import resample
+from gpopinf.ode.estimate.laplace import fit_with_noise
+from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.optima import Solution
+from gpopinf.ode.estimate.resampling import resample
 
 TIMES = np.arange(1.0, 13)
 LINE = {"equations": {"y": "a"}, "parameters": {"a": {"min": 0}}, "initial": {"time": 0, "y": 0}, "noise": "log-normal"}

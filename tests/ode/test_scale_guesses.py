@@ -2,9 +2,9 @@
 
 import pytest
 
-from gpopinf.io.experiments.equations import read_equations
-from gpopinf.ode.equations import ParsedEquations
-from gpopinf.ode.scales import guess_scales
+from gpopinf.ode.equations.scales import guess_scales
+from gpopinf.ode.equations.schema import ParsedEquations
+from gpopinf.ode.reading.equations import read_equations
 
 STATE, TIME = 400.0, 0.01
 

@@ -10,8 +10,8 @@ from gpopinf.cli.parser import parse_arguments
 from gpopinf.options.commands import GROUPS, arguments_of
 from gpopinf.options.option import named_files
 from gpopinf.settings import EstimateSettings, FitSettings
-from gpopinf.study.config import OPTIONS, Experiment, load_study
-from gpopinf.study.plan import Plan
+from gpopinf.workflow.config import OPTIONS, Experiment, load_study
+from gpopinf.workflow.plan import Plan
 
 
 def test_the_schema_and_the_manuals_tables_are_current():

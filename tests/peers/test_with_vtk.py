@@ -7,9 +7,9 @@ from forecasts import field_forecast, first_field
 from vtk.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 import gpopinf
-from gpopinf.io.formats import pvd, xdmf
-from gpopinf.io.observations.reading import read_source
-from gpopinf.io.parsing.clock import Clock
+from gpopinf.reading.formats import pvd, xdmf
+from gpopinf.reading.observations.reading import read_source
+from gpopinf.reading.parsing.clock import Clock
 from gpopinf.settings import ReadSettings
 
 

@@ -7,9 +7,9 @@ from scipy.spatial import Delaunay
 
 import gpopinf
 from gpopinf.cli.main import main
-from gpopinf.io.arrays.meshes import mesh_grid
 from gpopinf.plots.files import draw_file
 from gpopinf.plots.polygons import cut
+from gpopinf.reading.arrays.meshes import mesh_grid
 from gpopinf.settings import ReadSettings
 
 QUICK = {"method": "paper", "rank": 2, "operators": "cA", "regularization": 0.0}

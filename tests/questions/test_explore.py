@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 import xarray as xr
+from heated_rod import RANGES, TIMES, design, error, inner, runs, temperatures
 from helpers import DECAY, allow_warnings, relative
 from scipy import optimize, stats
 from scipy.spatial import Delaunay
-from studies import RANGES, TIMES, design, error, inner, runs, temperatures
 
 import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
-from gpopinf.io.arrays.meshes import mesh_grid
 from gpopinf.questions.sobol import crossed, sobol_indices
+from gpopinf.reading.arrays.meshes import mesh_grid
 
 
 def ishigami(x):

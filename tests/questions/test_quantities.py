@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from heated_rod import ROUNDING, TIMES, design, error, inner, runs, temperatures
 from helpers import SIR, assert_calibrated, band, epidemic, relative
-from studies import ROUNDING, TIMES, design, error, inner, runs, temperatures
 
 import gpopinf
 from gpopinf import InputError, ModelWarning

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from heated_rod import RANGES, ROUNDING, design, inner, runs, temperatures
 from helpers import allow_warnings, assert_calibrated, band
-from studies import RANGES, ROUNDING, design, inner, runs, temperatures
 
 import gpopinf
 from gpopinf import InputError, ModelWarning

@@ -11,7 +11,7 @@ from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.rom.families.polynomial.starts import extended
+from gpopinf.series.families.polynomial.starts import extended
 from gpopinf.statespace import fit as statespace
 from gpopinf.statespace.filter import Filter
 from gpopinf.statespace.fit import fit_trajectories

@@ -3,12 +3,12 @@ import sys
 
 from snakemake.settings.types import DeploymentMethod
 
-from gpopinf.study.fingerprints import fingerprint
-from gpopinf.study.launch import closing_line, is_standalone, lend_package, plan_of
-from gpopinf.study.location import workflow_root
-from gpopinf.study.lock import hold_results
-from gpopinf.study.plan import pattern
-from gpopinf.study.warm import start_warm_process
+from gpopinf.workflow.fingerprints import fingerprint
+from gpopinf.workflow.launch import closing_line, is_standalone, lend_package, plan_of
+from gpopinf.workflow.location import workflow_root
+from gpopinf.workflow.lock import hold_results
+from gpopinf.workflow.plan import pattern
+from gpopinf.workflow.warm import start_warm_process
 
 STANDALONE = is_standalone(workflow.main_snakefile)
 PLAN = plan_of(STANDALONE, config, workflow.config_settings.configfiles, workflow.config_settings.config)
@@ -16,7 +16,7 @@ PLAN = plan_of(STANDALONE, config, workflow.config_settings.configfiles, workflo
 ENVIRONMENT = str(workflow_root() / "workflow" / "envs" / "gpopinf.yaml")
 IN_CONDA = DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method
 PYTHON = lend_package() if IN_CONDA else sys.executable
-JOB = "{params.python:q} -m gpopinf.study.job {params.request:q} {input.files:q} -- {output:q} 2> {log:q}"
+JOB = "{params.python:q} -m gpopinf.workflow.job {params.request:q} {input.files:q} -- {output:q} 2> {log:q}"
 KERNELS = "results/logs/kernels.done"
 
 
@@ -84,7 +84,7 @@ def every_case(wildcards):
 
 def run_here(request, inputs, outputs, log):
     from contextlib import redirect_stderr
-    from gpopinf.study.running import run_job
+    from gpopinf.workflow.running import run_job
 
     with open(log, "w") as file, redirect_stderr(file):
         run_job(request, list(inputs), list(outputs))

@@ -37,7 +37,7 @@ rule run_simulator:
         command=lambda wildcards: PLAN.ledgers[wildcards.experiment].command(int(wildcards.case)),
         folder=subpath(output[0], parent=True),
     shell:
-        "{params.python:q} -m gpopinf.study.simulator {params.command:q} {params.folder:q} 2> {log:q}"
+        "{params.python:q} -m gpopinf.workflow.simulator {params.command:q} {params.folder:q} 2> {log:q}"
 
 
 rule gather_simulations:

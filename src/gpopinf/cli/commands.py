@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpopinf.cli.text import describe, printable
-from gpopinf.io.files.atomic import check_output
 from gpopinf.options.commands import arguments_of
 from gpopinf.options.option import named_files
 from gpopinf.runtime.errors import ModelWarning
 from gpopinf.runtime.progress import report
+from gpopinf.storage.atomic import check_output
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,7 +59,7 @@ def explore(model: str, output: str, **options: Any) -> str:
 def suggest(json: bool, model: str | None = None, **options: Any) -> str:
     """The parameters to simulate next, as a table that `--parameters` reads, or as JSON."""
     from gpopinf import api
-    from gpopinf.io.files.spreadsheets import csv_text
+    from gpopinf.storage.spreadsheets import csv_text
 
     runs = api.suggest(None if model is None else api.checked_model(api.load(model), model), **options)
     return (
@@ -70,8 +70,8 @@ def suggest(json: bool, model: str | None = None, **options: Any) -> str:
 
 
 def _check_output(command: str, output: str, arguments: list[str], options: dict[str, Any]) -> None:
-    from gpopinf.io.observations.sources import files_behind
-    from gpopinf.io.stored.overwriting import check_replaceable
+    from gpopinf.reading.formats.overwriting import check_replaceable
+    from gpopinf.reading.observations.sources import files_behind
 
     check_output(output, files_behind([*arguments, *named_files(options, arguments_of(command))]))
     check_replaceable(output)
@@ -90,8 +90,8 @@ def _several_models(files: list[str]) -> "dict[str, xr.Dataset]":
     if len(files) < 2 or not Path(files[0]).is_file():
         return {}
     from gpopinf import api
-    from gpopinf.io.files.store import kind_of
-    from gpopinf.io.observations.reading import open_source
+    from gpopinf.reading.observations.reading import open_source
+    from gpopinf.storage.store import kind_of
 
     first = open_source(files[0])
     if "gpopinf_format" not in getattr(first, "attrs", {}) or kind_of(first) != "model":
@@ -104,10 +104,10 @@ def _open(files: list[str], reading: dict[str, Any]) -> "xr.Dataset":
     import xarray as xr
 
     from gpopinf.api import checked_model
-    from gpopinf.io.files.store import check_format, kind_of
-    from gpopinf.io.observations.observations import read_observations
-    from gpopinf.io.observations.reading import open_source
+    from gpopinf.reading.observations.observations import read_observations
+    from gpopinf.reading.observations.reading import open_source
     from gpopinf.settings import ReadSettings
+    from gpopinf.storage.store import check_format, kind_of
 
     settings, file = ReadSettings.parse(reading), files[0]
     source = open_source(file) if len(files) == 1 and Path(file).exists() else None
@@ -119,7 +119,7 @@ def _open(files: list[str], reading: dict[str, Any]) -> "xr.Dataset":
 
 def show(file: list[str], json: bool, as_equations: bool = False, **reading: Any) -> str:
     """Summarise a model, a forecast or data."""
-    from gpopinf.summaries import summarise
+    from gpopinf.report.summaries import summarise
 
     if models := _several_models(file):
         from gpopinf.cli.ode_text import ranking
@@ -158,7 +158,7 @@ def plot(file: list[str], output: str, data: str | None = None, **reading: Any) 
 
 def init(folder: str, paper: bool) -> str:
     """Start a study in `folder`."""
-    from gpopinf.study.starter import write_study
+    from gpopinf.workflow.starter import write_study
 
     written = write_study(Path(folder), paper)
     return "\n".join([*(f"Wrote {path}" for path in written), "Next, in that folder: gpopinf run --cores 2"])

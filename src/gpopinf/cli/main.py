@@ -12,14 +12,14 @@ from gpopinf.cli.parser import parse_arguments
 from gpopinf.cli.progress_bar import shown_progress
 from gpopinf.cli.text import printable
 from gpopinf.runtime.errors import FitError, InputError, ModelWarning
-from gpopinf.runtime.startup import run_lean
+from gpopinf.runtime.startup import run_as_process
 
 
 def launch() -> None:
     """The `gpopinf` command, which has the process to itself."""
     if sys.argv[1:2] == ["run"]:  # Snakemake, and whatever its plugins import
         sys.exit(main())
-    run_lean(main)
+    run_as_process(main)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

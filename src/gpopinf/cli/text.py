@@ -7,8 +7,8 @@ from gpopinf.cli.columns import number as _number
 from gpopinf.cli.columns import table as _table
 from gpopinf.cli.equations import equation_lines
 from gpopinf.cli.ode_text import estimates
+from gpopinf.report.trust import lead_time, moment, trust
 from gpopinf.runtime.errors import counted
-from gpopinf.trust import lead_time, moment, trust
 
 _SCORES = [
     "  Error is the RMS error over that of predicting the mean. The data's noise is taken off, and sets its floor.",

@@ -5,11 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from gpopinf.io.files.atomic import write_text
-from gpopinf.io.files.yaml_files import read_yaml, yaml_text
+from gpopinf.reading.parsing.yaml_files import read_yaml, yaml_text
 from gpopinf.runtime.errors import InputError
-from gpopinf.study.config import load_study
-from gpopinf.study.location import workflow_root
+from gpopinf.storage.atomic import write_text
+from gpopinf.workflow.config import load_study
+from gpopinf.workflow.location import workflow_root
 
 _CONFIG_FLAGS = {"--configfile", "--configfiles"}
 _SETTING_FLAGS = {"--config", "-C"}

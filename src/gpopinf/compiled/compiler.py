@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.runtime import rtsys
+from numba.core import event
 
 from gpopinf.runtime.progress import announce
 
@@ -36,33 +36,23 @@ def compiled(function: Callable[..., Any]) -> Any:
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        kernel = _njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
-        _load_quickly(kernel)
-        return kernel
+        return _njit(function, cache=folder is not None, nogil=True, **_OPTIONS)
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 
 
-def _load_quickly(kernel: Any) -> None:
-    """Before it loads machine code, numba readies its whole compiler, for half a second. Its runtime is enough.
+class _CompilationNotice(event.Listener):
+    """Tells the user why a first run is slow. numba's event is raised only when its cache has nothing to load."""
 
-    This reaches into numba's cache; a version that has changed it loads as usual.
-    """
-    store: Any = getattr(kernel, "_cache", None)
-    if not hasattr(store, "_load_overload"):
-        return
-
-    def load(signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        try:
-            found = store._load_overload(signature, context)
-        except OSError:
-            found = None
-        if found is None:
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"].py_func.__module__.startswith("gpopinf."):
             announce(_COMPILING)
-        return found
 
-    store.load_overload = load
+    def on_end(self, event: Any) -> None:
+        """There is nothing more to say."""
+
+
+event.register("numba:compile", _CompilationNotice())
 
 
 @cache

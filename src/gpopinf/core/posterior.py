@@ -17,7 +17,7 @@ class Stream(IntEnum):
     PROCESS_NOISE = 4
     ODE_SEARCH = 5
     ODE_UNKNOWNS = 6
-    CLIMATE = ODE_SAMPLE = 7
+    MARGINAL = ODE_SAMPLE = 7
     AMPLITUDES = ODE_RESAMPLING = 8
     PHASES = 9
     DECODER = 10

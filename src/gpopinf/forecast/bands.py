@@ -11,7 +11,6 @@ import xarray as xr
 from gpopinf.core.basis import Part
 from gpopinf.core.model import Unresolved
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.startup import dask_module
 from gpopinf.runtime.threads import map_threads
 
 EXACT_VALUES = 1_500_000_000  # times x points x draws, up to which the band is the draws' own quantiles
@@ -65,7 +64,8 @@ class Reconstruction:
         chunks = [slice(first, min(first + step, times)) for first in range(0, times, step)]
         stacked: Any
         if lazy:
-            dask = dask_module()
+            import dask.array
+
             block = dask.delayed(lambda rows: self._block(rows, part, dtype), pure=False)  # nothing is hashed
             shapes = [(3, rows.stop - rows.start, points) for rows in chunks]
             blocks = [

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from gpopinf.gp.kriging import Kriging
+from gpopinf.numerics import spaced_indices
 from gpopinf.runtime.arrays import Array
 
 _POWERS, _DEGREES = (1.0, 0.5, 0.0, -0.5), (3, 5)
@@ -32,7 +33,7 @@ def choose_spline(kriging: Kriging) -> Array | None:
     powers = _POWERS if points[0] > 0 else _POWERS[:1]
     shapes = [np.array([power, degree]) for power in powers for degree in _DEGREES if degree <= max(count - 2, 3)]
     squares = np.zeros(len(shapes) + 1)
-    for k in np.unique(np.linspace(1, count - 2, _MOST_LEFT_OUT).round().astype(int)):
+    for k in spaced_indices(1, count - 2, _MOST_LEFT_OUT):
         others, known = np.delete(points, k), np.delete(values, k, axis=0)
         guesses = [_through(others, known, shape, points[[k]]) for shape in shapes]
         guesses.append(replace(kriging, points=others[:, None], values=known).mean(points[[k], None]))

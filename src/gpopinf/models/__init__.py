@@ -1,1 +1,1 @@
-"""A fitted model as one object that answers for itself. Nothing above this folder asks which kind it is."""
+"""The base types of every product's stored model, and the forecast that it makes. `kinds.py` chooses among them."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,29 +15,32 @@ from gpopinf.core.posterior import Posterior, Stream
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.forecast.bands import is_stable
 from gpopinf.forecast.input_gaps import across_gaps
-from gpopinf.io.files.store import get_json, note, stamp
-from gpopinf.io.observations.inputs import input_names
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.parsing.names import netcdf_name, unused
-from gpopinf.io.requests.later import NewData, known_times
+from gpopinf.messages import Messages
 from gpopinf.models.cases import stacked_cases
 from gpopinf.models.scenario import build_scenario
+from gpopinf.reading.arguments.new_data import NewData, known_times
+from gpopinf.reading.observations.inputs import input_names
+from gpopinf.reading.parsing.clock import Clock
+from gpopinf.reading.parsing.names import netcdf_name, unused
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.runtime.progress import report
 from gpopinf.settings import PredictSettings, ReadSettings
-from gpopinf.stages.messages import record
+from gpopinf.storage.store import get_json, note, stamp
 
 _GP_FIELDS = ("variance", "length_scale", "noise", "log_likelihood")
 _NO_PARAMETERS = "the model was not fitted with `fit --parameters`, so it cannot use any."
 
 
+Owner = TypeVar("Owner", bound="Model", covariant=True)
+
+
 @dataclass(frozen=True)
-class Forecast(ABC):
+class Forecast(ABC, Generic[Owner]):
     """Draws of a model's own state, and what they mean in the user's variables."""
 
-    model: Any  # a Model
+    model: Owner
     scenario: Scenario
     draws: Draws
     settings: PredictSettings
@@ -73,6 +76,7 @@ class Model(ABC):
     """A stored model, read and checked. A kind that cannot do something says so with an InputError."""
 
     diagnostics: ClassVar[str]  # the figure that shows it, in `plots.files`
+    messages: ClassVar[Messages]  # the sentences for its findings
     state_name: ClassVar[str]  # the last dimension of a forecast's draws
     follows_data_step: ClassVar[bool]  # whether the default forecast times do
     forecast_type: ClassVar[type[Forecast]]
@@ -229,7 +233,7 @@ class Model(ABC):
         coords = {"case": np.arange(len(points), dtype=np.int32)} | {
             name: ("case", each) for name, each in columns.items()
         }
-        return stacked_cases(self.dataset, first, case, len(points)).assign_coords(coords)
+        return stacked_cases(self.dataset, self.messages, first, case, len(points)).assign_coords(coords)
 
     def _one(self, scenario: Scenario, settings: PredictSettings, derive: Derive | None) -> xr.Dataset:
         """The variables with their bands, any paths and quantities, and the draws of its own state."""
@@ -237,7 +241,7 @@ class Model(ABC):
         model, drawn = self.dataset, self.draw(scenario, settings)
         notes = self._notes(drawn)
         forecast, findings = self._variables(scenario, drawn, derive)
-        record(notes, *findings)
+        self.messages.record(notes, *findings)
         taken = [*forecast.variables, *forecast.dims]
         forecast.coords["time"] = self.clock.coordinate(scenario.times)
         if (name := netcdf_name(self.clock.name)) not in [*taken, "time"] and not name.startswith("column_"):
@@ -263,9 +267,11 @@ class Model(ABC):
         notes = xr.Dataset(attrs={name: model.attrs[name] for name in carried if name in model.attrs})
         of_the_fit = get_json(model, "fit_warnings", [])
         note(notes, "warnings", *(text for text in get_json(model, "warnings") if text not in of_the_fit))
-        record(notes, *drawn.draws.findings)
+        self.messages.record(notes, *drawn.draws.findings)
         if draws * (1 - level) < 2:
-            record(notes, Finding("few_draws", {"draws": draws, "level": level, "needed": round(2 / (1 - level))}))
+            self.messages.record(
+                notes, Finding("few_draws", {"draws": draws, "level": level, "needed": round(2 / (1 - level))})
+            )
         return notes
 
     @cached_property
@@ -339,11 +345,11 @@ class Model(ABC):
         report("Taking in the measurements")
         return stamp(self._updated(NewData(sources, reading, inputs, experiment, doses)), "model")
 
-    @abstractmethod
-    def _updated(self, new: NewData) -> xr.Dataset: ...
+    def _updated(self, new: NewData) -> xr.Dataset:
+        raise InputError("this kind of model cannot be updated.")
 
     def runs(self) -> tuple[Array, tuple[int, ...] | None]:
-        """The parameters of its runs, (N, p), and the scales on which they act; see `rom.space`."""
+        """The parameters of its runs, (N, p), and the scales on which they act; see `studies.space`."""
         raise InputError("only a model from `fit --parameters` has parameters to suggest.")
 
     def uncertainty(self, points: Array) -> Array:

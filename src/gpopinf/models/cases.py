@@ -8,13 +8,12 @@ import xarray as xr
 
 from gpopinf.core.findings import Finding
 from gpopinf.forecast.bands import IN_MEMORY_VALUES
-from gpopinf.io.files.store import get_json, note, set_json
+from gpopinf.messages import Messages
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError, InputError, counted
 from gpopinf.runtime.progress import report
-from gpopinf.runtime.startup import dask_module
-from gpopinf.stages.messages import CHOICES, FAILURES, word
+from gpopinf.storage.store import get_json, note, set_json
 
 _FEW_DRAWS = 64
 
@@ -22,7 +21,7 @@ _FEW_DRAWS = 64
 Case = Callable[[int, int | None], tuple[Any, list[Finding]]]
 
 
-def stacked_cases(model: xr.Dataset, first: xr.Dataset, case: Case, count: int) -> xr.Dataset:
+def stacked_cases(model: xr.Dataset, messages: Messages, first: xr.Dataset, case: Case, count: int) -> xr.Dataset:
     """The variables of the `first` row's forecast, for every row; and warnings that count the rows."""
     doubts: dict[str, dict[int, str]] = {}
     first = first.drop_vars([name for name in first.data_vars if str(name).startswith("reduced_draws")])
@@ -32,11 +31,11 @@ def stacked_cases(model: xr.Dataset, first: xr.Dataset, case: Case, count: int) 
 
     def noted(k: int, draws: int | None) -> Any:
         variables, findings = case(k, draws)
-        for finding in (each for each in findings if each.code not in CHOICES):
-            if finding.code in FAILURES:
-                raise FitError(f"in row {k + 1}: {word(model, finding)}")
+        for finding in (each for each in findings if each.code not in messages.choices):
+            if finding.code in messages.failures:
+                raise FitError(f"in row {k + 1}: {messages.word(model, finding)}")
             key = f"{finding.code}{finding.values.get('k')}{finding.values.get('name')}"
-            doubts.setdefault(key, {})[k] = word(model, finding)
+            doubts.setdefault(key, {})[k] = messages.word(model, finding)
         return variables
 
     def fields(k: int) -> dict[str, Array]:
@@ -70,7 +69,8 @@ def _eager(fields: Callable[[int], dict[str, Array]], count: int, one: xr.Datase
 
 def _lazy(fields: Callable[[int], dict[str, Array]], count: int, one: xr.Dataset) -> dict[str, Any]:
     """Dask arrays, of which each case is computed as it is written."""
-    dask = dask_module()
+    import dask.array
+
     cases = [dask.delayed(fields, pure=False)(k) for k in range(count)]
     return {
         str(name): dask.array.stack([dask.array.from_delayed(case[name], each.shape, each.dtype) for case in cases])

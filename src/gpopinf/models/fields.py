@@ -4,28 +4,41 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
+from gpopinf.basis.layout import grid_of, root_weights, scales_by_name, template_of
+from gpopinf.basis.sensors import scaled_state
 from gpopinf.core.basis import Basis, Part
+from gpopinf.core.model import Fitted
 from gpopinf.forecast.bands import EXACT_VALUES, IN_MEMORY_VALUES, SUFFIXES, Reconstruction, is_stable
-from gpopinf.io.arrays.components import put_together
-from gpopinf.io.files.store import get_json
-from gpopinf.io.observations.observations import variable_names
-from gpopinf.io.requests.sensors import scaled_state
-from gpopinf.io.stored.layout import grid_of, root_weights, scales_by_name, template_of
 from gpopinf.models.base import Forecast, Model
+from gpopinf.reading.arrays.components import put_together
+from gpopinf.reading.arrays.grids import variable_names
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ColumnSearch, ReadSettings
+from gpopinf.storage.store import get_json
 
 _PROBES = 100  # of the draws, the times and the points
 _CLEARLY, _AGREED, _WIDESPREAD = 0.1, 0.9, 0.25  # shares of the variable's mean, of the draws and of the points
 
 
-class FieldForecast(Forecast):
+class FittedFields(Fitted, Protocol):
+    """The numbers of a fitted model whose states are coordinates on a basis."""
+
+    @property
+    def basis(self) -> Basis:
+        """The modes of those coordinates."""
+
+    @property
+    def sensor_noise(self) -> Array:
+        """The variance that a measurement adds at each point, (n,)."""
+
+
+class FieldForecast(Forecast["FieldModel"]):
     """A field is scale · (mean + coordinates @ modes + the truncation error)."""
 
     @property
@@ -83,13 +96,12 @@ class FieldModel(Model):
     """`fitted` has a basis."""
 
     state_name, follows_data_step, forecast_type = "mode", True, FieldForecast
-    fitted: Any
+    fitted: FittedFields
 
     @property
     def basis(self) -> Basis:
         """Of the coordinates that are drawn."""
-        basis: Basis = self.fitted.basis
-        return basis
+        return self.fitted.basis
 
     @property
     def template(self) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """What to forecast: from which state, under which inputs, and at which times."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import xarray as xr
@@ -9,21 +9,18 @@ import xarray as xr
 from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.io.observations.inputs import check_coverage, input_names, read_inputs, signal_of
-from gpopinf.io.observations.reading import open_source, reading_like
-from gpopinf.io.parsing.cells import kind_of_cell
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.requests.later import known_times, spliced
-from gpopinf.io.requests.start import first_snapshots
-from gpopinf.io.requests.times import read_times
-from gpopinf.io.stored.series import with_seasons
+from gpopinf.reading.arguments.new_data import known_times, spliced
+from gpopinf.reading.arguments.start import first_snapshots
+from gpopinf.reading.arguments.times import read_times
+from gpopinf.reading.observations.inputs import check_coverage, input_names, read_inputs, signal_of
+from gpopinf.reading.observations.reading import open_source, reading_like
+from gpopinf.reading.observations.trajectories import with_seasons
+from gpopinf.reading.parsing.cells import kind_of_cell
+from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
-
-if TYPE_CHECKING:
-    from gpopinf.models.base import Model
 
 _DEFAULT_TIMES = 201
 _JUMP = 1e-4  # of the span: longer than a splice takes
@@ -31,8 +28,25 @@ _ONE_STEP = 1.5  # of the last step of the model's inputs: a plan may begin with
 _MOST_DEFAULT_TIMES = 2001
 
 
+class ScenarioOwner(Protocol):
+    """What reading a scenario needs of a model. `models.base.Model` documents each member."""
+
+    dataset: xr.Dataset
+    clock: Clock
+    follows_data_step: ClassVar[bool]
+
+    @property
+    def template(self) -> xr.Dataset | None: ...
+
+    def experiment(self, name: Any, doses: Any) -> tuple[int, Array | None]: ...
+
+    def start_reading(self, reading: ReadSettings) -> ReadSettings: ...
+
+    def start_values(self, snapshots: xr.Dataset) -> Array: ...
+
+
 def build_scenario(
-    owner: "Model", times: Any, start: Any, inputs: Any, reading: ReadSettings, experiment: Any, doses: Any
+    owner: ScenarioOwner, times: Any, start: Any, inputs: Any, reading: ReadSettings, experiment: Any, doses: Any
 ) -> Scenario:
     """Read the arguments, which are as `gpopinf.predict` takes them, and check them against the model."""
     model, clock, index, schedule = owner.dataset, owner.clock, 0, None
@@ -140,7 +154,7 @@ def _even_times(text: str, clock: Clock, reading: ReadSettings) -> Array:
     return np.linspace(ends[0], ends[1], int(count))
 
 
-def _read_start(owner: "Model", model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Dataset:
+def _read_start(owner: ScenarioOwner, model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Dataset:
     """The first snapshots of `start`. One without a time holds at the model's own initial time."""
     options, source = reading_like(model, start, reading), open_source(start)
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):

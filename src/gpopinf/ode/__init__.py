@@ -1,1 +1,1 @@
-"""A user's own equations, and the estimate of their parameters."""
+"""`gpopinf estimate`: the parameters of a user's own differential equations. Start at `fit.py`."""

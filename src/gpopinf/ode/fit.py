@@ -1,134 +1,82 @@
-"""The refined estimate of an ODE: a search, a fit to the measurements, and what to make of it."""
+"""The default `gpopinf estimate`, which is `--method refined`: an ODE's parameters, by maximum likelihood.
+
+Each step of `fit` maps Datasets and its own settings to a Dataset, and is one rule of the workflow.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from gpopinf.core.findings import Finding
-from gpopinf.core.posterior import Posterior, Stream
-from gpopinf.ode.diagnosis import POOR_FIT, diagnose, relative_miss
-from gpopinf.ode.evidence import Evidence, evidence_at
-from gpopinf.ode.following import followed
-from gpopinf.ode.laplace import fit_with_noise, root
-from gpopinf.ode.likelihood import Likelihood
-from gpopinf.ode.model import FittedOde
-from gpopinf.ode.noise import first_weights
-from gpopinf.ode.optima import Solution, find_solutions
-from gpopinf.ode.pieces import Pieces, fit_in_pieces, is_far_from_followable
-from gpopinf.ode.problem import OdeProblem
-from gpopinf.ode.resampling import resample
-from gpopinf.ode.search import GpEstimates, search
+from gpopinf.ode import initial_fit
+from gpopinf.ode.equations.schema import Equations
+from gpopinf.ode.estimate.laplace import fit_with_noise
+from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.problem import OdeProblem
+from gpopinf.ode.estimate.sampled import SampledEstimate
+from gpopinf.ode.estimate.search import GpEstimates, search
+from gpopinf.ode.estimate.trajectory_fit import fit_ode
+from gpopinf.ode.population.mixed_effects import fit_population
+from gpopinf.ode.results.profiled import with_estimate
+from gpopinf.ode.results.sampled import with_sample
+from gpopinf.ode.stochastic.inference import fit_with_process_noise
+from gpopinf.ode.stored import experiments_of, ode_of
+from gpopinf.ode.tabulate import tabulate
+from gpopinf.paper.gp_fit import fit_gps
+from gpopinf.paper.stored import estimates_of, gp_gains
 from gpopinf.runtime.arrays import Array
-from gpopinf.runtime.progress import announce
-
-_MOST_SHOWN = 24
-_SMOOTH = 3.0  # gain in log likelihood over white noise, past which a GP's noise is believed
-_GP_NOISE = (1e-3, 0.3)  # beside a column's spread; outside this range the GP has interpolated, or given up
-_FEWEST_DEGREES = 3.0  # the least for which draws of a t distribution have a variance
-_NEARLY_GAUSSIAN = 0.1  # of an interval's width: how far its limits may lie from the Gaussian's, for that to be drawn
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The fitted model, and the figures that are reported of it."""
-
-    model: FittedOde
-    solutions: list[Solution]  # the best first
-    findings: list[Finding]
-    evidence: Evidence
+from gpopinf.runtime.progress import report
+from gpopinf.settings import (
+    EstimateSettings,
+    GPSettings,
+    PosteriorSettings,
+    RefineSettings,
+    RegressionSettings,
+    TuneSettings,
+    WindowSettings,
+)
+from gpopinf.storage.store import stamp
 
 
-def fit_ode(
-    problem: OdeProblem,
-    regression: Array | None,
-    estimates: Sequence[GpEstimates],
-    gp_gains: Array,
-    gp_noise: Array,
-    seed: int,
-    quick: bool = False,
-) -> Estimate:
-    """`regression` is the paper's estimate of θ, if there is one. The GPs' figures are (experiments, columns)."""
-    pieces, candidates, lost = None, [], False
-    if regression is not None:
-        starts = [estimates[k].states[0, state] for k, state, _ in problem.layout.initials]
-        pieces = (
-            fit_in_pieces(problem, seed) if is_far_from_followable(problem, np.append(regression, starts)) else None
-        )
-    if pieces is None or pieces.miss > POOR_FIT / 2:
-        weights = first_weights(problem)
-        candidates = search(weights, regression, estimates, _noise_cost(weights, gp_gains, gp_noise), seed)
-        miss = relative_miss(problem, problem.predict(candidates[0][None])[0])
-        pieces = (pieces or fit_in_pieces(problem, seed)) if miss > POOR_FIT / 2 else None
-        pieces = pieces if pieces and pieces.miss < miss / 2 else None
-        if miss > POOR_FIT / 2 and not pieces:
-            candidates, lost = followed(weights, candidates, Stream.ODE_STARTS.generator(seed))
-    estimate = estimate_from(problem, candidates, pieces, seed, quick)
-    if lost and not any(finding.code == "poor_fit" for finding in estimate.findings):
-        size = relative_miss(problem, estimate.solutions[0].optimum.predictions)
-        estimate.findings.append(Finding("poor_fit", {"size": size}))
-    return estimate
+def fit(observations: xr.Dataset, equations: Equations, settings: EstimateSettings, doses: Sequence[Any]) -> xr.Dataset:
+    """Estimate the unknowns of the `equations` from the measurements, and return the model as it is stored."""
+    # Gather the measured columns, and each experiment's conditions and doses.
+    series = tabulate(observations, equations, settings.section(WindowSettings), doses)
+
+    # One GP in time for each column gives a first estimate of its noise.
+    gps = fit_gps(series, settings.section(GPSettings))
+
+    # Where the paper's regression is possible, it gives a first estimate of the parameters.
+    regression = initial_fit.regress(gps, settings.section(RegressionSettings))
+    tuning = initial_fit.tune(regression, settings.section(TuneSettings))
+    start = initial_fit.solve(tuning, series, settings.section(PosteriorSettings))
+
+    return refine(start, series, settings.section(RefineSettings))
 
 
-def estimate_from(
-    problem: OdeProblem, candidates: Sequence[Array], pieces: Pieces | None, seed: int, quick: bool = False
-) -> Estimate:
-    """From rough optima, the best first; or else from a fit in `pieces`."""
-    findings = [Finding("quick", {})] if quick else []
-    if pieces:
-        problem, candidates = pieces.problem, [pieces.x]
-        count = sum(len(design.restarts) + 1 for design in problem.layout.designs)
-        findings.append(Finding("pieces", {"count": count, "folding": pieces.folding}))
-    optimum = fit_with_noise(first_weights(problem), candidates[0])
-    if not quick:
-        show_best(problem, optimum.x)
-    return estimate_of(find_solutions(optimum, candidates[1:], seed, quick), findings, seed)
+def refine(start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
+    """`start` has the GPs, and their estimates and regression if there could be any."""
+    report("Fitting trajectories")
+    ode = ode_of(start)
+    problem = OdeProblem(ode, experiments_of(series, ode.parsed), settings.integrator)
+    if ode.parsed.spec.varying or ode.parsed.spec.process_noise:
+        model = with_sample(start, series, fit_sampled(problem, settings.seed))
+        return stamp(model, "model", settings)
+    regression = start["posterior_mean"].values[0] if "posterior_mean" in start else None
+    estimates = [
+        GpEstimates(*estimates_of(start, k), *(estimates_of(start, k, f"slope_{x}")[1] for x in ("estimate", "sd")))
+        for k in range(len(problem.experiments) if "state_estimate" in start else 0)
+    ]
+    quick = settings.intervals == "quick"
+    estimate = fit_ode(problem, regression, estimates, gp_gains(start), start["gp_noise"].values, settings.seed, quick)
+    return stamp(with_estimate(start, series, estimate), "model", settings)
 
 
-def show_best(problem: OdeProblem, x: Array) -> None:
-    """Before the intervals, which may take far longer."""
-    count = min(problem.layout.parameter_count, _MOST_SHOWN)
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(problem.names[:count], x, strict=False))
-    announce(f"Best fit so far: {values}{', ...' * (count < problem.layout.parameter_count)}")
-
-
-def estimate_of(
-    solutions: list[Solution], findings: list[Finding], seed: int, evidence: Evidence | None = None
-) -> Estimate:
-    """The model that these solutions make together."""
-    problem = solutions[0].optimum.noise.likelihood.problem
-    in_pieces = any(len(design.restarts) for design in problem.layout.designs)
-    optimum, uncertainty = solutions[0].optimum, solutions[0].uncertainty
-    degrees_of_freedom = max(_FEWEST_DEGREES, float(np.median(uncertainty.degrees_of_freedom)))
-    model = FittedOde(
-        problem.ode,
-        problem.layout,
-        Posterior(optimum.x[None], root(uncertainty.covariance)[None]),
-        problem.state_size,
-        problem.span,
-        degrees_of_freedom,
-        (problem.lower, problem.upper),
-        uncertainty.logarithmic,
-        None if in_pieces or _is_gaussian(solutions) else resample(solutions, degrees_of_freedom, seed),
-    )
-    return Estimate(model, solutions, findings + diagnose(solutions), evidence or evidence_at(optimum))
-
-
-def _noise_cost(weights: Likelihood, gp_gains: Array, gp_noise: Array) -> float:
-    """What the noise that the GPs found would cost a perfect fit."""
-    problem = weights.problem
-    least, most = (share * problem.column_spread for share in _GP_NOISE)
-    noise = np.where(gp_gains > _SMOOTH, np.clip(gp_noise, least**2, most**2), 0)
-    # A GP's one variance is that of the large values, so it is weighed as they are.
-    typical = np.maximum(problem.values, problem.column_size[problem.column])
-    return float(np.sum(noise[problem.experiment, problem.column] / weights.variance(typical)))
-
-
-def _is_gaussian(solutions: Sequence[Solution]) -> bool:
-    best = solutions[0]
-    if best.quick:
-        return len(solutions) == 1
-    used = np.flatnonzero(best.optimum.jacobian.any(axis=0))
-    gaussian = best.uncertainty.interval(best.optimum.x)[:, used]
-    alike = np.abs(best.limits[:, used] - gaussian) <= _NEARLY_GAUSSIAN * np.ptp(gaussian, axis=0)
-    return len(solutions) == 1 and best.uncertainty.faithful and bool(alike.all())
+def fit_sampled(problem: OdeProblem, seed: int, earlier: Array | None = None) -> SampledEstimate:
+    """A population, or an ODE with process noise. `earlier` is the x of a fit to part of the data."""
+    if problem.ode.parsed.spec.varying:
+        return fit_population(problem, seed, earlier)
+    weights = first_weights(problem)
+    start = search(weights, None, [], np.inf, seed)[0] if earlier is None else earlier
+    return fit_with_process_noise(fit_with_noise(weights, start), seed)

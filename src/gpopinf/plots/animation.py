@@ -9,15 +9,15 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from gpopinf.io.files.atomic import PathLike, replacing
-from gpopinf.io.parsing.clock import Clock
 from gpopinf.plots import panels
 from gpopinf.plots.forecasts import chosen, draw_all_series, series_height
 from gpopinf.plots.geometry import Line, geometry_of
 from gpopinf.plots.maps import PlaneMaps, plane_height
 from gpopinf.plots.shown import Shown
 from gpopinf.plots.style import WIDTH, shared_legend
+from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.arrays import Array
+from gpopinf.storage.atomic import PathLike, replacing
 
 _MOST_FRAMES, _MILLISECONDS, _DPI = 60, 120, 100
 _PROFILE_HEIGHT = 2.3  # inches

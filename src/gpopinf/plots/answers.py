@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.io.arrays.components import component_axis
-from gpopinf.io.files.store import get_json, numbers_in, with_time
-from gpopinf.io.parsing.clock import Clock
 from gpopinf.plots import panels
 from gpopinf.plots.geometry import Line, geometry_of
 from gpopinf.plots.shown import colours_of, quantities, width_colours
 from gpopinf.plots.style import BAND, BLUE, MEAN, ORANGE, SKY, VERMILION, WIDTH, literal, shared_legend
+from gpopinf.reading.arrays.components import component_axis
+from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.arrays import Array
+from gpopinf.storage.store import get_json, numbers_in, with_time
 
 _MOST_ROWS, _MOST_MAPS = 6, 4
 

@@ -5,21 +5,22 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpopinf.io.files.store import has_cases, kind_of
-from gpopinf.io.observations.observations import read_observations, trajectory, variable_names
-from gpopinf.io.observations.reading import reading_like
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.parsing.names import select
-from gpopinf.models.kinds import read_model
+from gpopinf.kinds import read_model
 from gpopinf.plots.answers import draw_exploration, draw_steady
 from gpopinf.plots.forecasts import draw_variables
 from gpopinf.plots.parameters import parametric_diagnostics
 from gpopinf.plots.rom_diagnostics import reduced_diagnostics
 from gpopinf.plots.shown import measured_columns
 from gpopinf.plots.tuning import draw_tuning
+from gpopinf.reading.arrays.grids import variable_names
+from gpopinf.reading.observations.observations import read_observations, trajectory
+from gpopinf.reading.observations.reading import reading_like
+from gpopinf.reading.parsing.clock import Clock
+from gpopinf.reading.parsing.names import select
+from gpopinf.report.summaries import forecast_variables
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ColumnSearch, ReadSettings
-from gpopinf.summaries import forecast_variables
+from gpopinf.storage.store import has_cases, kind_of
 
 
 def draw_file(dataset: xr.Dataset, data: Any, reading: ReadSettings) -> Figure:

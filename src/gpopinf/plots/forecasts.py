@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from gpopinf.io.parsing.clock import Clock
 from gpopinf.plots import panels
 from gpopinf.plots.geometry import Line, Plane, geometry_of
 from gpopinf.plots.maps import PlaneMaps, plane_height, space_time
 from gpopinf.plots.shown import Shown, quantities, value_text
 from gpopinf.plots.style import WIDTH, shared_legend
+from gpopinf.reading.parsing.clock import Clock
 
 MOST_SERIES, MOST_FIELDS = 12, 4
 _SERIES_HEIGHT, _MAP_HEIGHT = 1.6, 1.9  # inches

@@ -9,10 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from gpopinf.io.arrays import meshes
-from gpopinf.io.formats.viewed import grid_mesh, positions_on
 from gpopinf.plots.polygons import cut, faces, is_solid
 from gpopinf.plots.shown import label_of, value_text
+from gpopinf.reading.arrays import meshes
+from gpopinf.reading.formats.viewed import grid_mesh, positions_on
 from gpopinf.runtime.arrays import Array
 
 MOST_PIXELS = 600  # along each side of a map

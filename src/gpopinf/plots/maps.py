@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gpopinf.io.parsing.clock import Clock
 from gpopinf.plots import panels
 from gpopinf.plots.geometry import MOST_PIXELS, Line, Plane
 from gpopinf.plots.shown import Shown, colours_of, width_colours
 from gpopinf.plots.style import WIDTH
+from gpopinf.reading.parsing.clock import Clock
 
 _WIDTH_TITLE = "width of the band"
 _STACKED = 0.3  # maps flatter than this go one above another

@@ -7,18 +7,18 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gpopinf.core.model import Scenario
-from gpopinf.io.files.store import get_json
-from gpopinf.io.observations.inputs import signal_of
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.stored.series import trajectories_of
 from gpopinf.models.base import Model
-from gpopinf.models.ode_forecast import OBSERVED, STATE, forecast_names
-from gpopinf.ode.model import OdeModel
+from gpopinf.ode.estimate.fitted import OdeModel
+from gpopinf.ode.forecast import OBSERVED, STATE, forecast_names
 from gpopinf.plots import panels
 from gpopinf.plots.ode_profiles import WIDE, draw_profiles, profiles_height
 from gpopinf.plots.style import BLUE, SKY, literal, shared_legend
+from gpopinf.reading.observations.inputs import signal_of
+from gpopinf.reading.observations.trajectories import trajectories_of
+from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.errors import FitError
 from gpopinf.settings import PredictSettings
+from gpopinf.storage.store import get_json
 
 _SETTINGS = PredictSettings(draws=200)
 _MOST_PANELS, _MOST_PARAMETERS = 8, 6

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
-from gpopinf.io.files.store import get_json
 from gpopinf.plots.style import BLUE, literal
 from gpopinf.runtime.arrays import Array
+from gpopinf.storage.store import get_json
 
 WIDE = 30.0  # positive values that span this ratio are drawn in logarithms
 _ACROSS, _MOST = 4, 12

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpopinf.forecast.bands import is_stable, quantile_band
-from gpopinf.gp.estimates import estimate
 from gpopinf.gp.kernel import Hyperparameters
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.parsing.names import unit_in_time_name
-from gpopinf.io.stored.series import trajectories_of
+from gpopinf.paper.long_records import estimate
 from gpopinf.plots.style import BAND, BLUE, DATA, GREEN, GREY, MEAN, WIDTH, literal, restyled
+from gpopinf.reading.observations.trajectories import trajectories_of
+from gpopinf.reading.parsing.clock import Clock
+from gpopinf.reading.parsing.names import unit_in_time_name
 from gpopinf.runtime.arrays import Array
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpopinf.io.files.store import get_json
-from gpopinf.io.requests.parameters import stored_parameters
 from gpopinf.models.base import Model
 from gpopinf.plots.style import BLUE, DATA, GREY, SKY, grid, literal, restyled, shared_legend
 from gpopinf.questions.suggest import spread_over
-from gpopinf.rom.space import Space
+from gpopinf.reading.arguments.parameters import stored_parameters
 from gpopinf.runtime.arrays import Array
+from gpopinf.storage.store import get_json
+from gpopinf.studies.space import Space
 
 _MARGIN = 0.15  # of a range, shown on each side of it
 _STEPS = 40

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from gpopinf.io.arrays.meshes import Blocks
+from gpopinf.reading.arrays.cell_kinds import Blocks
 from gpopinf.runtime.arrays import Array
 
 _CORNERS = {"triangle": 3, "quad": 4}  # cells of higher order list these first

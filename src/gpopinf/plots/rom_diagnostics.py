@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpopinf.forecast.bands import is_stable
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.stored.series import trajectories_of
 from gpopinf.models.base import Model
 from gpopinf.plots import panels
 from gpopinf.plots.style import BLUE, GREY, literal, shared_legend
+from gpopinf.reading.observations.trajectories import trajectories_of
+from gpopinf.reading.parsing.clock import Clock
+from gpopinf.report.summaries import summarise
 from gpopinf.settings import PredictSettings
-from gpopinf.summaries import summarise
 
 _SETTINGS = PredictSettings(draws=200)
 _MOST_PANELS = 8

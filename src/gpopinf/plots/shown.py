@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.arrays.components import component_axis
-from gpopinf.io.arrays.grids import like, variable_names
-from gpopinf.io.parsing.clock import Clock
-from gpopinf.io.parsing.names import match, netcdf_name
-from gpopinf.models.ode_forecast import OBSERVED, STATE
+from gpopinf.ode.forecast import OBSERVED, STATE
 from gpopinf.plots.style import literal
+from gpopinf.reading.arrays.components import component_axis
+from gpopinf.reading.arrays.grids import like, variable_names
+from gpopinf.reading.parsing.clock import Clock
+from gpopinf.reading.parsing.names import match, netcdf_name
 from gpopinf.runtime.arrays import Array
 
 _SAMPLED_TIMES = 20

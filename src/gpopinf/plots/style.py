@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from gpopinf.io.files.atomic import PathLike, replacing
 from gpopinf.runtime.errors import InputError
+from gpopinf.storage.atomic import PathLike, replacing
 
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#777777",

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.files.store import get_json
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
+from gpopinf.storage.store import get_json
 
 
 def ranked(models: Mapping[str, xr.Dataset]) -> list[dict[str, Any]]:

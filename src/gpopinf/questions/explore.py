@@ -14,16 +14,16 @@ from scipy.stats import qmc
 from gpopinf.core.distribution import Distribution
 from gpopinf.core.model import Scenario
 from gpopinf.core.posterior import Stream
-from gpopinf.io.files.store import get_json, note, set_json, stamp
-from gpopinf.io.parsing.names import unused
 from gpopinf.models.base import Model
 from gpopinf.questions.quantities import Quantities, parse_with, spread_of
 from gpopinf.questions.sobol import crossed, sobol_indices
 from gpopinf.questions.surrogate import Surrogate
+from gpopinf.reading.parsing.names import unused
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.runtime.progress import report
 from gpopinf.settings import ExploreSettings, PredictSettings
+from gpopinf.storage.store import get_json, note, set_json, stamp
 
 _SAMPLES, _DRAWS, _KEPT = 2048, 200, 4000
 _BLOCKS = 8  # each of consecutive points of a Sobol sequence, and so evenly spread by itself

@@ -6,16 +6,17 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
-from gpopinf.io.files.store import get_json, set_json
-from gpopinf.io.observations.inputs import input_names, signal_of
-from gpopinf.io.observations.observations import training_window, trajectory, variable_names
-from gpopinf.io.requests.parameters import fidelity_levels
-from gpopinf.io.stored.packing import pack
-from gpopinf.models.kinds import read_model
+from gpopinf.kinds import read_model
+from gpopinf.messages import MESSAGES
 from gpopinf.questions.quantities import Quantities, parse_quantities
-from gpopinf.rom.emulator import fit_emulator
+from gpopinf.reading.arguments.parameters import fidelity_levels
+from gpopinf.reading.arrays.grids import variable_names
+from gpopinf.reading.observations.inputs import input_names, signal_of
+from gpopinf.reading.observations.observations import training_window, trajectory
 from gpopinf.runtime.progress import tracked
-from gpopinf.stages.messages import record
+from gpopinf.storage.packing import pack
+from gpopinf.storage.store import get_json, set_json
+from gpopinf.studies.emulator import fit_emulator
 
 _LONGER = 0.05  # runs whose spans differ by more than this share have unlike integrals, means and final values
 
@@ -51,7 +52,7 @@ def with_quantities(dataset: xr.Dataset, texts: Mapping[str, str], observations:
         if direct and all(each[name].ndim == 1 and np.isfinite(each[name]).all() for each in found)
     ]
     if rest := [name for name in texts if name not in learned]:
-        record(dataset, Finding("unlearned_quantities", {"names": rest}))
+        MESSAGES.record(dataset, Finding("unlearned_quantities", {"names": rest}))
     if not learned:
         return dataset
     table, ranges = (
@@ -60,5 +61,5 @@ def with_quantities(dataset: xr.Dataset, texts: Mapping[str, str], observations:
     )
     dataset = pack(dataset, "emulator", fit_emulator(ranges, points, table, fidelity_levels(dataset)))
     set_json(dataset, learned_quantities=learned)
-    record(dataset, Finding("learned_quantities", {"names": learned}))
+    MESSAGES.record(dataset, Finding("learned_quantities", {"names": learned}))
     return dataset

@@ -14,13 +14,13 @@ from gpopinf.core.findings import Finding
 from gpopinf.core.model import Scenario
 from gpopinf.expressions import Tree
 from gpopinf.forecast.bands import SUFFIXES, with_band
-from gpopinf.io.files.store import set_json
-from gpopinf.io.observations.inputs import input_names
 from gpopinf.models.base import Forecast, Model
 from gpopinf.questions.reductions import Reductions
+from gpopinf.reading.observations.inputs import input_names
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import PredictSettings
+from gpopinf.storage.store import set_json
 
 _CHUNK = 4_000_000  # values of the paths that are held at once
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpopinf import expressions
 from gpopinf.expressions import Tree
-from gpopinf.io.arrays.positions import positions_of, resampled, space_of
+from gpopinf.reading.arrays.positions import positions_of, resampled, space_of
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, counted
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.io.arrays.positions import positions_of, space_of
 from gpopinf.models.base import Model
+from gpopinf.reading.arrays.positions import positions_of, space_of
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.runtime.progress import report

@@ -13,12 +13,12 @@ from gpopinf.models.base import Model
 from gpopinf.questions.quantities import Quantities, parse_with
 from gpopinf.questions.sensors import place_sensors
 from gpopinf.questions.surrogate import Surrogate
-from gpopinf.rom.space import Space
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, counted, suggestion, warn
 from gpopinf.runtime.progress import report
 from gpopinf.settings import ReadSettings, SuggestSettings
+from gpopinf.studies.space import Space
 
 _PROBES = 96  # points at which the model is asked for its variance
 _CANDIDATES = 512

@@ -11,14 +11,14 @@ from gpopinf.core.posterior import Stream
 from gpopinf.gp.kriging import fit_kriging
 from gpopinf.models.base import Model
 from gpopinf.questions.quantities import Quantities
-from gpopinf.rom.emulator import Emulator, fit_emulator
-from gpopinf.rom.mean_field import design_within
-from gpopinf.rom.space import Space
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.runtime.progress import tracked
 from gpopinf.runtime.threads import serial_blas
 from gpopinf.settings import PredictSettings
+from gpopinf.studies.emulator import Emulator, fit_emulator
+from gpopinf.studies.mean_field import design_within
+from gpopinf.studies.space import Space
 
 _PATHS = 100  # at each point of a design, where the runs themselves cannot be used
 _CHUNK = 2048  # points, solved at once

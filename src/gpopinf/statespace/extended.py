@@ -127,9 +127,3 @@ def smooth(filtered: Filtered) -> tuple[Array, Array]:
             moving, view[:n] = view[:n].copy(), 0
             view += transition.T @ moving
     return np.array(means[::-1]), np.array(covariances[::-1])
-
-
-def root(covariances: Array) -> Array:
-    """The symmetric square root of each matrix, with what rounding has made negative set to zero."""
-    spectrum, vectors = np.linalg.eigh(covariances)
-    return np.asarray((vectors * np.sqrt(np.maximum(spectrum, 0))[..., None, :]) @ np.swapaxes(vectors, -1, -2))

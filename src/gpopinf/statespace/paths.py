@@ -6,9 +6,9 @@ from gpopinf.compiled.tables import Control, Field
 from gpopinf.core.posterior import Posterior, Stream, paired_normal
 from gpopinf.core.state_space import SmoothedStates
 from gpopinf.dynamics.integrate import solve_ensemble
+from gpopinf.numerics import symmetric_root
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
-from gpopinf.statespace.extended import root
 
 FORECAST_RTOL = 1e-5  # far below the width of a band
 _LONG = 2000  # steps
@@ -113,5 +113,5 @@ def _leap(linear: Array, noise: Array, step: float, count: int, state: Array, no
                 mean, covariance = moved @ mean, moved @ covariance @ moved.mT + added
             moved, added = moved @ moved, moved @ added @ moved.mT + added
     kept = (np.abs(covariance) < 1e100).all(axis=(1, 2), keepdims=True)
-    spread = root(np.where(kept, covariance, 0)[:, 1:, 1:]) @ normal[:, :, None]
+    spread = symmetric_root(np.where(kept, covariance, 0)[:, 1:, 1:]) @ normal[:, :, None]
     return np.asarray(np.where(kept, mean[:, 1:] + spread, np.nan)[:, :, 0])

@@ -1,1 +1,0 @@
-"""Files in and out: readers, the observation Dataset, and atomic writes."""

@@ -1,1 +1,0 @@
-"""Files as such: text, NetCDF, YAML, and writes that lose nothing."""

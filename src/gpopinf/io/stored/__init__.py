@@ -1,1 +1,0 @@
-"""What is stored in a model or a forecast."""

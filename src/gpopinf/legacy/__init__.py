@@ -1,0 +1,1 @@
+"""Code that only files of earlier formats need. No fit uses it."""

@@ -1,0 +1,1 @@
+"""The equations file, its symbolic derivatives, and the solution of each experiment."""

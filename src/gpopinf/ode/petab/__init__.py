@@ -1,0 +1,1 @@
+"""PEtab problems, which state their own noise and bounds."""

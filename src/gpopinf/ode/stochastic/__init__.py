@@ -1,0 +1,1 @@
+"""Equations with process noise."""

@@ -1,0 +1,1 @@
+"""Users' files and arrays, of any format, as one Dataset of observations."""

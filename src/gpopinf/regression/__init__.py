@@ -1,1 +1,0 @@
-"""The paper's weighted regression and its tuning of γ, for both wings."""

@@ -1,1 +1,0 @@
-"""The pipeline. Each stage maps Datasets and its own settings to a Dataset."""

@@ -1,0 +1,1 @@
+"""The kinds of parametric model that are tried. Each has a row in `catalogue.py`."""

@@ -1,0 +1,1 @@
+"""A study's runs, and the parameters that belong to each."""

@@ -1,1 +1,0 @@
-"""What the rules run. Each depends on its own function's source alone; see `study.fingerprints`."""
