@@ -42,9 +42,10 @@ def fit(
     from gpopinf.studies.reading.runs import read_parametric
 
     options = FitSettings.parse(settings)
-    observations = read_parametric(
-        _several(data), parameters, options.section(ReadSettings), _several(inputs), options.fidelity
-    )
+    reading = options.section(ReadSettings)
+    observations = read_parametric(_as_list(data), parameters, reading, _as_list(inputs), options.fidelity)
+
+    # Imported only now, so that a mistake in the data is reported without waiting for the numerical libraries.
     from gpopinf.kinds import fit_reduced_model
     from gpopinf.questions.learning import check_quantities, with_quantities
 
@@ -52,7 +53,7 @@ def fit(
     with serial_blas():
         model = fit_reduced_model(observations, options, weights, basis)
         model = with_quantities(model, options.quantities, observations)
-        return _announced(model, store.get_json(observations, "warnings"))
+        return _issue_warnings(model, store.get_json(observations, "warnings"))
 
 
 def estimate(data: Any, equations: Any = None, *, inputs: Any = None, doses: Any = None, **settings: Any) -> xr.Dataset:
@@ -61,28 +62,30 @@ def estimate(data: Any, equations: Any = None, *, inputs: Any = None, doses: Any
     `doses` is a table of the times and sizes of the equations' doses, or a list with one for each experiment.
     Without `equations`, `data` is the YAML file of a PEtab problem.
     """
+    sources = _as_list(data)
     if equations is None:
         from gpopinf.ode.petab.fit import estimate_petab
 
-        if len(files := _several(data)) != 1 or not str(files[0]).lower().endswith((".yaml", ".yml")):
+        if len(sources) != 1 or not str(sources[0]).lower().endswith((".yaml", ".yml")):
             raise InputError("give --equations, or else the one YAML file of a PEtab problem in place of the data.")
-        if _several(inputs) or _several(doses):
+        if _as_list(inputs) or _as_list(doses):
             raise InputError("--inputs and --doses do not go with a PEtab problem, which says those itself.")
         with serial_blas():
-            return _announced(estimate_petab(files[0], EstimateSettings.parse(settings)))
+            return _issue_warnings(estimate_petab(sources[0], EstimateSettings.parse(settings)))
+
     from gpopinf.kinds import fit_ode_model
     from gpopinf.ode.reading.doses import own_doses
     from gpopinf.ode.reading.equations import read_equations
     from gpopinf.ode.reading.experiments import read_experiments
 
-    options, spec = EstimateSettings.parse(settings), read_equations(equations)
-    observations = read_experiments(
-        _several(data), spec, options.section(ReadSettings), _several(inputs), options.group
-    )
-    dosing = _several(doses) or own_doses(_several(data), spec, options.section(ReadSettings))
+    options = EstimateSettings.parse(settings)
+    specification = read_equations(equations)
+    reading = options.section(ReadSettings)
+    observations = read_experiments(sources, specification, reading, _as_list(inputs), options.group)
+    dose_tables = _as_list(doses) or own_doses(sources, specification, reading)
     with serial_blas():
-        model = fit_ode_model(require_real(observations), spec, options, dosing)
-        return _announced(model, store.get_json(observations, "warnings"))
+        model = fit_ode_model(require_real(observations), specification, options, dose_tables)
+        return _issue_warnings(model, store.get_json(observations, "warnings"))
 
 
 def predict(
@@ -112,7 +115,7 @@ def predict(
     fitted = _read(model)
     scenario = fitted.scenario(times, start, inputs, options.section(ReadSettings), experiment, doses, parameters)
     with serial_blas(linear_algebra=False):
-        return _announced(quantities.predict(fitted, scenario, options.section(PredictSettings)))
+        return _issue_warnings(quantities.predict(fitted, scenario, options.section(PredictSettings)))
 
 
 def update(
@@ -125,11 +128,15 @@ def update(
     For an ODE, `experiment` names the one that they continue, and `doses` has its later doses.
     `reading` holds the options that say how to read `data`. A ModelWarning says if they contradict the model.
     """
-    options, fitted = ReadSettings.parse(reading), _read(model)
+    options = ReadSettings.parse(reading)
+    fitted = _read(model)
     with serial_blas():
-        updated = fitted.update(_several(data), options, _several(inputs), experiment, _several(doses))
+        updated = fitted.update(_as_list(data), options, _as_list(inputs), experiment, _as_list(doses))
+
+    # The model's earlier warnings are repeated only if the new data contradict it.
     contradicts = store.get_json(updated, "updates")[-1]["contradicts"]
-    return _announced(updated, () if contradicts else store.get_json(model, "warnings"))
+    already_issued = [] if contradicts else store.get_json(model, "warnings")
+    return _issue_warnings(updated, already_issued)
 
 
 def suggest(model: xr.Dataset | None, count: int = 1, *, among: Any = None, **settings: Any) -> list[dict[str, Any]]:
@@ -156,7 +163,9 @@ def surrogate(model: xr.Dataset, quantities: Any = None, times: Any = None) -> A
     """
     from gpopinf.questions import surrogate as question
 
-    return question.surrogate(_read(model), ExploreSettings.parse({"quantities": quantities}).quantities, times)
+    fitted = _read(model)
+    options = ExploreSettings.parse({"quantities": quantities})
+    return question.surrogate(fitted, options.quantities, times)
 
 
 def explore(model: xr.Dataset, times: Any = None, **settings: Any) -> xr.Dataset:
@@ -168,7 +177,7 @@ def explore(model: xr.Dataset, times: Any = None, **settings: Any) -> xr.Dataset
     from gpopinf.questions import explore as question
 
     with serial_blas():
-        return _announced(question.explore(_read(model), ExploreSettings.parse(settings), times))
+        return _issue_warnings(question.explore(_read(model), ExploreSettings.parse(settings), times))
 
 
 def summary(dataset: xr.Dataset) -> dict[str, Any]:
@@ -203,11 +212,16 @@ def _read(model: Any, label: object = "this") -> "Model":
     return read_model(model, label)
 
 
-def _several(sources: Any) -> Sequence[Any]:
-    return [] if sources is None else sources if isinstance(sources, list | tuple) else [sources]
+def _as_list(sources: Any) -> Sequence[Any]:
+    """No source, one, or several."""
+    if sources is None:
+        return []
+    return sources if isinstance(sources, list | tuple) else [sources]
 
 
-def _announced(result: xr.Dataset, known: Sequence[str] = ()) -> xr.Dataset:
-    for message in (each for each in store.get_json(result, "warnings") if each not in known):
-        warnings.warn(message, ModelWarning, stacklevel=3)
+def _issue_warnings(result: xr.Dataset, already_issued: Sequence[str] = ()) -> xr.Dataset:
+    """Issue a ModelWarning for each of the warnings that `result` holds, at the caller's line. Returns `result`."""
+    for message in store.get_json(result, "warnings"):
+        if message not in already_issued:
+            warnings.warn(message, ModelWarning, stacklevel=3)
     return result

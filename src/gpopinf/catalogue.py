@@ -181,11 +181,15 @@ _SHARED: Stored = {
 
 def stored_classes() -> dict[str, tuple[str, dict[str, str]]]:
     """The whole table, as {stored name: (the class, {stored field: field})}."""
-    rows = [row for table in (_SHARED, *(family.stored for family in FAMILIES.values())) for row in table.items()]
-    return {
-        name: (code, {each.partition("=")[0]: each.rpartition("=")[2] for each in fields.split()})
-        for name, (code, fields) in rows
-    }
+    classes = {}
+    for table in (_SHARED, *(family.stored for family in FAMILIES.values())):
+        for stored_name, (code, fields) in table.items():
+            field_names = {}
+            for entry in fields.split():
+                stored_field, _, renamed_field = entry.partition("=")
+                field_names[stored_field] = renamed_field or stored_field
+            classes[stored_name] = (code, field_names)
+    return classes
 
 
 def resolve(name: str) -> Any:

@@ -21,18 +21,31 @@ from gpopinf.statespace.red_noise import RedNoise
 
 def precompile() -> None:
     """Call each compiled routine once, on a tiny problem."""
-    decay, times, one = Polynomial(1, "A"), np.arange(4.0), np.ones(1)
+    times = np.arange(4.0)
+    one = np.ones(1)
+    decay = Polynomial(1, "A")
+    run = Trajectory(times, np.exp(-times)[:, None], Signal.none())
+
+    # The integrator, and the filter and the smoother of a polynomial model.
     solve_ensemble(decay.field(Signal.none()), make_control(one), -one[None], one, 0.0, times)
-    problem = Problem([Trajectory(times, np.exp(-times)[:, None], Signal.none())], Units(1.0, 1.0, np.zeros(0)))
+    problem = Problem([run], Units(1.0, 1.0, np.zeros(0)))
     fit_trajectories(problem, StateSpaceModel(decay, -one[None], one, one), {})
     accumulate(np.ones((1, 1, 1)), np.ones((1, 1, 1)), one[None])
+
+    # Red noise, and the response of an exponential to an input.
     RedNoise(1.0, 1.0, 1.0, 1.0).smooth(times, np.ones(4), times[:, None], times)
     design(Terms.none().plus(-1.0), [Run(times, Signal(times, times[:, None]), 0)], 1)
-    records = Records([Trajectory(times, np.exp(-times)[:, None], Signal.none())], 1.0, True)
-    lags = linear_start(records, linear_form(bare_form(records), 1, np.zeros(0, dtype=int), 0))[0]
-    Forecaster(lags, np.eye(2), one[None], 1e3, records.scalars[0], Signal.none()).paths(2 * times, 2, 0)
+
+    # The latent family's lag maps.
+    records = Records([run], 1.0, True)
+    form = linear_form(bare_form(records), 1, np.zeros(0, dtype=int), 0)
+    lag_model = linear_start(records, form)[0]
+    Forecaster(lag_model, np.eye(2), one[None], 1e3, records.scalars[0], Signal.none()).paths(2 * times, 2, 0)
+
+    # The structural family's components.
     components = Components.of(np.ones(8), np.zeros(0), 0)
     components.paths(components.prior(0.0), times, np.ones((4, 4)), times, np.ones(4), 2, np.random.default_rng(0))
+
     print(f"The kernels are compiled, in {cache_folder()}")
 
 

@@ -19,9 +19,9 @@ from gpopinf.storage.variables import Damage, require
 if TYPE_CHECKING:
     from gpopinf.ode.equations.schema import Equations
 
-_EVERY_MODEL = ("dynamics", "method", "clock", "settings", "warnings", "input_names", "until", "initial_time")
-
-_DATA = (
+# What a model of any kind must hold.
+_ATTRIBUTES = ("dynamics", "method", "clock", "settings", "warnings", "input_names", "until", "initial_time")
+_VARIABLES = (
     "series",
     "sample_time",
     "sample_trajectory",
@@ -40,13 +40,21 @@ def read_model(dataset: Any, label: object = "this") -> Model:
     if kind_of(dataset) != "model":
         raise InputError(f"{label} is a gpopinf {kind_of(dataset)} file, not a model from `fit` or `estimate`.")
     try:
-        require(dataset, [*_EVERY_MODEL, *_DATA])
-        Clock.of(dataset), signal_of(dataset, 0), dict(get_json(dataset, "settings")), get_json(dataset, "warnings")
+        require(dataset, [*_ATTRIBUTES, *_VARIABLES])
+        _check_readable(dataset)
         return _kind(dataset)(dataset)
     except Damage as damage:
         raise InputError(f"{label} is a damaged model: {damage}.") from None
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{label} is a damaged model: a part of it cannot be read ({error}).") from None
+
+
+def _check_readable(dataset: xr.Dataset) -> None:
+    """Parse the parts that are otherwise read only when needed, so that any damage to them shows now."""
+    Clock.of(dataset)
+    signal_of(dataset, 0)
+    dict(get_json(dataset, "settings"))
+    get_json(dataset, "warnings")
 
 
 def _kind(dataset: xr.Dataset) -> Callable[[xr.Dataset], Model]:

@@ -1,4 +1,4 @@
-"""The refined reduced model of format 1: one polynomial, which fades into the climate if it lacks skill.
+"""The refined reduced model of format 1: one polynomial, which fades to the data's mean if it lacks skill.
 
 Nothing fits one any more. It is here so that stored models forecast as they did.
 """
@@ -46,13 +46,13 @@ FORMAT_1 = {
 
 @dataclass(frozen=True)
 class Widening:
-    """What its forecast adds to the draws, as its one backtest measured it."""
+    """What a forecast adds to the draws, as the model's one backtest measured it. The fields are stored by name."""
 
     factor: float  # of the draws about their mean, at a lead of `ramp` or more
     ramp: float
     trust: float  # the model's lasting weight against the mean; 1 unless it lacks skill
     trust_time: float  # in which its weight falls from 1 to `trust`
-    climate_sd: list[float]  # (r,), of the states about the mean
+    climate_sd: list[float]  # (r,), the marginal standard deviation of each state
     rough_sd: list[float]  # (r,), signal that the model takes for noise
     low: list[float]  # (r,), the range of the training states
     high: list[float]
@@ -64,21 +64,26 @@ class Widening:
     def apply(self, paths: Array, lead: Array, start: Array, normal: Array) -> Array:
         """Widen (draws, times, r) paths. `normal`, (draws, 1 or times, r), is independent of them.
 
-        Where a draw has left the bound, one of the climate takes its place, so that instability widens the band.
+        Where a draw has left the bound, one from the states' marginal distribution takes its place, so that
+        instability widens the band.
         """
-        climate_sd = np.array(self.climate_sd)
-        climate = climate_sd * normal
-        paths = np.where(np.isnan(paths), climate, paths)
-        mean, spread = paths.mean(axis=0), spread_of(paths)
-        room = np.maximum(1, np.sqrt(2) * np.linalg.norm(climate_sd) / np.maximum(spread, 1e-300))
-        inflation = np.minimum(1 + (self.factor - 1) * np.minimum(lead / self.ramp, 1), room)
-        weight = self.weight(lead)[:, None]
-        # The data say nothing of the dynamics outside their range: let the band reach back to its edge.
-        unknown = np.where(
-            lead[:, None] > 0, overshoot(mean, np.minimum(self.low, start), np.maximum(self.high, start)) / 2, 0
+        marginal_sd = np.array(self.climate_sd)
+        paths = np.where(np.isnan(paths), marginal_sd * normal, paths)
+        mean = paths.mean(axis=0)
+
+        # The inflation sets in over the lead `ramp`, and stops where the spread is √2 times the data's.
+        largest_inflation = np.maximum(
+            1, np.sqrt(2) * np.linalg.norm(marginal_sd) / np.maximum(spread_of(paths), 1e-300)
         )
-        added = np.sqrt((1 - weight**2) * climate_sd**2 + np.square(self.rough_sd) + unknown**2)
-        return weight * (mean + inflation[:, None] * (paths - mean)) + added * normal
+        inflation = np.minimum(1 + (self.factor - 1) * np.minimum(lead / self.ramp, 1), largest_inflation)
+
+        # The data say nothing of the dynamics outside their range, so the band reaches back to its edge.
+        distance_outside = overshoot(mean, np.minimum(self.low, start), np.maximum(self.high, start))
+        extrapolation_sd = np.where(lead[:, None] > 0, distance_outside / 2, 0)
+
+        weight = self.weight(lead)[:, None]
+        added_sd = np.sqrt((1 - weight**2) * marginal_sd**2 + np.square(self.rough_sd) + extrapolation_sd**2)
+        return weight * (mean + inflation[:, None] * (paths - mean)) + added_sd * normal
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ class SingleRom:
     posterior: Posterior
     smoothed: SmoothedStates  # of the first trajectory
     step: float  # for which a draw's process noise is constant
-    inflation: Widening
+    widening: Widening
     truncation: TruncationError
     margin: float  # a draw is unstable past this many times the largest training state
 
@@ -106,32 +111,43 @@ class SingleRom:
         return np.asarray(self.model.measurement_noise @ self.basis.modes**2 + self.truncation.residual)
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str, joint: bool = False) -> Draws:
-        """An unstable draw gives way to one of the data's own spread."""
-        model, smoothed, series = self.model, self.smoothed, self.series[:, : self.states]
-        start, outside, findings, unknowns = series[0], np.zeros(1), [], self.posterior.mean.size
+        """The r coordinates, widened as the backtest asks. With `joint`, the added noise is correlated in time."""
+        model = self.model
+        series = self.series[:, : self.states]
+        unknowns = self.posterior.mean.size
+
+        # A new start, or new inputs, leave only the first state known.
+        smoothed = self.smoothed
+        start = series[0]
+        outside_basis = np.zeros(1)
+        findings = []
         if scenario.start is not None:
-            start, outside = self.basis.project(scenario.start.values[0])
-            findings = unusual_start(self.basis, self.series, start, outside)
+            start, outside_basis = self.basis.project(scenario.start.values[0])
+            findings = unusual_start(self.basis, self.series, start, outside_basis)
             smoothed = SmoothedStates.start(scenario.start_time, start, np.sqrt(model.measurement_noise), unknowns)
         elif not scenario.continues:
             smoothed = SmoothedStates.start(scenario.start_time, smoothed.mean[0], smoothed.sd[0], unknowns)
+
         radius = np.full(self.states, self.margin * max(np.abs(series).max(), np.abs(start).max()))
-        size = np.full(self.states, np.sqrt(np.mean(series**2)))
-        control = make_control(size, rtol=FORECAST_RTOL, radius=radius, max_steps=20_000, method=integrator)
-        field, times = model.dynamics.field(scenario.inputs), scenario.solved_times
+        state_size = np.full(self.states, np.sqrt(np.mean(series**2)))
+        control = make_control(state_size, rtol=FORECAST_RTOL, radius=radius, max_steps=20_000, method=integrator)
+        field = model.dynamics.field(scenario.inputs)
+        times = scenario.solved_times
         paths = draw_paths(
             field, control, self.posterior, smoothed, model.process_noise, self.step, times, draws, seed, joint
         )
-        unstable, lead = int(np.sum(~is_stable(paths))), np.maximum(times - smoothed.times[-1], 0)
-        if self.inflation.trust > 0 and unstable > UNSTABLE_SHARE * draws:  # at no trust the draws have no weight
+        unstable = int(np.sum(~is_stable(paths)))
+        if self.widening.trust > 0 and unstable > UNSTABLE_SHARE * draws:  # at no trust the draws have no weight
             findings.append(Finding("replaced", {"unstable": unstable, "draws": draws}))
-        generator, memory = Stream.MARGINAL.generator(seed), self.inflation.ramp
+
+        generator = Stream.MARGINAL.generator(seed)
         if joint:
-            normal = fluctuations(memory, times, generator, draws, self.states)
+            normal = fluctuations(self.widening.ramp, times, generator, draws, self.states)
         else:
             normal = paired_normal(generator, draws, self.states)[:, None]
-        paths = self.inflation.apply(paths, lead, smoothed.mean[-1], normal)
-        unresolved = self.truncation.along(self.basis.modes, series, times, paths, lead, outside)
+        lead = np.maximum(times - smoothed.times[-1], 0)
+        paths = self.widening.apply(paths, lead, smoothed.mean[-1], normal)
+        unresolved = self.truncation.along(self.basis.modes, series, times, paths, lead, outside_basis)
         return Draws(paths, unstable, findings, unresolved)
 
     simulate = partialmethod(draw, joint=True)
@@ -176,7 +192,7 @@ def _single_rom_of(dataset: xr.Dataset) -> SingleRom:
         posterior=posterior,
         smoothed=SmoothedStates(*arrays("anchor_time", "anchor_mean", "anchor_sd", "end_factor")),
         step=dataset.attrs["drift_step"],
-        inflation=Widening(factor=widening.pop("inflation"), **widening),
+        widening=Widening(factor=widening.pop("inflation"), **widening),
         truncation=TruncationError(residual, inside, ahead, widening["ramp"], **growth),
         margin=dataset.attrs["stability_margin"],
     )

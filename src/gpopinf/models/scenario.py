@@ -1,4 +1,4 @@
-"""What to forecast: from which state, under which inputs, and at which times."""
+"""Reading what to forecast: from which state, under which inputs, and at which times."""
 
 import os
 from typing import Any, ClassVar, Protocol
@@ -23,9 +23,9 @@ from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
 _DEFAULT_TIMES = 201
-_JUMP = 1e-4  # of the span: longer than a splice takes
-_ONE_STEP = 1.5  # of the last step of the model's inputs: a plan may begin with the row after their last
 _MOST_DEFAULT_TIMES = 2001
+_JUMP = 1e-4  # of the span: longer than the jump with which two input signals are spliced
+_ONE_STEP = 1.5  # times the last step of the model's inputs: new inputs may begin with the row after their last
 
 
 class ScenarioOwner(Protocol):
@@ -49,56 +49,91 @@ def build_scenario(
     owner: ScenarioOwner, times: Any, start: Any, inputs: Any, reading: ReadSettings, experiment: Any, doses: Any
 ) -> Scenario:
     """Read the arguments, which are as `gpopinf.predict` takes them, and check them against the model."""
-    model, clock, index, schedule = owner.dataset, owner.clock, 0, None
+    model = owner.dataset
+    clock = owner.clock
+    trajectory = 0
+    dose_table = None
     if experiment is not None or doses is not None:
-        index, schedule = owner.experiment(experiment, doses)
-        model = model.assign_attrs(initial_time=float(model["start_time"][index]))
-    snapshot = None if start is None else _read_start(owner, model, start, reading)
-    begin = float(model.attrs["initial_time"] if snapshot is None else snapshot["time"][0])
-    own = model["sample_time"].values[model["sample_trajectory"].values == index]
-    last = known_times(model, index)[-1]
-    signal = training = signal_of(model, index)
+        trajectory, dose_table = owner.experiment(experiment, doses)
+        model = model.assign_attrs(initial_time=float(model["start_time"][trajectory]))
+    training_times = model["sample_time"].values[model["sample_trajectory"].values == trajectory]
+
+    snapshots = None if start is None else _read_start(owner, model, start, reading)
+    start_time = float(model.attrs["initial_time"] if snapshots is None else snapshots["time"][0])
+
+    # The forecast continues the training run only if their inputs agree up to `compared_until`.
+    compared_until = known_times(model, trajectory)[-1]
+    training_inputs = signal_of(model, trajectory)
+    signal = training_inputs
     if inputs is not None:
-        if not input_names(model):
-            raise InputError("the model was fitted without --inputs, so it cannot use any.")
-        signal = inputs if isinstance(inputs, Signal) else read_inputs(inputs, clock, reading, input_names(model))[1]
-        follows = signal.times[0] <= training.times[-1] + _ONE_STEP * np.diff(training.times[-2:]).max(initial=0)
-        if follows and (snapshot is None or training.times[0] <= begin < signal.times[0]):
-            last = min(last, signal.times[0] - _JUMP * (last - own[0])) if signal.times[0] >= last else last
-            signal = spliced(training, signal)  # the plan need not repeat the past, and may begin with a jump
+        signal = _read_inputs(model, inputs, clock, reading)
+        if _follows_on(signal, training_inputs, None if snapshots is None else start_time):
+            # New inputs need not repeat the past, and may begin with a jump.
+            if signal.times[0] >= compared_until:
+                jump = _JUMP * (compared_until - training_times[0])
+                compared_until = min(compared_until, signal.times[0] - jump)
+            signal = spliced(training_inputs, signal)
+
     if times is None:
-        wanted = _default_times(
-            model, own, begin, signal.times[-1] if signal.width else np.inf, owner.follows_data_step
-        )
+        inputs_end = signal.times[-1] if signal.width else np.inf
+        forecast_times = _default_times(model, training_times, start_time, inputs_end, owner.follows_data_step)
     else:
-        wanted = np.unique(_parse_times(model, times, reading))
-    _check_count(len(wanted))
-    if not len(wanted) or not np.isfinite(wanted).all():
+        forecast_times = np.unique(_parse_times(model, times, reading))
+    training_span = training_times[-1] - model.attrs["initial_time"]
+    _check_times(forecast_times, dose_table, start_time, training_span, clock)
+    check_coverage(signal, start_time, forecast_times[-1], clock, "the forecast")
+
+    continues = (
+        snapshots is None
+        and doses is None
+        and _same_inputs(signal, training_inputs, training_times[0], min(compared_until, signal.times[-1]))
+    )
+    signal = with_seasons(model, signal, start_time, max(start_time, forecast_times[-1]))
+    start_trajectory = None
+    if snapshots is not None:
+        values = owner.start_values(snapshots)
+        start_trajectory = Trajectory(snapshots["time"].values[: len(values)], values, signal)
+    return Scenario(forecast_times, start_time, signal, start_trajectory, continues, trajectory, dose_table)
+
+
+def _read_inputs(model: xr.Dataset, inputs: Any, clock: Clock, reading: ReadSettings) -> Signal:
+    names = input_names(model)
+    if not names:
+        raise InputError("the model was fitted without --inputs, so it cannot use any.")
+    if isinstance(inputs, Signal):
+        return inputs
+    _, signal = read_inputs(inputs, clock, reading, names)
+    return signal
+
+
+def _follows_on(signal: Signal, training: Signal, new_start_time: float | None) -> bool:
+    """Whether the `training` inputs should serve until `signal` begins.
+
+    They must reach to within a step of it. With a new start, they are needed only if that precedes the signal.
+    """
+    last_step = np.diff(training.times[-2:]).max(initial=0)
+    if signal.times[0] > training.times[-1] + _ONE_STEP * last_step:
+        return False
+    return new_start_time is None or bool(training.times[0] <= new_start_time < signal.times[0])
+
+
+def _check_times(times: Array, dose_table: Array | None, start_time: float, training_span: float, clock: Clock) -> None:
+    _check_count(len(times))
+    if not len(times) or not np.isfinite(times).all():
         raise InputError("--times must be one or more finite times.")
-    span = own[-1] - model.attrs["initial_time"]
-    if schedule is not None and (schedule[:, 0] < begin).any():
+    if dose_table is not None and (dose_table[:, 0] < start_time).any():
         raise InputError(
-            f"--doses has a dose before the forecast's start at {clock.label(begin)}. Give an earlier --start."
+            f"--doses has a dose before the forecast's start at {clock.label(start_time)}. Give an earlier --start."
         )
-    if wanted[0] < begin - 1e-7 * span:
+    if times[0] < start_time - 1e-7 * training_span:
         raise InputError(
-            f"--times begins at {clock.label(wanted[0])}, before the forecast's start at {clock.label(begin)}. "
+            f"--times begins at {clock.label(times[0])}, before the forecast's start at {clock.label(start_time)}. "
             "Ask for later times, or give an earlier --start."
         )
-    if wanted[-1] > begin + limits.FURTHEST * span:
+    if times[-1] > start_time + limits.FURTHEST * training_span:
         raise InputError(
             f"--times ends over {limits.FURTHEST:g} training spans past the start. Check the unit of time."
         )
-    check_coverage(signal, begin, wanted[-1], clock, "the forecast")
-    continues = (
-        snapshot is None and doses is None and _same_inputs(signal, training, own[0], min(last, signal.times[-1]))
-    )
-    signal = with_seasons(model, signal, begin, max(begin, wanted[-1]))
-    if snapshot is None:
-        return Scenario(wanted, begin, signal, None, continues, index, schedule)
-    values = owner.start_values(snapshot)
-    given = Trajectory(snapshot["time"].values[: len(values)], values, signal)
-    return Scenario(wanted, begin, signal, given, continues, index, schedule)
 
 
 def _check_count(times: int) -> None:
@@ -107,61 +142,77 @@ def _check_count(times: int) -> None:
 
 
 def _same_inputs(signal: Signal, training: Signal, first: float, last: float) -> bool:
+    """Whether they agree from the time `first` to `last`, to a thousandth of the range of the `training` inputs."""
     times = np.clip(np.union1d(signal.times, training.times), first, last)
-    return bool((np.abs(signal(times) - training(times)) <= 1e-3 * np.ptp(training.values, axis=0)).all())
+    differences = np.abs(signal(times) - training(times))
+    return bool((differences <= 1e-3 * np.ptp(training.values, axis=0)).all())
 
 
-def _default_times(model: xr.Dataset, own: Array, begin: float, inputs_end: float, on_step: bool) -> Array:
-    """Up to the horizon, on the observations' own step if they have one."""
-    end = min(begin + max(model.attrs["until"], own[-1]) - model.attrs["initial_time"], max(inputs_end, begin))
-    steps = np.diff(np.unique(own))
-    if len(steps) and np.ptp(steps) < 1e-6 * steps.mean():
-        count = int((end - begin) / steps.mean() + 1e-6) + 1
-        if 2 <= count <= _MOST_DEFAULT_TIMES and on_step:
-            return begin + steps.mean() * np.arange(count)
-    return np.unique(np.linspace(begin, end, _DEFAULT_TIMES))
+def _default_times(
+    model: xr.Dataset, training_times: Array, start_time: float, inputs_end: float, follows_data_step: bool
+) -> Array:
+    """Times as far ahead as the horizon and the inputs allow, at the observations' own step if they have one."""
+    horizon = start_time + max(model.attrs["until"], training_times[-1]) - model.attrs["initial_time"]
+    end = min(horizon, max(inputs_end, start_time))
+    steps = np.diff(np.unique(training_times))
+    is_equally_spaced = len(steps) > 0 and np.ptp(steps) < 1e-6 * steps.mean()
+    if is_equally_spaced and follows_data_step:
+        count = int((end - start_time) / steps.mean() + 1e-6) + 1
+        if 2 <= count <= _MOST_DEFAULT_TIMES:
+            return start_time + steps.mean() * np.arange(count)
+    return np.unique(np.linspace(start_time, end, _DEFAULT_TIMES))
 
 
 def _parse_times(model: xr.Dataset, times: Any, reading: ReadSettings) -> Array:
+    """--times on the model's clock: from START:STOP:COUNT, from a file or a Dataset, or from numbers or dates."""
     clock = Clock.of(model)
     if isinstance(times, str) and times.count(":") >= 2 and not os.path.exists(times):  # noqa: PTH110
-        return _even_times(times, clock, reading)
+        return _parse_range(times, clock, reading)
     if isinstance(times, str | os.PathLike | xr.Dataset):
         return read_times(times, clock, reading_like(model, times, reading))
+
     values = np.atleast_1d(np.asarray(times)).ravel()
     _check_count(len(values))
-    if values.dtype.kind in "OU" or not len(values):
-        return np.array(
-            [clock.number(value if isinstance(value, float | int) else str(value), "--times") for value in values]
-        )
-    return clock.numbers(values, "--times")
+    if values.dtype.kind not in "OU" and len(values):
+        return clock.numbers(values, "--times")
+    numbers_or_texts = [value if isinstance(value, float | int) else str(value) for value in values]
+    return np.array([clock.number(value, "--times") for value in numbers_or_texts])
 
 
-def _even_times(text: str, clock: Clock, reading: ReadSettings) -> Array:
+def _parse_range(text: str, clock: Clock, reading: ReadSettings) -> Array:
     """START:STOP:COUNT, in which dates may have colons of their own."""
     *pieces, count = text.split(":")
     if not count.strip().isdecimal() or not 1 <= int(count[:20]) <= limits.TIMES:
         raise InputError(f"--times {text}: COUNT must be a whole number from 1 to {limits.TIMES:,}.")
-    cut = next((k for k in range(1, len(pieces)) if kind_of_cell(pieces[k]) == "date"), len(pieces) - 1)
-    ends = []
-    for piece in (":".join(pieces[:cut]), ":".join(pieces[cut:])):
-        try:
-            ends.append(float(piece))
-        except ValueError:
-            ends.append(clock.number(piece, "--times", reading.date_order))
-    if not (np.isfinite(ends).all() and (ends[0] < ends[1] or (ends[0] == ends[1] and int(count) == 1))):
+
+    # STOP begins at the second date, or else it is the last piece.
+    later_dates = (index for index in range(1, len(pieces)) if kind_of_cell(pieces[index]) == "date")
+    stop_index = next(later_dates, len(pieces) - 1)
+    start = _parse_time(":".join(pieces[:stop_index]), clock, reading)
+    stop = _parse_time(":".join(pieces[stop_index:]), clock, reading)
+
+    is_ordered = start < stop or (start == stop and int(count) == 1)
+    if not (np.isfinite([start, stop]).all() and is_ordered):
         raise InputError(f"--times {text}: START and STOP must be finite, with STOP after START.")
-    return np.linspace(ends[0], ends[1], int(count))
+    return np.linspace(start, stop, int(count))
+
+
+def _parse_time(text: str, clock: Clock, reading: ReadSettings) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return clock.number(text, "--times", reading.date_order)
 
 
 def _read_start(owner: ScenarioOwner, model: xr.Dataset, start: Any, reading: ReadSettings) -> xr.Dataset:
-    """The first snapshots of `start`. One without a time holds at the model's own initial time."""
-    options, source = reading_like(model, start, reading), open_source(start)
+    """The first snapshots of `start`. One without a time is taken to be at the model's own initial time."""
+    clock = Clock.of(model)
+    initial_time = model.attrs["initial_time"]
+    options = reading_like(model, start, reading)
+    source = open_source(start)
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         source = xr.Dataset(source)
-    if isinstance(source, xr.Dataset) and not {"time", Clock.of(model).name, options.time} & set(source.dims):
-        time = source["time"].values.reshape(1) if "time" in source.variables else [model.attrs["initial_time"]]
+    if isinstance(source, xr.Dataset) and not {"time", clock.name, options.time} & set(source.dims):
+        time = source["time"].values.reshape(1) if "time" in source.variables else [initial_time]
         source = source.drop_vars("time", errors="ignore").expand_dims(time=time)
-    return first_snapshots(
-        source, owner.start_reading(options), Clock.of(model), owner.template, model.attrs["initial_time"]
-    )
+    return first_snapshots(source, owner.start_reading(options), clock, owner.template, initial_time)
