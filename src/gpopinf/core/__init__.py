@@ -1,1 +1,1 @@
-"""The types that the wings share. They know nothing of files, settings or wording."""
+"""The types that the products share. They know nothing of files, settings or wording."""

@@ -9,6 +9,7 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 
 _FORMS = "uniform(low,high), normal(mean,sd), lognormal(median,sd_of_log)"
+_PATTERN = re.compile(r"\s*(uniform|normal|log[-_]?normal)\s*\(([^,()]*),([^,()]*)\)\s*")
 
 
 @dataclass(frozen=True)
@@ -16,23 +17,31 @@ class Distribution:
     """`kind` is uniform, normal or lognormal. A fixed value is uniform between itself and itself."""
 
     kind: str
-    first: float
-    second: float
+    first: float  # the lower limit, the mean or the median
+    second: float  # the upper limit, the standard deviation, or that of the logarithm
 
     @classmethod
     def parse(cls, text: str, where: str, may_be_fixed: bool = True) -> "Distribution":
-        """`where` starts any error message."""
-        found = re.fullmatch(r"\s*(uniform|normal|log[-_]?normal)\s*\(([^,()]*),([^,()]*)\)\s*", text.lower())
-        kind, *numbers = found.groups() if found else ("uniform", text, text * may_be_fixed)
+        """Read one of the three forms, or a single number if that is allowed. `where` starts any error message."""
+        allowed_forms = f"{_FORMS}, or a number" if may_be_fixed else _FORMS
+        unreadable = InputError(f"{where}: '{text[:80]}' is not one of {allowed_forms}.")
+        match = _PATTERN.fullmatch(text.lower())
+        if match:
+            kind, first_text, second_text = match.groups()
+        elif may_be_fixed:
+            kind = "uniform"
+            first_text = second_text = text
+        else:
+            raise unreadable
         try:
-            first, second = map(float, numbers)
+            first = float(first_text)
+            second = float(second_text)
         except ValueError:
-            raise InputError(
-                f"{where}: '{text[:80]}' is not one of {_FORMS}{', or a number' * may_be_fixed}."
-            ) from None
+            raise unreadable from None
+
         if not np.isfinite([first, second]).all():
             raise InputError(f"{where}: the numbers of '{text}' must be finite.")
-        if found and kind == "uniform" and first >= second:
+        if match and kind == "uniform" and first >= second:
             raise InputError(f"{where}: in '{text}' the lower limit must be below the upper one.")
         if kind != "uniform" and (second <= 0 or (kind != "normal" and first <= 0)):
             raise InputError(f"{where}: in '{text}' the sd, and a log-normal's median, must be above zero.")
@@ -40,10 +49,12 @@ class Distribution:
 
     @property
     def support(self) -> tuple[float, float]:
-        """The values that it allows."""
+        """The least and the greatest value that it allows."""
         if self.kind == "uniform":
             return self.first, self.second
-        return 0.0 if self.kind == "lognormal" else -np.inf, np.inf
+        if self.kind == "lognormal":
+            return 0.0, np.inf
+        return -np.inf, np.inf
 
     @property
     def median(self) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Finding:
-    """A choice, a warning or a failure. `messages` has a sentence for each `code`, to hold the `values`."""
+    """A choice, a warning or a failure. A product's `messages.py` has a sentence for each `code`."""
 
     code: str
     values: dict[str, Any] = field(default_factory=dict)
@@ -14,7 +14,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Phrase:
-    """What a member says of itself: words with fields as in `messages`, and their values."""
+    """What a member says of itself: words with fields as in `gpopinf.messages`, and their values."""
 
     text: str
     values: dict[str, Any] = field(default_factory=dict)

@@ -16,7 +16,7 @@ class Unresolved(Protocol):
     """What a reduced model's draws leave out at its points."""
 
     def variance(self, rows: slice, points: slice) -> Array:
-        """(times, points)."""
+        """The variance of the error at these times and points, (times, points)."""
 
     def path(self, number: int, seed: int, points: slice) -> Array:
         """The errors along one path, (T, points)."""
@@ -56,14 +56,14 @@ class Draws:
 
 
 class Fitted(Protocol):
-    """The numbers of a fitted model, of either wing. `models.base.Model` adds the user's names and units."""
+    """The numbers of a fitted model, of any product. `models.base.Model` adds the user's names and units."""
 
     @property
     def states(self) -> int:
         """r, the width of a draw."""
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
-        """Forecasts from the posterior, right at each time alone. A seed gives one result on any number of cores."""
+        """Draws with the right marginal distribution at each time. They do not depend on the number of cores."""
 
     def simulate(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
         """Whole paths: as `draw` at each time, and with the model's own dependence between the times."""

@@ -33,7 +33,7 @@ class Stream(IntEnum):
     TRUNCATION = 32
     MEASUREMENTS = 33
     WHOLE_RUNS = 34
-    LEFT_OUT_MISSES = 35
+    LEFT_OUT_ERRORS = 35
     HEAVY_TAILS = 36
     EMULATOR = 37
     EXPLORING = 38
@@ -61,21 +61,26 @@ class Posterior:
     factor: Array
 
     def transform(self, normal: Array) -> Array:
-        """Draws, (draws, blocks · d), from standard normal numbers of the same shape."""
-        blocks = normal.reshape(len(normal), *self.mean.shape).transpose(1, 2, 0).astype(self.factor.dtype, copy=False)
-        return (self.mean[:, :, None] + self.factor @ blocks).reshape(-1, len(normal)).T
+        """The draws θ_b = mean_b + F_b ξ_b, (draws, blocks · d), for standard normal numbers ξ of the same shape."""
+        draws = len(normal)
+        by_block = normal.reshape(draws, *self.mean.shape).transpose(1, 2, 0)  # (blocks, d, draws)
+        samples = self.mean[:, :, None] + self.factor @ by_block.astype(self.factor.dtype, copy=False)
+        return samples.reshape(-1, draws).T
 
     def sample(self, draws: int, seed: int) -> Array:
         """Independent draws, (draws, blocks · d)."""
-        return self.transform(Stream.OPERATORS.generator(seed).standard_normal((draws, self.mean.size)))
+        normal = Stream.OPERATORS.generator(seed).standard_normal((draws, self.mean.size))
+        return self.transform(normal)
 
 
 def paired_normal(generator: np.random.Generator, draws: int, width: int) -> Array:
-    """Standard normal rows in opposite pairs, which takes most of the sampling error out of a mean."""
-    half = generator.standard_normal(((draws + 1) // 2, width))
-    return np.stack([half, -half], axis=1).reshape(2 * len(half), width)[:draws]
+    """Standard normal rows, (draws, width), in antithetic pairs, which removes most of a mean's sampling error."""
+    first_of_pair = generator.standard_normal(((draws + 1) // 2, width))
+    pairs = np.stack([first_of_pair, -first_of_pair], axis=1)
+    return pairs.reshape(2 * len(pairs), width)[:draws]
 
 
 def student_scales(generator: np.random.Generator, draws: int, freedom: float) -> Array:
-    """Factors, (draws,), that turn normal draws into Student's. Opposite pairs share one."""
-    return np.repeat(np.sqrt(freedom / generator.chisquare(freedom, (draws + 1) // 2)), 2)[:draws]
+    """The factors √(ν / χ²_ν), (draws,), that turn normal draws into Student's t. An antithetic pair shares one."""
+    chi_square = generator.chisquare(freedom, (draws + 1) // 2)
+    return np.repeat(np.sqrt(freedom / chi_square), 2)[:draws]

@@ -1,4 +1,4 @@
-"""One run of a system, as the wings see it."""
+"""One run of a system, as the numerical code sees it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -21,8 +21,10 @@ class Trajectory:
 
     @property
     def noise_scale(self) -> Array:
-        """(m,): each snapshot's noise variance, beside that of one without gaps."""
-        return np.ones(len(self.times)) if self.seen is None else 1 / np.maximum(self.seen.mean(axis=1), 0.01)
+        """Each snapshot's noise variance, relative to that of a snapshot without gaps, (m,)."""
+        if self.seen is None:
+            return np.ones(len(self.times))
+        return 1 / np.maximum(self.seen.mean(axis=1), 0.01)
 
     @property
     def step(self) -> float:

@@ -21,4 +21,4 @@ class Dynamics(Protocol):
         """D, (times, d), and f₀, (times,), such that dq[state]/dt = D θ[block] + f₀."""
 
     def field(self, signal: Signal) -> Field:
-        """The right-hand side under these inputs, for the kernels."""
+        """The right-hand side under these inputs, for the compiled integrator."""

@@ -18,8 +18,8 @@ class Polynomial:
     """The structure of a model with `rank` states. Kronecker products are compressed: qᵢqⱼ for j ≤ i, by i."""
 
     rank: int
-    operators: str
-    inputs: int = 0
+    operators: str  # some of `LETTERS`
+    inputs: int = 0  # p
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "operators", "".join(sorted(set(self.operators), key=LETTERS.index)))
@@ -40,7 +40,9 @@ class Polynomial:
         return [letter for letter in self.operators for _ in range(self._count(letter))]
 
     def _count(self, letter: str) -> int:
-        r, p = self.rank, self.inputs
+        """The number of columns of one operator."""
+        r = self.rank
+        p = self.inputs
         return {"c": 1, "A": r, "H": comb(r + 1, 2), "G": comb(r + 2, 3), "B": p, "N": p * r}[letter]
 
     @cached_property
@@ -65,10 +67,15 @@ class Polynomial:
         return entries[:, first] * entries[:, second] * entries[:, third]
 
     def feature_map(self, rotation: Array) -> Array:
-        """T, (d, d), such that d(q @ rotation, u) = T d(q, u). Features of one degree only mix, so points fix it."""
+        """T, (d, d), such that d(q @ rotation, u) = T d(q, u).
+
+        A rotation mixes only features of the same degree, so the map is exact, and a fit at random points finds it.
+        """
         points = np.random.default_rng(0).standard_normal((3 * self.width, self.rank + self.inputs))
         states, inputs = np.split(points, [self.rank], axis=1)
-        return np.linalg.lstsq(self.features(states, inputs), self.features(states @ rotation, inputs))[0].T
+        original = self.features(states, inputs)
+        rotated = self.features(states @ rotation, inputs)
+        return np.linalg.lstsq(original, rotated)[0].T
 
     def block_of(self, state: int) -> int:
         """Each state has its own row of O."""
@@ -79,5 +86,5 @@ class Polynomial:
         return self.features(states, inputs), np.zeros(len(times))
 
     def field(self, signal: Signal) -> Field:
-        """The right-hand side under these inputs, for the kernels."""
+        """The right-hand side under these inputs, for the compiled integrator."""
         return Field(True, self.factors, 0, np.zeros(0), np.zeros(0, dtype=np.int64), *signal.tables())

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpopinf.runtime.arrays import Array
 
-_CORNER = 0.01  # a knot this far from its neighbours' chord, as a share of the range, ends a step
-KNOTS_PER_PERIOD = 256  # the chords of the second harmonic then miss it by 0.03%
+_CORNER = 0.01  # a knot this far from its neighbours' chord, as a share of the range, ends an integrator's step
+KNOTS_PER_PERIOD = 256  # linear interpolation of the second harmonic then has an error of 0.03%
 HARMONICS = 2
 
 
@@ -30,13 +30,17 @@ class Signal:
 
     @classmethod
     def bridging(cls, times: Array, values: Array) -> "Signal":
-        """From `values` with runs of NaN, though not in the first or the last row."""
-        values, gaps = values.copy(), []
-        for k, column in enumerate(values.T):
-            rows = np.flatnonzero(~np.isnan(column))
-            gaps += [Gap(k, *times[rows[at : at + 2]].tolist()) for at in np.flatnonzero(np.diff(rows) > 1)]
-            column[:] = np.interp(times, times[rows], column[rows])
-        return cls(times, values, tuple(gaps))
+        """The signal that bridges each run of NaN in `values` with a line. The first and last rows have no NaN."""
+        bridged = values.copy()
+        gaps = []
+        for index, column in enumerate(bridged.T):
+            known_rows = np.flatnonzero(~np.isnan(column))
+            known_times = times[known_rows]
+            for before in np.flatnonzero(np.diff(known_rows) > 1):
+                first, last = known_times[before : before + 2].tolist()
+                gaps.append(Gap(index, first, last))
+            column[:] = np.interp(times, known_times, column[known_rows])
+        return cls(times, bridged, tuple(gaps))
 
     def with_blanks(self) -> Array:
         """`values`, with NaN inside the gaps."""
@@ -66,34 +70,45 @@ class Signal:
         return replace(self, values=self.values - offset)
 
     def simplified(self, first: float, last: float, knots: int) -> "Signal":
-        """About this many even knots from `first` to `last`, with the corners, if that hardly changes u."""
+        """The signal on about this many equally spaced `knots` from `first` to `last`, and its corners.
+
+        It is returned as it is if that would change it noticeably.
+        """
         inside = (self.times >= first) & (self.times <= last)
         if inside.sum() <= knots:
             return self
         times = np.union1d(np.linspace(first, last, knots), self.corners())
         simple = Signal(times, self(times))
-        miss = np.abs(simple(self.times[inside]) - self.values[inside])
-        return simple if (miss <= 0.2 * _CORNER * np.ptp(self.values, axis=0)).all() else self
+        errors = np.abs(simple(self.times[inside]) - self.values[inside])
+        tolerance = 0.2 * _CORNER * np.ptp(self.values, axis=0)
+        return simple if (errors <= tolerance).all() else self
 
     def tables(self) -> tuple[Array, Array, Array]:
-        """The last three entries of a `Field`."""
-        return (np.array(self.times, dtype=float), np.array(self.values, dtype=float, order="C"), self.corners())
+        """The knots' times, their values and the corners, as the last three entries of a `Field`."""
+        return np.array(self.times, dtype=float), np.array(self.values, dtype=float, order="C"), self.corners()
 
     def corners(self) -> Array:
-        """The knots at which u turns so sharply that an integrator might step over the change."""
-        share = ((self.times[1:-1] - self.times[:-2]) / (self.times[2:] - self.times[:-2]))[:, None]
-        chord = (1 - share) * self.values[:-2] + share * self.values[2:]
-        size = _CORNER * np.ptp(self.values, axis=0)
-        rise = np.abs(np.diff(self.values, axis=0))
-        jump = np.abs(rise[1:] - rise[:-1]) > 10 * size
-        return self.times[1:-1][((np.abs(self.values[1:-1] - chord) > size) | jump).any(axis=1)]
+        """The times of the knots at which u turns so sharply that an integrator might step over the change."""
+        tolerance = _CORNER * np.ptp(self.values, axis=0)
+
+        # A knot is a corner if it lies off the chord between its neighbours.
+        position = ((self.times[1:-1] - self.times[:-2]) / (self.times[2:] - self.times[:-2]))[:, None]
+        chord = (1 - position) * self.values[:-2] + position * self.values[2:]
+        is_off_chord = np.abs(self.values[1:-1] - chord) > tolerance
+
+        # A jump between two very close knots leaves both near their chords, but their changes differ greatly.
+        changes = np.abs(np.diff(self.values, axis=0))
+        is_at_jump = np.abs(changes[1:] - changes[:-1]) > 10 * tolerance
+        return self.times[1:-1][(is_off_chord | is_at_jump).any(axis=1)]
 
     def with_seasons(self, period: float | None, origin: float, first: float, last: float) -> "Signal":
         """These inputs, then the sine and cosine of each harmonic of `period`, from `first` to `last`."""
         if period is None:
             return self
         step = period / KNOTS_PER_PERIOD
-        knots = origin + step * np.arange(np.floor((first - origin) / step), np.ceil((last - origin) / step) + 2)
+        first_knot = np.floor((first - origin) / step)
+        last_knot = np.ceil((last - origin) / step)
+        knots = origin + step * np.arange(first_knot, last_knot + 2)
         if self.width:
             knots = np.union1d(knots, self.times)
         phases = 2 * np.pi * np.outer((knots - origin) / period, np.arange(1, HARMONICS + 1))

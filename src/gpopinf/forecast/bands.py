@@ -15,7 +15,7 @@ from gpopinf.runtime.threads import map_threads
 
 EXACT_VALUES = 1_500_000_000  # times x points x draws, up to which the band is the draws' own quantiles
 IN_MEMORY_VALUES = 10_000_000  # times x points; a larger forecast is a dask array, computed as it is written
-_CHUNK = 1_000_000
+_CHUNK = 1_000_000  # values that are computed at once
 UNSTABLE_SHARE = 0.05  # of the draws; more would move the edge of a 95% band, so the user is warned
 SUFFIXES = ("", "_lower", "_upper")
 
@@ -29,13 +29,15 @@ def quantile_band(draws: Array, level: float) -> tuple[Array, Array]:
     """The central interval over the last axis, as numpy.quantile gives it. Sorts `draws` in place."""
     draws.sort(axis=-1)
     position = (draws.shape[-1] - 1) * (1 - level) / 2
-    k, share = int(position), position % 1
-    lower = draws[..., k] * (1 - share) + draws[..., k + 1] * share
-    return lower, draws[..., -1 - k] * (1 - share) + draws[..., -2 - k] * share
+    index = int(position)
+    fraction = position % 1
+    lower = draws[..., index] * (1 - fraction) + draws[..., index + 1] * fraction
+    upper = draws[..., -1 - index] * (1 - fraction) + draws[..., -2 - index] * fraction
+    return lower, upper
 
 
 def with_band(name: str, arrays: list[xr.Variable], level: float) -> dict[str, xr.Variable]:
-    """`name`, `name_lower` and `name_upper`."""
+    """Name a mean and the two edges of its band `name`, `name_lower` and `name_upper`."""
     for variable, edge in zip(arrays[1:], ("lower", "upper"), strict=True):
         variable.attrs.pop("standard_name", None)
         variable.attrs["long_name"] = f"{edge} edge of the {100 * level:g}% band of {name}"
@@ -44,37 +46,49 @@ def with_band(name: str, arrays: list[xr.Variable], level: float) -> dict[str, x
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """scale · (mean + draws @ basis), plus independent Gaussian errors with the variance of `unresolved`."""
+    """The fields scale · (mean + draws @ basis), plus independent Gaussian errors with the variance of `unresolved`."""
 
     draws: Array  # (draws, times, r)
     basis: Array  # (r, n)
     mean: Array  # (n,)
     level: float
-    exact: bool
+    exact: bool  # whether the band is the draws' own quantiles, rather than a Gaussian's
     unresolved: Unresolved | None = None
     root_weights: Array | None = None  # (n,), by which the result is divided
     noise: Array | None = None  # (n,), the variance of a measurement, if the band is for one
 
     def variables(self, part: Part, lazy: bool) -> dict[str, xr.Variable]:
         """One variable's mean and band, as dask arrays if `lazy`."""
-        times, points = self.draws.shape[1], prod(part.shape)
+        points = prod(part.shape)
+        chunks = self._time_chunks(points, lazy)
         dtype = self.basis.dtype if lazy else np.dtype(float)
-        step = max(1, _CHUNK // (points * (len(self.draws) // 4 + 1 if self.exact and not lazy else 1)))
-        step = min(step, _CHUNK // self.draws[:, 0].size + 1)  # the draws are copied too
-        chunks = [slice(first, min(first + step, times)) for first in range(0, times, step)]
+
+        def band_of(rows: slice) -> Array:
+            return self._band(rows, part, dtype)
+
         stacked: Any
         if lazy:
             import dask.array
 
-            block = dask.delayed(lambda rows: self._block(rows, part, dtype), pure=False)  # nothing is hashed
-            shapes = [(3, rows.stop - rows.start, points) for rows in chunks]
-            blocks = [
-                dask.array.from_delayed(block(rows), shape, dtype) for rows, shape in zip(chunks, shapes, strict=True)
-            ]
+            delayed_band = dask.delayed(band_of, pure=False)  # nothing is hashed
+            blocks = []
+            for rows in chunks:
+                shape = (3, rows.stop - rows.start, points)
+                blocks.append(dask.array.from_delayed(delayed_band(rows), shape, dtype))
             stacked = dask.array.concatenate(blocks, axis=1)
         else:
-            stacked = np.concatenate(map_threads(lambda rows: self._block(rows, part, dtype), chunks), axis=1)
+            stacked = np.concatenate(map_threads(band_of, chunks), axis=1)
         return with_band(part.name, [part.restore(stacked[k]) for k in range(3)], self.level)
+
+    def _time_chunks(self, points: int, lazy: bool) -> list[slice]:
+        """Runs of times that are small enough to compute at once, for a variable with this many `points`."""
+        values_per_time = points
+        if self.exact and not lazy:
+            values_per_time *= len(self.draws) // 4 + 1
+        step = max(1, _CHUNK // values_per_time)
+        step = min(step, _CHUNK // self.draws[:, 0].size + 1)  # the draws are copied too
+        times = self.draws.shape[1]
+        return [slice(first, min(first + step, times)) for first in range(0, times, step)]
 
     def path(self, number: int, seed: int, part: Part) -> Array:
         """One draw of one variable, (times, points)."""
@@ -87,35 +101,46 @@ class Reconstruction:
     def _scale(self, part: Part, points: slice) -> Any:
         return part.scale / (1.0 if self.root_weights is None else self.root_weights[points])
 
-    def _block(self, rows: slice, part: Part, dtype: Any) -> Array:
-        """(3, times, points): the mean and the band's edges."""
+    def _band(self, rows: slice, part: Part, dtype: Any) -> Array:
+        """One variable's mean and the two edges of its band at these times, (3, times, points)."""
         draws = self.draws[:, rows]
-        centre = draws.mean(axis=0)
-        deviations = (draws - centre).transpose(1, 2, 0)
-        size = np.abs(deviations).max() or 1.0
+        mean_coordinates = draws.mean(axis=0)
+        deviations = (draws - mean_coordinates).transpose(1, 2, 0)  # (times, r, draws)
+        largest_deviation = np.abs(deviations).max() or 1.0
         covariance = deviations @ deviations.transpose(0, 2, 1) / (len(draws) - 1)
         z = NormalDist().inv_cdf((1 + self.level) / 2)
-        result = np.empty((3, len(centre), prod(part.shape)), dtype)
-        step = max(1, 4 * _CHUNK // (len(centre) * (len(draws) if self.exact else 8 * len(self.basis))))
+
+        times = len(mean_coordinates)
+        result = np.empty((3, times, prod(part.shape)), dtype)
+        values_per_point = times * (len(draws) if self.exact else 8 * len(self.basis))
+        step = max(1, 4 * _CHUNK // values_per_point)
         for first in range(0, result.shape[2], step):
             points = slice(part.first + first, min(part.first + first + step, part.points.stop))
             basis = self.basis[:, points].astype(float)
+
+            # The offsets of the band's edges from the mean.
             if self.exact:  # single precision is ample for deviations, and sorts twice as fast
-                spread = basis.T.astype(np.float32) @ (deviations / size).astype(np.float32, order="C")
-                below, above = (size * edge.astype(float) for edge in quantile_band(spread, self.level))
+                unit_deviations = (deviations / largest_deviation).astype(np.float32, order="C")
+                lower, upper = quantile_band(basis.T.astype(np.float32) @ unit_deviations, self.level)
+                below = largest_deviation * lower.astype(float)
+                above = largest_deviation * upper.astype(float)
             else:
-                above = z * np.sqrt(np.maximum(np.einsum("tkp,kp->tp", covariance @ basis, basis), 0))
+                variance = np.einsum("tkp,kp->tp", covariance @ basis, basis)
+                above = z * np.sqrt(np.maximum(variance, 0))
                 below = -above
+
+            # The truncation error and any measurement noise add to them in quadrature.
             if self.unresolved is not None or self.noise is not None:
-                unresolved = z**2 * (self.unresolved.variance(rows, points) if self.unresolved else 0)
-                unresolved = unresolved + z**2 * (0 if self.noise is None else self.noise[points])
-                below, above = (
-                    -np.sqrt(np.minimum(below, 0) ** 2 + unresolved),
-                    np.sqrt(np.maximum(above, 0) ** 2 + unresolved),
-                )
-            mean = self.mean[points] + centre @ basis
+                truncation_variance = self.unresolved.variance(rows, points) if self.unresolved else 0
+                noise_variance = 0 if self.noise is None else self.noise[points]
+                added_square = z**2 * truncation_variance + z**2 * noise_variance
+                below = -np.sqrt(np.minimum(below, 0) ** 2 + added_square)
+                above = np.sqrt(np.maximum(above, 0) ** 2 + added_square)
+
+            mean = self.mean[points] + mean_coordinates @ basis
             band = self._scale(part, points) * np.array([mean, mean + below, mean + above])
-            if part.logarithm:  # a log-normal's mean lies above its median
-                band[0] = np.minimum(band[0] + ((band[2] - band[1]) / (2 * z)) ** 2 / 2, band[2])
+            if part.logarithm:  # a log-normal's mean is exp(μ + σ²/2)
+                log_sd = (band[2] - band[1]) / (2 * z)
+                band[0] = np.minimum(band[0] + log_sd**2 / 2, band[2])
             result[:, :, first : first + step] = part.to_user(band)
         return result

@@ -34,4 +34,5 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def counted(count: SupportsInt, noun: str) -> str:
     """Such as "1 mode" or "4 modes"."""
-    return f"{int(count)} {noun}" + "s" * (int(count) != 1)
+    ending = "" if int(count) == 1 else "s"
+    return f"{int(count)} {noun}{ending}"

@@ -18,9 +18,12 @@ _ABANDONED: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("ab
 
 def thread_count() -> int:
     """The processors of this process, or fewer if the environment says so (as Snakemake does)."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    return min([available, *(int(value) for value in asked if value.isdigit() and int(value) > 0)])
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else (os.cpu_count() or 1)
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        limit = os.environ.get(name, "")
+        if limit.isdigit() and int(limit) > 0:
+            count = min(count, int(limit))
+    return count
 
 
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item], size: float = math.inf) -> list[Result]:
@@ -31,7 +34,8 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item], size:
     workers = min(thread_count(), len(items)) if size >= WORTH_THREADS else 1
     if workers <= 1 or _ABANDONED.get(None) is not None:  # within another such call, the cores are taken already
         return [function(item) for item in items]
-    abandoned, context = threading.Event(), contextvars.copy_context()  # it carries np.errstate too
+    abandoned = threading.Event()
+    context = contextvars.copy_context()  # it carries np.errstate too
     context.run(_ABANDONED.set, abandoned)
     with ThreadPoolExecutor(workers) as pool:
         futures = [pool.submit(context.copy().run, function, item) for item in items]
@@ -44,7 +48,8 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item], size:
 
 def stop_if_abandoned() -> None:
     """Long work calls this now and then, since an interrupt reaches the main thread only."""
-    if (abandoned := _ABANDONED.get(None)) and abandoned.is_set():
+    abandoned = _ABANDONED.get(None)
+    if abandoned is not None and abandoned.is_set():
         raise CancelledError
 
 

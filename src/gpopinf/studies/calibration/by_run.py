@@ -63,7 +63,7 @@ class LeftOutErrors:
         past = np.maximum(times - self.times[-1], 0) / (_RAMP * (self.times[-1] or 1))
         lasting = np.maximum(1 - past, 0)[:, None]  # past the runs' end, the backtest in time takes over
         share = np.interp(times, self.times, self.share)[:, None] * lasting
-        normal = request.normal(Stream.LEFT_OUT_MISSES, len(shapes))[:, 0] / np.sqrt(len(shapes))
+        normal = request.normal(Stream.LEFT_OUT_ERRORS, len(shapes))[:, 0] / np.sqrt(len(shapes))
         seen = np.tensordot(normal, shapes * spread_of(paths)[:, None] * np.sqrt(share), 1)
         tails = student_scales(Stream.HEAVY_TAILS.generator(request.seed), len(paths), self.freedom)[:, None, None]
         deviations = (np.sqrt(1 - share) * (paths - mean) + seen) * (1 + (tails - 1) * np.sqrt(share / self.most))
