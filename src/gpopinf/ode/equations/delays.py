@@ -8,36 +8,53 @@ from gpopinf.ode.equations.schema import TIME
 from gpopinf.runtime.errors import InputError
 
 _MOST_KNOTS = 2000
-_SUDDEN = 1e-6  # of the input's span: a change this quick is a step
+_STEP_WIDTH = 1e-6  # relative to the input's time span: a change over a shorter interval counts as a step
 
 
-def undelayed(tree: Tree) -> Tree:
-    """With each input as it is now: right if it stands still, and else good for a first guess."""
+def without_delays(tree: Tree) -> Tree:
+    """The tree with every lag set to zero. This is exact for a constant input, and otherwise serves a first guess."""
     if not isinstance(tree, tuple):
         return tree
-    return tree[1] if tree[0] == DELAY else (tree[0], *map(undelayed, tree[1:]))
+    if tree[0] == DELAY:
+        return tree[1]
+    return (tree[0], *map(without_delays, tree[1:]))
 
 
-def written_out(tree: Tree, signal: Signal, inputs: list[str]) -> Tree:
-    """With each delayed input as a sum of steps and ramps. Before its first row, an input has that row's value."""
+def expand_delays(tree: Tree, signal: Signal, inputs: list[str]) -> Tree:
+    """The tree with each delayed input replaced by a sum of steps and ramps. `inputs` names the signal's columns."""
     if not isinstance(tree, tuple):
         return tree
     if tree[0] != DELAY:
-        return (tree[0], *(written_out(operand, signal, inputs) for operand in tree[1:]))
-    own = Signal(signal.times, signal.values[:, [inputs.index(tree[1])]])
-    times, values, corners = own.times, own.values[:, 0], set(own.corners().tolist())
-    sudden = np.diff(times) < _SUDDEN * np.ptp(times)
-    jumps = np.append(np.where(sudden, np.diff(values), 0), 0)
-    slopes = np.where(sudden, 0, np.diff(values) / np.diff(times))
-    bends = np.diff(slopes, prepend=0, append=0)
-    if len(knots := np.flatnonzero((jumps != 0) | (bends != 0))) > _MOST_KNOTS:
-        raise InputError(f"the delayed input '{tree[1]}' changes course at over {_MOST_KNOTS} rows. Give fewer.")
+        return (tree[0], *(expand_delays(operand, signal, inputs) for operand in tree[1:]))
+    name = tree[1]
+    input_signal = Signal(signal.times, signal.values[:, [inputs.index(name)]])
+    return _delayed_input(name, input_signal, lag=tree[2])
+
+
+def _delayed_input(name: str, signal: Signal, lag: Tree) -> Tree:
+    """A piecewise-linear input as u(t − lag) = u₀ + Σₖ [jumpₖ step(sₖ) + Δslopeₖ max(sₖ, 0)], sₖ = t − lag − tₖ.
+
+    Before its first row, the input has that row's value, u₀.
+    """
+    times = signal.times
+    values = signal.values[:, 0]
+    corners = set(signal.corners().tolist())
+
+    is_step = np.diff(times) < _STEP_WIDTH * np.ptp(times)
+    jumps = np.append(np.where(is_step, np.diff(values), 0), 0)
+    slopes = np.where(is_step, 0, np.diff(values) / np.diff(times))
+    slope_changes = np.diff(slopes, prepend=0, append=0)
+    knots = np.flatnonzero((jumps != 0) | (slope_changes != 0))
+    if len(knots) > _MOST_KNOTS:
+        raise InputError(f"the delayed input '{name}' changes course at over {_MOST_KNOTS} rows. Give fewer.")
+
     terms: list[Tree] = [float(values[0])]
     for k in knots:
-        since = ("+", TIME, ("*", -1.0, tree[2]), -float(times[k]))
+        elapsed = ("+", TIME, ("*", -1.0, lag), -float(times[k]))
         if jumps[k]:
-            terms.append(("*", float(jumps[k]), ("step", since)))
-        if bends[k]:  # the integrator stops at a step(), so that it cannot pass over a sharp peak
-            ramp = ("*", since, ("step", since)) if times[k] in corners else ("max", since, 0.0)
-            terms.append(("*", float(bends[k]), ramp))
+            terms.append(("*", float(jumps[k]), ("step", elapsed)))
+        if slope_changes[k]:
+            # The two forms are equal, but the integrator stops at a step(), so that it cannot pass over a sharp peak.
+            ramp = ("*", elapsed, ("step", elapsed)) if times[k] in corners else ("max", elapsed, 0.0)
+            terms.append(("*", float(slope_changes[k]), ramp))
     return ("+", *terms)

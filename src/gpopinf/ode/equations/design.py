@@ -11,7 +11,7 @@ from gpopinf.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Design:
-    """What is known of one experiment, beside its measurements and inputs."""
+    """What is known of one experiment, apart from its measurements and inputs."""
 
     label: str  # such as "file 2" or "subject 7"
     start: float
@@ -21,10 +21,10 @@ class Design:
 
 
 class Layout:
-    """x holds the parameters, then the unknown initial states, then the whole state at each restart.
+    """The position of each unknown in x: the parameters, the unknown initial states, then the state at each restart.
 
-    The entry of a parameter that varies is its typical value. Each experiment's own value of it comes last in x,
-    unless the experiments are `pooled`, and then they all have the typical one.
+    The entry of a parameter that varies is its typical value. Each experiment's individual value of it comes last in
+    x, unless the experiments are `pooled`, in which case they all have the typical value.
     """
 
     def __init__(self, parsed: ParsedEquations, designs: Sequence[Design], pooled: bool = False) -> None:
@@ -32,63 +32,105 @@ class Layout:
         self.names: list[str] = []
         self.unknowns: list[Unknown] = []
         self.sources: list[str] = []  # the parameter or state of which each unknown is a value
-        everyone, r = range(len(designs)), len(parsed.states)
-        self.theta_index = np.empty((len(designs), len(parsed.parameters)), dtype=int)
-        for column, (name, parameter) in enumerate(parsed.spec.parameters.items()):
-            own = [self._add(self.label(name, k), name, parameter) for k in everyone] if parameter.each else None
-            self.theta_index[:, column] = own or self._add(name, name, parameter)
+
+        self.theta_index = self._add_parameters(parsed)  # (experiments, parameters)
         self.parameter_count = len(self.names)
-        self.initials = [  # (experiment, state, its place in x)
-            (k, state, self._add(self.label(f"{name}(0)", k), name, value))
-            for k in everyone
-            for state, (name, value) in enumerate(parsed.initial_of(k).items())
-            if isinstance(value, Unknown)
-        ]
+        self.initials = self._add_initial_states(parsed)  # each is (experiment, state, position in x)
         self.reported_count = len(self.names)
-        self.restart_index = []  # for each experiment, (restarts, r)
-        for k, design in enumerate(designs):
-            names = [(f"{name}({time:g})", name) for time in design.restarts for name in parsed.states]
-            places = [self._add(self.label(name, k), source, Unknown()) for name, source in names]
-            self.restart_index.append(np.array(places, dtype=int).reshape(-1, r))
+        self.restart_index = self._add_restarts(parsed)  # for each experiment, (restarts, r)
+
         varying = [] if pooled else parsed.spec.varying
-        columns = [parsed.parameters.index(name) for name in varying]
-        self.typical_index = self.theta_index[0, columns]  # (varying,)
-        for column, name in zip(columns, varying, strict=True):
+        varying_columns = [parsed.parameters.index(name) for name in varying]
+        self.typical_index = self.theta_index[0, varying_columns]  # (varying,)
+        for column, name in zip(varying_columns, varying, strict=True):
             low, high = parsed.spec.parameters[name].bounds
-            unknown = Unknown(min=low, max=high)
-            self.theta_index[:, column] = [self._add(self.label(name, k), name, unknown) for k in everyone]
-        columns += [k for k, parameter in enumerate(parsed.spec.parameters.values()) if parameter.each]
-        starts = np.full((len(designs), r), -1)
-        for k, state, place in self.initials:
-            starts[k, state] = place
-        # The unknowns that are each experiment's own, (experiments, n): first those that vary; −1 where it has none.
-        self.own_index = np.hstack([self.theta_index[:, columns], starts[:, (starts >= 0).any(axis=0)]])
+            self.theta_index[:, column] = self._add_per_experiment(name, Unknown(min=low, max=high))
 
-    def with_parameters(self, x: Array, given: Array) -> Array:
-        """x, (draws, unknowns), with the `given` parameters that are not NaN. One that varies is so in everyone."""
-        x, count = x.copy(), given.shape[-1]
-        x[:, :count] = np.where(np.isnan(given), x[:, :count], given)
-        for typical, own in zip(self.typical_index if count else [], self.own_index.T, strict=False):
-            x[:, own] = np.where(np.isnan(given[..., [typical]]), x[:, own], given[..., [typical]])
-        return x
-
-    def label(self, name: str, experiment: int) -> str:
-        """The name of one experiment's own value."""
-        return name if len(self.designs) == 1 else f"{name} in {self.designs[experiment].label}"
+        self.own_index = self._individual_index(parsed, varying_columns)
 
     def _add(self, name: str, source: str, unknown: Unknown) -> int:
+        """Append an unknown to x, and return its position."""
         self.names.append(name)
         self.sources.append(source)
         self.unknowns.append(unknown)
         return len(self.names) - 1
 
+    def _add_per_experiment(self, name: str, unknown: Unknown) -> list[int]:
+        return [self._add(self.label(name, k), name, unknown) for k in range(len(self.designs))]
+
+    def _add_parameters(self, parsed: ParsedEquations) -> Array:
+        positions = np.empty((len(self.designs), len(parsed.parameters)), dtype=int)
+        for column, (name, parameter) in enumerate(parsed.spec.parameters.items()):
+            if parameter.each:
+                positions[:, column] = self._add_per_experiment(name, parameter)
+            else:
+                positions[:, column] = self._add(name, name, parameter)
+        return positions
+
+    def _add_initial_states(self, parsed: ParsedEquations) -> list[tuple[int, int, int]]:
+        initials = []
+        for experiment in range(len(self.designs)):
+            for state, (name, value) in enumerate(parsed.initial_of(experiment).items()):
+                if isinstance(value, Unknown):
+                    position = self._add(self.label(f"{name}(0)", experiment), name, value)
+                    initials.append((experiment, state, position))
+        return initials
+
+    def _add_restarts(self, parsed: ParsedEquations) -> list[Array]:
+        restart_index = []
+        for experiment, design in enumerate(self.designs):
+            positions = []
+            for time in design.restarts:
+                for state in parsed.states:
+                    name = self.label(f"{state}({time:g})", experiment)
+                    positions.append(self._add(name, state, Unknown()))
+            restart_index.append(np.array(positions, dtype=int).reshape(-1, len(parsed.states)))
+        return restart_index
+
+    def _individual_index(self, parsed: ParsedEquations, varying_columns: list[int]) -> Array:
+        """The positions of the unknowns that belong to a single experiment, (experiments, n), or −1 where it has none.
+
+        The parameters that vary come first, then those with `each`, and then the initial states.
+        """
+        parameters = parsed.spec.parameters.values()
+        separate_columns = [column for column, parameter in enumerate(parameters) if parameter.each]
+        parameter_positions = self.theta_index[:, varying_columns + separate_columns]
+
+        state_positions = np.full((len(self.designs), len(parsed.states)), -1)
+        for experiment, state, position in self.initials:
+            state_positions[experiment, state] = position
+        is_estimated = (state_positions >= 0).any(axis=0)
+        return np.hstack([parameter_positions, state_positions[:, is_estimated]])
+
+    def with_parameters(self, x: Array, parameters: Array) -> Array:
+        """A copy of x, (draws, unknowns), with those `parameters` that are not NaN set in it.
+
+        A parameter that varies takes the given value in every experiment.
+        """
+        x = x.copy()
+        count = parameters.shape[-1]
+        x[:, :count] = np.where(np.isnan(parameters), x[:, :count], parameters)
+        if count:
+            for typical, individual in zip(self.typical_index, self.own_index.T, strict=False):
+                value = parameters[..., [typical]]
+                x[:, individual] = np.where(np.isnan(value), x[:, individual], value)
+        return x
+
+    def label(self, name: str, experiment: int) -> str:
+        """The name of a value that belongs to one experiment."""
+        return name if len(self.designs) == 1 else f"{name} in {self.designs[experiment].label}"
+
     def theta(self, experiment: int, x: Array) -> Array:
-        """The experiment's parameters and conditions, (draws, P), for x, (draws, unknowns)."""
-        theta, conditions = x[:, self.theta_index[experiment]], self.designs[experiment].conditions
-        return np.hstack([theta, np.tile(conditions, (len(x), 1))]) if len(conditions) else theta
+        """θ, (draws, P), for x, (draws, unknowns): the experiment's parameters, followed by its conditions."""
+        parameters = x[:, self.theta_index[experiment]]
+        conditions = self.designs[experiment].conditions
+        if not len(conditions):
+            return parameters
+        return np.hstack([parameters, np.tile(conditions, (len(x), 1))])
 
     def by_unknowns(self, experiment: int, by_theta: Array, width: int = 0) -> Array:
-        """∂/∂x, (..., unknowns or `width`), from ∂/∂θ, (..., P)."""
-        result, index = np.zeros((*by_theta.shape[:-1], width or len(self.names))), self.theta_index[experiment]
-        result[..., index] = by_theta[..., : len(index)]
-        return result
+        """Convert a Jacobian ∂/∂θ, (..., P), into ∂/∂x, (..., unknowns), or (..., `width`) if that is given."""
+        positions = self.theta_index[experiment]
+        by_x = np.zeros((*by_theta.shape[:-1], width or len(self.names)))
+        by_x[..., positions] = by_theta[..., : len(positions)]
+        return by_x

@@ -1,4 +1,4 @@
-"""The equations file: its schema, and its check against itself."""
+"""The equations file: its schema, and its expressions as trees that have been checked against one another."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,25 +16,39 @@ from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.settings import Section
 
 TIME = "t"
-_MOST_NAMES = 200
 INCREASE = "increase"
 NOISE_KINDS = ("auto", "constant", "proportional", "equal", "log-normal", "poisson", "negative-binomial")
 COUNTS = ("poisson", "negative-binomial")
-_MOST_OPERATIONS, _DEEPEST_PART = 5000, 30  # parts that use parts could otherwise grow without limit
-_NOT_VALUES = ("named part", "reported quantity")
-_HINT = " Declare a new name under `parameters` or `constants`, or give it as a column of the data or of --inputs."
+
+_MOST_NAMES = 200
+# Without these two limits, named parts that use other parts could make an expression grow without bound.
+_MOST_OPERATIONS = 5000
+_DEEPEST_NESTING = 30
+_ROLES_WITHOUT_VALUES = ("named part", "reported quantity")
+_UNKNOWN_NAME_HINT = (
+    " Declare a new name under `parameters` or `constants`, or give it as a column of the data or of --inputs."
+)
 
 
 def _text(value: Any) -> Any:
-    return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+    """Accept a bare number as an expression."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return repr(value) if is_number else value
 
 
 def _parameters(value: Any) -> Any:
-    """A list of names, a mapping, or a list that mixes the two. A bare number is a guess."""
-    entries = value.split(",") if isinstance(value, str) else value if isinstance(value, list) else [value]
+    """Accept a list of names, a mapping, or a list that mixes the two. A bare number is a guess."""
+    if isinstance(value, str):
+        entries = value.split(",")
+    elif isinstance(value, list):
+        entries = value
+    else:
+        entries = [value]
+
     merged: dict[str, Any] = {}
     for entry in entries:
-        for name, details in (entry if isinstance(entry, Mapping) else {str(entry).strip(): None}).items():
+        details_by_name = entry if isinstance(entry, Mapping) else {str(entry).strip(): None}
+        for name, details in details_by_name.items():
             if name in merged:
                 raise ValueError(f"'{name}' is listed twice")
             merged[name] = details if isinstance(details, Mapping) else {"guess": details}
@@ -50,18 +64,22 @@ def _per_experiment(value: Any) -> Any:
 
 
 def _as_list(value: Any) -> Any:
-    return [] if value is None else value if isinstance(value, list) else [value]
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def _noise_kind(value: Any) -> str:
-    """However its words are joined: lognormal, Log_Normal and log-normal are one."""
+    """The entry of `NOISE_KINDS` that is meant: lognormal, Log_Normal and log-normal are the same."""
+    letters = re.sub(r"[-_ ]", "", str(value).lower())
     for kind in NOISE_KINDS:
-        if re.sub(r"[-_ ]", "", str(value).lower()) == kind.replace("-", ""):
+        if letters == kind.replace("-", ""):
             return kind
     raise ValueError(f"should be one of {', '.join(NOISE_KINDS)}; or, for a column, {{sd: its column of errors}}")
 
 
 def _noise(value: Any) -> Any:
+    """Accept one kind of noise for all the columns, or a mapping from columns to kinds or known errors."""
     if not isinstance(value, Mapping):
         return _noise_kind("auto" if value is None else value)
     if set(value) == {"sd"} and value["sd"] not in NOISE_KINDS:
@@ -87,12 +105,18 @@ class Unknown(Section):
     def bounds(self) -> tuple[float, float]:
         """The lower and upper bound, infinite where neither the user nor the prior gives one."""
         low, high = prior_of(self.prior).support if self.prior else (-np.inf, np.inf)
-        return low if self.min is None else max(low, self.min), high if self.max is None else min(high, self.max)
+        if self.min is not None:
+            low = max(low, self.min)
+        if self.max is not None:
+            high = min(high, self.max)
+        return low, high
 
     @property
     def expected(self) -> float | None:
         """The guess, or else the prior's median."""
-        return prior_of(self.prior).median if self.guess is None and self.prior else self.guess
+        if self.guess is None and self.prior:
+            return prior_of(self.prior).median
+        return self.guess
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -111,7 +135,7 @@ class Parameter(Unknown):
     varies: bool = False
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _not_each_and_varies(self) -> Self:
         if self.each and self.varies:
             raise ValueError("give `each` or `varies`, not both")
         return self
@@ -142,11 +166,14 @@ class Equations(Section):
 
     @model_validator(mode="after")
     def _known_columns(self) -> Self:
-        for key, names in (("noise", {} if isinstance(self.noise, str) else self.noise), ("cumulated", self.cumulated)):
-            for name in (name for name in names if name not in self.columns):
-                raise ValueError(f"{key}: '{name}' is not an observed column. {suggestion(name, self.columns)}")
-        for name in (name for name in self.process_noise if name not in self.equations):
-            raise ValueError(f"process_noise: '{name}' is not a state. {suggestion(name, self.states)}")
+        noise_columns = [] if isinstance(self.noise, str) else list(self.noise)
+        for key, names in (("noise", noise_columns), ("cumulated", self.cumulated)):
+            for name in names:
+                if name not in self.columns:
+                    raise ValueError(f"{key}: '{name}' is not an observed column. {suggestion(name, self.columns)}")
+        for name in self.process_noise:
+            if name not in self.equations:
+                raise ValueError(f"process_noise: '{name}' is not a state. {suggestion(name, self.states)}")
         return self
 
     @property
@@ -167,10 +194,13 @@ class Equations(Section):
     @property
     def conditions(self) -> list[str]:
         """The names that the expressions use and the file does not declare: columns of the data, or inputs."""
-        initial = [v for entry in self.initial for name, v in entry.items() if isinstance(v, str) and name != "time"]
         resets = [] if isinstance(self.steady_start, bool) else self.steady_start
-        tables = (self.equations, self.observe, self.define, self.report, *resets)
-        return self._undeclared([*(text for table in tables for text in table.values()), *initial])
+        texts: list[str] = []
+        for table in (self.equations, self.observe, self.define, self.report, *resets):
+            texts += table.values()
+        for entry in self.initial:
+            texts += [value for name, value in entry.items() if isinstance(value, str) and name != "time"]
+        return self._undeclared(texts)
 
     @property
     def dose_columns(self) -> list[str]:
@@ -178,12 +208,13 @@ class Equations(Section):
         return [name for name in self._undeclared(self.doses.values()) if name not in self.conditions]
 
     def _undeclared(self, texts: Iterable[str]) -> list[str]:
+        """The names in `texts` that the file does not declare, in the order of their first use."""
         declared = {TIME, "time", "pi", *self.equations, *self.parameters, *self.constants, *self.define}
         names = dict.fromkeys(name for text in texts for name in expressions.names_in_text(text))
         return [name for name in names if name not in declared]
 
     def noise_of(self, column: str) -> str:
-        """One of `NOISE_KINDS`, or "known"."""
+        """The column's kind of noise: one of `NOISE_KINDS`, or "known"."""
         kind = self.noise if isinstance(self.noise, str) else self.noise.get(column, "auto")
         return kind if isinstance(kind, str) else "known"
 
@@ -199,7 +230,7 @@ class Equations(Section):
 
 
 class Increase(NamedTuple):
-    """One `increase(total)` in an observed expression, where `name` stands for it."""
+    """One `increase(total)` in the expression that `column` observes. In that tree, `name` stands for it."""
 
     name: str
     total: Tree
@@ -210,90 +241,141 @@ class ParsedEquations:
     """Equations as trees, once the names of the inputs, the observed columns and the conditions are known."""
 
     def __init__(self, spec: Equations, inputs: list[str], columns: list[str], conditions: Sequence[str] = ()) -> None:
-        self.spec, self.inputs, self.columns, self.conditions = spec, inputs, columns, list(conditions)
-        self.states, self.parameters = spec.states, list(spec.parameters)
+        self.spec = spec
+        self.inputs = inputs
+        self.columns = columns
+        self.conditions = list(conditions)
+        self.states = spec.states
+        self.parameters = list(spec.parameters)
         self.names = self._checked_names()
-        self._fixed = [*self.parameters, *self.conditions, *spec.constants]  # these do not change in time
-        self._parts: dict[str, tuple[Tree, int]] = {}
-        self.rates = [self._tree(text, f"the equation for {q}", is_rate=True) for q, text in spec.equations.items()]
-        self.resets = self._resets()
+        self._time_invariant = [*self.parameters, *self.conditions, *spec.constants]
+        self._expanded_parts: dict[str, tuple[Tree, int]] = {}
+
+        self.rates = [
+            self._parse(text, f"the equation for {state}", allow_delay=True) for state, text in spec.equations.items()
+        ]
+        self.resets = self._parse_resets()
         self.increases: list[Increase] = []
-        self.observed = [self._observed(name, column) for column, name in enumerate(columns)]
-        self.jumps = self._jumps()
-        report = {name: self._tree(text, f"report: {name}", over_paths=True) for name, text in spec.report.items()}
-        self.over_paths = {name: tree for name, tree in report.items() if expressions.is_over_paths(tree)}
-        report = {name: tree for name, tree in report.items() if name not in self.over_paths}
-        self.derived = {name: tree for name, tree in report.items() if expressions.names_in(tree) <= {*self._fixed}}
-        self.reported = {name: tree for name, tree in report.items() if name not in self.derived}  # these are series
-        initial = [tree for entry in self.initial_states for tree in entry.values() if not isinstance(tree, Unknown)]
-        trees = [*self.rates, *self.observed, *(each.total for each in self.increases), *self.jumps, *initial]
-        trees += [tree for entry in self.resets for tree in entry.values()]
-        used = set().union(*map(expressions.names_in, trees))
-        if idle := [name for name in self.parameters if name not in used]:
-            raise InputError(f"the parameter '{idle[0]}' appears in no equation, so the data cannot determine it.")
+        self.observed = [self._parse_observed(name, column) for column, name in enumerate(columns)]
+        self.jumps = self._parse_jumps()
+
+        # The entries of `report` are of three kinds.
+        self.over_paths: dict[str, Tree] = {}  # functions of a whole path, such as its maximum
+        self.derived: dict[str, Tree] = {}  # constants
+        self.reported: dict[str, Tree] = {}  # time series
+        for name, text in spec.report.items():
+            tree = self._parse(text, f"report: {name}", allow_over_paths=True)
+            if expressions.is_over_paths(tree):
+                self.over_paths[name] = tree
+            elif expressions.names_in(tree) <= set(self._time_invariant):
+                self.derived[name] = tree
+            else:
+                self.reported[name] = tree
+
+        self._check_parameters_are_used()
 
     def _checked_names(self) -> list[str]:
-        spec, roles = self.spec, {TIME: "time", "time": "time"}
-        groups = {"state": self.states, "input": self.inputs, "parameter": self.parameters}
-        groups |= {"constant": list(spec.constants), "condition": self.conditions, "named part": list(spec.define)}
-        groups["reported quantity"] = [name for name, text in spec.report.items() if text.strip() != name]
-        for role, names in groups.items():
+        """The names that have a value in an expression. Every declared name must be valid and have only one role."""
+        spec = self.spec
+        names_by_role = {
+            "state": self.states,
+            "input": self.inputs,
+            "parameter": self.parameters,
+            "constant": list(spec.constants),
+            "condition": self.conditions,
+            "named part": list(spec.define),
+            "reported quantity": [name for name, text in spec.report.items() if text.strip() != name],
+        }
+        roles = {TIME: "time", "time": "time"}
+        for role, names in names_by_role.items():
             for name in names:
                 if role not in ("input", "reported quantity") and not re.fullmatch(expressions.NAME, name):
                     raise InputError(f"the {role} '{name}' needs a name made of letters, digits and underscores.")
                 if name in roles:
                     raise InputError(f"the name '{name}' is used twice, as {roles[name]} and as {role}.")
                 roles[name] = role
-        return [name for name, role in roles.items() if name != "time" and role not in _NOT_VALUES]
+        return [name for name, role in roles.items() if name != "time" and role not in _ROLES_WITHOUT_VALUES]
 
-    def _tree(
+    def _check_parameters_are_used(self) -> None:
+        trees = [*self.rates, *self.observed, *self.jumps]
+        trees += [increase.total for increase in self.increases]
+        for initial in self.initial_states:
+            trees += [value for value in initial.values() if not isinstance(value, Unknown)]
+        for reset in self.resets:
+            trees += reset.values()
+
+        used = set().union(*map(expressions.names_in, trees))
+        for name in self.parameters:
+            if name not in used:
+                raise InputError(f"the parameter '{name}' appears in no equation, so the data cannot determine it.")
+
+    def _check_are_states(self, names: Iterable[str], key: str) -> None:
+        for name in names:
+            if name not in self.states:
+                raise InputError(f"{key}: '{name}' is not a state. {suggestion(name, self.states)}")
+
+    def _parse(
         self,
         text: str,
         where: str,
-        names: Sequence[str] | None = None,
-        increases: bool = False,
-        over_paths: bool = False,
-        is_rate: bool = False,
+        allowed_names: Sequence[str] | None = None,
+        allow_increase: bool = False,
+        allow_over_paths: bool = False,
+        allow_delay: bool = False,
     ) -> Tree:
-        """With each named part in its place. It may use `names`, or by default all of them."""
-        known = [*self.names, *(names or []), *self.spec.define]
-        tree, size = self._expanded(expressions.parse(text, known, where, _HINT, [INCREASE, DELAY], over_paths), ())
-        if size > _MOST_OPERATIONS:
+        """Parse an expression, and write out its named parts. Messages call it `where`.
+
+        It may use `allowed_names`, or by default every name.
+        """
+        known = [*self.names, *(allowed_names or []), *self.spec.define]
+        tree = expressions.parse(text, known, where, _UNKNOWN_NAME_HINT, [INCREASE, DELAY], allow_over_paths)
+        tree, operation_count = self._expand_parts(tree, ())
+        if operation_count > _MOST_OPERATIONS:
             raise InputError(f"{where}: with its named parts written out, it has over {_MOST_OPERATIONS} operations.")
-        tree = self._delayed(tree, None, where)
-        if not is_rate and has_operation(tree, DELAY):
+
+        tree = self._distribute_delays(tree, None, where)
+        if not allow_delay and has_operation(tree, DELAY):
             raise InputError(f"{where}: an input can be delayed only in a state's equation.")
-        if not increases and has_operation(tree, INCREASE):
+        if not allow_increase and has_operation(tree, INCREASE):
             raise InputError(f"{where}: {INCREASE}() is a rise between observations, so it belongs under `observe`.")
-        if names is not None and (changing := sorted(expressions.names_in(tree) - {*names})):
-            raise InputError(f"{where}: it cannot use '{changing[0]}', which changes in time.")
+        if allowed_names is not None:
+            forbidden = sorted(expressions.names_in(tree) - set(allowed_names))
+            if forbidden:
+                raise InputError(f"{where}: it cannot use '{forbidden[0]}', which changes in time.")
         return tree
 
-    def _expanded(self, tree: Tree, within: tuple[str, ...]) -> tuple[Tree, int]:
-        """The tree without named parts, and the number of its operations."""
+    def _expand_parts(self, tree: Tree, enclosing: tuple[str, ...]) -> tuple[Tree, int]:
+        """The tree without named parts, and the number of its operations. It lies within the parts `enclosing`."""
         if isinstance(tree, tuple):
-            operands, sizes = zip(*(self._expanded(operand, within) for operand in tree[1:]), strict=True)
-            return (tree[0], *operands), 1 + sum(sizes)
+            expanded = [self._expand_parts(operand, enclosing) for operand in tree[1:]]
+            operands, operation_counts = zip(*expanded, strict=True)
+            return (tree[0], *operands), 1 + sum(operation_counts)
         if not isinstance(tree, str) or tree not in self.spec.define:
             return tree, 0
-        if tree in within:
-            raise InputError(f"define: '{tree}' depends on itself, through {' → '.join([*within, tree])}.")
-        if len(within) >= _DEEPEST_PART:
-            raise InputError(f"define: '{within[0]}' is nested more than {_DEEPEST_PART} parts deep.")
-        if tree not in self._parts:
-            known = [*self.names, *self.spec.define]
-            own = expressions.parse(self.spec.define[tree], known, f"define: {tree}", _HINT, [INCREASE, DELAY])
-            self._parts[tree] = self._expanded(own, (*within, tree))
-        return self._parts[tree]
 
-    def _delayed(self, tree: Tree, lag: Tree | None, where: str) -> Tree:
-        """The tree as it was `lag` earlier. Each delay that is left in it is of one input."""
+        part = tree
+        if part in enclosing:
+            raise InputError(f"define: '{part}' depends on itself, through {' → '.join([*enclosing, part])}.")
+        if len(enclosing) >= _DEEPEST_NESTING:
+            raise InputError(f"define: '{enclosing[0]}' is nested more than {_DEEPEST_NESTING} parts deep.")
+        if part not in self._expanded_parts:
+            known = [*self.names, *self.spec.define]
+            text = self.spec.define[part]
+            definition = expressions.parse(text, known, f"define: {part}", _UNKNOWN_NAME_HINT, [INCREASE, DELAY])
+            self._expanded_parts[part] = self._expand_parts(definition, (*enclosing, part))
+        return self._expanded_parts[part]
+
+    def _distribute_delays(self, tree: Tree, lag: Tree | None, where: str) -> Tree:
+        """The tree as it was `lag` earlier, with delays moved down to the leaves, so that each is of one input."""
         if isinstance(tree, tuple) and tree[0] == DELAY:
-            if has_operation(tree[2], DELAY) or expressions.names_in(tree[2]) - {*self._fixed}:
+            inner_lag = tree[2]
+            if has_operation(inner_lag, DELAY) or expressions.names_in(inner_lag) - set(self._time_invariant):
                 raise InputError(f"{where}: the lag of {DELAY}() cannot change in time.")
-            return self._delayed(tree[1], tree[2] if lag is None else ("+", lag, tree[2]), where)
+            total_lag = inner_lag if lag is None else ("+", lag, inner_lag)
+            return self._distribute_delays(tree[1], total_lag, where)
         if isinstance(tree, tuple):
-            return (tree[0], *(self._delayed(operand, lag, where) for operand in tree[1:]))
+            return (tree[0], *(self._distribute_delays(operand, lag, where) for operand in tree[1:]))
+
         if lag is None:
             return tree
         if tree in self.states:
@@ -301,55 +383,79 @@ class ParsedEquations:
                 f"{where}: {DELAY}() is for an input or the time, and '{tree}' is a state. "
                 "Pass it through a chain of further states instead."
             )
-        return ("+", TIME, ("*", -1.0, lag)) if tree == TIME else (DELAY, tree, lag) if tree in self.inputs else tree
+        if tree == TIME:
+            return ("+", TIME, ("*", -1.0, lag))
+        if tree in self.inputs:
+            return (DELAY, tree, lag)
+        return tree
 
-    def _resets(self) -> list[dict[str, Tree]]:
+    def _parse_resets(self) -> list[dict[str, Tree]]:
         """For each entry of `steady_start`, the states that are set anew once all have settled."""
         entries = [] if isinstance(self.spec.steady_start, bool) else self.spec.steady_start
-        for name in (name for entry in entries for name in entry if name not in self.states):
-            raise InputError(f"steady_start: '{name}' is not a state. {suggestion(name, self.states)}")
-        return [
-            {name: self._tree(text, f"steady_start: {name}", self._fixed) for name, text in entry.items()}
-            for entry in entries
-        ]
+        for entry in entries:
+            self._check_are_states(entry, "steady_start")
 
-    def _observed(self, name: str, column: int) -> Tree:
-        def named(tree: Tree) -> Tree:
+        resets = []
+        for entry in entries:
+            trees = {}
+            for state, text in entry.items():
+                trees[state] = self._parse(text, f"steady_start: {state}", self._time_invariant)
+            resets.append(trees)
+        return resets
+
+    def _parse_observed(self, name: str, column: int) -> Tree:
+        """The expression that a column observes. Each increase() in it is added to `increases`, and becomes a name."""
+
+        def extract_increases(tree: Tree) -> Tree:
             if not isinstance(tree, tuple):
                 return tree
             if tree[0] != INCREASE:
-                return (tree[0], *map(named, tree[1:]))
+                return (tree[0], *map(extract_increases, tree[1:]))
             if has_operation(tree[1], INCREASE):
                 raise InputError(f"observe: {name}: one {INCREASE}() cannot hold another.")
-            self.increases.append(Increase(f"increase {len(self.increases)}", tree[1], column))
-            return self.increases[-1].name
+            increase = Increase(name=f"increase {len(self.increases)}", total=tree[1], column=column)
+            self.increases.append(increase)
+            return increase.name
 
-        return named(self._tree(self.spec.observe.get(name, name), f"observe: {name}", increases=True))
+        text = self.spec.observe.get(name, name)
+        return extract_increases(self._parse(text, f"observe: {name}", allow_increase=True))
 
-    def _jumps(self) -> list[Tree]:
+    def _parse_jumps(self) -> list[Tree]:
         """What a dose adds to each state."""
-        doses, names = self.spec.doses, [*self._fixed, *self.spec.dose_columns]
-        for name in (name for name in doses if name not in self.states):
-            raise InputError(f"doses: '{name}' is not a state. {suggestion(name, self.states)}")
-        return [self._tree(doses[name], f"doses: {name}", names) if name in doses else 0.0 for name in self.states]
+        doses = self.spec.doses
+        allowed_names = [*self._time_invariant, *self.spec.dose_columns]
+        self._check_are_states(doses, "doses")
+
+        jumps: list[Tree] = []
+        for state in self.states:
+            if state in doses:
+                jumps.append(self._parse(doses[state], f"doses: {state}", allowed_names))
+            else:
+                jumps.append(0.0)
+        return jumps
 
     @cached_property
     def initial_states(self) -> list[dict[str, Tree | Unknown]]:
         """For each entry of `initial`, each state's value: an expression in the parameters, or an unknown."""
-        result = []
-        for entry in self.spec.initial:
-            for name in entry.keys() - {"time", *self.states}:
+        return [self._parse_initial(entry) for entry in self.spec.initial]
+
+    def _parse_initial(self, entry: Mapping[str, Any]) -> dict[str, Tree | Unknown]:
+        for name in entry:
+            if name != "time" and name not in self.states:
                 raise InputError(f"initial: '{name}' is not a state. {suggestion(name, [*self.states, 'time'])}")
-            # A state that settles forgets where it began, so there is nothing to estimate.
-            absent = 0.0 if self.spec.steady_start else Unknown()
-            values = {state: absent if entry.get(state) is None else entry[state] for state in self.states}
-            result.append(
-                {
-                    state: self._tree(value, f"initial: {state}", self._fixed) if isinstance(value, str) else value
-                    for state, value in values.items()
-                }
-            )
-        return result  # type: ignore[return-value]
+
+        # A state that settles forgets where it began, so there is nothing to estimate.
+        default = 0.0 if self.spec.steady_start else Unknown()
+        values: dict[str, Tree | Unknown] = {}
+        for state in self.states:
+            value = entry.get(state)
+            if value is None:
+                values[state] = default
+            elif isinstance(value, str):
+                values[state] = self._parse(value, f"initial: {state}", self._time_invariant)
+            else:
+                values[state] = value
+        return values
 
     def initial_of(self, experiment: int) -> dict[str, Tree | Unknown]:
         """An experiment's entry of `initial_states`."""
@@ -362,4 +468,6 @@ class ParsedEquations:
 
 def has_operation(tree: Tree, name: str) -> bool:
     """Whether the tree uses this function anywhere."""
-    return isinstance(tree, tuple) and (tree[0] == name or any(has_operation(each, name) for each in tree[1:]))
+    if not isinstance(tree, tuple):
+        return False
+    return tree[0] == name or any(has_operation(operand, name) for operand in tree[1:])
