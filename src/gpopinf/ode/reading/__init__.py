@@ -1,1 +1,1 @@
-"""An ODE's equations, experiments and doses."""
+"""Reading an ODE's equations, experiments and doses."""

@@ -1,14 +1,14 @@
 """Tables of doses: when a state jumps, and by how much."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from gpopinf.ode.equations.schema import Equations
 from gpopinf.ode.reading.layout import IDENTIFIER
-from gpopinf.ode.reading.records import FOLLOWED, dose_rows, numbers_or_dots
+from gpopinf.ode.reading.records import SUPPORTED_COLUMNS, dose_rows, numbers_or_dots
 from gpopinf.ode.reading.sheet import Sheet, open_sheet
 from gpopinf.reading.observations.reading import describe_source
 from gpopinf.reading.parsing.clock import Clock
@@ -18,9 +18,20 @@ from gpopinf.runtime.errors import InputError, suggestion, warn
 from gpopinf.settings import ReadSettings
 from gpopinf.storage.store import get_json
 
+_FORMAT_SETTINGS = ("time", "date_order", "decimal", "encoding")  # the doses are read with the data's values of these
+
+
+class _DoseTable(NamedTuple):
+    source: str  # what messages call it
+    doses: Array  # a row for each dose: the time, the dose's columns, the duration
+    groups: Array | None  # the experiment of each dose, if the table names it
+
 
 def read_doses(sources: Sequence[Any], spec: Equations, data: xr.Dataset, entries: list[dict[str, Any]]) -> list[Array]:
-    """For each experiment in `entries`: sorted rows of a time on `data`'s clock, the dose's columns, a duration."""
+    """Read the dosing schedule of each experiment in `entries`, from one table for all or one for each.
+
+    A schedule has a row for each dose, in order of time: the time on `data`'s clock, the dose's columns, the duration.
+    """
     if sources and not spec.doses:
         raise InputError("--doses is given, but the model was estimated without `doses` in its equations.")
     if not sources:
@@ -31,66 +42,100 @@ def read_doses(sources: Sequence[Any], spec: Equations, data: xr.Dataset, entrie
         raise InputError(
             f"--doses is given {len(sources)} times for {len(entries)} experiments; give one, or one each."
         )
-    stored = get_json(data, "settings")
-    spelling = ReadSettings(**{name: stored.get(name) for name in ("time", "date_order", "decimal", "encoding")})
-    tables = [_read(source, spec, spelling, Clock.of(data), entries) for source in sources]
+
+    data_settings = get_json(data, "settings")
+    reading = ReadSettings(**{name: data_settings.get(name) for name in _FORMAT_SETTINGS})
+    tables = [_read_table(source, spec, reading, Clock.of(data), entries) for source in sources]
+
     schedules = []
     for k, entry in enumerate(entries):
-        source, rows, labels = tables[k % len(tables)]
-        if labels is not None and not len(rows := rows[labels == entry.get("value")]):
-            warn(f"{source} has no doses for {entry['label']}, which is taken to have had none.")
-        schedules.append(rows[np.argsort(rows[:, 0], kind="stable")])
+        table = tables[k % len(tables)]
+        doses = table.doses
+        if table.groups is not None:
+            doses = doses[table.groups == entry.get("value")]
+            if not len(doses):
+                warn(f"{table.source} has no doses for {entry['label']}, which is taken to have had none.")
+        schedules.append(doses[np.argsort(doses[:, 0], kind="stable")])
     return schedules
 
 
-def _read(
-    source: Any, spec: Equations, spelling: ReadSettings, clock: Clock, entries: list[dict[str, Any]]
-) -> tuple[str, Array, Array | None]:
-    """The source's name, its rows, and the experiment of each if it says."""
-    sheet = open_sheet(source, spelling)
-    if sheet and spelling.time and not match(spelling.time, list(sheet.columns)):  # it names the data's column
-        sheet = open_sheet(source, spelling.model_copy(update={"time": None}))
+def _read_table(
+    source: Any, spec: Equations, reading: ReadSettings, clock: Clock, entries: list[dict[str, Any]]
+) -> _DoseTable:
+    sheet = _open_doses(source, reading)
+    names = list(sheet.columns)
+    size_columns = []
+    for name in spec.dose_columns:
+        column = match(name, names)
+        if column is None:
+            raise InputError(f"doses: {sheet.source} has no column '{name}'. {suggestion(name, names)}")
+        size_columns.append(column)
+    group_column = match(entries[0]["group"], names) if "group" in entries[0] else None
+
+    groups = sheet.labels(group_column) if group_column else None
+    times = sheet.times([*size_columns, group_column or ""], groups)
+    if times is None:
+        raise InputError(f"--doses: {sheet.source} has no column of time.")
+    for remark in times.remarks:
+        warn(remark)
+
+    clock_times = clock.numbers(times.values, sheet.source, times.attrs.get("units"))
+    sizes = [numbers_or_dots(sheet, column) for column in size_columns]
+    rows = np.column_stack([clock_times, *sizes])
+    if np.isinf(rows).any():
+        raise InputError(f"--doses: {sheet.source} has a value that is infinite.")
+
+    other_columns = [name for name in names if name not in (times.column, group_column, *size_columns)]
+    if group_column is None:
+        _refuse_several_experiments(sheet, other_columns)
+    _warn_of_unused(sheet, spec, other_columns)
+
+    doses, source_rows = dose_rows(sheet, rows, size_columns)
+    dose_groups = sheet.checked_labels(group_column)[source_rows] if group_column else None
+    return _DoseTable(sheet.source, doses, dose_groups)
+
+
+def _open_doses(source: Any, reading: ReadSettings) -> Sheet:
+    sheet = open_sheet(source, reading)
+    if sheet and reading.time and not match(reading.time, list(sheet.columns)):
+        # The setting names the time column of the data, which this table calls something else.
+        sheet = open_sheet(source, reading.model_copy(update={"time": None}))
     if sheet is None:
         raise InputError(
             f"--doses: {describe_source(source)} must be a table with a header: a time, and the size of each dose."
         )
-    names, columns = list(sheet.columns), []
-    for name in spec.dose_columns:
-        if (column := match(name, names)) is None:
-            raise InputError(f"doses: {sheet.source} has no column '{name}'. {suggestion(name, names)}")
-        columns.append(column)
-    by = match(entries[0]["group"], names) if "group" in entries[0] else None
-    if (times := sheet.times([*columns, by or ""], sheet.labels(by) if by else None)) is None:
-        raise InputError(f"--doses: {sheet.source} has no column of time.")
-    for remark in times.remarks:
-        warn(remark)
-    moments = clock.numbers(times.values, sheet.source, times.attrs.get("units"))
-    rows, time = np.column_stack([moments, *(numbers_or_dots(sheet, name) for name in columns)]), times.column
-    if np.isinf(rows).any():
-        raise InputError(f"--doses: {sheet.source} has a value that is infinite.")
-    if by is None:
-        _refuse_mixed(sheet, [name for name in names if name not in (time, *columns)])
-    unused = [name for name in names if name not in (time, by, *columns) and name.upper() not in (*FOLLOWED, "SS")]
-    holds_data = any(
-        match(name, [*names, *(cell for each in unused for cell in set(sheet.columns[each]))]) for name in spec.columns
-    )
-    if (unused := [name for name in unused if not match(name, spec.conditions)]) and not holds_data:
+    return sheet
+
+
+def _refuse_several_experiments(sheet: Sheet, other_columns: list[str]) -> None:
+    """Refuse doses for several subjects when the data are not split alike: each experiment would get them all."""
+    for name in other_columns:
+        if IDENTIFIER.fullmatch(name) and len(set(sheet.labels(name))) > 1:
+            raise InputError(
+                f"--doses: {sheet.source} has doses for several of '{name}', but the data are not split by a column of "
+                f"that name. Give --group {name}, or one table for each experiment."
+            )
+
+
+def _warn_of_unused(sheet: Sheet, spec: Equations, other_columns: list[str]) -> None:
+    """Warn of columns that nothing uses, unless the table also holds the measurements, in wide or long format."""
+    extra_columns = [name for name in other_columns if name.upper() not in (*SUPPORTED_COLUMNS, "SS")]
+    headers_and_cells = list(sheet.columns)
+    for name in extra_columns:
+        headers_and_cells += set(sheet.columns[name])
+    has_measurements = any(match(name, headers_and_cells) for name in spec.columns)
+
+    unused = [name for name in extra_columns if not match(name, spec.conditions)]
+    if unused and not has_measurements:
         warn(f"{sheet.source}: the doses do not use the column(s) {', '.join(map(repr, unused))}.")
-    doses, origin = dose_rows(sheet, rows, columns)
-    return sheet.source, doses, sheet.checked_labels(by)[origin] if by else None
 
 
 def own_doses(sources: Sequence[Any], spec: Equations, reading: ReadSettings) -> Sequence[Any]:
-    """The tables of measurements themselves, if they hold the columns of the doses; or else none."""
-    sheets = (open_sheet(source, reading) for source in sources)
-    holds = (sheet and all(match(name, list(sheet.columns)) for name in spec.dose_columns) for sheet in sheets)
-    return sources if spec.dose_columns and all(holds) else []
-
-
-def _refuse_mixed(sheet: Sheet, others: list[str]) -> None:
-    """Each experiment would otherwise get the doses of all."""
-    for name in (name for name in others if IDENTIFIER.fullmatch(name) and len(set(sheet.labels(name))) > 1):
-        raise InputError(
-            f"--doses: {sheet.source} has doses for several of '{name}', but the data are not split by a column of "
-            f"that name. Give --group {name}, or one table for each experiment."
-        )
+    """The tables of measurements themselves, if they all have the columns of the doses; and otherwise an empty list."""
+    if not spec.dose_columns:
+        return []
+    for source in sources:
+        sheet = open_sheet(source, reading)
+        if sheet is None or not all(match(name, list(sheet.columns)) for name in spec.dose_columns):
+            return []
+    return sources

@@ -1,15 +1,15 @@
-"""An ODE's data as observations: tables that may be long, hold several experiments, or have values below a limit."""
+"""An ODE's data as observations: tables that may be in long format, hold several experiments, or be censored."""
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpopinf.ode.equations.schema import Equations
-from gpopinf.ode.reading.layout import SUMMARY, found_in, point_out_unused, spread, stacked_by
+from gpopinf.ode.reading.layout import SUMMARY, find_group_column, matching_columns, pivot_long, warn_of_unused
 from gpopinf.ode.reading.records import only_measurements
 from gpopinf.ode.reading.sheet import Sheet, Times, open_sheet
 from gpopinf.ode.stored import LIMIT_SIDE
@@ -21,139 +21,219 @@ from gpopinf.runtime.errors import InputError, suggestion, warn
 from gpopinf.settings import ColumnSearch, ReadSettings
 from gpopinf.storage.store import set_json
 
-_MISSING_MARKS = (-99.0, -999.0, -9999.0)  # what laboratories write for a missing value
-_TIME_FOUND = "gpopinf_time_found"
-Part = tuple[Any, dict[str, Any]]  # a source of one experiment, and what is known of it: its group and its value there
+_MISSING_VALUE_CODES = (-99.0, -999.0, -9999.0)  # what laboratories write for a missing value
+_TIME_REASON = "gpopinf_time_found"  # the attribute that says how a table's column of time was chosen
+
+
+class _Part(NamedTuple):
+    """The data of one experiment."""
+
+    source: Any
+    entry: dict[str, Any]  # if it was split from a table: the column, as "group", and its "value" there
 
 
 @keeping_doubts
 def read_experiments(
     sources: Sequence[Any], spec: Equations, reading: ReadSettings, inputs: Sequence[Any] = (), group: str | None = None
 ) -> xr.Dataset:
-    """One trajectory for each source, or for each value in its column `group`, which replaces that of `spec`.
+    """Read one trajectory for each source, or for each value in its column `group`, which replaces that of `spec`.
 
     The attribute `experiments` has each one's label. One table of `inputs` serves all the experiments of its source.
     """
-    extras = [*spec.conditions, *(sd for sd in spec.known_errors.values() if isinstance(sd, str))]
-    split = [_split(source, spec, reading, extras, group or spec.group) for source in sources]
-    parts = [(k, *part) for k, own in enumerate(split) for part in own]
-    limits = [
-        str(name)
-        for _, source, _ in parts
-        if isinstance(source, xr.Dataset)
-        for name in source.data_vars
-        if str(name).endswith(LIMIT_SIDE)
-    ]
+    error_columns = [sd for sd in spec.known_errors.values() if isinstance(sd, str)]
+    extra_names = [*spec.conditions, *error_columns]
+    parts: list[_Part] = []
+    source_numbers: list[int] = []  # of each part
+    for number, source in enumerate(sources):
+        for part in _split(source, spec, reading, extra_names, group or spec.group):
+            parts.append(part)
+            source_numbers.append(number)
+
+    limit_names = _limit_variables(parts)
     if reading.variables is None:
-        reading = ColumnSearch.of(reading, [*spec.columns, *extras, *limits])
-    elif limits or extras:
-        reading = ColumnSearch.of(reading, [*reading.variables, *extras, *limits])
+        reading = ColumnSearch.of(reading, [*spec.columns, *extra_names, *limit_names])
+    elif limit_names or extra_names:
+        reading = ColumnSearch.of(reading, [*reading.variables, *extra_names, *limit_names])
     if len(inputs) == len(sources):
-        inputs = [inputs[k] for k, *_ in parts]
+        inputs = [inputs[number] for number in source_numbers]
+
     try:
-        observations = read_observations([source for _, source, _ in parts], reading, inputs, needed=spec.conditions)
+        observations = read_observations([part.source for part in parts], reading, inputs, needed=spec.conditions)
     except NoSuchColumnsError as error:
         if reading.all_required:
             raise
         raise InputError(f"{error} Or say what its columns measure under `observe` in the equations.") from None
-    known = [name for name in extras if name in observations]
-    observations.attrs["reading"] = _reworded(observations.attrs["reading"], parts[0][1], limits, known)
+
+    known_names = [name for name in extra_names if name in observations]
+    observations.attrs["reading"] = _reworded(observations.attrs["reading"], parts[0].source, limit_names, known_names)
     if trajectory_count(observations) == len(parts):
         entries = []
-        for k, _, entry in parts:
-            words = [f"{entry['group']} {entry['value']}"] if "group" in entry else []
-            words += [f"file {k + 1}"] if len(sources) > 1 or not words else []
-            entries.append(entry | {"label": " of ".join(words)})
+        for part, number in zip(parts, source_numbers, strict=True):
+            entries.append(part.entry | {"label": _label(part.entry, number, len(sources))})
         set_json(observations, experiments=entries)
     return observations
 
 
-def _reworded(reading: str, first: Any, limits: list[str], known: list[str]) -> str:
-    """How the user's table was understood, where `reading` speaks of the Dataset that was made of it."""
-    if isinstance(first, xr.Dataset) and _TIME_FOUND in first.attrs:
-        reading = reading.replace("by its metadata", first.attrs[_TIME_FOUND], 1)
-    for name in (*limits, *known):
-        reading = re.sub(f", {re.escape(name)}(?=[,;]| and |$)", "", reading)
-    return reading + f"; known values {', '.join(known)}" * bool(known)
+def _limit_variables(parts: list[_Part]) -> list[str]:
+    """The names of the variables that mark censored values."""
+    names = []
+    for part in parts:
+        if isinstance(part.source, xr.Dataset):
+            names += [str(name) for name in part.source.data_vars if str(name).endswith(LIMIT_SIDE)]
+    return names
+
+
+def _label(entry: dict[str, Any], source_number: int, source_count: int) -> str:
+    """An experiment's label, such as "file 2", "subject 7" or "subject 7 of file 2"."""
+    file_label = f"file {source_number + 1}"
+    if "group" not in entry:
+        return file_label
+    group_label = f"{entry['group']} {entry['value']}"
+    return f"{group_label} of {file_label}" if source_count > 1 else group_label
+
+
+def _reworded(description: str, first_source: Any, limit_names: list[str], known_names: list[str]) -> str:
+    """How the user's table was understood, given the `description` of the Dataset that was made from it."""
+    if isinstance(first_source, xr.Dataset) and _TIME_REASON in first_source.attrs:
+        description = description.replace("by its metadata", first_source.attrs[_TIME_REASON], 1)
+    for name in (*limit_names, *known_names):
+        description = re.sub(f", {re.escape(name)}(?=[,;]| and |$)", "", description)
+    if known_names:
+        description += f"; known values {', '.join(known_names)}"
+    return description
 
 
 def _split(
-    source: Any, spec: Equations, reading: ReadSettings, extras: list[str], group: str | bool | None
-) -> list[Part]:
-    """A source that needs nothing of this module is left to the ordinary readers."""
-    if (sheet := open_sheet(source, reading)) is None:
+    source: Any, spec: Equations, reading: ReadSettings, extra_names: list[str], group: str | bool | None
+) -> list[_Part]:
+    """Split a source into its experiments. One that needs nothing of this module is left to the ordinary readers.
+
+    `group` is the column to split by, False for no splitting, or None to look for such a column.
+    """
+    unchanged = [_Part(source, {})]
+    sheet = open_sheet(source, reading)
+    if sheet is None:
         if group:
             raise InputError(
                 f"{describe_source(source)} is not a table with named columns, so it cannot be split by '{group}'."
             )
-        return [(source, {})]
-    by = match(group, list(sheet.columns)) if isinstance(group, str) else None
-    if isinstance(group, str) and by is None:
-        raise InputError(f"{sheet.source} has no column '{group}' to group by. {suggestion(group, sheet.columns)}")
-    wanted = [name for name in spec.columns if reading.variables is None or match(name, reading.variables)]
-    taken = [
-        column for column, name in found_in(sheet, [*wanted, *extras]).items() if not _is_time(column, name, reading)
-    ]
-    try:
-        times = sheet.times([*taken, by or ""], sheet.labels(by) if by else None)
-    except InputError:
-        if by or taken:
-            raise
-        times = None
+        return unchanged
+    group_column = _named_group_column(sheet, group)
+
+    observed_names = [name for name in spec.columns if reading.variables is None or match(name, reading.variables)]
+    wanted_names = [*observed_names, *extra_names]
+    matches = matching_columns(sheet, wanted_names)
+    taken = [column for column, name in matches.items() if not _is_time(column, name, reading)]
+    times = _find_times(sheet, taken, group_column)
     if times is None:
-        if by:
-            raise InputError(f"{sheet.source} needs a column of time, to be split by '{by}'. Name it with --time.")
-        return [(source, {})]
-    long = spread(sheet, spec, [*taken, by or "", times.column])
-    sheet = long or sheet
-    used = {column: name for column, name in found_in(sheet, [*wanted, *extras]).items() if column != times.column}
-    if not (measured := [column for column, name in used.items() if name in wanted]):
-        return [(source, {})]
-    as_read, sheet = sheet, only_measurements(sheet, measured, [*used, times.column, by or ""])
+        return unchanged
+
+    pivoted = pivot_long(sheet, spec, [*taken, group_column or "", times.column])
+    wide = pivoted or sheet
+    used = {column: name for column, name in matching_columns(wide, wanted_names).items() if column != times.column}
+    measured = [column for column, name in used.items() if name in observed_names]
+    if not measured:
+        return unchanged
+
+    cleaned = only_measurements(wide, measured, [*used, times.column, group_column or ""])
     if reading.variables is None:
-        unused = [name for name in sheet.columns if name not in (*used, times.column, by)]
-        point_out_unused(sheet, spec, [used[column] for column in measured], unused)
+        unused = [name for name in cleaned.columns if name not in (*used, times.column, group_column)]
+        warn_of_unused(cleaned, spec, [used[column] for column in measured], unused)
     if group is None:
-        others = [
-            name
-            for name in sheet.columns
-            if name not in (*measured, times.column) and sheet.table.kinds[name] != "clock"
-        ]
-        if by := stacked_by(sheet, times.values, measured, others):
-            times = sheet.times([*taken, by], sheet.labels(by)) or times
-    like_time = any(time_rank(name) is not None for name in used)  # such as a state T
-    is_clock = sheet.table.kinds[times.column] == "clock" and times.values.dtype.kind == "f"
-    if not (by or long or sheet is not as_read or like_time or is_clock or any(map(sheet.has_limits, measured))):
-        return [(source, {})]
+        others = [name for name in cleaned.columns if name not in (*measured, times.column)]
+        candidates = [name for name in others if cleaned.table.kinds[name] != "clock"]
+        group_column = find_group_column(cleaned, times.values, measured, candidates)
+        if group_column:
+            times = cleaned.times([*taken, group_column], cleaned.labels(group_column)) or times
+
+    if not group_column and cleaned is sheet and _suits_ordinary_readers(sheet, times, used, measured):
+        return unchanged
     for remark in times.remarks:
         warn(remark)
-    return _parts(sheet, times, used, measured, by)
+    return _split_rows(cleaned, _as_dataset(cleaned, times, used, measured), times, measured, group_column)
+
+
+def _named_group_column(sheet: Sheet, group: str | bool | None) -> str | None:
+    if not isinstance(group, str):
+        return None
+    column = match(group, list(sheet.columns))
+    if column is None:
+        raise InputError(f"{sheet.source} has no column '{group}' to group by. {suggestion(group, sheet.columns)}")
+    return column
 
 
 def _is_time(column: str, name: str, reading: ReadSettings) -> bool:
-    """Whether a column that matches a name in the equations is time all the same, as t is beside a state T."""
-    return column == reading.time or (column != name and time_rank(column) is not None and not column.startswith(name))
+    """Whether a column that matches a name in the equations is time all the same, as a column t is for a state T."""
+    if column == reading.time:
+        return True
+    return column != name and time_rank(column) is not None and not column.startswith(name)
 
 
-def _parts(sheet: Sheet, times: Times, used: dict[str, str], measured: list[str], by: str | None) -> list[Part]:
-    time, variables = netcdf_name(times.column), {}
+def _find_times(sheet: Sheet, taken: list[str], group_column: str | None) -> Times | None:
+    """The sheet's times; or None, which leaves the sheet and any error about it to the ordinary readers."""
+    try:
+        groups = sheet.labels(group_column) if group_column else None
+        times = sheet.times([*taken, group_column or ""], groups)
+    except InputError:
+        if group_column or taken:
+            raise
+        return None
+    if times is None and group_column:
+        raise InputError(
+            f"{sheet.source} needs a column of time, to be split by '{group_column}'. Name it with --time."
+        )
+    return times
+
+
+def _suits_ordinary_readers(sheet: Sheet, times: Times, used: dict[str, str], measured: list[str]) -> bool:
+    """Whether the table has no column that could be mistaken for time, no times of day, and no censored values."""
+    has_time_like_name = any(time_rank(column) is not None for column in used)  # such as a state T
+    has_times_of_day = sheet.table.kinds[times.column] == "clock" and times.values.dtype.kind == "f"
+    return not (has_time_like_name or has_times_of_day or any(map(sheet.has_limits, measured)))
+
+
+def _as_dataset(sheet: Sheet, times: Times, used: dict[str, str], measured: list[str]) -> xr.Dataset:
+    """The `used` columns under their names in the equations. Each censored column gains a variable that marks it."""
+    time_dim = netcdf_name(times.column)
+    variables = {}
     for column, name in used.items():
-        values, sides = sheet.with_limits(column) if column in measured else (sheet.table.numbers(column), np.zeros(1))
-        variables[name] = xr.Variable(time, values, sheet.table.attrs.get(column, {}))
-        for mark in np.intersect1d(values, _MISSING_MARKS):
-            warn(f"{sheet.source}: '{name}' holds {mark:g}, read as a number. If it means missing, empty it.")
+        if column in measured:
+            values, sides = sheet.with_limits(column)
+        else:
+            values = sheet.table.numbers(column)
+            sides = np.zeros(1)
+        variables[name] = xr.Variable(time_dim, values, sheet.table.attrs.get(column, {}))
+        for code in np.intersect1d(values, _MISSING_VALUE_CODES):
+            warn(f"{sheet.source}: '{name}' holds {code:g}, read as a number. If it means missing, empty it.")
         if sides.any():
-            variables[netcdf_name(name) + LIMIT_SIDE] = xr.Variable(time, np.where(np.isnan(values), np.nan, sides))
-    whole = xr.Dataset(
-        variables, {time: (time, times.values, times.attrs | {"axis": "T"})}, {_TIME_FOUND: times.reason}
-    )
-    if by is None:
-        return [(whole, {})]
-    labels, filled = sheet.checked_labels(by), np.any([sheet.filled(name) for name in measured], axis=0)
-    for row in np.flatnonzero((labels == "") & filled).tolist():
-        raise InputError(f"{sheet.table.place(row)}: the row has no '{by}'. Give it in every row.")
-    names = list(pd.unique(labels[filled]))
-    if (totals := [name for name in names if SUMMARY.fullmatch(name)]) and len(totals) < len(names):
-        warn(f"{sheet.source}: rows whose '{by}' is {', '.join(map(repr, totals))} are left out, as a summary.")
-        names = [name for name in names if name not in totals]
-    return [(whole.isel({time: labels == label}), {"group": by, "value": label}) for label in names]
+            variables[netcdf_name(name) + LIMIT_SIDE] = xr.Variable(time_dim, np.where(np.isnan(values), np.nan, sides))
+
+    coords = {time_dim: (time_dim, times.values, times.attrs | {"axis": "T"})}
+    return xr.Dataset(variables, coords, attrs={_TIME_REASON: times.reason})
+
+
+def _split_rows(
+    sheet: Sheet, dataset: xr.Dataset, times: Times, measured: list[str], group_column: str | None
+) -> list[_Part]:
+    """Split the sheet's `dataset` by the values in `group_column`, leaving out rows of totals and averages."""
+    if group_column is None:
+        return [_Part(dataset, {})]
+
+    labels = sheet.checked_labels(group_column)
+    has_measurement = np.any([sheet.filled(column) for column in measured], axis=0)
+    unlabelled_rows = np.flatnonzero((labels == "") & has_measurement).tolist()
+    if unlabelled_rows:
+        place = sheet.table.place(unlabelled_rows[0])
+        raise InputError(f"{place}: the row has no '{group_column}'. Give it in every row.")
+
+    groups = list(pd.unique(labels[has_measurement]))
+    summaries = [label for label in groups if SUMMARY.fullmatch(label)]
+    if summaries and len(summaries) < len(groups):
+        listed = ", ".join(map(repr, summaries))
+        warn(f"{sheet.source}: rows whose '{group_column}' is {listed} are left out, as a summary.")
+        groups = [label for label in groups if label not in summaries]
+
+    time_dim = netcdf_name(times.column)
+    return [
+        _Part(dataset.isel({time_dim: labels == label}), {"group": group_column, "value": label}) for label in groups
+    ]
