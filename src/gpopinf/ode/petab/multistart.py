@@ -1,6 +1,7 @@
-"""The maximum likelihood of a problem that states its own noise, from nothing but wide bounds.
+"""The maximum likelihood of a problem that states its own noise, found from nothing but wide bounds.
 
-Each descent is Fisher's scoring with Levenberg's damping. Starts are drawn afresh, or by shaking the best fits so far.
+Each local descent is Fisher scoring with Levenberg–Marquardt damping. Its start is drawn afresh, or made by
+perturbing one of the best fits so far.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,15 +20,24 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError
 from gpopinf.runtime.progress import report
 
-PREDICTION = "the_prediction"  # its name in a formula of the noise
-_SOLUTIONS = 20_000  # of single experiments, with their sensitivities, in the whole search
-_SCREENED = 12  # random points, of which the best becomes a start
-_FEWEST_STARTS, _REPEATS = 12, 3  # the search ends when so many fresh starts have come near the best
-_SAME, _NEAR = 0.05, 0.5  # in the log likelihood
-_STEPS, _PATIENCE, _STALLED = 200, 6, 0.01  # a descent ends when so many steps together gain less than this
-_COARSER, _LAST_STEPS = 30.0, 12  # the search's tolerance beside the rough one; and the steps at the fine one
-_LONGEST_STEP = 2.0
-_SPREAD = 2.5  # of a logarithm about the scale that the equations suggest
+PREDICTION = "the_prediction"  # the name of the model's prediction in a formula of the noise
+
+# The search as a whole.
+_MOST_SOLVES = 20_000  # solves of single experiments, with their sensitivities
+_SCREENED_POINTS = 12  # random points, of which the best becomes a start
+_START_LOG_SD = 2.5  # of a start's logarithm about that of the size which the equations suggest
+_FEWEST_STARTS = 12
+_REQUIRED_REPEATS = 3  # the search ends when this many fresh starts have come near the best fit
+_NEAR_BEST = 0.5  # a difference in the log likelihood
+_SAME_OPTIMUM = 0.05  # a difference in the log likelihood
+_TOLERANCE_FACTOR = 30.0  # the integrator's tolerance in the search, relative to the rough one
+
+# A single descent.
+_MOST_STEPS = 200
+_MOST_FINE_STEPS = 12  # at the integrator's fine tolerance
+_LONGEST_STEP = 2.0  # in any entry of u
+_STALL_STEPS = 6
+_STALL_GAIN = 0.01  # a descent ends when `_STALL_STEPS` successful steps together gain less than this
 
 
 class Bounded(NamedTuple):
@@ -38,155 +48,270 @@ class Bounded(NamedTuple):
     logarithmic: bool
 
 
+class Score(NamedTuple):
+    """The cost at a point u, with its gradient, (unknowns,), and the Fisher information, (unknowns, unknowns)."""
+
+    u: Array
+    cost: float
+    gradient: Array
+    information: Array
+
+
+class _Fit(NamedTuple):
+    u: Array
+    cost: float
+
+
+def _cost_of(fit: _Fit) -> float:
+    return fit.cost
+
+
 class StatedLikelihood:
-    """A function of u: each unknown's logarithm, or else its value in tenths of its range."""
+    """The likelihood as a function of u, which holds each unknown's logarithm, or its value in tenths of its range.
+
+    The cost is the negative log likelihood with any priors, less a constant:
+
+        Σᵢ [(eᵢ / σᵢ)² / 2 + log σᵢ] + ‖r‖² / 2,
+
+    where eᵢ is a measurement's residual, σᵢ is its standard deviation, and r holds the priors' residuals.
+    """
 
     def __init__(self, problem: OdeProblem, noise: Sequence[Tree], unknowns: Mapping[str, Bounded]) -> None:
-        """`unknowns` are the problem's and then any of the noise alone. `noise` has each measurement's sd."""
-        self.problem, self.names, self.count = problem, list(unknowns), len(problem.names)
-        self._lower, self._upper, logged = np.array(list(unknowns.values())).T
-        self.logged, self._unit = logged > 0, (self._upper - self._lower) / 10
-        self.low, self.high = self.coordinates(self._lower), self.coordinates(self._upper)
+        """`unknowns` are the problem's, and then any that only the noise uses. `noise` has each measurement's σ."""
+        self.problem = problem
+        self.names = list(unknowns)
+        self.model_unknowns = len(problem.names)  # the number of them that are the problem's
+        self.solve_count = 0
+
+        self._lower, self._upper, logarithmic = np.array(list(unknowns.values())).T
+        self.is_logarithmic = logarithmic > 0
+        self._linear_unit = (self._upper - self._lower) / 10
+        self.low = self.coordinates(self._lower)
+        self.high = self.coordinates(self._upper)
+
         self._unit_noise = Likelihood(problem, np.ones(len(noise)), np.ones(len(problem.kinds)))
-        self._constant = np.array([tree if isinstance(tree, float) else np.nan for tree in noise])
-        formulas = dict.fromkeys(tree for tree in noise if not isinstance(tree, float))
-        self._rows = {tree: np.flatnonzero([each == tree for each in noise]) for tree in formulas}
-        self.solutions = 0
+        self._constant_sd = np.array([tree if isinstance(tree, float) else np.nan for tree in noise])
+        self._rows_by_formula: dict[Tree, Array] = {}
+        for formula in dict.fromkeys(tree for tree in noise if not isinstance(tree, float)):
+            self._rows_by_formula[formula] = np.flatnonzero([tree == formula for tree in noise])
 
     def coordinates(self, values: Array) -> Array:
-        """u."""
-        return np.where(self.logged, np.log(np.abs(values) + 1e-300), (values - self._lower) / self._unit)
+        """The coordinates u of these values of the unknowns."""
+        logarithms = np.log(np.abs(values) + 1e-300)
+        return np.where(self.is_logarithmic, logarithms, (values - self._lower) / self._linear_unit)
 
     def values(self, u: Array) -> Array:
-        """The unknowns."""
-        return np.where(self.logged, np.exp(u.clip(max=700)), self._lower + u * self._unit).clip(
-            self._lower, self._upper
-        )
+        """The values of the unknowns at u, within their bounds."""
+        exponentials = np.exp(u.clip(max=700))
+        values = np.where(self.is_logarithmic, exponentials, self._lower + u * self._linear_unit)
+        return values.clip(self._lower, self._upper)
 
     def sd(self, u: Array, predictions: Array) -> Array:
-        """(measurements,)."""
-        sd, known = self._constant.copy(), dict(zip(self.names, self.values(u), strict=True))
-        for tree, rows in self._rows.items():
-            sd[rows] = expressions.evaluate(tree, known | {PREDICTION: predictions[rows]})
+        """σ, (measurements,)."""
+        sd = self._constant_sd.copy()
+        values = dict(zip(self.names, self.values(u), strict=True))
+        for formula, rows in self._rows_by_formula.items():
+            sd[rows] = expressions.evaluate(formula, values | {PREDICTION: predictions[rows]})
         return np.abs(sd)
 
     def _cost(self, u: Array, predictions: Array) -> float:
-        sd, prior = self.sd(u, predictions), self.problem.priors.at(self.values(u))
-        cost = np.sum((self._unit_noise.misses(predictions)[0] / sd) ** 2 / 2 + np.log(sd)) + prior @ prior / 2
+        sd = self.sd(u, predictions)
+        prior_residuals = self.problem.priors.at(self.values(u))
+        residuals, _ = self._unit_noise.misses(predictions)
+        cost = np.sum((residuals / sd) ** 2 / 2 + np.log(sd)) + prior_residuals @ prior_residuals / 2
         return float(cost) if np.isfinite(cost) else np.inf
 
-    def _noise_slopes(self, u: Array, predictions: Array, jacobian: Array) -> Array:
-        """∂ log sd / ∂u, (measurements, unknowns), by differences along the linearised model."""
-        slopes, sd = np.zeros(jacobian.shape), self.sd(u, predictions)
-        used = expressions.names_in(("+", *self._rows))
-        for k in (k for k, name in enumerate(self.names) if name in used or PREDICTION in used):
-            step = 1e-6 if u[k] + 1e-6 < self.high[k] else -1e-6
-            moved = self.sd(u + step * (np.arange(len(u)) == k), predictions + step * jacobian[:, k])
-            slopes[:, k] = np.log(moved / sd) / step
-        return slopes
+    def _log_sd_jacobian(self, u: Array, predictions: Array, jacobian: Array) -> Array:
+        """∂ log σ / ∂u, (measurements, unknowns), by finite differences. The predictions move along `jacobian`."""
+        derivatives = np.zeros(jacobian.shape)
+        sd = self.sd(u, predictions)
+        used = expressions.names_in(("+", *self._rows_by_formula))
+        for k, name in enumerate(self.names):
+            if name in used or PREDICTION in used:
+                step = 1e-6 if u[k] + 1e-6 < self.high[k] else -1e-6
+                moved_u = u.copy()
+                moved_u[k] += step
+                moved_sd = self.sd(moved_u, predictions + step * jacobian[:, k])
+                derivatives[:, k] = np.log(moved_sd / sd) / step
+        return derivatives
 
-    def with_best_noise(self, u: Array, predictions: Array) -> tuple[Array, float]:
-        """u, with the unknowns of the noise alone fitted to these predictions; and its cost."""
-        u, misses = u.copy(), self._unit_noise.misses(predictions)[0]
-        if len(u) == self.count or not np.isfinite(misses).all():
-            return u, self._cost(u, predictions)
-        trial, slopes = u.copy(), self._noise_slopes(u, predictions, np.zeros((len(misses), len(u))))[:, self.count :]
-        # Exact at once for an sd that is itself a parameter, and sought in its logarithm.
-        ratio = (misses / self.sd(u, predictions)) ** 2 @ slopes**2 / np.sum(slopes**2, axis=0)
-        trial[self.count :] += np.nan_to_num(np.log(ratio) / 2 * np.sum(slopes, axis=0) / np.sum(slopes**2, axis=0))
-        options = [(each, self._cost(each, predictions)) for each in (trial.clip(self.low, self.high), u)]
-        return min(options, key=lambda pair: pair[1])
+    def with_best_noise(self, u: Array, predictions: Array) -> _Fit:
+        """u with one update of the unknowns that only the noise uses, if that lowers the cost; and its cost.
 
-    def scored(self, u: Array, fine: bool = False) -> tuple[Array, float, Array, Array]:
-        """u `with_best_noise`; −log likelihood there, less a constant; its gradient; and Fisher's information."""
-        self.solutions += len(self.problem.experiments)
-        values, priors = self.values(u), self.problem.priors
-        predictions, by_x = self.problem.linearise(values[: self.count], fine=fine)
+        The update gives the optimum at once for a σ that is itself a parameter, and is sought in its logarithm.
+        """
+        u = u.copy()
+        residuals, _ = self._unit_noise.misses(predictions)
+        if len(u) == self.model_unknowns or not np.isfinite(residuals).all():
+            return _Fit(u, self._cost(u, predictions))
+
+        fixed_predictions = np.zeros((len(residuals), len(u)))
+        sensitivities = self._log_sd_jacobian(u, predictions, fixed_predictions)[:, self.model_unknowns :]
+        total_weights = np.sum(sensitivities**2, axis=0)
+        # For each unknown, the mean squared standardised residual of the measurements whose σ it affects.
+        variance_ratios = (residuals / self.sd(u, predictions)) ** 2 @ sensitivities**2 / total_weights
+        steps = np.log(variance_ratios) / 2 * np.sum(sensitivities, axis=0) / total_weights
+
+        trial = u.copy()
+        trial[self.model_unknowns :] += np.nan_to_num(steps)
+        trial = trial.clip(self.low, self.high)
+        return min(_Fit(trial, self._cost(trial, predictions)), _Fit(u, self._cost(u, predictions)), key=_cost_of)
+
+    def score(self, u: Array, fine: bool = False) -> Score:
+        """The cost and its derivatives, at u after `with_best_noise`. The cost is infinite if they are not finite.
+
+        With z = e / σ, J = (∂e/∂u) / σ, S = ∂ log σ / ∂u and R = ∂r/∂u, the gradient is Jᵀz + Sᵀ(1 − z²) + Rᵀr, and
+        the information is JᵀJ + 2 SᵀS + RᵀR.
+        """
+        self.solve_count += len(self.problem.experiments)
+        priors = self.problem.priors
+        values = self.values(u)
+        predictions, by_x = self.problem.linearise(values[: self.model_unknowns], fine=fine)
         u, cost = self.with_best_noise(u, predictions)
-        stretch = np.where(self.logged, values, self._unit)
-        jacobian = np.pad(by_x, [(0, 0), (0, len(u) - self.count)]) * stretch
-        (misses, slopes), sd = self._unit_noise.misses(predictions), self.sd(u, predictions)
-        noise, rows = self._noise_slopes(u, predictions, jacobian), (slopes / sd)[:, None] * jacobian
-        gradient = (misses / sd) @ rows + (1 - (misses / sd) ** 2) @ noise
-        of_priors = priors.jacobian(values) * stretch
-        information = rows.T @ rows + 2 * noise.T @ noise + of_priors.T @ of_priors
-        usable = np.isfinite(information).all() and np.isfinite(gradient).all()
-        return u, cost if usable else np.inf, gradient + priors.at(values) @ of_priors, information
+
+        values_by_u = np.where(self.is_logarithmic, values, self._linear_unit)
+        prediction_jacobian = np.pad(by_x, [(0, 0), (0, len(u) - self.model_unknowns)]) * values_by_u
+        residuals, residuals_by_prediction = self._unit_noise.misses(predictions)
+        sd = self.sd(u, predictions)
+        standardised = residuals / sd
+        noise_jacobian = self._log_sd_jacobian(u, predictions, prediction_jacobian)
+        residual_jacobian = (residuals_by_prediction / sd)[:, None] * prediction_jacobian
+        prior_jacobian = priors.jacobian(values) * values_by_u
+
+        data_gradient = standardised @ residual_jacobian + (1 - standardised**2) @ noise_jacobian
+        information = (
+            residual_jacobian.T @ residual_jacobian
+            + 2 * noise_jacobian.T @ noise_jacobian
+            + prior_jacobian.T @ prior_jacobian
+        )
+        if not (np.isfinite(information).all() and np.isfinite(data_gradient).all()):
+            cost = np.inf
+        return Score(u, cost, data_gradient + priors.at(values) @ prior_jacobian, information)
 
     def likelihood_at(self, u: Array) -> tuple[Likelihood, float]:
         """The noise at u, and the log likelihood with all its constants."""
-        predictions = self.problem.predict(self.values(u)[None, : self.count], fine=True)[0]
+        x = self.values(u)[None, : self.model_unknowns]
+        predictions = self.problem.predict(x, fine=True)[0]
         likelihood = Likelihood(self.problem, self.sd(u, predictions), self._unit_noise.size)
         return likelihood, log_density(likelihood, predictions)
 
 
-def _descended(stated: StatedLikelihood, u: Array, fine: bool = False) -> tuple[float, Array]:
-    u, cost, gradient, information = stated.scored(u, fine)
-    history, damping, growth = [cost], 1e-2, 2.0
-    for _ in range((_LAST_STEPS if fine else _STEPS) if np.isfinite(cost) else 0):
-        free = ~(((u <= stated.low) & (gradient > 0)) | ((u >= stated.high) & (gradient < 0)))
-        if not gradient[free].any():
+def _descend(stated: StatedLikelihood, start: Array, fine: bool = False) -> _Fit:
+    """A local minimum within the bounds, by Levenberg–Marquardt steps whose damping follows Nielsen's gain ratio."""
+    current = stated.score(start, fine)
+    if not np.isfinite(current.cost):
+        return _Fit(current.u, current.cost)
+
+    costs = [current.cost]
+    damping = 1e-2
+    damping_growth = 2.0
+    for _ in range(_MOST_FINE_STEPS if fine else _MOST_STEPS):
+        u, cost, gradient, information = current
+        is_blocked = ((u <= stated.low) & (gradient > 0)) | ((u >= stated.high) & (gradient < 0))
+        is_free = ~is_blocked
+        if not gradient[is_free].any():
             break
-        spectrum, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-        step, pull, spectrum = np.zeros(len(u)), gradient[free] @ vectors, spectrum.clip(0)
-        while np.abs(own := -vectors @ (pull / (spectrum + damping))).max() > _LONGEST_STEP:
-            damping *= 2
-        step[free] = own
+
+        step = np.zeros(len(u))
+        step[is_free], damping = _damped_step(gradient[is_free], information[np.ix_(is_free, is_free)], damping)
         step = (u + step).clip(stated.low, stated.high) - u
-        trial, expected = stated.scored(u + step, fine), -(gradient @ step + step @ information @ step / 2)
-        if trial[1] < cost:
-            agreement = min((cost - trial[1]) / max(expected, 1e-300), 1)
-            damping, growth = max(damping * max(0.1, 1 - (2 * agreement - 1) ** 3), 1e-9), 2.0
-            u, cost, gradient, information = trial
-            history.append(cost)
+        trial = stated.score(u + step, fine)
+        predicted_gain = -(gradient @ step + step @ information @ step / 2)
+
+        if trial.cost < cost:
+            gain_ratio = min((cost - trial.cost) / max(predicted_gain, 1e-300), 1)
+            damping = max(damping * max(0.1, 1 - (2 * gain_ratio - 1) ** 3), 1e-9)
+            damping_growth = 2.0
+            current = trial
+            costs.append(current.cost)
         else:
-            damping, growth = damping * growth * 2, growth * 2
-        stalled = len(history) > _PATIENCE and history[-1 - _PATIENCE] - cost < _STALLED
-        if stalled or growth > 200 or 0 <= expected < 1e-7:
+            damping = damping * damping_growth * 2
+            damping_growth = damping_growth * 2
+
+        has_stalled = len(costs) > _STALL_STEPS and costs[-1 - _STALL_STEPS] - current.cost < _STALL_GAIN
+        if has_stalled or damping_growth > 200 or 0 <= predicted_gain < 1e-7:
             break
-    return cost, u
+    return _Fit(current.u, current.cost)
 
 
-def _fresh(stated: StatedLikelihood, generator: np.random.Generator) -> Array:
-    """The best of a few points: anywhere within the bounds, or about the sizes that the equations suggest."""
-    points, count = generator.uniform(stated.low, stated.high, (_SCREENED, len(stated.low))), stated.count
+def _damped_step(gradient: Array, information: Array, damping: float) -> tuple[Array, float]:
+    """The step −(information + λI)⁻¹ gradient, and λ: the `damping`, doubled until the step is short enough."""
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    eigenvalues = eigenvalues.clip(0)
+    rotated_gradient = gradient @ eigenvectors
+    while True:
+        step = -eigenvectors @ (rotated_gradient / (eigenvalues + damping))
+        if not np.abs(step).max() > _LONGEST_STEP:  # a step of NaN ends the loop too
+            return step, damping
+        damping *= 2
+
+
+def _fresh_start(stated: StatedLikelihood, generator: np.random.Generator) -> Array:
+    """The best of a few random points: anywhere within the bounds, or about the sizes that the equations suggest."""
+    unknown_count = len(stated.low)
+    points = generator.uniform(stated.low, stated.high, (_SCREENED_POINTS, unknown_count))
     if generator.random() < 0.75:
-        centre = stated.coordinates(np.append(stated.problem.scale, np.ones(len(stated.low) - count)))
-        near = centre + _SPREAD * generator.uniform(0.4, 1.2) * generator.standard_normal(points.shape)
-        points = np.where(stated.logged & (stated.low < near) & (near < stated.high), near, points)
-    predictions = stated.problem.predict(stated.values(points)[:, :count])
-    stated.solutions += len(stated.problem.experiments) * _SCREENED // 4
-    return min(map(stated.with_best_noise, points, predictions), key=lambda pair: pair[1])[0]
+        sizes = np.append(stated.problem.scale, np.ones(unknown_count - stated.model_unknowns))
+        log_sd = _START_LOG_SD * generator.uniform(0.4, 1.2)
+        nearby = stated.coordinates(sizes) + log_sd * generator.standard_normal(points.shape)
+        is_usable = stated.is_logarithmic & (stated.low < nearby) & (nearby < stated.high)
+        points = np.where(is_usable, nearby, points)
+
+    predictions = stated.problem.predict(stated.values(points)[:, : stated.model_unknowns])
+    stated.solve_count += len(stated.problem.experiments) * _SCREENED_POINTS // 4  # these have no sensitivities
+    return min(map(stated.with_best_noise, points, predictions), key=_cost_of).u
 
 
-def _shaken(stated: StatedLikelihood, u: Array, generator: np.random.Generator) -> Array:
-    """With a few unknowns drawn afresh, and most likely those that have drifted to where they change nothing."""
-    idle = stated.scored(u)[3].diagonal() < 1e-2
-    redrawn = generator.random(len(u)) < np.where(idle, 0.7, 0.15)
-    moved = np.where(redrawn, _fresh(stated, generator), u + 0.3 * generator.standard_normal(len(u)))
-    return np.asarray(moved.clip(stated.low, stated.high))
+def _perturbed_start(stated: StatedLikelihood, fits: list[_Fit], generator: np.random.Generator) -> Array:
+    """A start near one of the best distinct `fits`, which are sorted by cost, with a few unknowns drawn afresh.
+
+    The likeliest to be redrawn are those that have drifted to where they change nothing.
+    """
+    distinct = [fit for k, fit in enumerate(fits) if k == 0 or fit.cost > fits[k - 1].cost + _SAME_OPTIMUM]
+    rank = min(generator.geometric(0.4), len(distinct))
+    u = distinct[rank - 1].u
+
+    is_insensitive = stated.score(u).information.diagonal() < 1e-2
+    is_redrawn = generator.random(len(u)) < np.where(is_insensitive, 0.7, 0.15)
+    fresh = _fresh_start(stated, generator)
+    jittered = u + 0.3 * generator.standard_normal(len(u))
+    return np.asarray(np.where(is_redrawn, fresh, jittered).clip(stated.low, stated.high))
+
+
+def _explore(stated: StatedLikelihood, generator: np.random.Generator) -> list[_Fit]:
+    """The fits from many starts, the best first. It stops when the best has been repeated, or the budget is spent."""
+    fits: list[_Fit] = []
+    fresh_costs: list[float] = []
+    while stated.solve_count < _MOST_SOLVES:
+        report("Searching from the bounds", stated.solve_count, _MOST_SOLVES)
+        fit = _descend(stated, _fresh_start(stated, generator))
+        fresh_costs.append(fit.cost)
+        fits.append(fit)
+        fits.sort(key=_cost_of)
+
+        best_cost = fits[0].cost
+        repeats = np.sum(np.array(fresh_costs) < best_cost + _NEAR_BEST)
+        if len(fresh_costs) >= _FEWEST_STARTS and repeats >= _REQUIRED_REPEATS:
+            break
+        if len(fresh_costs) >= _FEWEST_STARTS / 2 and np.isfinite(best_cost):
+            fits.append(_descend(stated, _perturbed_start(stated, fits, generator)))
+    return sorted(fits, key=_cost_of)
 
 
 def maximise(stated: StatedLikelihood, seed: int) -> tuple[Array, bool]:
-    """The best u found, and whether several starts reached it."""
-    generator, fresh, found = Stream.ODE_STARTS.generator(seed), list[float](), list[tuple[float, Array]]()
-    exact, stated = stated, copy(stated)
-    stated.problem = exact.problem.coarsened(_COARSER)
+    """The best u found, and whether several starts reached it.
+
+    The starts are explored with a coarse tolerance of the integrator, and the best three are then polished.
+    """
+    generator = Stream.ODE_STARTS.generator(seed)
+    coarse = copy(stated)
+    coarse.problem = stated.problem.coarsened(_TOLERANCE_FACTOR)
     with np.errstate(all="ignore"):
-        while stated.solutions < _SOLUTIONS:
-            report("Searching from the bounds", stated.solutions, _SOLUTIONS)
-            found.append(_descended(stated, _fresh(stated, generator)))
-            fresh.append(found[-1][0])
-            found.sort(key=lambda pair: pair[0])
-            if len(fresh) >= _FEWEST_STARTS and np.sum(np.array(fresh) < found[0][0] + _NEAR) >= _REPEATS:
-                break
-            if len(fresh) >= _FEWEST_STARTS / 2 and np.isfinite(found[0][0]):
-                distinct = [pair for k, pair in enumerate(found) if k == 0 or pair[0] > found[k - 1][0] + _SAME]
-                chosen = distinct[min(generator.geometric(0.4), len(distinct)) - 1]
-                found.append(_descended(stated, _shaken(stated, chosen[1], generator)))
-        found.sort(key=lambda pair: pair[0])
-        cost, u = min((_descended(exact, u) for _, u in found[:3]), key=lambda pair: pair[0])
-        cost, u = _descended(exact, u, fine=True)
-    if not np.isfinite(cost):
+        fits = _explore(coarse, generator)
+        polished = [_descend(stated, fit.u) for fit in fits[:3]]
+        best = _descend(stated, min(polished, key=_cost_of).u, fine=True)
+    if not np.isfinite(best.cost):
         raise FitError("the model could not be integrated for any parameters tried. Check it, or narrow the bounds.")
-    return u, sum(each < found[0][0] + _NEAR for each, _ in found) > 1
+
+    repeats = sum(fit.cost < fits[0].cost + _NEAR_BEST for fit in fits)
+    return best.u, repeats > 1

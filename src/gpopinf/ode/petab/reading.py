@@ -4,36 +4,31 @@ Each pair of a pre-equilibration and a simulation condition is an experiment. Ea
 placeholders, is a column.
 """
 
-import logging
-import math
-import re
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-import petab.v1 as petab
 
 from gpopinf import expressions
 from gpopinf.expressions import Tree
 from gpopinf.ode.equations.schema import TIME, Equations
+from gpopinf.ode.petab.files import load_problem, measurement_table, overrides_of, prior_text, split_parameters
+from gpopinf.ode.petab.formulas import names_reached, names_used, substitute
 from gpopinf.ode.petab.multistart import PREDICTION, Bounded
-from gpopinf.ode.petab.sbml import SbmlModel, formula_text, translate, unsupported
-from gpopinf.reading.parsing.yaml_files import read_yaml
+from gpopinf.ode.petab.sbml import SbmlModel, translate, unsupported
 from gpopinf.runtime.errors import InputError
 
-_NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*(?![\w(])")
-_DEEPEST = 50
-_NARROW = 1e-9
-_TO_NATURAL = {"lin": 1.0, "log": 1.0, "log10": math.log(10)}
+_PINNED_WIDTH = 1e-9  # the relative distance between the bounds of a parameter that is estimated only in form
 
 
 @dataclass(frozen=True)
 class PetabProblem:
-    """`noise` has each measurement's sd, of its natural logarithm if it is log-normal, in the order of the `tables`."""
+    """A PEtab problem in the terms of this package.
+
+    `noise` has each measurement's standard deviation, in the order of the `tables`. For log-normal noise it is that
+    of the natural logarithm.
+    """
 
     equations: Equations
     tables: dict[str, pd.DataFrame]  # by experiment, with one measurement in each row
@@ -42,225 +37,231 @@ class PetabProblem:
     estimated: int  # how many of them the problem asks for
 
 
+class _Experiment(NamedTuple):
+    """The names of an experiment's two conditions, and the values that each of them overrides."""
+
+    preequilibration: str  # empty if there is none
+    simulation: str
+    initial_overrides: dict[str, str]  # of the pre-equilibration, or else of the simulation
+    simulation_overrides: dict[str, str]
+
+
+class _Dynamics(NamedTuple):
+    """The model's formulas under the experiments' conditions."""
+
+    rates: dict[str, str]
+    definitions: dict[str, str]  # the named parts
+    conditions: dict[str, list[float]]  # columns that are added to the tables, with a value for each experiment
+    initial: list[dict[str, str]]  # each experiment's initial states
+    resets: list[dict[str, str]]  # the states that each experiment sets after its steady start
+
+
 def read_petab(path: Any) -> PetabProblem:
-    """The nominal values of the estimated parameters are not used."""
-    source = _loaded(path)
-    model, table = translate(source.model.sbml_document), source.parameter_df
-    rows = _measurements(source)
-    pairs = list(dict.fromkeys(zip(rows["before"], rows["during"], strict=True)))
-    overrides = [
-        [_overrides(source.condition_df, name) for name in (before or during, during)] for before, during in pairs
-    ]
-    model = SbmlModel(model.rates, model.rules, {k: text for k, text in model.values.items() if k not in table.index})
-    starts = [model.rules | model.values | before | {TIME: "0"} for before, _ in overrides]
+    """Read a PEtab problem from its YAML file. The nominal values of the estimated parameters are not used."""
+    source = load_problem(path)
+    model = translate(source.model.sbml_document)
+    parameter_table = source.parameter_df
+    rows = measurement_table(source)
+    experiments, row_experiments = _experiments(rows, source.condition_df)
+    rows["experiment"] = row_experiments
 
-    parts = model.rules | {k: text for k, text in model.values.items() if k not in model.rates}
-    for name in (name for name in model.values if name in parts):  # an initial assignment holds at the start alone
-        parts[name] = _substituted(
-            parts[name], model.rules | {k: model.values[k] for k in model.rates if k in model.values} | {TIME: "0"}
-        )
-    conditions: dict[str, list[float]] = {}
-    for name in dict.fromkeys(name for pair in overrides for each in pair for name in each if name not in model.rates):
-        if name in model.rules:
-            raise unsupported(f"a condition for '{name}', which a rule assigns")
-        before, during = ([pair[k].get(name, parts.get(name, name)) for pair in overrides] for k in (0, 1))
-        parts[name] = _by_experiment(f"{name}_value", during, conditions)
-        if before != during:
-            parts[name] = (
-                f"({parts[name]}) * step(t) + ({_by_experiment(f'{name}_before', before, conditions)}) * (1 - step(t))"
-            )
+    # The table of parameters overrides the model's own values.
+    values = {name: text for name, text in model.values.items() if name not in parameter_table.index}
+    dynamics = _dynamics(SbmlModel(model.rates, model.rules, values), experiments)
+    has_steady_start = any(experiment.preequilibration for experiment in experiments)
+    observe = dict(zip(rows["column"], rows["formula"], strict=True))
+    used = _used_names(dynamics, observe.values(), has_steady_start, parameter_table.index)
 
-    initial = [{state: _substituted(state, start) for state in model.rates} for start in starts]
-    resets = [
-        {state: _substituted(during[state], start | during) for state in model.rates if state in during}
-        if before
-        else own
-        for (before, _), (_, during), start, own in zip(pairs, overrides, starts, initial, strict=True)
-    ]
-    settles, observe = rows["before"].any(), dict(zip(rows["column"], rows["formula"], strict=True))
-    texts = [*model.rates.values(), *observe.values()]
-    texts += [text for entry in [*initial, *(resets if settles else [])] for text in entry.values()]
-    used = _closure(texts, parts)
-    if unset := sorted(used - {*parts, *model.rates, *table.index, *conditions, TIME}):
-        raise InputError(f"the PEtab problem gives no value for '{unset[0]}'.")
-
-    rows["experiment"] = [pairs.index(pair) for pair in zip(rows["before"], rows["during"], strict=True)]
     rows = rows.sort_values(["experiment", "time"], kind="stable")
-    free = {
-        name: _bounded(row)
-        for name, row in table.iterrows()
-        if row["estimate"] and row["lowerBound"] < row["upperBound"]
-    }
-    fixed = {
-        name: float(row["lowerBound" if row["estimate"] else "nominalValue"])
-        for name, row in table.iterrows()
-        if name not in free
-    }
-    numbers = {name: repr(value) for name, value in fixed.items()}
-    noise = [
-        _noise_tree(_substituted(text, parts | overrides[k][1] | numbers), free)
-        for text, k in zip(rows["noise"], rows["experiment"], strict=True)
-    ]
-    unknowns = {name: each for name, each in free.items() if name in used}
-    of_noise = {name: each for name, each in free.items() if name in expressions.names_in(("+", *noise)) - used}
-    estimated, priors = len(unknowns | of_noise), {name: _prior(table.loc[name], name) for name in free}
-    if any(priors[name] for name in of_noise):
+    free, fixed = split_parameters(parameter_table)
+    fixed_texts = {name: repr(value) for name, value in fixed.items()}
+    noise = []
+    for text, k in zip(rows["noise"], rows["experiment"], strict=True):
+        known = dynamics.definitions | experiments[k].simulation_overrides | fixed_texts
+        noise.append(_noise_tree(substitute(text, known), free))
+
+    model_unknowns = {name: bounds for name, bounds in free.items() if name in used}
+    noise_only_names = expressions.names_in(("+", *noise)) - used
+    noise_unknowns = {name: bounds for name, bounds in free.items() if name in noise_only_names}
+    estimated_count = len(model_unknowns) + len(noise_unknowns)
+    priors = {name: prior_text(parameter_table.loc[name], name) for name in free}
+    if any(priors[name] for name in noise_unknowns):
         raise unsupported("a prior on a parameter of the noise")
-    if not unknowns:  # equations need a parameter, so one is held between bounds that all but meet
-        if (held := next((name for name in fixed if name in used), None)) is None:
-            raise InputError("the PEtab problem's table of parameters has none that its model uses.")
-        value = fixed.pop(held)
-        unknowns = {held: Bounded(value, value + _NARROW * (abs(value) or 1), False)}
+
+    constants = {name: value for name, value in fixed.items() if name in used}
+    if not model_unknowns:
+        model_unknowns = _pin_first_constant(constants)
+    parameters = {
+        name: {"min": bounds.lower, "max": bounds.upper, "prior": priors.get(name)}
+        for name, bounds in model_unknowns.items()
+    }
     equations = {
-        "equations": model.rates,
-        "parameters": {
-            k: {"min": each.lower, "max": each.upper, "prior": priors.get(k)} for k, each in unknowns.items()
-        },
-        "constants": {name: value for name, value in fixed.items() if name in used},
-        "define": {name: text for name, text in parts.items() if name in used},
-        "initial": [entry | {"time": 0} for entry in initial],
-        "steady_start": resets if settles else False,
+        "equations": dynamics.rates,
+        "parameters": parameters,
+        "constants": constants,
+        "define": {name: text for name, text in dynamics.definitions.items() if name in used},
+        "initial": [entry | {"time": 0} for entry in dynamics.initial],
+        "steady_start": dynamics.resets if has_steady_start else False,
         "observe": observe,
         "noise": dict(zip(rows["column"], rows["kind"], strict=True)),
         "group": False,
     }
-    tables = {}
-    for k, (before, during) in enumerate(pairs):
-        own = rows[rows["experiment"] == k]
-        columns = {name: own["measurement"].where(own["column"] == name).to_numpy() for name in observe}
-        known = {name: values[k] for name, values in conditions.items() if name in used}
-        shared = sum(other == during for _, other in pairs) > 1
-        tables[f"{during} after {before}" if before and shared else during] = pd.DataFrame(
-            {"time": own["time"].to_numpy()} | columns | known
-        )
-    return PetabProblem(Equations.parse(equations, str(path)), tables, noise, unknowns | of_noise, estimated)
+    conditions = {name: column for name, column in dynamics.conditions.items() if name in used}
+    return PetabProblem(
+        equations=Equations.parse(equations, str(path)),
+        tables=_experiment_tables(rows, experiments, list(observe), conditions),
+        noise=noise,
+        unknowns=model_unknowns | noise_unknowns,
+        estimated=estimated_count,
+    )
 
 
-def _loaded(path: Any) -> Any:
-    config = read_yaml(path)
-    if not isinstance(config, Mapping) or "format_version" not in config:
-        raise InputError(f"{path} is not a PEtab problem. For a table of measurements, give --equations.")
-    if str(config["format_version"]).split(".")[0] != "1":
-        raise unsupported(f"format_version {config['format_version']}")
-    if "://" in repr([config.get("parameter_file"), config.get("problems")]):
-        raise InputError(f"{path} names a file by its address. Download it, and give its path.")
-    messages: list[str] = []
-    handler, logger = logging.Handler(logging.ERROR), logging.getLogger("petab")
-    handler.emit = lambda record: messages.append(record.getMessage())  # type: ignore[method-assign]
-    logger.addHandler(handler)
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of its own use of pandas
-            problem = petab.Problem.from_yaml(Path(path))
-            faulty = petab.lint_problem(problem)
-    except Exception as error:  # petab raises whatever its parsers do
-        raise InputError(f"{path} cannot be read as a PEtab problem: {error}") from None
-    finally:
-        logger.removeHandler(handler)
-    if faulty:
-        raise InputError(f"{path} is not a valid PEtab problem: {'; '.join(messages[:3])}")
-    return problem
+def _experiments(rows: pd.DataFrame, condition_table: pd.DataFrame) -> tuple[list[_Experiment], list[int]]:
+    """The experiments, in the order of their first measurements; and the index of each row's experiment."""
+    row_pairs = list(zip(rows["preequilibration"], rows["simulation"], strict=True))
+    pairs = list(dict.fromkeys(row_pairs))
+    experiments = []
+    for preequilibration, simulation in pairs:
+        initial_overrides = overrides_of(condition_table, preequilibration or simulation)
+        simulation_overrides = overrides_of(condition_table, simulation)
+        experiments.append(_Experiment(preequilibration, simulation, initial_overrides, simulation_overrides))
+    return experiments, [pairs.index(pair) for pair in row_pairs]
 
 
-def _cell(row: Any, name: str, default: str = "") -> str:
-    return default if pd.isna(value := row.get(name)) or value == "" else str(value).strip()
+def _dynamics(model: SbmlModel, experiments: list[_Experiment]) -> _Dynamics:
+    definitions, conditions = _definitions(model, experiments)
+
+    start_values = [
+        model.rules | model.values | experiment.initial_overrides | {TIME: "0"} for experiment in experiments
+    ]
+    initial = [{state: substitute(state, values) for state in model.rates} for values in start_values]
+
+    # After a pre-equilibration, only the states that the simulation condition gives are set anew. An experiment
+    # without one sets them all, which undoes the steady start that the other experiments need.
+    resets = []
+    for experiment, values, initial_states in zip(experiments, start_values, initial, strict=True):
+        if experiment.preequilibration:
+            overrides = experiment.simulation_overrides
+            states = [state for state in model.rates if state in overrides]
+            resets.append({state: substitute(overrides[state], values | overrides) for state in states})
+        else:
+            resets.append(initial_states)
+    return _Dynamics(model.rates, definitions, conditions, initial, resets)
 
 
-def _measurements(source: Any) -> pd.DataFrame:
-    """Each with its column's name and formula, and the formula of its noise."""
-    rows, variants = [], dict[str, list[str]]()
-    for _, row in source.measurement_df.iterrows():
-        name = row["observableId"]
-        observable = source.observable_df.loc[name]
-        scale = _cell(observable, "observableTransformation", "lin")
-        if (distribution := _cell(observable, "noiseDistribution", "normal")) != "normal":
-            raise unsupported(f"{distribution} noise, for '{name}'")
-        if not np.isfinite(row["time"]):
-            raise unsupported(f"a measurement of '{name}' at steady state (time inf)")
-        placeholders = {
-            f"{kind}Parameter{k}_{name}": value.strip()
-            for kind in ("observable", "noise")
-            for k, value in enumerate(_cell(row, f"{kind}Parameters").split(";"), 1)
-        }
-        formula = _substituted(formula_text(observable["observableFormula"]), placeholders)
-        if formula not in variants.setdefault(name, []):
-            variants[name].append(formula)
-        number = variants[name].index(formula) + 1
-        noise = formula_text(observable["noiseFormula"])
-        rows.append(
-            {
-                "before": _cell(row, "preequilibrationConditionId"),
-                "during": _cell(row, "simulationConditionId"),
-                "time": float(row["time"]),
-                "measurement": float(row["measurement"]),
-                "column": name if number == 1 else f"{name}_{number}",
-                "formula": formula,
-                "kind": "constant" if scale == "lin" else "log-normal",
-                "noise": f"{_TO_NATURAL[scale]!r} * " + _substituted(noise, placeholders | {name: PREDICTION}),
-            }
-        )
-    return pd.DataFrame(rows).dropna(subset="measurement")
+def _definitions(model: SbmlModel, experiments: list[_Experiment]) -> tuple[dict[str, str], dict[str, list[float]]]:
+    """The formula of each name that is not a state, and the columns through which it depends on the experiment."""
+    # An initial assignment is evaluated at the start alone, so it uses the initial states and time zero.
+    initial_states = {state: model.values[state] for state in model.rates if state in model.values}
+    start_values = model.rules | initial_states | {TIME: "0"}
+    definitions = dict(model.rules)
+    for name, text in model.values.items():
+        if name not in model.rates:
+            definitions[name] = substitute(text, start_values)
 
+    overridden: dict[str, str] = {}
+    for experiment in experiments:
+        overridden |= experiment.initial_overrides | experiment.simulation_overrides
 
-def _overrides(conditions: pd.DataFrame, name: str) -> dict[str, str]:
-    row = conditions.loc[name]
-    return {key: _cell(row, key) for key in conditions.columns if key != "conditionName" and _cell(row, key)}
+    conditions: dict[str, list[float]] = {}
+    for name in overridden:
+        if name in model.rates:
+            continue
+        if name in model.rules:
+            raise unsupported(f"a condition for '{name}', which a rule assigns")
+        default = definitions.get(name, name)
+        values_before = [experiment.initial_overrides.get(name, default) for experiment in experiments]
+        values_during = [experiment.simulation_overrides.get(name, default) for experiment in experiments]
+
+        formula = _by_experiment(f"{name}_value", values_during, conditions)
+        if values_before != values_during:  # a steady start is computed just before time zero
+            formula_before = _by_experiment(f"{name}_before", values_before, conditions)
+            formula = f"({formula}) * step(t) + ({formula_before}) * (1 - step(t))"
+        definitions[name] = formula
+    return definitions, conditions
 
 
 def _by_experiment(name: str, values: list[str], conditions: dict[str, list[float]]) -> str:
-    """One expression that has each experiment's value, through columns that are added to `conditions`."""
+    """One formula that has each experiment's entry of `values`, through columns that are added to `conditions`.
+
+    The values that are numbers share the column `name`. Each other value gets an indicator column.
+    """
     if len(set(values)) == 1:
         return values[0]
-    terms, named = [], [text for text in dict.fromkeys(values) if _NAME.search(text)]
-    numbers = [
-        0.0 if text in named else float(expressions.evaluate(expressions.parse(text, [], name), {})) for text in values
-    ]
+
+    symbolic_values = [text for text in dict.fromkeys(values) if names_used(text)]
+    numbers = []
+    for text in values:
+        if text in symbolic_values:
+            numbers.append(0.0)
+        else:
+            numbers.append(float(expressions.evaluate(expressions.parse(text, [], name), {})))
+
+    terms = []
     if any(numbers):
         conditions[name] = numbers
         terms.append(name)
-    for k, text in enumerate(named, 1):
-        conditions[f"{name}_{k}"] = [float(each == text) for each in values]
+    for k, text in enumerate(symbolic_values, 1):
+        conditions[f"{name}_{k}"] = [float(value == text) for value in values]
         terms.append(f"{name}_{k} * ({text})")
     return " + ".join(terms) or "0"
 
 
-def _substituted(text: str, values: Mapping[str, str], depth: int = 0) -> str:
-    """With each name that has a value replaced by it, until none is left."""
-    if depth > _DEEPEST:
-        raise InputError(f"the PEtab problem's `{text[:80]}` depends on itself.")
-    return _NAME.sub(lambda x: f"({_substituted(values[x[0]], values, depth + 1)})" if x[0] in values else x[0], text)
+def _used_names(
+    dynamics: _Dynamics, observed: Iterable[str], has_steady_start: bool, parameters: Iterable[str]
+) -> set[str]:
+    """The names on which the predictions depend. Each of them must have a value."""
+    texts = [*dynamics.rates.values(), *observed]
+    for entry in dynamics.initial:
+        texts += entry.values()
+    if has_steady_start:
+        for entry in dynamics.resets:
+            texts += entry.values()
 
-
-def _closure(texts: Iterable[str], parts: Mapping[str, str]) -> set[str]:
-    """The names that the texts use, directly or through `parts`."""
-    used, pending = set[str](), list(texts)
-    while pending:
-        fresh = set(_NAME.findall(pending.pop())) - used
-        used |= fresh
-        pending += [parts[name] for name in fresh if name in parts]
+    used = names_reached(texts, dynamics.definitions)
+    defined = {*dynamics.definitions, *dynamics.rates, *parameters, *dynamics.conditions, TIME}
+    if undefined := sorted(used - defined):
+        raise InputError(f"the PEtab problem gives no value for '{undefined[0]}'.")
     return used
 
 
 def _noise_tree(text: str, parameters: Iterable[str]) -> Tree:
+    """Parse a formula of the noise, which may use only the estimated `parameters` and the prediction."""
     names = [*parameters, PREDICTION]
-    if others := [name for name in _NAME.findall(text) if name not in names]:
-        raise unsupported(f"a noise formula that uses '{others[0]}' other than through its observable")
+    for name in names_used(text):
+        if name not in names:
+            raise unsupported(f"a noise formula that uses '{name}' other than through its observable")
     return expressions.parse(text, names, "a noise formula")
 
 
-def _bounded(row: Any) -> Bounded:
-    lower, upper = float(row["lowerBound"]), float(row["upperBound"])
-    if not np.isfinite([lower, upper]).all():
-        raise unsupported(f"an infinite bound on '{row.name}'")
-    return Bounded(lower, upper, lower > 0 and row["parameterScale"] != "lin")
+def _pin_first_constant(constants: dict[str, float]) -> dict[str, Bounded]:
+    """Remove the first of the `constants`, and return it as an unknown between bounds that all but meet.
+
+    Equations need at least one parameter, even if the problem estimates none.
+    """
+    if not constants:
+        raise InputError("the PEtab problem's table of parameters has none that its model uses.")
+    name = next(iter(constants))
+    value = constants.pop(name)
+    return {name: Bounded(value, value + _PINNED_WIDTH * (abs(value) or 1), logarithmic=False)}
 
 
-def _prior(row: Any, name: str) -> str | None:
-    kind, numbers = _cell(row, "objectivePriorType"), _cell(row, "objectivePriorParameters")
-    if not numbers:
-        return None
-    (first, second), scale = map(float, numbers.split(";")), row["parameterScale"]
-    if kind == "normal" or (kind == "parameterScaleNormal" and scale == "lin"):
-        return f"normal({first}, {second})"
-    if kind == "parameterScaleNormal":
-        return f"lognormal({math.exp(first * _TO_NATURAL[scale])}, {second * _TO_NATURAL[scale]})"
-    raise unsupported(f"a {kind or 'uniform'} prior on '{name}'")
+def _experiment_tables(
+    rows: pd.DataFrame, experiments: list[_Experiment], observed: list[str], conditions: dict[str, list[float]]
+) -> dict[str, pd.DataFrame]:
+    """Each experiment's table, by its label: the time, the `observed` columns and the `conditions`."""
+    simulations = [experiment.simulation for experiment in experiments]
+    tables = {}
+    for k, experiment in enumerate(experiments):
+        measurements = rows[rows["experiment"] == k]
+        columns: dict[str, Any] = {"time": measurements["time"].to_numpy()}
+        for name in observed:
+            columns[name] = measurements["measurement"].where(measurements["column"] == name).to_numpy()
+        for name, values in conditions.items():
+            columns[name] = values[k]
+
+        label = experiment.simulation
+        if experiment.preequilibration and simulations.count(experiment.simulation) > 1:
+            label = f"{experiment.simulation} after {experiment.preequilibration}"
+        tables[label] = pd.DataFrame(columns)
+    return tables

@@ -1,4 +1,4 @@
-"""An SBML model as expressions in the text of an equations file. What those cannot say is refused by name."""
+"""An SBML model as expressions in the syntax of an equations file. What those cannot express is refused by name."""
 
 import math
 from dataclasses import dataclass
@@ -8,16 +8,18 @@ import libsbml
 
 from gpopinf.runtime.errors import InputError
 
-_FUNCTIONS = {
+_FUNCTIONS = {  # from the name in SBML to that in an equations file
     **{name: name for name in ("exp", "ln", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{"arcsin": "asin", "arccos": "acos", "arctan": "atan"},
+    "arcsin": "asin",
+    "arccos": "acos",
+    "arctan": "atan",
 }
-_JOINED = {  # each with its value for no operands
+_VARIADIC = {  # operations with any number of operands: the separator, and the value for none
     libsbml.AST_PLUS: (" + ", "0"),
     libsbml.AST_TIMES: (" * ", "1"),
     libsbml.AST_LOGICAL_AND: (" * ", "1"),
 }
-_FORMS = {  # by the type of node and the number of its operands; truth is 1 and falsehood 0
+_TEMPLATES = {  # by the type of node and the number of its operands; true is 1 and false is 0
     (libsbml.AST_NAME_TIME, 0): "t",
     (libsbml.AST_CONSTANT_PI, 0): repr(math.pi),
     (libsbml.AST_CONSTANT_E, 0): repr(math.e),
@@ -47,10 +49,10 @@ _FORMS = {  # by the type of node and the number of its operands; truth is 1 and
 
 @dataclass(frozen=True)
 class SbmlModel:
-    """A species is a concentration, unless it has only substance units."""
+    """A model's expressions as text. A species is a concentration, unless it has only substance units."""
 
-    rates: dict[str, str]  # by state
-    rules: dict[str, str]  # these hold at all times
+    rates: dict[str, str]  # the time derivative of each state
+    rules: dict[str, str]  # assignments that hold at all times, including each reaction's rate
     values: dict[str, str]  # of each state and each constant, at the start
 
 
@@ -60,90 +62,139 @@ def unsupported(what: str) -> InputError:
 
 
 def translate(document: Any) -> SbmlModel:
-    """From a libsbml document, which is left as it is."""
+    """Translate a libsbml document, which is left as it is."""
     document = document.clone()
-    for option in ("expandFunctionDefinitions", "promoteLocalParameters"):
-        properties = libsbml.ConversionProperties()
-        properties.addOption(option, True)
-        if document.convert(properties) != libsbml.LIBSBML_OPERATION_SUCCESS and option.startswith("promote"):
-            raise unsupported("local parameters that cannot be made global")
+    _convert(document, "expandFunctionDefinitions")  # a function that remains is refused where it is used
+    if not _convert(document, "promoteLocalParameters"):
+        raise unsupported("local parameters that cannot be made global")
     model = document.getModel()
-    _refuse_the_rest(model)
+    _refuse_unsupported(model)
+
     rules = {rule.getVariable(): _text(rule.getMath()) for rule in model.getListOfRules() if rule.isAssignment()}
     rates = {rule.getVariable(): _text(rule.getMath()) for rule in model.getListOfRules() if rule.isRate()}
-    values = {each.getId(): repr(each.getValue()) for each in model.getListOfParameters() if each.isSetValue()}
-    values |= {
-        each.getId(): repr(each.getSize() if each.isSetSize() else 1.0) for each in model.getListOfCompartments()
-    }
-    flows = _flows(model, rules)
+    values = {}
+    for parameter in model.getListOfParameters():
+        if parameter.isSetValue():
+            values[parameter.getId()] = repr(parameter.getValue())
+    for compartment in model.getListOfCompartments():
+        values[compartment.getId()] = repr(compartment.getSize() if compartment.isSetSize() else 1.0)
+
+    reaction_rates, fluxes = _reactions(model)
+    rules |= reaction_rates
     for species in model.getListOfSpecies():
-        name, room, is_amount = species.getId(), species.getCompartment(), species.getHasOnlySubstanceUnits()
-        if species.isSetInitialConcentration():
-            values[name] = f"{species.getInitialConcentration()!r}" + f" * {room}" * is_amount
-        elif species.isSetInitialAmount():
-            values[name] = f"{species.getInitialAmount()!r}" + f" / {room}" * (not is_amount)
+        name = species.getId()
+        initial_value = _initial_value(species)
+        if initial_value is not None:
+            values[name] = initial_value
         if name not in rules and name not in rates:
-            terms = [] if species.getBoundaryCondition() or species.getConstant() else flows.get(name, [])
-            rates[name] = f"({' + '.join(terms)})" + f" / {room}" * (not is_amount) if terms else "0"
-    values |= {each.getSymbol(): _text(each.getMath()) for each in model.getListOfInitialAssignments()}
+            rates[name] = _species_rate(species, fluxes.get(name, []))
+
+    for assignment in model.getListOfInitialAssignments():
+        values[assignment.getSymbol()] = _text(assignment.getMath())
     return SbmlModel(rates, rules, {name: text for name, text in values.items() if name not in rules})
 
 
-def _flows(model: Any, rules: dict[str, str]) -> dict[str, list[str]]:
-    """What the reactions add to each species. Their rates are added to `rules`."""
-    flows: dict[str, list[str]] = {}
+def _convert(document: Any, option: str) -> bool:
+    """Apply one of libsbml's conversions in place, and return whether it succeeded."""
+    properties = libsbml.ConversionProperties()
+    properties.addOption(option, True)
+    return bool(document.convert(properties) == libsbml.LIBSBML_OPERATION_SUCCESS)
+
+
+def _initial_value(species: Any) -> str | None:
+    """A species' initial amount or concentration, whichever it is measured in; or None if it has neither."""
+    compartment = species.getCompartment()
+    is_amount = species.getHasOnlySubstanceUnits()
+    if species.isSetInitialConcentration():
+        concentration = repr(species.getInitialConcentration())
+        return f"{concentration} * {compartment}" if is_amount else concentration
+    if species.isSetInitialAmount():
+        amount = repr(species.getInitialAmount())
+        return amount if is_amount else f"{amount} / {compartment}"
+    return None
+
+
+def _species_rate(species: Any, fluxes: list[str]) -> str:
+    """The time derivative of a species, given the amounts per unit of time that the reactions add to it."""
+    if species.getBoundaryCondition() or species.getConstant() or not fluxes:
+        return "0"
+    total = f"({' + '.join(fluxes)})"
+    return total if species.getHasOnlySubstanceUnits() else f"{total} / {species.getCompartment()}"
+
+
+def _reactions(model: Any) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """Each reaction's rate; and for each species, the terms that the reactions add to its amount's derivative."""
+    reaction_rates = {}
+    fluxes: dict[str, list[str]] = {}
     for reaction in model.getListOfReactions():
         name = reaction.getId()
         if not reaction.isSetKineticLaw() or (reaction.isSetFast() and reaction.getFast()):
             raise unsupported(f"a reaction, '{name}', that is fast or has no kinetic law")
-        rules[name] = _text(reaction.getKineticLaw().getMath())
-        for sign, parts in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
-            for part in parts:
-                assigned = part.isSetId() and (model.getRule(part.getId()) or model.getInitialAssignment(part.getId()))
-                if part.isSetStoichiometryMath() or assigned:
-                    raise unsupported(f"a stoichiometry that is not a number, in '{name}'")
-                count = 1.0 if math.isnan(part.getStoichiometry()) else part.getStoichiometry()
-                flows.setdefault(part.getSpecies(), []).append(f"{sign * count!r} * {name}")
-    return flows
+        reaction_rates[name] = _text(reaction.getKineticLaw().getMath())
+
+        for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
+            for reference in references:
+                coefficient = sign * _stoichiometry(model, reference, name)
+                fluxes.setdefault(reference.getSpecies(), []).append(f"{coefficient!r} * {name}")
+    return reaction_rates, fluxes
 
 
-def _refuse_the_rest(model: Any) -> None:
-    for event in model.getListOfEvents():
-        raise unsupported(f"an SBML event, '{event.getId()}'")
+def _stoichiometry(model: Any, reference: Any, reaction: str) -> float:
+    """The stoichiometric coefficient of a reactant or a product, which is one by default."""
+    name = reference.getId()
+    is_assigned = reference.isSetId() and (model.getRule(name) or model.getInitialAssignment(name))
+    if reference.isSetStoichiometryMath() or is_assigned:
+        raise unsupported(f"a stoichiometry that is not a number, in '{reaction}'")
+    stoichiometry: float = reference.getStoichiometry()
+    return 1.0 if math.isnan(stoichiometry) else stoichiometry
+
+
+def _refuse_unsupported(model: Any) -> None:
+    if model.getNumEvents():
+        raise unsupported(f"an SBML event, '{model.getEvent(0).getId()}'")
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         raise unsupported("an algebraic rule")
-    for compartment in (each for each in model.getListOfCompartments() if model.getRule(each.getId())):
-        raise unsupported(f"a compartment whose size changes, '{compartment.getId()}'")
-    if any(each.isSetConversionFactor() for each in [model, *model.getListOfSpecies()]):
+    for compartment in model.getListOfCompartments():
+        if model.getRule(compartment.getId()):
+            raise unsupported(f"a compartment whose size changes, '{compartment.getId()}'")
+    if any(element.isSetConversionFactor() for element in [model, *model.getListOfSpecies()]):
         raise unsupported("a conversion factor")
-    if (plugin := model.getPlugin("comp")) and plugin.getNumSubmodels():
+    composition = model.getPlugin("comp")
+    if composition and composition.getNumSubmodels():
         raise unsupported("submodels")
 
 
 def formula_text(formula: Any) -> str:
-    """A formula of PEtab's tables, in which log is the natural logarithm and ** is a power."""
+    """Translate a formula of PEtab's tables, in which log is the natural logarithm and ** is a power."""
     settings = libsbml.L3ParserSettings()
     settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_LN)
-    if (node := libsbml.parseL3FormulaWithSettings(str(formula).replace("**", "^"), settings)) is None:
+    node = libsbml.parseL3FormulaWithSettings(str(formula).replace("**", "^"), settings)
+    if node is None:
         raise unsupported(f"the formula `{formula}`")
     return _text(node)
 
 
 def _text(node: Any) -> str:
+    """Translate a node of libsbml's syntax tree."""
     if node is None:
         raise unsupported("a rule or a kinetic law without mathematics")
-    kind, operands = node.getType(), [_text(node.getChild(k)) for k in range(node.getNumChildren())]
+    kind = node.getType()
+    operands = [_text(node.getChild(k)) for k in range(node.getNumChildren())]
+
     if node.isNumber():
         return f"({node.getValue()!r})"
     if kind == libsbml.AST_NAME:
         return str(node.getName())
-    if kind in _JOINED:
-        return f"({_JOINED[kind][0].join(operands) or _JOINED[kind][1]})"
-    if (kind, len(operands)) in _FORMS:
-        return _FORMS[kind, len(operands)].format(*operands)
+    if kind in _VARIADIC:
+        separator, identity = _VARIADIC[kind]
+        return f"({separator.join(operands) or identity})"
+    if (kind, len(operands)) in _TEMPLATES:
+        return _TEMPLATES[kind, len(operands)].format(*operands)
     if kind == libsbml.AST_FUNCTION_PIECEWISE:
+        # The operands are pairs of a value and its condition, and then perhaps the value that holds otherwise.
         text = operands.pop() if len(operands) % 2 else "0"
-        for value, condition in reversed(list(zip(operands[::2], operands[1::2], strict=True))):
+        pieces = list(zip(operands[::2], operands[1::2], strict=True))
+        for value, condition in reversed(pieces):
             text = f"({condition} * {value} + (1 - {condition}) * {text})"
         return text
     if kind != libsbml.AST_FUNCTION and node.getName() in _FUNCTIONS:
