@@ -1,12 +1,13 @@
-"""An ODE and later measurements → its parameters, estimated again from all the data, from the earlier estimate on."""
+"""Update an ODE with later measurements: estimate it again from all the data, starting from the earlier estimate."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from gpopinf.core.findings import Finding
+from gpopinf.dynamics.signal import Signal
 from gpopinf.ode.equations.schema import Equations
 from gpopinf.ode.estimate.diagnosis import POOR_FIT
 from gpopinf.ode.estimate.pieces import fit_in_pieces
@@ -37,144 +38,231 @@ from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import GPSettings, ReadSettings
 from gpopinf.storage.store import get_json, set_json
 
-_TABLES = {"series": np.nan, "known_sd": np.nan, "limit_side": 0.0}  # by sample and column, with their blanks
-_OF_THE_OLD_FIT = ("sampled", "points", "state_columns", "training_error", "warnings", "fit_warnings", "choices")
+# The variables that have a value for each sample and column, and what each holds where it has none.
+_TABLE_BLANKS = {"series": np.nan, "known_sd": np.nan, "limit_side": 0.0}
+# The attributes that describe the earlier fit, and so are not carried over.
+_STALE_ATTRS = ("sampled", "points", "state_columns", "training_error", "warnings", "fit_warnings", "choices")
+
+
+class _Continuation(NamedTuple):
+    """New rows for one of the model's experiments."""
+
+    experiment: int
+    data: xr.Dataset  # on the model's clock
 
 
 def update_equations(model: xr.Dataset, given: NewData) -> xr.Dataset:
-    """Each source, or each group in it, continues one of the model's experiments."""
+    """The model, estimated again with new data. Each source, or each group in it, continues one of its experiments."""
     sources, reading, inputs, experiment, doses = given
     if "petab" in model.attrs:
         raise InputError("a PEtab problem's model cannot be updated. Add the measurements to it, and estimate again.")
-    settings, spec = get_json(model, "settings"), ode_of(model).parsed.spec
+    settings = get_json(model, "settings")
+    spec = ode_of(model).parsed.spec
     if not doses and own_doses(expanded(sources), spec, reading):
         warn("any doses in the new data are not used. To use them, give that table as --doses too.")
-    pieces = _pieces(model, expanded(sources), spec, reading, experiment)
-    series, added = _extended(model, pieces, spec, inputs, doses, reading)
+
+    continuations = _read_continuations(model, expanded(sources), spec, reading, experiment)
+    series, is_new_row = _extended_series(model, continuations, spec, inputs, doses, reading)
     ode = ode_of(series)
     check_measurements(series, ode.parsed)
-    start = fit_gps(
-        series, GPSettings.parse({key: settings[key] for key in GPSettings.model_fields if key in settings})
-    )
-    problem, seed = (
-        OdeProblem(ode, experiments_of(series, ode.parsed), settings["integrator"]),
-        int(model.attrs["seed"]),
-    )
-    new = added[np.nonzero(series["series"].notnull().values)[0]]
-    earlier = model["posterior_mean"].values[0, : len(problem.names)]  # without the states at any restarts
+    gp_settings = GPSettings.parse({key: settings[key] for key in GPSettings.model_fields if key in settings})
+    gps = fit_gps(series, gp_settings)
+
+    problem = OdeProblem(ode, experiments_of(series, ode.parsed), settings["integrator"])
+    seed = int(model.attrs["seed"])
+    measurement_rows = np.nonzero(series["series"].notnull().values)[0]
+    is_new = is_new_row[measurement_rows]  # (measurements,)
+    earlier_x = model["posterior_mean"].values[0, : len(problem.names)]  # without the states at any restarts
+
+    findings: list[Finding] = []
     if spec.varying or spec.process_noise:
-        updated, findings = with_sample(start, series, fit_sampled(problem, seed, earlier)), list[Finding]()
+        updated = with_sample(gps, series, fit_sampled(problem, seed, earlier_x))
     else:
-        estimate = _renewed(problem, start, earlier, new, seed, settings.get("intervals") == "quick")
-        updated = with_estimate(start, series, estimate)
-        noise = np.array([get_json(model, "noise_sd").get(name, np.nan) for name in ode.parsed.columns])
-        tables = (get_json(each, "parameters") for each in (model, updated))
-        findings = disagreement(estimate.solutions[0].optimum, new, noise, *tables)
+        estimate = _estimate_again(problem, gps, earlier_x, is_new, seed, quick=settings.get("intervals") == "quick")
+        updated = with_estimate(gps, series, estimate)
+        earlier_sd = np.array([get_json(model, "noise_sd").get(name, np.nan) for name in ode.parsed.columns])
+        earlier_table = get_json(model, "parameters")
+        updated_table = get_json(updated, "parameters")
+        findings = disagreement(estimate.solutions[0].optimum, is_new, earlier_sd, earlier_table, updated_table)
     MESSAGES.record(updated, *findings)
-    times = series["sample_time"].values[added]
-    set_json(updated, updates=listed(model, times, int(new.sum()), bool(findings)))
-    return updated.assign_attrs(until=max(model.attrs["until"], horizon_after(model, known_times(updated)[-1])))
+
+    new_times = series["sample_time"].values[is_new_row]
+    set_json(updated, updates=listed(model, new_times, int(is_new.sum()), bool(findings)))
+    horizon = horizon_after(model, known_times(updated)[-1])
+    return updated.assign_attrs(until=max(model.attrs["until"], horizon))
 
 
-def _renewed(problem: OdeProblem, gps: xr.Dataset, earlier: Array, new: Array, seed: int, quick: bool) -> Estimate:
-    if (cut := fit_in_pieces(problem, seed, earlier)) and cut.miss <= POOR_FIT / 2:
-        return estimate_from(problem, [], cut, seed, quick)
-    if (x := carried_on(problem, earlier, new)) is not None:
+def _estimate_again(
+    problem: OdeProblem, gps: xr.Dataset, earlier_x: Array, is_new: Array, seed: int, quick: bool
+) -> Estimate:
+    """The first of these that succeeds: a fit with restarts, a descent from `earlier_x`, and a full search."""
+    piecewise_fit = fit_in_pieces(problem, seed, earlier_x)
+    if piecewise_fit and piecewise_fit.miss <= POOR_FIT / 2:
+        return estimate_from(problem, [], piecewise_fit, seed, quick)
+
+    x = carried_on(problem, earlier_x, is_new)
+    if x is not None:
         return estimate_from(problem, [x], None, seed, quick)
+
     return fit_ode(problem, None, [], gp_gains(gps), gps["gp_noise"].values, seed, quick)
 
 
-def _pieces(
+def _read_continuations(
     model: xr.Dataset, sources: Sequence[Any], spec: Equations, reading: ReadSettings, experiment: Any
-) -> list[tuple[int, xr.Dataset]]:
-    """The new data on the model's clock, each with the number of its experiment."""
-    entries, clock, pieces = get_json(model, "experiments") or [{}] * model.sizes["trajectory"], Clock.of(model), []
+) -> list[_Continuation]:
+    """Read the new data, and assign them to experiments: as `experiment` says, by their group, or in order."""
+    entries = get_json(model, "experiments") or [{}] * model.sizes["trajectory"]
+    model_clock = Clock.of(model)
     group = entries[0].get("group") if experiment is None else None
     if experiment is None and not group and len(entries) not in (1, len(sources)):
         raise InputError(
             f"the model has {len(entries)} experiments. Give a file for each, or name one with --experiment."
         )
-    for k, source in enumerate(sources):
-        label, options = describe_source(source), reading_like(model, source, reading)
-        read = read_experiments([source], spec.model_copy(update={"group": group or False}), options)
-        observations, own = require_real(read), Clock.of(read)
-        times = clock.numbers(own.coordinate(observations["time"].values).values, label, own.units)
-        for j in range(trajectory_count(observations)):
-            name = get_json(observations, "experiments")[j]["value"] if group else experiment
-            index = k % len(entries) if name is None else experiment_named(model, name)[0]
-            piece = trajectory(observations.assign_coords(time=times), j)
-            if options.dt:  # data without times follow on
-                piece = piece.assign_coords(time=piece["time"] + known_times(model, index)[-1] + options.dt)
-            pieces.append((index, piece.isel(time=new_rows(model, index, piece["time"].values, label))))
-    return pieces
+
+    continuations = []
+    for source_number, source in enumerate(sources):
+        label = describe_source(source)
+        source_reading = reading_like(model, source, reading)
+        as_read = read_experiments([source], spec.model_copy(update={"group": group or False}), source_reading)
+        observations = require_real(as_read)
+        source_clock = Clock.of(as_read)
+        source_times = source_clock.coordinate(observations["time"].values).values
+        times = model_clock.numbers(source_times, label, source_clock.units)
+
+        for k in range(trajectory_count(observations)):
+            name = get_json(observations, "experiments")[k]["value"] if group else experiment
+            index = source_number % len(entries) if name is None else experiment_named(model, name)[0]
+            data = trajectory(observations.assign_coords(time=times), k)
+            if source_reading.dt:  # data without times begin one step after the experiment's last time
+                data = data.assign_coords(time=data["time"] + known_times(model, index)[-1] + source_reading.dt)
+            rows = new_rows(model, index, data["time"].values, label)
+            continuations.append(_Continuation(index, data.isel(time=rows)))
+    return continuations
 
 
-def _extended(
+def _extended_series(
     model: xr.Dataset,
-    pieces: list[tuple[int, xr.Dataset]],
+    continuations: list[_Continuation],
     spec: Equations,
     inputs: Sequence[Any],
     doses: Sequence[Any],
     reading: ReadSettings,
 ) -> tuple[xr.Dataset, Array]:
-    """The model's series with the new rows and any new columns, and which of its rows are new."""
+    """The model's series with the new rows and any new columns, and a mask of the rows that are new."""
     if spec.known_errors and "known_sd" not in model:
         raise InputError(
             "this model does not hold its measurements' errors, so it cannot be updated. Estimate it again."
         )
-    found = [_columns(piece, spec) for _, piece in pieces]
-    columns = list(dict.fromkeys([*get_json(model, "columns"), *(name for each in found for name in each)]))
-    owner = np.concatenate([model["sample_trajectory"], *(np.full(each.sizes["time"], k) for k, each in pieces)])
-    times = np.concatenate([model["sample_time"], *(each["time"] for _, each in pieces)])
-    tables = {name: np.full((len(times), len(columns)), blank) for name, blank in _TABLES.items()}
-    for name in (name for name in tables if name in model):
-        tables[name][: model.sizes["sample"], : model.sizes["column"]] = model[name].values
-    first = model.sizes["sample"]
-    for (_, piece), own in zip(pieces, found, strict=True):
-        rows, first = slice(first, first + piece.sizes["time"]), first + piece.sizes["time"]
-        values = {name: table for name, (_, table) in errors_and_limits(piece, spec, own).items()}
-        for name, table in (values | {"series": np.column_stack([piece[each] for each in own.values()])}).items():
-            tables[name][rows, [columns.index(each) for each in own]] = table
-    order = np.lexsort((times, owner))
+
+    # The new rows are first put after the old ones.
+    old_count = model.sizes["sample"]
+    columns, tables = _stacked_tables(model, continuations, spec)
+    new_experiments = [np.full(data.sizes["time"], experiment) for experiment, data in continuations]
+    experiments = np.concatenate([model["sample_trajectory"], *new_experiments])
+    times = np.concatenate([model["sample_time"], *(data["time"] for _, data in continuations)])
+
+    # Then all are sorted by experiment and time, and those without a measurement are dropped.
+    order = np.lexsort((times, experiments))
     order = order[~np.isnan(tables["series"][order]).all(axis=1)]
-    series = xr.Dataset(
-        {name: (("sample", "column"), each[order]) for name, each in tables.items() if np.nan_to_num(each).any()}
-        | {"sample_time": ("sample", times[order]), "sample_trajectory": ("sample", owner[order])}
-        | {"start_time": model["start_time"].variable},
-        attrs={key: value for key, value in model.attrs.items() if key not in _OF_THE_OLD_FIT},
-    )
-    continued, signals = list(dict.fromkeys(k for k, _ in pieces)), []
+    variables: dict[str, Any] = {}
+    for name, table in tables.items():
+        if np.nan_to_num(table).any():
+            variables[name] = (("sample", "column"), table[order])
+    variables["sample_time"] = ("sample", times[order])
+    variables["sample_trajectory"] = ("sample", experiments[order])
+    variables["start_time"] = model["start_time"].variable
+    series = xr.Dataset(variables, attrs={key: value for key, value in model.attrs.items() if key not in _STALE_ATTRS})
+
+    continued = list(dict.fromkeys(continuation.experiment for continuation in continuations))
+    signals = _extended_inputs(model, continued, experiments[old_count:], times[old_count:], inputs, reading)
+    attach_inputs(series, input_names(model), signals)
+
+    units = dict.fromkeys(columns) | get_json(model, "column_units")
+    entries = _extended_entries(model, spec, continued, doses)
+    set_json(series, columns=columns, column_units=units, experiments=entries)
+    return series, order >= old_count
+
+
+def _stacked_tables(
+    model: xr.Dataset, continuations: list[_Continuation], spec: Equations
+) -> tuple[list[str], dict[str, Array]]:
+    """The names of the old and new columns; and each table, (samples, columns), with the new rows below the old."""
+    matches = [_observed_columns(data, spec) for _, data in continuations]
+    new_columns = [name for matched in matches for name in matched]
+    columns = list(dict.fromkeys([*get_json(model, "columns"), *new_columns]))
+    old_count = model.sizes["sample"]
+    row_count = old_count + sum(data.sizes["time"] for _, data in continuations)
+
+    tables = {}
+    for name, blank in _TABLE_BLANKS.items():
+        tables[name] = np.full((row_count, len(columns)), blank)
+        if name in model:
+            tables[name][:old_count, : model.sizes["column"]] = model[name].values
+
+    first_row = old_count
+    for (_, data), matched in zip(continuations, matches, strict=True):
+        end_row = first_row + data.sizes["time"]
+        positions = [columns.index(name) for name in matched]
+        blocks = {name: table for name, (_, table) in errors_and_limits(data, spec, matched).items()}
+        blocks["series"] = np.column_stack([data[column] for column in matched.values()])
+        for name, block in blocks.items():
+            tables[name][first_row:end_row, positions] = block
+        first_row = end_row
+    return columns, tables
+
+
+def _observed_columns(data: xr.Dataset, spec: Equations) -> dict[str, str]:
+    """{name in the equations: name in the data} of the observed columns that have any values."""
+    available = [name for name in variable_names(data) if data[name].notnull().any()]
+    matches = {}
+    for name in spec.columns:
+        if column := match(netcdf_name(name), available):
+            matches[name] = column
+
+    # A column that has exactly one of the names is not also a loose match for another.
+    columns = {name: column for name, column in matches.items() if column == name or column not in matches}
+    if not columns or any(data[column].dims != ("time",) for column in columns.values()):
+        raise InputError(f"the new data need one value per time in at least one of {', '.join(spec.columns)}.")
+    return columns
+
+
+def _extended_inputs(
+    model: xr.Dataset,
+    continued: list[int],
+    new_experiments: Array,
+    new_times: Array,
+    inputs: Sequence[Any],
+    reading: ReadSettings,
+) -> list[Signal]:
+    """Each experiment's inputs, extended over its new rows. `inputs` has one source, or one for each of `continued`."""
     if len(inputs) not in (0, 1, len(continued)):
         raise InputError(
             f"--inputs is given {len(inputs)} times for {len(continued)} experiments; give one, or one each."
         )
+    signals = []
     for k in range(model.sizes["trajectory"]):
-        later = np.sort(times[model.sizes["sample"] :][owner[model.sizes["sample"] :] == k])
-        source = inputs[continued.index(k) % len(inputs)] if inputs and len(later) else None
-        signals.append(later_inputs(model, k, source, reading, later) if len(later) else signal_of(model, k))
-    attach_inputs(series, input_names(model), signals)
-    units = dict.fromkeys(columns) | get_json(model, "column_units")
-    set_json(series, columns=columns, column_units=units, experiments=_entries(model, spec, continued, doses))
-    return series, order >= model.sizes["sample"]
+        times = np.sort(new_times[new_experiments == k])
+        if len(times):
+            source = inputs[continued.index(k) % len(inputs)] if inputs else None
+            signals.append(later_inputs(model, k, source, reading, times))
+        else:
+            signals.append(signal_of(model, k))
+    return signals
 
 
-def _columns(piece: xr.Dataset, spec: Equations) -> dict[str, str]:
-    """{name in the equations: name in the data}."""
-    available = [name for name in variable_names(piece) if piece[name].notnull().any()]
-    found = {name: column for name in spec.columns if (column := match(netcdf_name(name), available))}
-    found = {name: column for name, column in found.items() if column == name or column not in found}
-    if not found or any(piece[column].dims != ("time",) for column in found.values()):
-        raise InputError(f"the new data need one value per time in at least one of {', '.join(spec.columns)}.")
-    return found
-
-
-def _entries(model: xr.Dataset, spec: Equations, continued: list[int], doses: Sequence[Any]) -> list[dict[str, Any]]:
-    """Each experiment's design without restarts. New `doses` replace its own from the end of its data on."""
+def _extended_entries(
+    model: xr.Dataset, spec: Equations, continued: list[int], doses: Sequence[Any]
+) -> list[dict[str, Any]]:
+    """Each experiment's record, without restarts. New `doses` replace the stored ones from the end of its data on."""
     stored = get_json(model, "experiments") or [{} for _ in range(model.sizes["trajectory"])]
     entries = [{"label": f"file {k + 1}"} | entry | {"restarts": []} for k, entry in enumerate(stored)]
-    schedules = read_doses(doses, spec, model, [entries[k] for k in continued]) if doses else []
+    if not doses:
+        return entries
+
+    schedules = read_doses(doses, spec, model, [entries[k] for k in continued])
     for k, schedule in zip(continued, schedules, strict=False):
         end = known_times(model, k)[-1]
-        kept = [row for row in entries[k]["doses"] if row[0] < end or (row[0] == end and end not in schedule[:, 0])]
-        entries[k]["doses"] = kept + schedule[schedule[:, 0] >= end].tolist()
+        dose_times = schedule[:, 0]
+        kept = [row for row in entries[k]["doses"] if row[0] < end or (row[0] == end and end not in dose_times)]
+        entries[k]["doses"] = kept + schedule[dose_times >= end].tolist()
     return entries

@@ -17,42 +17,58 @@ from gpopinf.storage.store import set_json
 
 
 def with_estimate(start: xr.Dataset, series: xr.Dataset, estimate: Estimate) -> xr.Dataset:
-    """`start`, with the fitted model, its tables and its warnings."""
-    model, best = with_ode(start, estimate.model), estimate.solutions[0]
-    tables = _tables(estimate.model.layout, _overall(estimate.solutions))
+    """Return `start` with the fitted model, its tables and its warnings."""
+    model = with_ode(start, estimate.model)
+    layout = estimate.model.layout
+    best = estimate.solutions[0]
+
+    tables = _tables(layout, _combined_profiles(estimate.solutions))
     attach_estimates(model, tables.pop("parameters"), best.uncertainty.covariance)
-    optima = [
-        _tables(estimate.model.layout, each.profiles) | {"chi_square_excess": each.optimum.cost - best.optimum.cost}
-        for each in estimate.solutions
-    ]
-    curves = {
-        profile.name: [
-            [(node.value, (node.cost - best.optimum.cost) / profile.threshold) for node in each.profiles[k].nodes]
-            for each in estimate.solutions
-        ]
-        for k, profile in enumerate(best.profiles)
-    }
+
+    optima = []
+    for solution in estimate.solutions:
+        excess = solution.optimum.cost - best.optimum.cost
+        optima.append(_tables(layout, solution.profiles) | {"chi_square_excess": excess})
+    curves = _profile_curves(estimate.solutions)
     set_json(
         model, **tables, optima=optima, profiles={} if best.quick else curves, criteria=estimate.evidence.criteria()
     )
+
     MESSAGES.record(model, *estimate.findings)
     return attach_noise(model, series, best.optimum.noise, best.optimum.predictions)
 
 
-def _overall(solutions: list[Solution]) -> list[Profile]:
-    """The best solution's estimates, with intervals that reach over every solution's."""
-    lower, upper = np.array([each.limits for each in solutions]).transpose(1, 2, 0)
+def _combined_profiles(solutions: list[Solution]) -> list[Profile]:
+    """The best solution's profiles, with intervals widened to contain those of every solution."""
+    limits = np.array([solution.limits for solution in solutions])
+    lower, upper = limits.transpose(1, 2, 0)  # each is (profiles, solutions)
     return [
-        replace(profile, lower=low.min(), upper=high.max())
-        for profile, low, high in zip(solutions[0].profiles, lower, upper, strict=True)
+        replace(profile, lower=lower_limits.min(), upper=upper_limits.max())
+        for profile, lower_limits, upper_limits in zip(solutions[0].profiles, lower, upper, strict=True)
     ]
 
 
+def _profile_curves(solutions: list[Solution]) -> dict[str, list[list[tuple[float, float]]]]:
+    """For each quantity, a curve for each solution: the value, and the cost's excess relative to the threshold."""
+    best = solutions[0]
+    curves: dict[str, list[list[tuple[float, float]]]] = {}
+    for k, profile in enumerate(best.profiles):
+        curves[profile.name] = []
+        for solution in solutions:
+            nodes = solution.profiles[k].nodes
+            curve = [(node.value, (node.cost - best.optimum.cost) / profile.threshold) for node in nodes]
+            curves[profile.name].append(curve)
+    return curves
+
+
 def _tables(layout: Layout, profiles: list[Profile]) -> dict[str, Any]:
-    rows = [(p.name, {"mean": p.value, "sd": p.sd, "lower": p.lower, "upper": p.upper}) for p in profiles]
-    first, second = layout.parameter_count, layout.reported_count
+    """The summary's tables of parameters, initial states and derived quantities, which `profiles` has in that order."""
+    rows = []
+    for profile in profiles:
+        row = {"mean": profile.value, "sd": profile.sd, "lower": profile.lower, "upper": profile.upper}
+        rows.append((profile.name, row))
     return {
-        "parameters": dict(rows[:first]),
-        "initial_states": dict(rows[first:second]),
-        "derived": dict(rows[second:]),
+        "parameters": dict(rows[: layout.parameter_count]),
+        "initial_states": dict(rows[layout.parameter_count : layout.reported_count]),
+        "derived": dict(rows[layout.reported_count :]),
     }

@@ -1,4 +1,4 @@
-"""A population's fit, or one with process noise, as a Dataset."""
+"""An estimate that is given by posterior draws, as a Dataset: a population's fit, or one with process noise."""
 
 from typing import Any
 
@@ -15,52 +15,76 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.storage.store import set_json
 from gpopinf.storage.variables import with_variables
 
-_UNDETERMINED = 1000.0  # the ratio of an interval's limits that says that the data hardly bound it
+_UNDETERMINED_RATIO = 1000.0  # of an interval's limits: above it, the data hardly bound the parameter
 
 
 def with_sample(start: xr.Dataset, series: xr.Dataset, estimate: SampledEstimate) -> xr.Dataset:
-    """`start`, with the fitted model, its tables and its warnings."""
+    """Return `start` with the fitted model, its tables and its warnings."""
     model = with_variables(with_ode(start, estimate.model), **estimate.stored)
+
     layout = estimate.problem.layout
-    rows = list(zip(layout.names, _rows(estimate.x, estimate.draws), strict=True))
-    first, second = layout.parameter_count, layout.reported_count
+    rows = list(zip(layout.names, _summary_rows(estimate.x, estimate.draws), strict=True))
+    parameter_rows = rows[: layout.parameter_count]
+    initial_rows = rows[layout.parameter_count : layout.reported_count]
+    individual_rows = rows[layout.reported_count :]
     tables = {
-        "parameters": dict(rows[:first]),
-        "initial_states": dict(rows[first:second]),
-        "derived": _derived(estimate),
+        "parameters": dict(parameter_rows),
+        "initial_states": dict(initial_rows),
+        "derived": _derived_table(estimate),
     }
     set_json(model, **tables, optima=[tables | {"chi_square_excess": 0.0}], criteria=estimate.evidence.criteria())
     attach_estimates(model, tables["parameters"], estimate.covariance)
-    if rows[second:]:
-        set_json(model, individuals=dict(rows[second:]))
-    for key, sizes in estimate.sizes.items():
-        table = np.column_stack(list(sizes.values()))
-        set_json(model, **{key: dict(zip(sizes, _rows(np.median(table, axis=0), table), strict=True))})
-    vague = [name for name, row in rows[:first] if row["upper"] > _UNDETERMINED * row["lower"] > 0]
-    vague += [
-        name
-        for (name, row), size in zip(rows[:first], estimate.problem.scale, strict=False)
-        if row["lower"] < -10 * size and row["upper"] > 10 * size
-    ]
-    MESSAGES.record(model, *estimate.findings, *([Finding("hardly_determined", {"names": vague})] if vague else []))
+    if individual_rows:
+        set_json(model, individuals=dict(individual_rows))
+
+    # The standard deviations between experiments, or those of the process noise.
+    for key, draws_by_name in estimate.sizes.items():
+        draws = np.column_stack(list(draws_by_name.values()))
+        size_rows = _summary_rows(np.median(draws, axis=0), draws)
+        set_json(model, **{key: dict(zip(draws_by_name, size_rows, strict=True))})
+
+    findings = list(estimate.findings)
+    if undetermined := _undetermined(parameter_rows, estimate.problem.scale):
+        findings.append(Finding("hardly_determined", {"names": undetermined}))
+    MESSAGES.record(model, *findings)
     return attach_noise(model, series, estimate.noise, estimate.predictions)
 
 
-def _rows(values: Array, draws: Array) -> list[dict[str, float]]:
+def _summary_rows(values: Array, draws: Array) -> list[dict[str, float]]:
+    """A row for each of `values`, (n,), with the standard deviation and the 95% interval of its `draws`, (draws, n)."""
     table = np.vstack([values, np.nanstd(draws, axis=0), np.nanquantile(draws, [0.025, 0.975], axis=0)])
     return [dict(zip(("mean", "sd", "lower", "upper"), row, strict=True)) for row in table.T.tolist()]
 
 
-def _derived(estimate: SampledEstimate) -> dict[str, Any]:
-    """At the typical values; and for each experiment, if they differ in anything else that it uses."""
-    layout, ode, table = estimate.problem.layout, estimate.problem.ode, {}
-    spec, x = ode.parsed.spec, np.vstack([estimate.x, estimate.draws])
-    for typical, own in zip(layout.typical_index, layout.own_index.T, strict=False):
-        x[:, own] = x[:, [typical]]
-    differing = {*ode.parsed.conditions, *(name for name, parameter in spec.parameters.items() if parameter.each)}
-    for row, (name, tree) in enumerate(ode.parsed.derived.items()):
-        labels = [layout.label(name, k) for k in range(len(layout.designs))] if names_in(tree) & differing else [name]
-        for k, label in enumerate(labels):
-            values = ode.derived.timeless(layout.theta(k, x))[0][:, [row]]
-            table[label] = _rows(values[0], values[1:])[0]
+def _undetermined(rows: list[tuple[str, dict[str, float]]], scales: Array) -> list[str]:
+    """The parameters whose intervals span orders of magnitude, or reach far to both sides of zero."""
+    names = [name for name, row in rows if row["upper"] > _UNDETERMINED_RATIO * row["lower"] > 0]
+    for (name, row), scale in zip(rows, scales, strict=False):
+        if row["lower"] < -10 * scale and row["upper"] > 10 * scale:
+            names.append(name)
+    return names
+
+
+def _derived_table(estimate: SampledEstimate) -> dict[str, Any]:
+    """The derived quantities, at the typical values of the parameters that vary.
+
+    One that uses a condition, or a parameter with `each`, has a row for each experiment.
+    """
+    layout = estimate.problem.layout
+    ode = estimate.problem.ode
+    x = np.vstack([estimate.x, estimate.draws])
+    for typical, individual in zip(layout.typical_index, layout.own_index.T, strict=False):
+        x[:, individual] = x[:, [typical]]
+
+    separate_parameters = [name for name, parameter in ode.parsed.spec.parameters.items() if parameter.each]
+    differing_names = {*ode.parsed.conditions, *separate_parameters}
+    table = {}
+    for column, (name, tree) in enumerate(ode.parsed.derived.items()):
+        labels = [name]
+        if names_in(tree) & differing_names:
+            labels = [layout.label(name, experiment) for experiment in range(len(layout.designs))]
+        for experiment, label in enumerate(labels):
+            all_values, _ = ode.derived.timeless(layout.theta(experiment, x))
+            values = all_values[:, [column]]
+            table[label] = _summary_rows(values[0], values[1:])[0]
     return table
