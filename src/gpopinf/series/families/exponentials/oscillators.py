@@ -1,4 +1,8 @@
-"""Damped oscillators, decays and trends, added one at a time where the residual has most power; or red noise alone."""
+"""The families "oscillators", "noise" and "fallback".
+
+The first is a sum of damped oscillations, decays and trends, which are added one at a time where the residual has
+the most power. The other two are red noise alone.
+"""
 
 from functools import partial
 
@@ -13,104 +17,163 @@ from gpopinf.series.selection import ModelSelection
 from gpopinf.statespace.red_noise import FIRST_ORDER, SECOND_ORDER
 
 _MOST_TERMS = 14
-_DRIVEN_TERMS = (2, 5)
+_DRIVEN_TERM_LIMITS = (2, 5)
 _PATIENCE = 2  # terms that may fail to raise the score, as the first of several strong ones can
-_TREND = -0.01  # the growth rate of a term that, with the constant, is a straight line
-_WINDOWS = (0.0, -4.0)  # growth rates under which to look for a frequency: lasting, and soon gone
-_DECAYS = (-1.0, -4.0, -16.0)
-_NOISY = 1e-6  # the leading mode's share of noise, above which even a settled selection gains from a second opinion
-_PROMISING = 0.7  # of the fallback's miss
-_SIGNIFICANT = 2.5  # standard errors, within which an oscillation counts as undamped
+_TREND_RATE = -0.01  # the growth rate of a term that, with the constant, makes a straight line
+_TRANSIENT_WINDOW_RATE = -4.0  # the growth rate of the window under which a short-lived oscillation is sought
+_STARTING_DECAY_RATES = (-1.0, -4.0, -16.0)
+_NOISY_SHARE = 1e-6  # of noise in the leading mode, above which even a settled selection gains from another member
+_PROMISING_ERROR = 0.7  # relative to the fallback's error
+_SIGNIFICANT_DAMPING = 2.5  # standard errors, within which an oscillation counts as undamped
 
 
 def enter(selection: ModelSelection) -> None:
-    """Terms are sought anew in each backtest. Close frequencies pass for damping, so undamped ones are tried apart.
-
-    A driven plant gets short sums, as long ones go on to imitate any smooth disturbance.
-    """
+    """Enter the sums of oscillations that are worth trying. Each backtest searches for its terms anew."""
     if selection.training.driven:
-        for count in _DRIVEN_TERMS:
-            entry = selection.enter(partial(fit_oscillators, most_terms=count))
-            if not entry or selection.settled or entry.member.size < count:
-                break
+        _enter_short_sums(selection)
         return
-    noisy = selection.task.spectrum.noise[0] > _NOISY * selection.task.spectrum.energy[0]
-    # An orbit's transient can imitate a damped oscillation within the data, with terms that later cease to cancel.
-    settling = any(
-        isinstance(each.member, Exponentials) and each.member.terms.growth.any() for each in selection.entries
-    )
-    if noisy or settling or not selection.settled:
-        entry = selection.enter(fit_oscillators)
-        if entry and not selection.settled and entry.error < _PROMISING * selection.entries[0].error:
-            selection.enter(partial(fit_oscillators, damped=False))
+
+    # A sum of damped terms, unless the selection is settled and nothing speaks for a further member.
+    if not _is_noisy(selection) and not _has_transient_entry(selection) and selection.settled:
+        return
+    damped = selection.enter(fit_oscillators)
+
+    # A sum of undamped terms, if the damped one shows promise: close frequencies can be mistaken for damping.
+    fallback = selection.entries[0]
+    if damped and not selection.settled and damped.error < _PROMISING_ERROR * fallback.error:
+        selection.enter(partial(fit_oscillators, damped=False))
+
+
+def enter_noise(selection: ModelSelection) -> None:
+    """Enter second-order red noise, unless another candidate is already as good as the data allow."""
+    if not selection.settled:
+        selection.enter(fit_resonances)
+
+
+def _enter_short_sums(selection: ModelSelection) -> None:
+    """Enter ever longer sums for a driven plant, but no long one, which would imitate any smooth disturbance."""
+    for most_terms in _DRIVEN_TERM_LIMITS:
+        entry = selection.enter(partial(fit_oscillators, most_terms=most_terms))
+        if not entry or selection.settled or entry.member.size < most_terms:
+            break
+
+
+def _is_noisy(selection: ModelSelection) -> bool:
+    spectrum = selection.task.spectrum
+    return bool(spectrum.noise[0] > _NOISY_SHARE * spectrum.energy[0])
+
+
+def _has_transient_entry(selection: ModelSelection) -> bool:
+    """Whether an orbit with a transient has been entered.
+
+    Such a transient can imitate a damped oscillation within the data, with terms that later cease to cancel.
+    """
+    members = [entry.member for entry in selection.entries]
+    return any(isinstance(member, Exponentials) and member.terms.growth.any() for member in members)
 
 
 def fit_oscillators(training: Training, damped: bool = True, most_terms: int = _MOST_TERMS) -> Exponentials | None:
-    """The sum with the best score along a greedy path. None if no term earns its price."""
+    """Fit the sum with the best score along a greedy forward selection. None if no term is worth its penalty."""
     samples = samples_of(training)
-    best = fit = samples.project(Terms.none())
-    top, idle = samples.score(fit), 0
-    while idle <= _PATIENCE and len(fit.terms.fixed) < most_terms and np.mean(fit.residual**2) > samples.floor:
+    fit = samples.project(Terms.none())
+    best = fit
+    best_score = samples.score(fit)
+    failures = 0
+    while failures <= _PATIENCE and len(fit.terms.fixed) < most_terms and np.mean(fit.residual**2) > samples.floor:
         fit = _with_another_term(samples, fit, damped)
-        if not np.isfinite(score := samples.score(fit)):
+        score = samples.score(fit)
+        if not np.isfinite(score):
             break
-        best, top, idle = (fit, score, 0) if score > top else (best, top, idle + 1 + _looks_white(fit))
+        if score > best_score:
+            best = fit
+            best_score = score
+            failures = 0
+        else:
+            failures += 2 if _has_white_residual(fit) else 1
     if not len(best.terms.fixed):
         return None
-    terms = _undamped(samples, best).terms if damped else best.terms.with_free_growth()  # assumed zero, not found so
+
+    # Growth rates that were only assumed to be zero still get their uncertainty.
+    terms = _without_insignificant_damping(samples, best).terms if damped else best.terms.with_free_growth()
     return member_of("oscillators", samples, terms, FIRST_ORDER)
 
 
-def _looks_white(fit: Projection) -> bool:
-    return bool(np.vdot(fit.residual[1:], fit.residual[:-1]) < 0.1 * fit.misfit)
-
-
-def _with_another_term(samples: Samples, fit: Projection, damped: bool) -> Projection:
-    def merit(trial: Projection) -> float:
-        price = samples.price(trial.terms, len(trial.amplitudes))
-        return price + trial.residual.size / 2 * np.log(trial.misfit + 1e-300)
-
-    waves = [
-        fit.terms.plus(growth, samples.peaks(fit.residual, growth)[0][0], free=damped)
-        for growth in _WINDOWS[: 1 + damped]
-    ]
-    decays = [fit.terms.plus(rate) for rate in _DECAYS]
-    lines = [_TREND, 0.0][: 1 + (len(samples.runs) > 1)]  # several runs may each have an offset of their own
-    decays += [
-        fit.terms.plus(rate, free=False) for rate in lines if rate not in fit.terms.fixed[~fit.terms.oscillating]
-    ]
-    starts = [min(map(samples.project, options), key=merit) for options in (waves, decays)]
-    gains = [fit.misfit - start.misfit for start in starts]
-    trials = [
-        samples.polish(start.terms, 3) for start, gain in zip(starts, gains, strict=True) if gain >= max(gains) / 5
-    ]
-    return samples.polish(min(trials or starts, key=merit).terms, 12)
-
-
-def _undamped(samples: Samples, fit: Projection) -> Projection:
-    """With the oscillations' growth rates set to zero where the data allow it, as a rate's error grows with lead."""
-    if not len(fit.terms.parameters):
-        return fit
-    variance = np.linalg.pinv(fit.normal_equations()[0], hermitian=True).diagonal() * np.mean(fit.residual**2)
-    idle = fit.terms.growth[fit.terms.oscillating].any(axis=0) & (fit.terms.parameters**2 < _SIGNIFICANT**2 * variance)
-    terms = fit.terms
-    for parameter in np.flatnonzero(idle)[::-1]:
-        terms = terms.without(int(parameter))
-    steady = samples.polish(terms) if idle.any() else fit
-    return steady if steady.misfit < fit.misfit * (1 + _SIGNIFICANT**2 * idle.sum() / fit.residual.size) else fit
-
-
 def fit_fallback(training: Training) -> Exponentials:
-    """First-order red noise: persistence at short leads, and climatology at long ones."""
+    """Fit first-order red noise, which gives persistence at short leads and climatology at long ones."""
     return member_of("fallback", samples_of(training), Terms.none(), FIRST_ORDER)
 
 
 def fit_resonances(training: Training) -> Exponentials:
-    """Oscillators driven by noise, whose hidden velocities carry each coordinate on for a while."""
+    """Fit oscillators driven by noise, whose hidden velocities carry each coordinate on for a while."""
     return member_of("noise", samples_of(training), Terms.none(), SECOND_ORDER)
 
 
-def enter_noise(selection: ModelSelection) -> None:
-    """One candidate, unless another is already as good as the data allow."""
-    if not selection.settled:
-        selection.enter(fit_resonances)
+def _has_white_residual(fit: Projection) -> bool:
+    """Whether the residual's lag-one correlation is below 0.1."""
+    return bool(np.vdot(fit.residual[1:], fit.residual[:-1]) < 0.1 * fit.misfit)
+
+
+def _with_another_term(samples: Samples, fit: Projection, damped: bool) -> Projection:
+    """`fit` with the better of one more oscillation and one more decay, and with all its rates optimised again."""
+
+    def cost(trial: Projection) -> float:
+        """The penalised negative log likelihood, for white noise of one variance."""
+        penalty = samples.penalty(trial.terms, len(trial.amplitudes))
+        return penalty + trial.residual.size / 2 * np.log(trial.misfit + 1e-300)
+
+    best_oscillation = min(map(samples.project, _oscillation_starts(samples, fit, damped)), key=cost)
+    best_decay = min(map(samples.project, _decay_starts(samples, fit)), key=cost)
+    starts = [best_oscillation, best_decay]
+
+    # A start that gains far less than the other is not worth optimising.
+    gains = [fit.misfit - start.misfit for start in starts]
+    trials = []
+    for start, gain in zip(starts, gains, strict=True):
+        if gain >= max(gains) / 5:
+            trials.append(samples.polish(start.terms, iterations=3))
+    best = min(trials or starts, key=cost)
+    return samples.polish(best.terms, iterations=12)
+
+
+def _oscillation_starts(samples: Samples, fit: Projection, damped: bool) -> list[Terms]:
+    """The terms of `fit` plus the residual's strongest lasting oscillation, or its strongest short-lived one."""
+    growth_rates = [0.0, _TRANSIENT_WINDOW_RATE] if damped else [0.0]
+    starts = []
+    for growth in growth_rates:
+        frequencies, _ = samples.peaks(fit.residual, growth)
+        starts.append(fit.terms.plus(growth, frequencies[0], free=damped))
+    return starts
+
+
+def _decay_starts(samples: Samples, fit: Projection) -> list[Terms]:
+    """The terms of `fit` plus a decay, a trend or an offset."""
+    starts = [fit.terms.plus(rate) for rate in _STARTING_DECAY_RATES]
+    fixed_rates = [_TREND_RATE]
+    if len(samples.runs) > 1:
+        fixed_rates.append(0.0)  # each run may have an offset of its own
+    for rate in fixed_rates:
+        if rate not in fit.terms.fixed[~fit.terms.oscillating]:
+            starts.append(fit.terms.plus(rate, free=False))
+    return starts
+
+
+def _without_insignificant_damping(samples: Samples, fit: Projection) -> Projection:
+    """`fit` with the oscillations' growth rates fixed at zero where the data allow it.
+
+    The effect of an error in a rate grows with the lead time, so a rate is only kept if it is significant.
+    """
+    if not len(fit.terms.parameters):
+        return fit
+    curvature, _ = fit.normal_equations()
+    variances = np.linalg.pinv(curvature, hermitian=True).diagonal() * np.mean(fit.residual**2)
+    is_damping = fit.terms.growth[fit.terms.oscillating].any(axis=0)
+    is_dropped = is_damping & (fit.terms.parameters**2 < _SIGNIFICANT_DAMPING**2 * variances)
+    if not is_dropped.any():
+        return fit
+
+    terms = fit.terms
+    for parameter in np.flatnonzero(is_dropped)[::-1]:
+        terms = terms.without(int(parameter))
+    undamped = samples.polish(terms)
+    tolerated_misfit = fit.misfit * (1 + _SIGNIFICANT_DAMPING**2 * is_dropped.sum() / fit.residual.size)
+    return undamped if undamped.misfit < tolerated_misfit else fit

@@ -1,4 +1,4 @@
-"""An orbit that the state reached only after a spin-up, as a member of a mixture."""
+"""An orbit that the state reached only after a spin-up, as a member of a mixture, before and after an update."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,14 +16,14 @@ from gpopinf.statespace.measurements import Measurements
 
 
 def split(run: Trajectory, spin_up: float) -> tuple[Trajectory, Trajectory]:
-    """The snapshots up to that time after the run's start, and those from it on. One is in both."""
-    first = int(np.searchsorted(run.times, run.times[0] + spin_up).clip(1, len(run.times) - 1))
-    return run.rows(slice(first + 1)), run.rows(slice(first, None))
+    """Split `run` at the time `spin_up` after its start. The snapshot at the boundary is in both parts."""
+    boundary = int(np.searchsorted(run.times, run.times[0] + spin_up).clip(1, len(run.times) - 1))
+    return run.rows(slice(boundary + 1)), run.rows(slice(boundary, None))
 
 
 @dataclass(frozen=True)
 class SpunUp(Member):
-    """`orbit` is learned from the times after `spin_up`. Before it, `transient` only joins up the data."""
+    """An `orbit` that was learned from the times after `spin_up`. Before that, `transient` interpolates the data."""
 
     transient: Exponentials
     orbit: Exponentials
@@ -36,44 +36,54 @@ class SpunUp(Member):
     noise = property(lambda self: self.orbit.noise)
 
     def describe(self) -> Phrase:
-        """The orbit, and how much of the data came before it."""
+        """Describe the orbit, and how much of the data came before it."""
         values = {"orbit": self.orbit.describe(), "time": self.spin_up}
         return Phrase("{orbit}, after a spin-up of at most {time:duration}", values)
 
     def update(self, data: Trajectory, later: Measurements, noise: float | None) -> Assimilation:
-        """Only the orbit changes."""
-        found = self.orbit.update(split(data, self.spin_up)[1], later, noise)
-        return found._replace(member=UpdatedSpunUp(found.member, fitted=self))
+        """Update the orbit with later measurements. The transient does not change."""
+        _, late_data = split(data, self.spin_up)
+        result = self.orbit.update(late_data, later, noise)
+        return result._replace(member=UpdatedSpunUp(result.member, fitted=self))
 
     def draw(self, request: Request) -> Draws:
-        """Nothing is known of the way to the orbit from a start that is off it, so that gets the data's own spread."""
+        """Draw paths of a training run, or from a new start."""
         if request.scenario.start is None:
             return self.spliced(request, self.orbit.draw)
         if self.orbit.passes_through(request.scenario.start):
-            return self.orbit.draw(replace(request, data=split(request.data, self.spin_up)[1]))
-        normal = request.normal(Stream.OFF_ORBIT, self.rank, self.orbit.span / self.orbit.terms.parameters[0])
-        spread = request.data.values.mean(axis=0) + request.data.values.std(axis=0) * normal
-        return Draws(spread * np.ones((len(request.scenario.times), 1)), 0)
+            _, late_data = split(request.data, self.spin_up)
+            return self.orbit.draw(replace(request, data=late_data))
+
+        # Nothing is known of the way to the orbit from a start that is off it, so the draws have the data's spread.
+        time_per_radian = self.orbit.span / self.orbit.terms.parameters[0]
+        normal = request.normal(Stream.OFF_ORBIT, self.rank, time_per_radian)
+        values = request.data.values.mean(axis=0) + request.data.values.std(axis=0) * normal
+        return Draws(values * np.ones((len(request.scenario.times), 1)), 0)
 
     def spliced(self, request: Request, draw_orbit: Callable[[Request], Draws]) -> Draws:
-        """Paths of a training run, from the transient and then from `draw_orbit`."""
-        early, late = split(request.data, self.spin_up)
-        times = np.split(request.scenario.times, [np.searchsorted(request.scenario.times, late.times[0])])
-        paths = [
-            draw(replace(request, data=data, scenario=replace(request.scenario, times=own))).paths
-            for draw, data, own in zip((self.transient.draw, draw_orbit), (early, late), times, strict=True)
-            if len(own)
-        ]
+        """Draw paths of a training run: from the transient during the spin-up, and then from `draw_orbit`."""
+        scenario = request.scenario
+        early_data, late_data = split(request.data, self.spin_up)
+        early_times, late_times = np.split(scenario.times, [np.searchsorted(scenario.times, late_data.times[0])])
+
+        paths = []
+        if len(early_times):
+            early_request = replace(request, data=early_data, scenario=replace(scenario, times=early_times))
+            paths.append(self.transient.draw(early_request).paths)
+        if len(late_times):
+            late_request = replace(request, data=late_data, scenario=replace(scenario, times=late_times))
+            paths.append(draw_orbit(late_request).paths)
         return Draws(np.concatenate(paths, axis=1), 0)
 
 
 @dataclass(frozen=True)
 class UpdatedSpunUp(Updated):
-    """Later measurements of a run that has reached its orbit."""
+    """A `SpunUp` whose orbit has taken in later measurements."""
 
     orbit: Any  # the updated orbit
 
     def draw(self, request: Request) -> Draws:
-        """The transient is as it was."""
-        drawn: Draws = self.fitted.spliced(request, replace(self.orbit, fitted=self.fitted.orbit).draw)
-        return drawn
+        """Draw from the fitted transient, and then from the updated orbit."""
+        spun_up: SpunUp = self.fitted
+        orbit = replace(self.orbit, fitted=spun_up.orbit)
+        return spun_up.spliced(request, orbit.draw)
