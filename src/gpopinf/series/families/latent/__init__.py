@@ -1,1 +1,1 @@
-"""Dynamics with hidden states, linear or not: a map of the last few outputs and inputs, on an even grid."""
+"""Dynamics with hidden states, linear or not: a map of the last few outputs and inputs, at equally spaced times."""

@@ -1,6 +1,8 @@
 """A lag map, as a member of a mixture.
 
-A lag map that has taken in later measurements.
+`LatentMember` is the fitted member, and `UpdatedLatent` is what later measurements make of it. Neither stores a
+state: each forecast filters the measurements again, through a `Forecaster`. The likelihood by which an update is
+tuned is in `filtering`.
 """
 
 from dataclasses import dataclass, replace
@@ -12,20 +14,30 @@ from gpopinf.core.model import Draws
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.forecast.bands import is_stable
 from gpopinf.runtime.arrays import Array
-from gpopinf.series.families.latent.model import Filtered, LagModel
-from gpopinf.series.families.latent.paths import Forecaster
+from gpopinf.series.families.latent.filtering import Innovations, later_innovations, marginalised, noise_gain
+from gpopinf.series.families.latent.model import LagModel
+from gpopinf.series.families.latent.paths import AddedNoise, Forecaster
 from gpopinf.series.families.latent.records import Scalars
 from gpopinf.series.families.polynomial.decoder import Decoder
 from gpopinf.series.member import Assimilation, Member, Request, Updated
-from gpopinf.statespace import extended
+from gpopinf.statespace.extended import Filtered
 from gpopinf.statespace.measurements import Measurements
 from gpopinf.statespace.tuning import Tuning, tune
 
-_FLEETING = 0.5  # the share of itself that a mode must keep over a step, to be told of
-_SHOWN = 2
-_SETTLED = 1.15  # the variance of a prediction, beside the usual, once hidden states are fixed
-_QUIET = 8  # readings for each that is needed anyway
-_MOST_ROWS = 100
+# The description.
+_LEAST_DESCRIBED_MODULUS = 0.5  # of an eigenvalue: a mode that decays faster is not mentioned
+_MOST_DESCRIBED_MODES = 2
+
+# A new start.
+_CONVERGED_VARIANCE = 1.15  # of a prediction once the hidden states are fixed, relative to that in training
+_CONVERGED_READINGS = 8  # times the order: so many such predictions in a row show that the filter has converged
+_MOST_START_ROWS = 100
+
+# An update.
+_MOST_TRAINING_ROWS = 2000  # the latest snapshots, which bring the filter to the end of the training data
+_RECOVERY_STEPS = 3  # times the order: the steps in which the filter finds the state again after a jump
+_END_OF_TIME = 1e300
+_UPDATE_ITERATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -35,25 +47,26 @@ class Transform:
     rotation: Array  # (r, r), orthogonal
     shift: Array  # (r,)
     scale: Array  # (r,)
-    own_columns: bool  # whether they are the user's own columns
+    own_columns: bool  # whether the series are the user's own columns
 
     def series(self, run: Trajectory) -> Trajectory:
-        """`run`, in z."""
-        return replace(run, values=(run.values[:, : len(self.scale)] @ self.rotation + self.shift) / self.scale)
+        """`run`, with z as its values."""
+        leading = run.values[:, : len(self.scale)]
+        return replace(run, values=(leading @ self.rotation + self.shift) / self.scale)
 
     def coordinates(self, z: Array) -> Array:
-        """q, (..., r)."""
+        """The coordinates q, (..., r), of the series `z`."""
         return np.asarray((z * self.scale - self.shift) @ self.rotation.T)
 
 
 @dataclass(frozen=True)
 class LatentMember(Member):
-    """It keeps no states: a forecast filters the data, or the start, again."""
+    """A lag map of the leading r coordinates, and a decoder that gives the others from them."""
 
     model: LagModel
     factor: Array  # (P, P), of the covariance of θ's free entries
-    spread: Array  # the mean square of the lags in training
-    frame: Transform
+    spread: Array  # the second moments of the lags in training
+    frame: Transform  # from the coordinates to the map's series
     decoder: Decoder
     bound: float  # on |z|, past which a draw is unstable
     usual: Array  # (r,), the variance of a one-step prediction in training
@@ -63,229 +76,268 @@ class LatentMember(Member):
 
     @property
     def rank(self) -> int:
-        """r."""
+        """The number of the map's series, r."""
         return self.model.form.outputs
 
     @property
     def size(self) -> int:
-        """The lags."""
+        """The number of states, which are the lags."""
         return self.model.form.lags
 
     @property
     def noise(self) -> Array:
-        """(r,)."""
+        """The variance of the measurement noise in the leading coordinates, (r,)."""
         return np.asarray(self.frame.rotation**2 @ (self.model.noise.white * self.frame.scale**2))
 
     @property
     def sensor_noise(self) -> Array:
-        """(R,)."""
-        return np.append(self.noise, [each.noise for each in self.decoder.processes])
+        """The variance of the measurement noise in all the coordinates, (R,)."""
+        return np.append(self.noise, [process.noise for process in self.decoder.processes])
 
     @property
     def extrapolates(self) -> bool:  # type: ignore[override]
-        """Only a linear map does."""
+        """Whether the map holds outside the range of the data, as only a linear one does."""
         return self.model.form.is_linear
 
     def describe(self) -> Phrase:
-        """Its order, its step, any dead time, and where it is nonlinear."""
+        """Describe the map's order and step, where it is nonlinear, any dead time, and a linear map's modes."""
         form = self.model.form
-        parts = {
-            "inputs": form.input_terms[:, 2].any(),
-            "feedback": form.width > form.linear,
-            "readings": form.knots.size,
-        }
-        places = " and ".join(name for name, present in parts.items() if present)
-        text = "a map of the last {order:#step} of {step:duration}, " + (
-            f"nonlinear in its {places}" if places else "linear"
-        )
-        delay = form.step * max(
-            (form.input_terms[form.input_terms[:, 0] == k, 1].min() for k in range(len(form.input_sizes))), default=0
-        )
-        text += ", with a dead time of about {delay:duration}" * bool(delay)
-        responses = self._responses() if form.is_linear else []
-        text += ": {responses}" * bool(responses)
+        nonlinear_parts = []
+        if form.input_terms[:, 2].any():
+            nonlinear_parts.append("inputs")
+        if form.width > form.linear:
+            nonlinear_parts.append("feedback")
+        if form.knots.size:
+            nonlinear_parts.append("readings")
+
+        text = "a map of the last {order:#step} of {step:duration}, "
+        text += f"nonlinear in its {' and '.join(nonlinear_parts)}" if nonlinear_parts else "linear"
+
+        delay = form.step * max((form.delay(index) for index in range(len(form.input_sizes))), default=0)
+        if delay:
+            text += ", with a dead time of about {delay:duration}"
+
+        responses = self._describe_modes() if form.is_linear else []
+        if responses:
+            text += ": {responses}"
         return Phrase(text, {"order": form.order, "step": form.step, "delay": delay, "responses": responses})
 
-    def _responses(self) -> list[Phrase]:
-        """The periods and decay times of a linear map's slowest modes."""
-        step, roots = self.model.form.step, np.linalg.eigvals(self.model.companion).astype(complex)
-        roots = roots[(roots.imag >= 0) & (np.abs(roots) > _FLEETING)]
-        phrases = []
-        for rate in np.log(roots[np.argsort(-np.abs(roots))][:_SHOWN]) / step:
-            change = "decay time {time:duration}" if rate.real < 0 else "growth time {time:duration}"
-            values = {"time": 1 / (abs(rate.real) or 1e-300), "period": 2 * np.pi / (abs(rate.imag) or 1)}
-            phrases.append(Phrase(f"period {{period:duration}} ({change})" if rate.imag else change, values))
-        return phrases
-
-    def forecaster(self, known: Trajectory, request: Request) -> Forecaster:
-        """Given these snapshots, in the R coordinates."""
-        series = self.frame.series(known)
-        bound = self.bound * max(1, np.abs(series.values[0]).max() / 2)
-        return Forecaster(
-            self.model,
-            self.factor,
-            self.spread,
-            bound,
-            Scalars.of(series, self.frame.own_columns),
-            request.scenario.inputs,
-        )
-
     def draw(self, request: Request) -> Draws:
-        """A start gives as few of its snapshots as fix the hidden states."""
-        scenario, findings = request.scenario, list[Finding]()
-        known = request.data if scenario.continues else scenario.start or request.data.rows(slice(1))
+        """Draw paths. Of a new start, as few snapshots are used as fix the hidden states."""
+        scenario = request.scenario
+        if scenario.continues:
+            known = request.data
+        elif scenario.start is not None:
+            known = scenario.start
+        else:
+            known = request.data.rows(slice(1))
+
+        findings = []
         if scenario.start is not None:
-            whole = self.forecaster(known, request)
-            precision = self.model.filter(whole.course(whole.known)).trace.precision
-            excess = 1 / (precision * (whole.known.rows @ self.usual))
-            count, findings = _start_rows_needed(known.times, whole.known.times, excess, self.model.form.order)
+            count = self._start_rows_needed(known, request)
             known = known.rows(slice(count))
-        return replace(self.decoded(self.forecaster(known, request), known, request), findings=findings)
+            if count > 1:
+                findings.append(Finding("start_rows", {"count": count}))
+            if count < self.model.form.order:
+                findings.append(Finding("hidden_start", {"count": count}))
+
+        draws = self.decoded(self._forecaster(known, request), known, request)
+        return replace(draws, findings=findings)
 
     def decoded(self, forecaster: Forecaster, known: Trajectory, request: Request) -> Draws:
-        """The forecaster's paths, in all R coordinates."""
+        """Draw the forecaster's paths, and decode them to all R coordinates."""
         leading = self.frame.coordinates(forecaster.paths(request.scenario.solved_times, request.draws, request.seed))
         paths = np.concatenate([leading, self.decoder.draw(leading, known, request)], axis=2)
         return Draws(paths, int(np.sum(~is_stable(leading))))
 
-    def update(self, data: Trajectory, later: "Measurements", noise: float | None) -> Assimilation:
-        """The filter goes on through them, and θ moves as far as its posterior allows."""
-        return update_latent(self, data, later, noise)
+    def update(self, data: Trajectory, later: Measurements, noise: float | None) -> Assimilation:
+        """Take in later measurements. The filter goes on through them, and θ moves as far as its posterior allows."""
+        return _Updater(self, data, later).assimilate(noise)
 
+    def _describe_modes(self) -> list[Phrase]:
+        """The periods and decay times of a linear map's slowest modes."""
+        eigenvalues = np.linalg.eigvals(self.model.companion).astype(complex)
+        eigenvalues = eigenvalues[(eigenvalues.imag >= 0) & (np.abs(eigenvalues) > _LEAST_DESCRIBED_MODULUS)]
+        slowest = eigenvalues[np.argsort(-np.abs(eigenvalues))][:_MOST_DESCRIBED_MODES]
 
-_RECALLED = 2000  # snapshots of training, from which the filter comes to their end
-_NATURAL_STEPS = 10  # in which added process noise makes up its share of the variance
-_JUMP = 3  # times the order: the steps in which the filter finds a state again
-_FOR_EVER = 1e300
-_ITERATIONS = 4
+        phrases = []
+        for rate in np.log(slowest) / self.model.form.step:
+            text = "decay time {time:duration}" if rate.real < 0 else "growth time {time:duration}"
+            if rate.imag:
+                text = f"period {{period:duration}} ({text})"
+            values = {"time": 1 / (abs(rate.real) or 1e-300), "period": 2 * np.pi / (abs(rate.imag) or 1)}
+            phrases.append(Phrase(text, values))
+        return phrases
+
+    def _forecaster(self, known: Trajectory, request: Request) -> Forecaster:
+        """The map, conditioned on the `known` snapshots of the R coordinates. A distant start widens its bound."""
+        series = self.frame.series(known)
+        return Forecaster(
+            model=self.model,
+            factor=self.factor,
+            lag_covariance=self.spread,
+            bound=self.bound * max(1, np.abs(series.values[0]).max() / 2),
+            known=Scalars.of(series, self.frame.own_columns),
+            inputs=request.scenario.inputs,
+        )
+
+    def _start_rows_needed(self, start: Trajectory, request: Request) -> int:
+        """How many snapshots of `start` fix the hidden states: at least the map's order, if it has so many.
+
+        The states are fixed once the filter predicts about as precisely as it did in training.
+        """
+        order = self.model.form.order
+        forecaster = self._forecaster(start, request)
+        readings = forecaster.known
+        precision = self.model.filter(forecaster.record(readings)).trace.precision
+        relative_variance = 1 / (precision * (readings.rows @ self.usual))
+        uncertain = np.flatnonzero(~(relative_variance < _CONVERGED_VARIANCE))
+
+        last_time = start.times[0]
+        if len(uncertain):
+            # An uncertain prediction after many good ones is due to a gap or a sudden change, and not to the start.
+            precedes_convergence = np.diff(uncertain, append=np.inf) > _CONVERGED_READINGS * order
+            last_time = readings.times[uncertain[np.argmax(precedes_convergence)]]
+        count = max(int(np.searchsorted(start.times, last_time, "right")), order)
+        return min(count, len(start.times), _MOST_START_ROWS)
 
 
 @dataclass(frozen=True)
 class UpdatedLatent(Updated):
-    """The new θ, and the measurements as `Scalars` of the map's series."""
+    """The new posterior of θ, any added process noise, and the later measurements of the map's series."""
 
     theta: Array
-    factor: Array
-    added: Array  # (r,), to the variance of w from the end of the training data on
-    until: float  # that ends
+    factor: Array  # (P, P), of the covariance of θ's free entries
+    added: Array  # (r,), to the variance of w, from the end of the training data on
+    until: float  # the time at which that addition ends
+    # The fields of `Scalars`.
     times: Array
     rows: Array
     targets: Array
     noise_scale: Array
 
+    def draw(self, request: Request) -> Draws:
+        """Draw paths of the run that the measurements continue."""
+        member: LatentMember = self.fitted
+        forecaster = self.forecaster(replace(request.data, inputs=request.scenario.inputs))
+        return member.decoded(forecaster, request.data, request)
+
     def forecaster(self, data: Trajectory) -> Forecaster:
-        """`data` is the run, with or without the later times."""
+        """The map, conditioned on the run `data` and the later measurements. Later rows of `data` are ignored."""
         member: LatentMember = self.fitted
         earlier = member.frame.series(data.rows(data.times < self.times[0]))
         later = Scalars(self.times, self.rows, self.targets, self.noise_scale)
-        known = Scalars.of(earlier, member.frame.own_columns).joined(later)[0]
-        model = replace(member.model, theta=self.theta)
+        known, _ = Scalars.of(earlier, member.frame.own_columns).joined(later)
         return Forecaster(
-            model,
-            self.factor,
-            member.spread,
-            member.bound,
-            known,
-            data.inputs,
-            (earlier.times[-1], self.until, self.added),
+            model=replace(member.model, theta=self.theta),
+            factor=self.factor,
+            lag_covariance=member.spread,
+            bound=member.bound,
+            known=known,
+            inputs=data.inputs,
+            added=AddedNoise(start=earlier.times[-1], end=self.until, variance=self.added),
         )
 
-    def draw(self, request: Request) -> Draws:
-        """Of the run that the measurements continue."""
-        forecaster = self.forecaster(replace(request.data, inputs=request.scenario.inputs))
-        drawn: Draws = self.fitted.decoded(forecaster, request.data, request)
-        return drawn
 
+class _Updater:
+    """The steps of one update. What the measurements see of the decoded coordinates counts as further noise."""
 
-def _gain(model: LagModel) -> Array:
-    """The variance, (r,), that the linear part builds up from unit shocks in `_NATURAL_STEPS`."""
-    form, companion = model.form, model.companion
-    responses = [np.linalg.matrix_power(companion, k)[: form.outputs, : form.outputs] for k in range(_NATURAL_STEPS)]
-    return np.asarray(np.sum(np.square(responses), axis=(0, 1)))
+    def __init__(self, member: LatentMember, data: Trajectory, later: Measurements) -> None:
+        self._member = member
+        self._later = later
+        self._recent_data = data.rows(slice(-_MOST_TRAINING_ROWS, None))
 
+        # The measurements of the coordinates, as scalar readings of the map's series.
+        transform = member.frame
+        is_used = np.arange(later.rows.shape[1]) < later.counts[:, None]
+        leading_rows = later.rows[is_used][:, : member.rank] @ transform.rotation
+        decoded_rows = later.rows[is_used][:, member.rank :]
+        self._time_index = np.nonzero(is_used)[0]
+        self._rows = leading_rows * transform.scale
+        self._targets = later.targets[is_used] + leading_rows @ transform.shift
 
-def update_latent(member: LatentMember, data: Trajectory, later: Measurements, noise: float | None) -> Assimilation:
-    """What the measurements see of the decoded coordinates counts as further noise."""
-    frame, rank, recalled = member.frame, member.rank, data.rows(slice(-_RECALLED, None))
-    used = np.arange(later.rows.shape[1]) < later.counts[:, None]
-    owner, leading, higher = (
-        np.nonzero(used)[0],
-        later.rows[used][:, :rank] @ frame.rotation,
-        later.rows[used][:, rank:],
-    )
-    rows, targets = leading * frame.scale, later.targets[used] + leading @ frame.shift
-    unseen, white = higher**2 @ data.values[:, rank:].var(axis=0), rows**2 @ member.model.noise.white + 1e-100
+        self._decoded_variance = decoded_rows**2 @ data.values[:, member.rank :].var(axis=0)
+        self._fitted_noise = self._rows**2 @ member.model.noise.white + 1e-100
 
-    def updated(tuning: Tuning, until: float) -> UpdatedLatent:
-        added, scale = tuning.added_noise / _gain(member.model), (tuning.noise + unseen) / white
+    def assimilate(self, noise: float | None) -> Assimilation:
+        """Tune the noise levels, fit θ again, and smooth the coordinates at the measurements' times."""
+        tuning, until = self._tune(noise)
+        updated = self._refit(self._candidate(tuning, until))
+
+        # The mean of one antithetic pair of draws is the smoother's mean.
+        pair = updated.forecaster(self._recent_data).paths(self._later.times, draws=2, seed=0)
+        leading = self._member.frame.coordinates(pair.mean(axis=0))
+        if not np.isfinite(leading).all():
+            raise np.linalg.LinAlgError
+        values = np.hstack([leading, self._decoded_coordinates(leading, tuning.noise)])
+        return Assimilation(updated, values, tuning, [])
+
+    def _tune(self, noise: float | None) -> tuple[Tuning, float]:
+        """The likeliest noise levels, and the time until which the added process noise lasts."""
+        tuning, filtered = tune(self._filter, self._later, noise)
+
+        # The state may instead have jumped once, while the dynamics stayed as they were.
+        form = self._member.model.form
+        recovery_time = float(self._later.times[0] + _RECOVERY_STEPS * form.order * form.step)
+        if tuning.added_noise and recovery_time < self._later.times[-1]:
+            jump = replace(tuning, added_noise=1.0)
+            if self._filter(jump, recovery_time).likelihood > filtered.likelihood:
+                return jump, recovery_time
+        return tuning, _END_OF_TIME
+
+    def _candidate(self, tuning: Tuning, until: float) -> UpdatedLatent:
+        """The member with the later measurements at these noise levels, and with θ as it was fitted."""
+        member = self._member
         return UpdatedLatent(
-            member.model.theta, member.factor, added, until, later.times[owner], rows, targets, scale, fitted=member
+            theta=member.model.theta,
+            factor=member.factor,
+            added=tuning.added_noise / noise_gain(member.model),
+            until=until,
+            times=self._later.times[self._time_index],
+            rows=self._rows,
+            targets=self._targets,
+            noise_scale=(tuning.noise + self._decoded_variance) / self._fitted_noise,
+            fitted=member,
         )
 
-    def filtered(candidate: UpdatedLatent) -> tuple[Array, Array, Array, Filtered]:
-        """The new innovations, their precisions, and their derivatives in the normal numbers of θ; then the pass."""
-        forecaster, new = candidate.forecaster(recalled), slice(-len(targets), None)
-        way = forecaster.model.filter(forecaster.course(forecaster.known), derivatives=True)
-        slopes = way.jacobian[new] @ member.factor * np.sqrt(way.trace.precision[new])[:, None]
-        return way.innovations[new], way.trace.precision[new], slopes, way
+    def _innovations(self, candidate: UpdatedLatent) -> Innovations:
+        return later_innovations(candidate.forecaster(self._recent_data), len(self._targets), self._member.factor)
 
-    def run(tuning: Tuning, until: float = _FOR_EVER) -> extended.Filtered:
-        errors, precision, slopes, way = filtered(updated(tuning, until))
-        if not np.isfinite(slopes).all() or not np.isfinite(errors).all():
-            errors, precision, slopes = np.full(len(errors), 1e6), np.ones(len(errors)), np.zeros(slopes.shape)
-        curvature = slopes.T @ slopes + np.eye(len(member.factor))
-        normal = np.linalg.solve(curvature, errors @ slopes)  # θ's own error is not held against the noise
-        errors = errors - slopes @ normal
-        squares = np.bincount(owner, errors**2, len(later.times)) + normal @ normal / len(later.times)
-        volume = np.linalg.slogdet(curvature)[1] / len(later.times) - np.bincount(
-            owner, np.log(precision), len(later.times)
-        )
-        pulls = np.bincount(owner, errors, len(later.times))
-        persistence = float(pulls[1:] @ pulls[:-1] / (pulls @ pulls + 1e-300))
-        return extended.Filtered(way.state, way.covariance, squares, -(squares + volume) / 2, persistence, [])
+    def _filter(self, tuning: Tuning, until: float = _END_OF_TIME) -> Filtered:
+        innovations = self._innovations(self._candidate(tuning, until))
+        return marginalised(innovations, self._time_index, len(self._later.times))
 
-    (tuning, found), until = tune(run, later, noise), _FOR_EVER
-    soon = float(later.times[0] + _JUMP * member.model.form.order * member.model.form.step)
-    if (
-        tuning.added_noise and soon < later.times[-1]
-    ):  # the state may have jumped once, and the dynamics be as they were
-        jump = replace(tuning, added_noise=1.0)
-        tuning, until = (jump, soon) if run(jump, soon).likelihood > found.likelihood else (tuning, until)
-    best = trial = updated(tuning, until)
-    normal, least = np.zeros(len(member.factor)), np.inf
-    for _ in range(_ITERATIONS):  # Gauss–Newton, with the fit's posterior as the prior
-        errors, precision, slopes, _ = filtered(trial)
-        if not (cost := errors @ errors - np.log(precision).sum() + normal @ normal) < least:
-            break
-        root = np.linalg.inv(np.linalg.cholesky(slopes.T @ slopes + np.eye(len(normal)))).T
-        best, least, theta = replace(trial, factor=member.factor @ root), cost, member.model.theta.copy()
-        normal = normal + root @ (root.T @ (errors @ slopes - normal))
-        theta[member.model.free.astype(int)] += member.factor @ normal
-        trial = replace(trial, theta=theta)
-    smoothed = frame.coordinates(best.forecaster(recalled).paths(later.times, 2, 0).mean(axis=0))
-    if not np.isfinite(smoothed).all():
-        raise np.linalg.LinAlgError
-    return Assimilation(best, np.hstack([smoothed, _higher(member, later, smoothed, tuning)]), tuning, [])
+    def _refit(self, start: UpdatedLatent) -> UpdatedLatent:
+        """`start` with the new posterior of θ, by Gauss–Newton steps in ξ with the fit's posterior as the prior."""
+        member = self._member
+        best = start
+        trial = start
+        unknowns = np.zeros(len(member.factor))  # ξ, as in `filtering`
+        least_cost = np.inf
+        for _ in range(_UPDATE_ITERATIONS):
+            innovations, precision, jacobian, _ = self._innovations(trial)
+            cost = innovations @ innovations - np.log(precision).sum() + unknowns @ unknowns
+            if not cost < least_cost:
+                break
+            root = np.linalg.inv(np.linalg.cholesky(jacobian.T @ jacobian + np.eye(len(unknowns)))).T
+            best = replace(trial, factor=member.factor @ root)
+            least_cost = cost
 
+            unknowns = unknowns + root @ (root.T @ (innovations @ jacobian - unknowns))
+            theta = member.model.theta.copy()
+            theta[member.model.free.astype(int)] += member.factor @ unknowns
+            trial = replace(trial, theta=theta)
+        return best
 
-def _higher(member: LatentMember, later: Measurements, leading: Array, tuning: Tuning) -> Array:
-    """The decoded coordinates, (m, R − r), each moved towards what its own time's measurements say."""
-    decoded, rows = member.decoder(leading[None])[0], later.rows[:, :, member.rank :]
-    misses = later.targets - np.einsum("mkr,mr->mk", later.rows, np.hstack([leading, decoded]))
-    cross = rows * [each.variance for each in member.decoder.processes]
-    foreseen = cross @ rows.transpose(0, 2, 1) + tuning.noise * np.eye(rows.shape[1])
-    return np.asarray(decoded + np.einsum("mkr,mk->mr", cross, np.linalg.solve(foreseen, misses[:, :, None])[:, :, 0]))
+    def _decoded_coordinates(self, leading: Array, noise: float) -> Array:
+        """The decoded coordinates, (m, R − r), each corrected by a Kalman update from its own time's measurements."""
+        member = self._member
+        later = self._later
+        decoded = member.decoder(leading[None])[0]
+        residuals = later.targets - np.einsum("mkr,mr->mk", later.rows, np.hstack([leading, decoded]))
 
-
-def _start_rows_needed(times: Array, reading_times: Array, excess: Array, least: int) -> tuple[int, list[Finding]]:
-    """How many snapshots of a start, at `times`, fix a member's hidden states, and what to say of that.
-
-    `excess` is the variance with which it foresees each reading, beside that in training. It needs `least` anyway.
-    """
-    unsure = np.flatnonzero(~(excess < _SETTLED))
-    quiet = np.diff(unsure, append=np.inf) > _QUIET * least  # a later surprise is a gap's, or a sudden change's
-    last = reading_times[unsure[np.argmax(quiet)]] if len(unsure) else times[0]
-    count = min(max(int(np.searchsorted(times, last, "right")), least), len(times), _MOST_ROWS)
-    return count, [Finding("start_rows", {"count": count})] * (count > 1) + [
-        Finding("hidden_start", {"count": count})
-    ] * (count < least)
+        rows = later.rows[:, :, member.rank :]
+        cross_covariance = rows * [process.variance for process in member.decoder.processes]
+        residual_covariance = cross_covariance @ rows.transpose(0, 2, 1) + noise * np.eye(rows.shape[1])
+        weighted_residuals = np.linalg.solve(residual_covariance, residuals[:, :, None])[:, :, 0]
+        return np.asarray(decoded + np.einsum("mkr,mk->mr", cross_covariance, weighted_residuals))

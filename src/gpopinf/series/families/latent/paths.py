@@ -1,174 +1,265 @@
-"""Whole paths of a lag map: smoothed among its measurements, and free past them."""
+"""Whole paths of a lag map: from a simulation smoother among its measurements, and from free runs past them."""
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gpopinf.compiled.lags import HINGE_WIDTH, run_lag_map, smooth_lags
 from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.dynamics.signal import Signal
+from gpopinf.numerics import symmetric_root
 from gpopinf.runtime.arrays import Array
 from gpopinf.series.families.latent.grid import positions, stencils
-from gpopinf.series.families.latent.model import Filtered, GriddedRecord, LagModel
-from gpopinf.series.families.latent.records import Scalars, course_of
+from gpopinf.series.families.latent.model import FilterPass, GriddedRecord, LagForm, LagModel
+from gpopinf.series.families.latent.records import Scalars, lay_on_grid
 
-_STRETCH, _OVERLAP = 6000, 500  # steps that are filtered at once, and those on either side that inform them
-_BLOCK = 256  # steps of a free run that share one draw of random numbers
-_BATCH = 64  # draws that are smoothed at once
-_SLIGHT = 0.01  # the share of each perturbation by which a run is linearised
-_LINEAR_SPREAD = (0.25, 0.6)  # of the draws, beside the series' sd, over which they turn into plain runs
+_STRETCH_STEPS = 6000  # that are filtered at once
+_OVERLAP_STEPS = 500  # on either side of a stretch, whose measurements also inform it
+_BLOCK_STEPS = 256  # of a free run, whose random numbers are drawn at once
+_BATCH_DRAWS = 64  # that are smoothed at once
+_LINEARISATION_SCALE = 0.01  # the share of each perturbation by which a run is linearised
+
+# The spreads of the draws, relative to the series' standard deviation, between which they turn into nonlinear runs.
+_BLENDING_SPREADS = (0.25, 0.6)
 
 
-def _root(covariance: Array) -> Array:
-    spectrum, vectors = np.linalg.eigh(covariance)
-    return np.asarray((vectors * np.sqrt(np.maximum(spectrum, 0))) @ vectors.T)
+class AddedNoise(NamedTuple):
+    """A `variance`, (r,), that is added to that of the process noise w between two times."""
+
+    start: float
+    end: float
+    variance: Array
 
 
 @dataclass(frozen=True)
 class Forecaster:
-    """A map, given the `known` measurements of one run."""
+    """A map, conditioned on the `known` measurements of one run."""
 
     model: LagModel
     factor: Array  # (P, P), of the covariance of θ's free entries
-    spread: Array  # of the lags in training
-    bound: float  # past which a run is unstable
+    lag_covariance: Array  # in training
+    bound: float  # on |z|, past which a run is unstable
     known: Scalars
     inputs: Signal
-    added: tuple[float, float, Array] | None = None  # between these times, this is added to the variance of w
+    added: AddedNoise | None = None
 
-    def course(self, scalars: Scalars, between: bool = False) -> GriddedRecord:
-        """Along any of the run's `scalars`."""
+    def record(self, scalars: Scalars, between_steps: bool = False) -> GriddedRecord:
+        """Lay any of the run's `scalars` on the grid, as `lay_on_grid` does, with the added process noise."""
         form = self.model.form
-        course = course_of(form, scalars, self.inputs, self.spread, between)
+        record = lay_on_grid(form, scalars, self.inputs, self.lag_covariance, between_steps)
         if self.added is None:
-            return course
-        times = scalars.times[0] + form.step * (form.order - 1 + np.arange(len(course.table)))
-        return course._replace(added=np.outer((times > self.added[0]) & (times <= self.added[1]), self.added[2]))
-
-    def around(self, first: float, last: float) -> Scalars:
-        """The measurements between these times, from one that is on the run's own grid if there is any."""
-        times, step = self.known.times, self.model.form.step
-        begin = max(int(np.searchsorted(times, first)) - 1, 0)
-        on_grid = np.flatnonzero(positions(times[: begin + 1], times[0], step) % 1 == 0)[-1]
-        begin = int(on_grid) if times[begin] - times[on_grid] < _STRETCH * step else begin
-        rows = slice(int(np.searchsorted(times, times[begin])), int(np.searchsorted(times, last, "right")))
-        return Scalars(*(each[rows] for each in self.known))
+            return record
+        times = scalars.times[0] + form.step * (form.order - 1 + np.arange(len(record.table)))
+        is_noisier = (times > self.added.start) & (times <= self.added.end)
+        return record._replace(added=np.outer(is_noisier, self.added.variance))
 
     def paths(self, times: Array, draws: int, seed: int) -> Array:
-        """(draws, T, r), NaN from where a draw is unstable."""
-        step, end = self.model.form.step, self.known.times[-1]
-        changes = paired_normal(Stream.OPERATORS.generator(seed), draws, len(self.factor)) @ self.factor.T
-        paths, inside = np.empty((draws, len(times), self.model.form.outputs)), times <= end
-        stretch = np.floor((end - times) / (_STRETCH * step))
-        for k in np.unique(stretch[inside]).astype(int).tolist():
-            known = self.around(end - ((k + 1) * _STRETCH + _OVERLAP) * step, end - (k * _STRETCH - _OVERLAP) * step)
-            paths[:, stretch == k] = self._smoothed(
-                known, times[stretch == k], changes, Stream.SMOOTHING.generator(seed, k)
-            )
-        if not inside.all():
-            paths[:, ~inside] = self._free(self.around(end - _STRETCH * step, end), times[~inside], changes, seed)
+        """Draw paths at `times`, (draws, T, r). A path is NaN from where it is unstable."""
+        step = self.model.form.step
+        end = self.known.times[-1]
+        theta_changes = paired_normal(Stream.OPERATORS.generator(seed), draws, len(self.factor)) @ self.factor.T
+        paths = np.empty((draws, len(times), self.model.form.outputs))
+
+        # The measurements are smoothed in stretches, which are numbered back from their end.
+        is_within = times <= end
+        stretch_of = np.floor((end - times) / (_STRETCH_STEPS * step))
+        for stretch in np.unique(stretch_of[is_within]).astype(int).tolist():
+            first_time = end - ((stretch + 1) * _STRETCH_STEPS + _OVERLAP_STEPS) * step
+            last_time = end - (stretch * _STRETCH_STEPS - _OVERLAP_STEPS) * step
+            known = self._known_between(first_time, last_time)
+            in_stretch = stretch_of == stretch
+            generator = Stream.SMOOTHING.generator(seed, stretch)
+            paths[:, in_stretch] = self._smoothed(known, times[in_stretch], theta_changes, generator)
+
+        if not is_within.all():
+            known = self._known_between(end - _STRETCH_STEPS * step, end)
+            paths[:, ~is_within] = self._forecast(known, times[~is_within], theta_changes, seed)
         return paths
 
-    def _smoothed(self, known: Scalars, times: Array, changes: Array, random: np.random.Generator) -> Array:
-        """The wanted times join the measurements, as readings of infinite noise."""
-        model, rank, count = self.model, self.model.form.outputs, len(times) * self.model.form.outputs
-        blank = Scalars(
-            np.repeat(times, rank), np.tile(np.eye(rank), (len(times), 1)), np.zeros(count), np.full(count, np.inf)
+    def _known_between(self, first_time: float, last_time: float) -> Scalars:
+        """The measurements between these times, from an earlier one on the run's own grid if one is near enough."""
+        times = self.known.times
+        step = self.model.form.step
+        first = max(int(np.searchsorted(times, first_time)) - 1, 0)
+        last_on_grid = np.flatnonzero(positions(times[: first + 1], times[0], step) % 1 == 0)[-1]
+        if times[first] - times[last_on_grid] < _STRETCH_STEPS * step:
+            first = int(last_on_grid)
+
+        start = int(np.searchsorted(times, times[first]))  # several measurements may share that time
+        stop = int(np.searchsorted(times, last_time, "right"))
+        return self.known.select(slice(start, stop))
+
+    def _smoothed(self, known: Scalars, times: Array, theta_changes: Array, generator: np.random.Generator) -> Array:
+        """Paths at `times` among the measurements, by the simulation smoother of Durbin and Koopman (2002).
+
+        The wanted times join the measurements, as readings of infinite noise.
+        """
+        model = self.model
+        rank = model.form.outputs
+        placeholders = Scalars(
+            times=np.repeat(times, rank),
+            rows=np.tile(np.eye(rank), (len(times), 1)),
+            targets=np.zeros(len(times) * rank),
+            noise_scale=np.full(len(times) * rank, np.inf),
         )
-        both, wanted = known.joined(blank)
-        course = self.course(both)
-        filtered, sd = (
-            model.filter(course, derivatives=True),
-            np.sqrt(np.nan_to_num(model.reading_noise(course), posinf=0)),
-        )
-        red = np.tile(model.noise.red * (1 - model.noise.memory**2), (len(course.table), 1))
-        shock_sd, first = (
-            np.sqrt(np.hstack([model.shocks(course), red]))[:, :, None],
-            _root(model.first_covariance(course)),
-        )
+        scalars, wanted_rows = known.joined(placeholders)
+        record = self.record(scalars)
+        filtered = model.filter(record, derivatives=True)
+
+        initial_root = symmetric_root(model.initial_covariance(record))
+        red_shock_variance = np.tile(model.noise.red_shock, (len(record.table), 1))
+        shock_sd = np.sqrt(np.hstack([model.process_variance(record), red_shock_variance]))
+        reading_sd = np.sqrt(np.nan_to_num(model.reading_variance(record), posinf=0))
+
         paths = []
-        for own in np.split(changes, np.arange(_BATCH, len(changes), _BATCH)):
+        for batch in np.split(theta_changes, np.arange(_BATCH_DRAWS, len(theta_changes), _BATCH_DRAWS)):
+            draws = len(batch)
+            initial_errors = initial_root @ _normal_columns(generator, (len(initial_root),), draws)
+            shocks = shock_sd[:, :, None] * _normal_columns(generator, shock_sd.shape, draws)
+            reading_noise = reading_sd[:, None] * _normal_columns(generator, reading_sd.shape, draws)
 
-            def normal(*shape: int, draws: int = len(own)) -> Array:
-                return np.ascontiguousarray(paired_normal(random, draws, int(np.prod(shape))).T).reshape(*shape, draws)
-
-            predicted = filtered.trace.predicted[:, None] + filtered.jacobian @ own.T
-            out, errors = both.targets[:, None] - predicted, first @ normal(len(first))
-            shocks, misses = shock_sd * normal(*shock_sd.shape[:2]), sd[:, None] * normal(len(sd))
-            smooth_lags(filtered.trace, course.readings.at, model.noise.memory, errors, shocks, misses, out)
-            paths.append((predicted + out)[wanted].T.reshape(len(own), len(times), rank))
+            # The smoother takes the innovations in `corrections`, and replaces them by what to add to `predicted`.
+            predicted = filtered.trace.predicted[:, None] + filtered.jacobian @ batch.T
+            corrections = scalars.targets[:, None] - predicted
+            steps = record.readings.at
+            smooth_lags(filtered.trace, steps, model.noise.memory, initial_errors, shocks, reading_noise, corrections)
+            paths.append((predicted + corrections)[wanted_rows].T.reshape(draws, len(times), rank))
         return np.concatenate(paths)
 
-    def _free(self, known: Scalars, times: Array, changes: Array, seed: int) -> Array:
-        """The draws are linear about the most probable run, until a nonlinear map without inputs has spread them far.
+    def _forecast(self, known: Scalars, times: Array, theta_changes: Array, seed: int) -> Array:
+        """Paths at `times` past the measurements, linearised about the most probable run.
 
-        Plain draws of θ miss the curvature of its posterior, and would have heavy tails that the data do not support.
+        Nonlinear runs with Gaussian draws of θ ignore the curvature of its posterior, and would have heavy tails that
+        the data do not support. They take over only where a nonlinear map without inputs has spread the draws far.
         """
-        form, origin = self.model.form, known.times[0]
+        form = self.model.form
+        origin = known.times[0]
         position = positions(times, origin, form.step)
-        course = self.course(known, between=bool((position % 1).any()))
-        filtered = self.model.filter(course, derivatives=True)
+        record = self.record(known, between_steps=bool((position % 1).any()))
+        filtered = self.model.filter(record, derivatives=True)
         if not np.isfinite(filtered.covariance).all() or not np.isfinite(filtered.state).all():
-            return np.full((len(changes), len(times), form.outputs), np.nan)
-        run = partial(self._runs, course, filtered, origin, position, seed=seed)
-        centre = run(changes[:1], 0.0)
-        deviations = (run(changes, _SLIGHT) - centre) / _SLIGHT
-        spread = np.maximum.accumulate(np.nan_to_num(np.sqrt(np.mean(deviations**2, axis=(0, 2))), nan=1, posinf=1))
-        plain = np.interp(spread, _LINEAR_SPREAD, [0, not (len(form.input_sizes) or form.is_linear)])[:, None]
-        if not plain.any():
-            return centre + deviations
-        return np.where(plain < 1, (1 - plain) * (centre + deviations), 0) + np.where(
-            plain > 0, plain * run(changes, 1.0), 0
-        )
+            return np.full((len(theta_changes), len(times), form.outputs), np.nan)
 
-    def _runs(
+        free_runs = partial(self._free_runs, record, filtered, origin, position, seed=seed)
+        centre = free_runs(theta_changes[:1], scale=0.0)
+        deviations = (free_runs(theta_changes, scale=_LINEARISATION_SCALE) - centre) / _LINEARISATION_SCALE
+        linearised = centre + deviations
+        if len(form.input_sizes) or form.is_linear:
+            return linearised
+
+        spread = np.sqrt(np.mean(deviations**2, axis=(0, 2)))
+        largest_spread = np.maximum.accumulate(np.nan_to_num(spread, nan=1, posinf=1))
+        weight = np.interp(largest_spread, _BLENDING_SPREADS, [0, 1])[:, None]
+        if not weight.any():
+            return linearised
+
+        # A part without weight may be NaN, and must not spoil the other.
+        linear_part = np.where(weight < 1, (1 - weight) * linearised, 0)
+        nonlinear_part = np.where(weight > 0, weight * free_runs(theta_changes, scale=1.0), 0)
+        return linear_part + nonlinear_part
+
+    def _free_runs(
         self,
-        course: GriddedRecord,
-        end: Filtered,
+        record: GriddedRecord,
+        filtered: FilterPass,
         origin: float,
         position: Array,
-        changes: Array,
-        share: float,
+        theta_changes: Array,
+        scale: float,
         seed: int,
     ) -> Array:
-        """From the filter's `end`, with this `share` of every perturbation, at grid positions past it."""
-        model, form, noise, draws = self.model, self.model.form, self.model.noise, len(changes)
-        rank, window, done = form.outputs, course.readings.weights.shape[1], len(course.table) - 1
-        thetas = np.tile(model.theta, (draws, 1))
-        thetas[:, model.free] += share * changes
-        needed = np.r_[: form.lags, len(end.state) - rank : len(end.state)]  # older lags only serve to interpolate
-        state = end.state + share * changes @ end.sensitivity.T
-        normal = paired_normal(Stream.UPDATED_STATE.generator(seed), draws, len(needed))
-        state[:, needed] += share * normal @ _root(end.covariance[np.ix_(needed, needed)])
-        history, red = state[:, :-rank].reshape(draws, window, rank)[:, ::-1], state[:, None, -rank:]
-        lags, (at, weights) = state[:, : form.lags].copy(), stencils(position, form.order, window)
-        z, d = np.empty((2, draws, len(at), rank))
-        first, block, added = 0, 0, self.added[2] if self.added and self.added[1] > self.known.times[-1] else 0
-        while first < len(at):
-            count = int(min(_BLOCK, at[-1] - done))
-            normal = paired_normal(Stream.PROCESS_NOISE.generator(seed, block), draws, _BLOCK * 2 * rank)
-            normal = share * normal.reshape(draws, _BLOCK, 2, rank)[:, :count]
-            unknown = model.unknown_effect(form.unknown(self.inputs, origin, form.order + done, count))
-            new = normal[:, :, 0] * np.sqrt(
-                noise.process + added + np.pad(unknown, [(0, count - len(unknown)), (0, 0)])
-            )
-            run_lag_map(
-                form.map, thetas, lags, form.table(self.inputs, origin, form.order + done, count), self.bound, new
-            )
-            history = np.concatenate([history[:, -window:], new], axis=1)
-            red = np.concatenate([red[:, -1:], normal[:, :, 1] * np.sqrt(noise.red * (1 - noise.memory**2))], axis=1)
-            for lag in 2 ** np.arange(count.bit_length()):  # eₖ = memory eₖ₋₁ + shockₖ, by doubling its reach
-                if (kept := noise.memory**lag) > 1e-20:
-                    red[:, lag:] += kept * red[:, :-lag]
-            rows = slice(first, int(np.searchsorted(at, done + count, "right")))
-            newest = at[rows] - done
-            z[:, rows] = sum(
-                weights[rows, lag, None] * history[:, window - 1 + newest - lag]
-                for lag in np.flatnonzero(weights[rows].any(axis=0))
-            )
-            d[:, rows], first, done, block = red[:, newest], rows.stop, done + count, block + 1
-        slopes = thetas[:, len(model.theta) - form.knots.size :].reshape(draws, 1, *form.knots.shape)
+        """Run the map from the filter's last state, and return y, (draws, T, r), at each `position` on the grid.
+
+        Every perturbation is multiplied by `scale`: those of θ, of the state, and the noises.
+        """
+        form = self.model.form
+        rank = form.outputs
+        draws = len(theta_changes)
+        window = record.readings.weights.shape[1]
+        thetas = np.tile(self.model.theta, (draws, 1))
+        thetas[:, self.model.free] += scale * theta_changes
+
+        states = _perturbed_states(form, filtered, theta_changes, scale, seed)
+        lags = states[:, : form.lags].copy()
+        z_history = states[:, :-rank].reshape(draws, window, rank)[:, ::-1]  # the oldest first
+        d_history = states[:, None, -rank:]
+
+        steps, weights = stencils(position, form.order, window)
+        z, d = np.empty((2, draws, len(steps), rank))
+        last_step = len(record.table) - 1
+        first_row = 0
+        block = 0
+        while first_row < len(steps):
+            step_count = int(min(_BLOCK_STEPS, steps[-1] - last_step))
+            first_point = form.order + last_step
+            normal = paired_normal(Stream.PROCESS_NOISE.generator(seed, block), draws, _BLOCK_STEPS * 2 * rank)
+            normal = scale * normal.reshape(draws, _BLOCK_STEPS, 2, rank)[:, :step_count]
+
+            # The map advances `lags`, and replaces the process noise in `new_z` by z.
+            new_z = normal[:, :, 0] * np.sqrt(self._future_process_variance(origin, first_point, step_count))
+            table = form.table(self.inputs, origin, first_point, step_count)
+            run_lag_map(form.map, thetas, lags, table, self.bound, new_z)
+            z_history = np.concatenate([z_history[:, -window:], new_z], axis=1)
+            red_shocks = normal[:, :, 1] * np.sqrt(self.model.noise.red_shock)
+            d_history = _red_noise_path(d_history[:, -1:], red_shocks, self.model.noise.memory)
+
+            # Interpolate to the positions that this block has reached.
+            rows = slice(first_row, int(np.searchsorted(steps, last_step + step_count, "right")))
+            offsets = steps[rows] - last_step
+            used_lags = np.flatnonzero(weights[rows].any(axis=0))
+            z[:, rows] = sum(weights[rows, lag, None] * z_history[:, window - 1 + offsets - lag] for lag in used_lags)
+            d[:, rows] = d_history[:, offsets]
+
+            first_row = rows.stop
+            last_step += step_count
+            block += 1
+
+        # y = z + d + the output's hinges, whose slopes are the last entries of θ.
+        slopes = thetas[:, len(self.model.theta) - form.knots.size :].reshape(draws, 1, *form.knots.shape)
         for k, knots in enumerate(form.knots.T):
             d += slopes[..., k] * np.hypot(z - knots, HINGE_WIDTH)
         return np.asarray(z + d)
+
+    def _future_process_variance(self, origin: float, first_point: int, step_count: int) -> Array:
+        """The variance of w, (step_count, r), from this point of the grid on, which is past the measurements."""
+        unknown_terms = self.model.form.unknown(self.inputs, origin, first_point, step_count)
+        input_variance = self.model.unknown_input_variance(unknown_terms)
+        input_variance = np.pad(input_variance, [(0, step_count - len(input_variance)), (0, 0)])
+
+        variance = self.model.noise.process
+        if self.added is not None and self.added.end > self.known.times[-1]:
+            variance = variance + self.added.variance
+        return np.asarray(variance + input_variance)
+
+
+def _normal_columns(generator: np.random.Generator, shape: tuple[int, ...], draws: int) -> Array:
+    """Antithetic standard normal numbers, (*shape, draws), laid out as the compiled smoother takes them."""
+    normal = paired_normal(generator, draws, int(np.prod(shape)))
+    return np.ascontiguousarray(normal.T).reshape(*shape, draws)
+
+
+def _perturbed_states(form: LagForm, filtered: FilterPass, theta_changes: Array, scale: float, seed: int) -> Array:
+    """Draws of the filter's last state, (draws, n), given each change of θ, with their errors times `scale`."""
+    states = filtered.state + (scale * theta_changes) @ filtered.sensitivity.T
+
+    # Only the map's own lags and d are drawn. Any older lags serve for interpolation alone.
+    size = len(filtered.state)
+    drawn = np.r_[: form.lags, size - form.outputs : size]
+    normal = paired_normal(Stream.UPDATED_STATE.generator(seed), len(theta_changes), len(drawn))
+    states[:, drawn] += (scale * normal) @ symmetric_root(filtered.covariance[np.ix_(drawn, drawn)])
+    return np.asarray(states)
+
+
+def _red_noise_path(start: Array, shocks: Array, memory: float) -> Array:
+    """d[k] = memory · d[k−1] + shocks[k], (draws, 1 + steps, r), beginning with `start`, (draws, 1, r).
+
+    The recursion is a prefix scan, each pass of which doubles the number of shocks that an entry has summed.
+    """
+    path = np.concatenate([start, shocks], axis=1)
+    for lag in 2 ** np.arange(shocks.shape[1].bit_length()):
+        decay = memory**lag
+        if decay > 1e-20:
+            path[:, lag:] += decay * path[:, :-lag]
+    return path

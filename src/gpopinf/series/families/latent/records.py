@@ -1,4 +1,4 @@
-"""Records laid on a lag map's grid."""
+"""The measurements of each run, and how they are laid on a lag map's grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,63 +11,91 @@ from gpopinf.compiled.lags import Readings
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.runtime.arrays import Array
-from gpopinf.series.families.latent.grid import STENCIL, positions, stencils
+from gpopinf.series.families.latent.grid import STENCIL_SIZE, positions, stencils
 from gpopinf.series.families.latent.model import GriddedRecord, LagForm
 
-_BROADER = 4.0  # the variance of a record's first lags, beside that of the lags in training
+_INITIAL_VARIANCE_FACTOR = 4.0  # the variance of a record's first lags, relative to that of the lags in training
 
 
 class Scalars(NamedTuple):
-    """M measurements, targets[i] = rows[i] @ y(times[i]), with `noise_scale` times the usual variance."""
+    """M scalar measurements, targets[i] = rows[i] @ y(times[i]), with `noise_scale` times the usual noise variance."""
 
     times: Array  # (M,), sorted
     rows: Array  # (M, r)
-    targets: Array
-    noise_scale: Array
+    targets: Array  # (M,)
+    noise_scale: Array  # (M,)
 
     @classmethod
     def of(cls, run: Trajectory, own_columns: bool) -> Self:
-        """Each value by itself. In the user's own columns, a gap that was filled is left out again."""
-        count, rank = run.values.shape
-        scale, kept = np.repeat(run.noise_scale, rank), np.ones(count * rank, dtype=bool)
+        """One measurement for each value of `run`. In the user's own columns, a filled gap is left out again."""
+        time_count, rank = run.values.shape
         if own_columns and run.seen is not None and run.seen.shape[1] == rank:
-            scale, kept = np.ones(count * rank), run.seen.ravel() > 0
-        parts = np.repeat(run.times, rank), np.tile(np.eye(rank), (count, 1)), run.values.ravel(), scale
-        return cls(*(np.ascontiguousarray(each[kept], dtype=float) for each in parts))
+            noise_scale = np.ones(time_count * rank)
+            is_measured = run.seen.ravel() > 0
+        else:
+            noise_scale = np.repeat(run.noise_scale, rank)
+            is_measured = np.ones(time_count * rank, dtype=bool)
+
+        def measured(values: Array) -> Array:
+            return np.ascontiguousarray(values[is_measured], dtype=float)
+
+        return cls(
+            times=measured(np.repeat(run.times, rank)),
+            rows=measured(np.tile(np.eye(rank), (time_count, 1))),
+            targets=measured(run.values.ravel()),
+            noise_scale=measured(noise_scale),
+        )
+
+    def select(self, index: slice | Array) -> "Scalars":
+        """The measurements at `index`."""
+        return Scalars(self.times[index], self.rows[index], self.targets[index], self.noise_scale[index])
 
     def joined(self, other: "Scalars") -> tuple["Scalars", Array]:
-        """Both, in order of time; and where `other`'s went."""
-        order = np.argsort(np.append(self.times, other.times), kind="stable")
-        both = Scalars(*(np.concatenate(pair)[order] for pair in zip(self, other, strict=True)))
-        return both, np.argsort(order)[len(self.times) :]
+        """These measurements and `other` in order of time, and the indices of `other`'s among them."""
+        both = Scalars(*[np.concatenate(pair) for pair in zip(self, other, strict=True)])
+        order = np.argsort(both.times, kind="stable")
+        return both.select(order), np.argsort(order)[len(self.times) :]
 
 
-def course_of(form: LagForm, scalars: Scalars, inputs: Signal, spread: Array, between: bool = False) -> GriddedRecord:
-    """The grid starts at the first of `scalars`. `spread` is the covariance of the lags in training.
+def lay_on_grid(
+    form: LagForm, scalars: Scalars, inputs: Signal, lag_covariance: Array, between_steps: bool = False
+) -> GriddedRecord:
+    """Lay `scalars` on a grid that starts at the first of them. `lag_covariance` is that of the lags in training.
 
-    The state keeps enough lags to be read between its steps if any of the times need that, or if `between`.
+    The state keeps enough lags to be interpolated if any of the times needs that, or if `between_steps`.
     """
-    origin, rank = scalars.times[0], form.outputs
+    origin = scalars.times[0]
     position = positions(scalars.times, origin, form.step)
-    window = max(form.order, STENCIL if between or (position % 1).any() else 1)
-    at, weights = stencils(position, form.order, window)
-    table = form.table(inputs, origin, form.order - 1, int(at[-1]) + 1)
-    unknown = form.unknown(inputs, origin, form.order - 1, len(table))
-    mean, covariance = np.zeros(window * rank), np.zeros((window * rank, window * rank))
-    first = scalars.times == origin
-    mean[: form.lags] = np.tile(scalars.targets[first] @ scalars.rows[first], form.order)
-    covariance[: form.lags, : form.lags] = _BROADER * spread
-    readings = Readings(at, weights, scalars.rows, scalars.targets)
-    return GriddedRecord(table, readings, scalars.noise_scale, unknown, mean, covariance)
+    needs_interpolation = between_steps or (position % 1).any()
+    window = max(form.order, STENCIL_SIZE if needs_interpolation else 1)
+    steps, weights = stencils(position, form.order, window)
+    table = form.table(inputs, origin, form.order - 1, int(steps[-1]) + 1)
+
+    # Every lag starts at the first measured values, with a broad covariance.
+    size = window * form.outputs
+    is_first = scalars.times == origin
+    mean = np.zeros(size)
+    mean[: form.lags] = np.tile(scalars.targets[is_first] @ scalars.rows[is_first], form.order)
+    covariance = np.zeros((size, size))
+    covariance[: form.lags, : form.lags] = _INITIAL_VARIANCE_FACTOR * lag_covariance
+
+    return GriddedRecord(
+        table=table,
+        readings=Readings(steps, weights, scalars.rows, scalars.targets),
+        noise_scale=scalars.noise_scale,
+        unknown=form.unknown(inputs, origin, form.order - 1, len(table)),
+        mean=mean,
+        covariance=covariance,
+    )
 
 
 @dataclass(frozen=True)
 class Records:
-    """The runs that a map is fitted to, with each of their r series in units of its sd."""
+    """The runs to which a map is fitted, with each of their r series in units of its standard deviation."""
 
     runs: Sequence[Trajectory]
     step: float
-    own_columns: bool
+    own_columns: bool  # whether the series are the user's own columns
 
     @property
     def driven(self) -> bool:
@@ -76,34 +104,46 @@ class Records:
 
     @cached_property
     def scalars(self) -> list[Scalars]:
-        """Of each run."""
+        """The measurements of each run."""
         return [Scalars.of(run, self.own_columns) for run in self.runs]
 
     @cached_property
-    def gridded(self) -> list[Array]:
-        """Each run, (points, r), with straight lines between its measurements. Fits only start from these."""
-        grids = [np.arange(positions(run.times[-1:], run.times[0], self.step)[0] + 1e-9) for run in self.runs]
-        return [
-            Signal(run.times, run.values)(run.times[0] + self.step * grid)
-            for run, grid in zip(self.runs, grids, strict=True)
-        ]
+    def interpolated(self) -> list[Array]:
+        """Each run, (points, r), interpolated linearly to the grid. A fit only takes its starting point from these."""
+        series = []
+        for run in self.runs:
+            last_position = positions(run.times[-1:], run.times[0], self.step)[0]
+            times = run.times[0] + self.step * np.arange(last_position + 1e-9)
+            series.append(Signal(run.times, run.values)(times))
+        return series
+
+    @property
+    def most_points(self) -> int:
+        """The number of grid points in the longest run."""
+        return max(len(series) for series in self.interpolated)
 
     def regression(self, form: LagForm, skipped: int = 0) -> tuple[Array, Array]:
-        """The linear features, (rows, form.linear), and z, (rows, r), past each run's first `skipped` points."""
-        features, targets, first = [], [], max(form.order, skipped)
-        for run, series in zip(self.runs, self.gridded, strict=True):
+        """The linear features, (rows, form.linear), and z, (rows, r), after each run's first `skipped` points."""
+        first = max(form.order, skipped)
+        features = []
+        targets = []
+        for run, series in zip(self.runs, self.interpolated, strict=True):
             count = max(len(series) - first, 0)
             lags = [series[first - lag :][:count] for lag in range(1, form.order + 1)]
             features.append(np.hstack([*lags, form.table(run.inputs, run.times[0], first, count)]))
             targets.append(series[first:])
         return np.vstack(features), np.vstack(targets)
 
-    def spread(self, form: LagForm) -> Array:
-        """The mean square of the lags, (order · r, order · r)."""
-        lags = self.regression(replace(form, input_terms=form.input_terms[:0]))[0][:, : form.lags]
+    def lag_covariance(self, form: LagForm) -> Array:
+        """The second moments of the lags about zero, (order · r, order · r), with a small jitter."""
+        features, _ = self.regression(replace(form, input_terms=form.input_terms[:0]))
+        lags = features[:, : form.lags]
         return np.asarray(lags.T @ lags / max(len(lags), 1) + 1e-6 * np.eye(form.lags))
 
     def courses(self, form: LagForm) -> list[GriddedRecord]:
-        """Of each run."""
-        spread = self.spread(form)
-        return [course_of(form, each, run.inputs, spread) for each, run in zip(self.scalars, self.runs, strict=True)]
+        """Each run, laid on the grid for the filter of this `form`."""
+        lag_covariance = self.lag_covariance(form)
+        return [
+            lay_on_grid(form, scalars, run.inputs, lag_covariance)
+            for scalars, run in zip(self.scalars, self.runs, strict=True)
+        ]
