@@ -1,4 +1,7 @@
-"""The paper's polynomial models of the leading modes, at a few ranks, each grown while the evidence rises."""
+"""The family "polynomial": the paper's models of the leading modes, at a few ranks.
+
+A model starts with the operators that the settings give, and gains further ones while its evidence rises.
+"""
 
 from dataclasses import replace
 
@@ -10,74 +13,136 @@ from gpopinf.series.families.polynomial.starts import regressed
 from gpopinf.series.selection import Entry, ModelSelection
 from gpopinf.statespace.problem import Problem
 
-_WORTH_TRYING = 1.0  # log evidence. A weak nonlinearity gains little, and the backtests then give it its weight.
-DECISIVE = 5.0  # log evidence
-_CHEAP_RANK = 4  # up to which a poor linear model is grown even though another family has settled the selection
-_ROOM = 0.5  # another rank is grown only if the modes that it leaves out hold under this share of the best miss
+# Gains in log evidence.
+_LEAST_GAIN = 1.0  # for a model to be entered. A weak nonlinearity gains little, and the backtests then weigh it.
+DECISIVE_GAIN = 5.0  # for a model to be preferred
+
+_MOST_CHEAP_RANK = 4  # up to which a poor model gains operators even if another family has settled the selection
+_CLEAR_ERROR_RATIO = 0.5  # an error is clearly smaller than another if it is under this share of it
 
 
 def enter(selection: ModelSelection) -> None:
-    """The linear model at each rank, and richer ones on those that backtest well or have room to."""
+    """Enter the basic model at each rank, and models with more operators where those are promising."""
+    # The basic model at each rank, or at the first alone if the selection is settled already.
+    ranks = _ranks(selection)
+    if selection.settled:
+        ranks = ranks[:1]
+    entries: dict[Recipe, Entry] = {}
+    for rank in ranks:
+        recipe = _basic_recipe(selection, rank)
+        if entry := selection.enter(recipe):
+            entries[recipe] = entry
+
+    # Bilinear, quadratic and cubic operators, unless the user has fixed the operators.
+    if selection.task.choose_operators:
+        by_error = sorted(entries, key=lambda recipe: entries[recipe].error)
+        for recipe in by_error:
+            if _is_worth_extending(selection, recipe, entries[recipe], is_best=recipe is by_error[0]):
+                entries |= _enter_extensions(selection, recipe)
+
+    if selection.training.values.shape[1] == 1:
+        _allow_for_correlated_innovations(selection, entries)
+
+    # The best of them again at a finer resolution, if the data have no noise.
+    enter_at_fine_resolution(selection, entries)
+
+
+def _ranks(selection: ModelSelection) -> list[int]:
+    """The ranks to try."""
     task = selection.task
-    ranks = (
-        ranks_to_try(np.sqrt(task.spectrum.energy), task.dynamics.rank) if task.choose_rank else [task.dynamics.rank]
-    )
-    if selection.training.columns is not None:  # each column is a state, unless one is all but a sum of the others
-        ranks = [
-            rank for rank in ranks[:2] if task.spectrum.energy[rank:].sum() <= 2 * task.spectrum.noise[rank:].sum()
-        ]
-    plain = {
-        recipe: entry
-        for rank in ranks[: 1 if selection.settled else None]
-        if (entry := selection.enter(recipe := _plain(selection, rank)))
-    }
-    for k, recipe in enumerate(sorted(plain, key=lambda each: plain[each].error) if task.choose_operators else []):
-        rank, roomy = recipe.dynamics.rank, selection.left_out(recipe.dynamics.rank) < _ROOM * selection.least_error
-        wanted = (
-            rank <= _CHEAP_RANK and plain[recipe].error > selection.least_error / _ROOM
-        )  # by `to_opinf` and `--start`
-        if wanted if selection.settled else k == 0 or roomy:
-            plain |= grown(
-                selection, recipe, ["N", "H", "HG"][0 if task.dynamics.inputs else 1 :]
-            )  # centring gives a cubic an H
-    for recipe, entry in plain.items() if selection.training.values.shape[1] == 1 else []:
-        # One state cannot turn, so on a smooth series it takes the changes of slope for independent shocks.
-        persistence = fit.persistence if (fit := recipe.fit(selection.training)) else 0
-        entry.understated = (1 + persistence) / (1 - persistence)
-        entry.favoured &= not persistence
-    sharpen(selection, plain)
+    spectrum = task.spectrum
+    ranks = ranks_to_try(np.sqrt(spectrum.energy), task.dynamics.rank) if task.choose_rank else [task.dynamics.rank]
+    if selection.training.columns is None:
+        return ranks
+
+    # Each of a few columns is a state, unless one is a combination of the others to within the noise.
+    return [rank for rank in ranks[:2] if spectrum.energy[rank:].sum() <= 2 * spectrum.noise[rank:].sum()]
 
 
-def grown(selection: ModelSelection, recipe: Recipe, additions: list[str]) -> dict[Recipe, Entry]:
-    """Enter each model that adds operators to the last one entered and has more evidence."""
-    entries = {}
+def _basic_recipe(selection: ModelSelection, rank: int) -> Recipe:
+    """The model with the regression's operators, whose fit starts from that of their linear part.
+
+    The linear part is fitted to all the data here, so that it can start from the paper's regression.
+    """
+    task = selection.task
+    training = selection.training
+    dynamics = replace(task.dynamics, rank=rank)
+    linear_letters = "".join(letter for letter in dynamics.operators if letter in "cAB")
+    first = Recipe(task, replace(dynamics, operators=linear_letters) if "A" in linear_letters else dynamics)
+
+    # The time derivatives that the paper's regression predicts at the training snapshots.
+    states = training.values
+    inputs = np.vstack([run.inputs(run.times) for run in training.trajectories])
+    features = task.dynamics.features(states[:, : task.dynamics.rank], inputs + task.input_offset)
+    derivatives = features @ task.operators.T
+
+    problem = Problem([replace(run, values=run.values[:, :rank]) for run in training.trajectories], task.units)
+    noise = task.gps.noise[:, :rank].mean(axis=0)
+    start = regressed(problem, first.dynamics, states[:, :rank], derivatives[:, :rank], noise)
+    first.fit(training, start=start)  # The fit is cached in `training`.
+
+    if first.dynamics == dynamics:
+        return first
+    return first.adding(dynamics.operators)
+
+
+def _is_worth_extending(selection: ModelSelection, recipe: Recipe, entry: Entry, is_best: bool) -> bool:
+    """Whether to try more operators on a basic model. `is_best` says that no other rank backtested better."""
+    rank = recipe.dynamics.rank
+    if selection.settled:
+        # The forecast needs nothing more, but `to_opinf` and `--start` need a good polynomial.
+        return rank <= _MOST_CHEAP_RANK and entry.error > selection.least_error / _CLEAR_ERROR_RATIO
+
+    # Another rank can do better only if the modes that it leaves out are small.
+    return is_best or selection.left_out(rank) < _CLEAR_ERROR_RATIO * selection.least_error
+
+
+def _enter_extensions(selection: ModelSelection, recipe: Recipe) -> dict[Recipe, Entry]:
+    """Add each kind of operator in turn to the last model that was entered, and enter those that gain evidence.
+
+    Only the last that is entered can be favoured, and it is if its gain was decisive.
+    """
+    # G comes with H, since centring gives a cubic a quadratic part.
+    additions = ["N", "H", "HG"] if selection.task.dynamics.inputs else ["H", "HG"]
+
+    entries: dict[Recipe, Entry] = {}
     for letters in additions:
-        richer, fit = recipe.adding(letters), recipe.fit(selection.training)
-        if fit and richer.affordable:
-            found = richer.fit(selection.training, needed := fit.evidence + _WORTH_TRYING)
-            if found and found.evidence > needed and (entry := selection.enter(richer)):
-                entries[recipe := richer] = entry
-                for each in entries.values():
-                    each.favoured = each is entry and found.evidence > fit.evidence + DECISIVE
+        richer = recipe.adding(letters)
+        fit = recipe.fit(selection.training)
+        if fit is None or not richer.affordable:
+            continue
+
+        needed_evidence = fit.evidence + _LEAST_GAIN
+        richer_fit = richer.fit(selection.training, needed_evidence)
+        if richer_fit is None or not richer_fit.evidence > needed_evidence:
+            continue
+
+        if entry := selection.enter(richer):
+            for simpler_entry in entries.values():
+                simpler_entry.favoured = False
+            entry.favoured = richer_fit.evidence > fit.evidence + DECISIVE_GAIN
+            entries[richer] = entry
+            recipe = richer
     return entries
 
 
-def sharpen(selection: ModelSelection, entries: dict[Recipe, Entry]) -> None:
-    """Enter the best of these at the finest resolution, if it fits the data exactly."""
-    best = min(entries, key=lambda each: entries[each].error, default=None)
-    if best and not selection.settled and (sharper := best.sharpened(selection.training)):
-        selection.enter(sharper)
+def _allow_for_correlated_innovations(selection: ModelSelection, entries: dict[Recipe, Entry]) -> None:
+    """Mark models of a single series as overconfident by (1 + ρ) / (1 − ρ), where ρ is the innovations' correlation.
+
+    A model with one state cannot turn, so on a smooth series it takes the changes of slope for independent noise.
+    """
+    for recipe, entry in entries.items():
+        fit = recipe.fit(selection.training)
+        correlation = fit.persistence if fit else 0
+        entry.understated = (1 + correlation) / (1 - correlation)
+        if correlation:
+            entry.favoured = False
 
 
-def _plain(selection: ModelSelection, rank: int) -> Recipe:
-    """The given operators, from their linear part. On all the data, that starts from the paper's regression."""
-    task, training = selection.task, selection.training
-    given = replace(task.dynamics, rank=rank)
-    letters = "".join(letter for letter in given.operators if letter in "cAB")
-    first = Recipe(task, replace(given, operators=letters) if "A" in letters else given)
-    states, inputs = training.values, np.vstack([each.inputs(each.times) for each in training.trajectories])
-    velocity = task.dynamics.features(states[:, : task.dynamics.rank], inputs + task.input_offset) @ task.operators.T
-    problem = Problem([replace(each, values=each.values[:, :rank]) for each in training.trajectories], task.units)
-    noise = task.gps.noise[:, :rank].mean(axis=0)
-    first.fit(training, start=regressed(problem, first.dynamics, states[:, :rank], velocity[:, :rank], noise))
-    return first if first.dynamics == given else first.adding(given.operators)
+def enter_at_fine_resolution(selection: ModelSelection, entries: dict[Recipe, Entry]) -> None:
+    """Enter the best of `entries` again at the finest resolution, if it fits the data exactly."""
+    best = min(entries, key=lambda recipe: entries[recipe].error, default=None)
+    if best is None or selection.settled:
+        return
+    if finer := best.at_fine_resolution(selection.training):
+        selection.enter(finer)

@@ -1,4 +1,4 @@
-"""How one polynomial model is learned, from all of the data or from a backtest's part of it."""
+"""How one polynomial model is fitted, to all of the data or to a backtest's part of it."""
 
 from dataclasses import dataclass, replace
 
@@ -18,56 +18,68 @@ from gpopinf.statespace.fit import Fit, fit_trajectories, smoothed_states
 from gpopinf.statespace.nested import needless
 from gpopinf.statespace.problem import COARSE, FINE, Problem, Units
 
-_MOST_WORK = 3e10  # multiply-adds in one iteration of a fit that nobody asked for
-_CUBIC_SHARE = 0.1  # of that: a large cubic model takes several times the iterations, and seldom wins
-_MOST_UNKNOWNS = 700  # the posterior is dense in them
+# Limits on a model that the user did not ask for.
+_MOST_WORK = 3e10  # multiply-adds in one iteration of its fit
+_CUBIC_WORK_SHARE = 0.1  # of that work, as a large cubic model takes several times the iterations and seldom wins
+_MOST_UNKNOWNS = 700  # as their posterior covariance is dense
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A structure and its prior. It starts from the fit of `simpler` to the same data, or else from a regression."""
+    """The structure of a polynomial model and its prior. It is a `Learner`, so calling it returns the fitted member.
+
+    Its fit starts from that of `simpler` to the same data, or else from a regression.
+    """
 
     task: Task
     dynamics: Polynomial
     simpler: "Recipe | None" = None
-    sparse: bool = False  # in the user's own columns, with a precision for each entry
-    resolution: float = COARSE
+    sparse: bool = False  # whether it is in the user's own columns, with a prior precision for each coefficient
+    resolution: float = COARSE  # as in `Problem`
 
     @property
     def affordable(self) -> bool:
-        """Whether the data could determine it, at a tolerable cost."""
-        values, unknowns = len(self.task.series) * self.dynamics.rank, self.dynamics.unknowns
-        budget = _MOST_WORK * (_CUBIC_SHARE if "G" in self.dynamics.operators else 1)
-        return unknowns <= min(_MOST_UNKNOWNS, 2 * values) and values * unknowns**2 <= budget
+        """Whether the data could determine its operators, at a tolerable cost."""
+        value_count = len(self.task.series) * self.dynamics.rank
+        unknowns = self.dynamics.unknowns
+        budget = _MOST_WORK * _CUBIC_WORK_SHARE if "G" in self.dynamics.operators else _MOST_WORK
+        return unknowns <= min(_MOST_UNKNOWNS, 2 * value_count) and value_count * unknowns**2 <= budget
 
     def adding(self, letters: str) -> "Recipe":
-        """With more operators, starting from this one."""
-        return replace(self, dynamics=replace(self.dynamics, operators=self.dynamics.operators + letters), simpler=self)
+        """A recipe with these further operators, whose fit starts from this one's."""
+        dynamics = replace(self.dynamics, operators=self.dynamics.operators + letters)
+        return replace(self, dynamics=dynamics, simpler=self)
 
-    def sharpened(self, training: Training) -> "Recipe | None":
-        """The same at the finest resolution, if the coarse one is what limits its fit."""
+    def at_fine_resolution(self, training: Training) -> "Recipe | None":
+        """The same recipe at the finest resolution, or None unless both fitted noises are near the coarse one."""
         problem = self.problem(training)
-        limit = (2 * COARSE * problem.units.state) ** 2
-        if (fit := self.fit(training)) is None or fit.model.measurement_noise.max() > limit:
+        variance_limit = (2 * COARSE * problem.units.state) ** 2
+        fit = self.fit(training)
+        if fit is None or fit.model.measurement_noise.max() > variance_limit:
             return None
-        exact = fit.model.process_noise.mean() * problem.spacing <= limit
-        return replace(self, simpler=self, resolution=FINE) if exact else None
+        if fit.model.process_noise.mean() * problem.spacing <= variance_limit:
+            return replace(self, simpler=self, resolution=FINE)
+        return None
 
     def rotation(self, training: Training) -> Array:
-        """From the leading coordinates to its states."""
-        return training.columns if self.sparse and training.columns is not None else np.eye(self.dynamics.rank)
+        """The matrix, (r, r), such that the model's states are the leading coordinates @ it."""
+        if self.sparse and training.columns is not None:
+            return training.columns
+        return np.eye(self.dynamics.rank)
 
     def problem(self, training: Training) -> Problem:
-        """The data in its states."""
-        rank, rotation, whole = self.dynamics.rank, self.rotation(training), self.task.units
-        trajectories = [replace(each, values=each.values[:, :rank] @ rotation) for each in training.trajectories]
-        units = Units(whole.time, float(np.sqrt(np.mean(training.values[:, :rank] ** 2))), whole.inputs)
-        return Problem(
-            trajectories, units, self.task.integrator, "entry" if self.sparse else self.task.prior, self.resolution
-        )
+        """The estimation problem, with the data in the model's states."""
+        rank = self.dynamics.rank
+        rotation = self.rotation(training)
+        trajectories = [replace(run, values=run.values[:, :rank] @ rotation) for run in training.trajectories]
+
+        state_rms = float(np.sqrt(np.mean(training.values[:, :rank] ** 2)))
+        units = Units(self.task.units.time, state_rms, self.task.units.inputs)
+        prior = "entry" if self.sparse else self.task.prior
+        return Problem(trajectories, units, self.task.integrator, prior, self.resolution)
 
     def fit(self, training: Training, to_beat: float = -np.inf, start: StateSpaceModel | None = None) -> Fit | None:
-        """Made once for each `training`. It is abandoned if it cannot reach the evidence `to_beat`."""
+        """The fit to `training`, which is made only once. It is abandoned if it cannot reach the evidence `to_beat`."""
         if self not in training.memo:
             detail(f"rank {self.dynamics.rank} with {self.dynamics.operators}")
             training.memo[self] = self._fit(training, to_beat, start)
@@ -75,42 +87,67 @@ class Recipe:
         return fit
 
     def _fit(self, training: Training, to_beat: float, start: StateSpaceModel | None) -> Fit | None:
-        rank, whole, rotation = self.dynamics.rank, self.problem(training), self.rotation(training)
-        problem = whole.abridged()
-        states, derivatives, noise = (a[..., :rank] for a in smoothed_data(training))
-        noise = np.maximum(noise, self.task.spectrum.noise[:rank]) @ rotation**2  # a variance rises slowly
-        if self.simpler and (simpler := self.simpler.fit(training)):
+        rank = self.dynamics.rank
+        rotation = self.rotation(training)
+        whole_problem = self.problem(training)
+        problem = whole_problem.abridged()
+
+        # The fit raises a variance only slowly, so the noise starts from the larger of its two estimates.
+        states, derivatives, smoother_noise = smoothed_data(training)
+        noise = np.maximum(smoother_noise[:rank], self.task.spectrum.noise[:rank]) @ rotation**2
+
+        simpler_fit = self.simpler.fit(training) if self.simpler else None
+        if self.simpler and simpler_fit:
             if self.resolution < self.simpler.resolution:
-                return fit_trajectories(problem, simpler.model, simpler.precisions)
+                return fit_trajectories(problem, simpler_fit.model, simpler_fit.precisions)
             if self.sparse:
-                return fit_trajectories(problem, rotated(simpler.model, rotation), {}, to_beat)
-            large = self.dynamics.unknowns > _MOST_UNKNOWNS
-            if large and (same := needless(problem, simpler, self.dynamics, noise)):
-                return same
-            return fit_trajectories(problem, *extended(simpler, self.dynamics, noise), to_beat)
-        start = start or regressed(whole, self.dynamics, states @ rotation, derivatives @ rotation, noise)
-        still = replace(start, operators=np.zeros_like(start.operators))  # such a model can always be filtered
-        return fit_trajectories(problem, start, {}, to_beat) or fit_trajectories(problem, still, {}, to_beat)
+                return fit_trajectories(problem, rotated(simpler_fit.model, rotation), {}, to_beat)
+            return self._fit_further_operators(problem, simpler_fit, noise, to_beat)
+
+        if start is None:
+            states = states[:, :rank] @ rotation
+            derivatives = derivatives[:, :rank] @ rotation
+            start = regressed(whole_problem, self.dynamics, states, derivatives, noise)
+        if fit := fit_trajectories(problem, start, {}, to_beat):
+            return fit
+
+        # A model without dynamics can always be filtered.
+        static_start = replace(start, operators=np.zeros_like(start.operators))
+        return fit_trajectories(problem, static_start, {}, to_beat)
+
+    def _fit_further_operators(self, problem: Problem, simpler_fit: Fit, noise: Array, to_beat: float) -> Fit | None:
+        """Fit from a model with fewer operators. A large model is first tested for whether it needs the others."""
+        if self.dynamics.unknowns > _MOST_UNKNOWNS:
+            unchanged_fit = needless(problem, simpler_fit, self.dynamics, noise)
+            if unchanged_fit is not None:
+                return unchanged_fit
+        start, precisions = extended(simpler_fit, self.dynamics, noise)
+        return fit_trajectories(problem, start, precisions, to_beat)
 
     def __call__(self, training: Training) -> PolynomialMember | None:
-        """The member, or None if no such model can be filtered through the data."""
-        if self.dynamics.rank > training.values.shape[1] or (fit := self.fit(training)) is None:
+        """The fitted member, or None if no such model can be filtered through the data."""
+        if self.dynamics.rank > training.values.shape[1]:
             return None
+        fit = self.fit(training)
+        if fit is None:
+            return None
+
+        # A model that was fitted to parts of a long record must also follow the whole of it.
         problem = self.problem(training)
         if problem.abridged() is not problem and not Filter(problem, fit.model).succeeded:
             return None
-        if self.dynamics.unknowns > _MOST_UNKNOWNS:  # only the member needs the factor, which is large
+
+        # Only the member needs the covariance's factor, so a large one is dropped from the cache.
+        if self.dynamics.unknowns > _MOST_UNKNOWNS:
             training.memo[self] = replace(fit, factor=np.zeros((0, 0)))
         return self.member(training, problem, fit)
 
     def member(self, training: Training, problem: Problem, fit: Fit) -> PolynomialMember:
-        """Of any fit in its states."""
-        rank, rotation, noise, values = (
-            self.dynamics.rank,
-            self.rotation(training),
-            self.task.spectrum.noise,
-            training.values,
-        )
+        """Make a member of any `fit` in this recipe's states, by smoothing those and fitting a decoder."""
+        rank = self.dynamics.rank
+        rotation = self.rotation(training)
+        data_noise = self.task.spectrum.noise[: training.values.shape[1]]
+        fitted_noise = rotation**2 @ fit.model.measurement_noise
         return PolynomialMember(
             family="sparse" if self.sparse else "polynomial",
             model=fit.model,
@@ -118,9 +155,9 @@ class Recipe:
             smoothed=tuple(smoothed_states(problem, fit)),
             step=problem.step,
             rotation=rotation,
-            decoder=fit_decoder(training, rank, noise[rank : values.shape[1]]),
-            rough=np.maximum(rotation**2 @ fit.model.measurement_noise - 1.3 * noise[:rank], 0),
-            reach=float(np.abs(values[:, :rank] @ rotation).max()),
+            decoder=fit_decoder(training, rank, data_noise[rank:]),
+            rough=np.maximum(fitted_noise - 1.3 * data_noise[:rank], 0),
+            reach=float(np.abs(training.values[:, :rank] @ rotation).max()),
             margin=self.task.margin,
             converged=fit.converged,
         )

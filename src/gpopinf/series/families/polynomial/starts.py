@@ -1,4 +1,4 @@
-"""Where the fit of a polynomial model starts."""
+"""Starting points for the fit of a polynomial model."""
 
 from dataclasses import replace
 
@@ -12,70 +12,78 @@ from gpopinf.statespace.fit import Fit
 from gpopinf.statespace.problem import Problem, within_limits
 from gpopinf.statespace.red_noise import fit_red_noise
 
-_NEW_PRECISION = 100.0  # a new operator starts at a tenth of its natural size, so that it cannot blow up
-_FIRST_PROCESS_NOISE = 0.01  # of a mode's variance, in its natural time: enough for the filter to follow the data
-_SMOOTH = (1.0, 0.3)  # dampings of the processes that smooth the data; each has a derivative
-_RIDGES = {"c": 1e-6, "A": 1e-4, "B": 1e-4, "N": 1e-2, "H": 1e-3, "G": 1e-2}  # beside a feature's natural mean square
+_NEW_PRECISION = 100.0  # gives a new operator a tenth of its natural size as its prior, so that it cannot blow up
+_FIRST_PROCESS_NOISE = 0.01  # of a mode's variance in its natural time, which lets the filter follow the data
+_SMOOTHER_DAMPINGS = (1.0, 0.3)  # of the processes that smooth the data. Both are differentiable.
+
+# The penalty on each operator, relative to a feature's natural mean square.
+_RIDGES = {"c": 1e-6, "A": 1e-4, "B": 1e-4, "N": 1e-2, "H": 1e-3, "G": 1e-2}
 
 
 def smoothed_data(training: Training) -> tuple[Array, Array, Array]:
-    """The states and their derivatives at the training times, each (m, R), and the noise variances, (R,)."""
+    """Smooth each coordinate as red noise. The result is cached in `training`.
+
+    Returns the coordinates and their derivatives at the training times, each (m, R), and the noise variances, (R,).
+    """
     if smoothed_data not in training.memo:
-        processes = fit_red_noise(training.elapsed, training.noise_scale, training.values, _SMOOTH)[0]
-        parts = [
-            [
-                process.smooth(each.times, each.noise_scale, each.values[:, [j]], each.times)[:2]
-                for j, process in enumerate(processes)
-            ]
-            for each in training.trajectories
-        ]
-        states, derivatives = np.concatenate([np.concatenate(part, axis=2) for part in parts], axis=1)
-        training.memo[smoothed_data] = states, derivatives, np.array([each.noise for each in processes])
+        training.memo[smoothed_data] = _smooth(training)
     result: tuple[Array, Array, Array] = training.memo[smoothed_data]
     return result
+
+
+def _smooth(training: Training) -> tuple[Array, Array, Array]:
+    processes = fit_red_noise(training.elapsed, training.noise_scale, training.values, _SMOOTHER_DAMPINGS)[0]
+    by_run: list[Array] = []
+    for run in training.trajectories:
+        by_coordinate = []
+        for j, process in enumerate(processes):
+            mean, derivative, _ = process.smooth(run.times, run.noise_scale, run.values[:, [j]], run.times)
+            by_coordinate.append((mean, derivative))
+        by_run.append(np.concatenate(by_coordinate, axis=2))  # (2, snapshots, R)
+    states, derivatives = np.concatenate(by_run, axis=1)
+    return states, derivatives, np.array([process.noise for process in processes])
 
 
 def regressed(
     problem: Problem, dynamics: Polynomial, states: Array, derivatives: Array, noise: Array
 ) -> StateSpaceModel:
-    """Ridge regression of `derivatives` on the features of `states`, both (m, r), at the problem's times."""
-    inputs, unit = (
-        np.vstack([each.inputs(each.times) for each in problem.trajectories]),
-        problem.units.of_operators(dynamics),
-    )
-    table = dynamics.features(states, inputs) * unit
-    ridge = (
-        len(table)
-        * (problem.units.state / problem.units.time) ** 2
-        * np.diag([_RIDGES[name] for name in dynamics.groups])
-    )
-    operators = np.linalg.solve(table.T @ table + ridge, table.T @ derivatives).T * unit
-    return with_first_noises(problem, dynamics, operators, noise)
+    """A model from the ridge regression of `derivatives` on the features of `states`.
 
+    Both are (m, r), at the problem's times. `noise`, (r,), is the variance of the measurement noise.
+    """
+    inputs = np.vstack([run.inputs(run.times) for run in problem.trajectories])
+    operator_units = problem.units.of_operators(dynamics)
+    design = dynamics.features(states, inputs) * operator_units
 
-def with_first_noises(problem: Problem, dynamics: Polynomial, operators: Array, noise: Array) -> StateSpaceModel:
-    """A model with these operators, (r, d), and measurement noise, (r,)."""
-    variance = np.vstack([each.values for each in problem.trajectories]).var(axis=0)
+    natural_rate = problem.units.state / problem.units.time
+    penalty = len(design) * natural_rate**2 * np.diag([_RIDGES[letter] for letter in dynamics.groups])
+    operators = np.linalg.solve(design.T @ design + penalty, design.T @ derivatives).T * operator_units
+
+    variance = np.vstack([run.values for run in problem.trajectories]).var(axis=0)
     process_noise = _FIRST_PROCESS_NOISE * variance / problem.units.time
     return within_limits(StateSpaceModel(dynamics, operators, noise, process_noise), problem)
 
 
 def extended(fit: Fit, dynamics: Polynomial, noise: Array) -> tuple[StateSpaceModel, dict[str, float]]:
-    """The same dynamics with zeros for the new operators, and the precisions to start from.
+    """The fitted model with zeros for the further operators of `dynamics`, and the prior precisions to start from.
 
-    A poor model's process noise can swallow the measurement noise, and MacKay's updates would not bring that back from
-    zero, so it is raised to `noise`. For the same reason c and A's diagonal are set free.
+    A poor model's process noise can absorb the measurement noise, and MacKay's updates would not bring that back from
+    zero, so it is raised to `noise`. For the same reason, the precisions of c and of A's diagonal are lowered to one.
     """
-    model = fit.model
-    precisions = dict.fromkeys(set(dynamics.operators) - set(model.dynamics.operators), _NEW_PRECISION)
-    precisions |= {name: min(alpha, 1.0) if name in "ca" else alpha for name, alpha in fit.precisions.items()}
-    noise = np.maximum(model.measurement_noise, noise)
-    return replace(model.with_dynamics(dynamics), measurement_noise=noise), precisions
+    new_letters = set(dynamics.operators) - set(fit.model.dynamics.operators)
+    precisions = dict.fromkeys(new_letters, _NEW_PRECISION)
+    for group, precision in fit.precisions.items():
+        precisions[group] = min(precision, 1.0) if group in "ca" else precision
+
+    measurement_noise = np.maximum(fit.model.measurement_noise, noise)
+    return replace(fit.model.with_dynamics(dynamics), measurement_noise=measurement_noise), precisions
 
 
 def rotated(model: StateSpaceModel, rotation: Array) -> StateSpaceModel:
-    """The same model, of the state q @ rotation."""
-    operators = rotation.T @ model.operators @ model.dynamics.feature_map(rotation.T)
+    """The same model in the state q @ rotation. The noises keep only the diagonals of their covariances."""
     return StateSpaceModel(
-        model.dynamics, operators, model.measurement_noise @ rotation**2, model.process_noise @ rotation**2
+        dynamics=model.dynamics,
+        operators=rotation.T @ model.operators @ model.dynamics.feature_map(rotation.T),
+        measurement_noise=model.measurement_noise @ rotation**2,
+        process_noise=model.process_noise @ rotation**2,
     )

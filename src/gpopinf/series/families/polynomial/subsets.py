@@ -1,10 +1,11 @@
-"""Which of a linear model's terms are there: the posterior over subsets, under a spike-and-slab prior.
+"""Bayesian variable selection: the posterior over subsets of a linear model's terms, under a spike-and-slab prior.
 
-With the likelihood exp(bᵀθ − θᵀGθ / 2) and θᵢ ~ N(0, 1) for the terms in S, a subset's log posterior is
+With the likelihood exp(bᵀθ − θᵀGθ / 2) and θᵢ ~ N(0, 1) for the terms in a subset S, its log posterior is
 
     bₛᵀ (Gₛ + I)⁻¹ bₛ / 2 − log det(Gₛ + I) / 2 + Σᵢ log oddsᵢ + constant.
 
-The terms come in equations. Each equation's subsets are searched in turn, with the others' coefficients integrated out.
+In the code, `precision` is G + I and `information` is b, the information vector. The terms are grouped in equations.
+Each equation's subsets are searched in turn, with the coefficients of the others integrated out.
 """
 
 from typing import NamedTuple
@@ -14,80 +15,122 @@ import numpy as np
 from gpopinf.runtime.arrays import Array
 
 MOST_TERMS = 7  # in one equation
-_BEAM = 120  # subsets of each size that are extended
-_HOPELESS = 12.0  # in log posterior, below the best: larger subsets are then not sought
-_SWEEPS = 3
+_BEAM_WIDTH = 120  # the number of subsets of each size that are extended
+_MOST_DEFICIT = 12.0  # in log posterior. Once the subsets of a size are this far below the best, the search ends.
+_MOST_SWEEPS = 3  # over the equations
 
 
 class Odds(NamedTuple):
-    """The prior, in logarithms."""
+    """The prior log odds that each term is present."""
 
     alone: Array  # (equations, terms)
-    shared: Array  # (terms,): what is added if another equation has the term
+    shared: Array  # (terms,), added if another equation has the same term
 
     def of(self, chosen: Array) -> float:
-        """Of a subset of all the equations' terms, less a constant."""
-        return float(np.sum(chosen * self.alone) + np.maximum(chosen.sum(axis=0) - 1, 0) @ self.shared)
+        """The log prior of the subset `chosen`, (equations, terms), up to a constant."""
+        repeats = np.maximum(chosen.sum(axis=0) - 1, 0)
+        return float(np.sum(chosen * self.alone) + repeats @ self.shared)
 
 
 class Choice(NamedTuple):
-    """Each (equations, terms)."""
+    """The result of a search. Both arrays are (equations, terms)."""
 
     chosen: Array  # whether the term is in the most probable subset
-    probability: Array  # that it is there
+    probability: Array  # the posterior probability that it is present
 
 
-def _subsets(precision: Array, pull: Array, log_odds: Array) -> tuple[Array, Array]:
-    """The likelier subsets, (n, terms) of bool, and their log posteriors, by a beam search. `precision` is G + I."""
-    count = len(pull)
-    beam, scores = np.zeros((1, count), dtype=bool), np.zeros(1)
-    schur, left = precision[None], pull[None]  # each subset's, with its own terms eliminated
-    found = [(beam, scores)]
-    for _ in range(min(MOST_TERMS, count)):
-        pivots = np.maximum(np.einsum("bii->bi", schur), 1)
-        grown = np.where(beam, -np.inf, scores[:, None] + (left**2 / pivots - np.log(pivots)) / 2 + log_odds).ravel()
-        order = np.argsort(-grown)[: min(8 * _BEAM, np.isfinite(grown).sum())]
-        codes = (beam @ 2 ** np.arange(count))[order // count] + 2 ** (order % count)
-        order = order[np.sort(np.unique(codes, return_index=True)[1])]
-        parent, term = np.divmod(order, count)
-        found.append((beam[parent] | (np.arange(count) == term[:, None]), grown[order]))
-        if grown[order[0]] < max(each.max() for _, each in found) - _HOPELESS:
-            break
-        (beam, scores), parent, term = (each[:_BEAM] for each in found[-1]), parent[:_BEAM], term[:_BEAM]
-        column = schur[parent, term] / np.sqrt(pivots[parent, term])[:, None]
-        left = left[parent] - column * (left[parent, term] / np.sqrt(pivots[parent, term]))[:, None]
-        schur = schur[parent] - column[:, :, None] * column[:, None, :]
-    return np.vstack([each for each, _ in found]), np.concatenate([each for _, each in found])
+def choose_terms(precision: Array, information: Array, log_odds: Odds, starts: list[Array]) -> Choice:
+    """The most probable subset that is reached from any of the subsets `starts`, each (equations, terms).
+
+    `precision` is (n, n) and `information` is (n,), where n = equations · terms.
+    """
+    choices = [_sweep_equations(precision, information, log_odds, start) for start in starts]
+    return max(choices, key=lambda choice: log_posterior(precision, information, log_odds, choice.chosen))
 
 
-def log_posterior(precision: Array, pull: Array, log_odds: Odds, chosen: Array) -> float:
-    """Of one subset of all the equations' terms."""
+def log_posterior(precision: Array, information: Array, log_odds: Odds, chosen: Array) -> float:
+    """The log posterior of the subset `chosen`, (equations, terms), up to a constant."""
     kept = np.flatnonzero(chosen)
-    own = precision[np.ix_(kept, kept)]
-    return float((pull[kept] @ np.linalg.solve(own, pull[kept]) - np.linalg.slogdet(own)[1]) / 2 + log_odds.of(chosen))
+    kept_precision = precision[np.ix_(kept, kept)]
+    quadratic_form = information[kept] @ np.linalg.solve(kept_precision, information[kept])
+    _, log_determinant = np.linalg.slogdet(kept_precision)
+    return float((quadratic_form - log_determinant) / 2 + log_odds.of(chosen))
 
 
-def _swept(precision: Array, pull: Array, log_odds: Odds, chosen: Array) -> Choice:
-    chosen, probability, index = chosen.copy(), np.zeros(chosen.shape), np.arange(chosen.size).reshape(chosen.shape)
-    for _ in range(_SWEEPS):
-        before = chosen.copy()
-        for row, own in enumerate(index):
-            others = index[chosen & (index // len(own) != row)]
-            cross = precision[np.ix_(others, own)]
-            explained = np.linalg.solve(precision[np.ix_(others, others)], cross)
-            elsewhere = np.delete(chosen & ~chosen.all(axis=1, keepdims=True), row, axis=0).any(axis=0)
-            odds = log_odds.alone[row] + elsewhere * log_odds.shared
-            subsets, scores = _subsets(
-                precision[np.ix_(own, own)] - cross.T @ explained, pull[own] - pull[others] @ explained, odds
-            )
+def _sweep_equations(precision: Array, information: Array, log_odds: Odds, start: Array) -> Choice:
+    """Coordinate ascent from `start`: choose each equation's terms in turn, given those of the others."""
+    chosen = start.copy()
+    probability = np.zeros(chosen.shape)
+    indices = np.arange(chosen.size).reshape(chosen.shape)
+    equation_of_term = indices // chosen.shape[1]
+
+    for _ in range(_MOST_SWEEPS):
+        previous = chosen.copy()
+        for equation, terms in enumerate(indices):
+            # Integrate out the other equations' chosen coefficients, by a Schur complement.
+            others = indices[chosen & (equation_of_term != equation)]
+            cross_precision = precision[np.ix_(others, terms)]
+            regression = np.linalg.solve(precision[np.ix_(others, others)], cross_precision)
+            marginal_precision = precision[np.ix_(terms, terms)] - cross_precision.T @ regression
+            marginal_information = information[terms] - information[others] @ regression
+
+            # An equation that still has every term has not been searched, so sharing with it counts for nothing.
+            selected = chosen & ~chosen.all(axis=1, keepdims=True)
+            is_shared = np.delete(selected, equation, axis=0).any(axis=0)
+            term_log_odds = log_odds.alone[equation] + is_shared * log_odds.shared
+
+            subsets, scores = _beam_search(marginal_precision, marginal_information, term_log_odds)
             weights = np.exp(scores - scores.max())
-            chosen[row], probability[row] = subsets[scores.argmax()], weights @ subsets / weights.sum()
-        if len(chosen) == 1 or (chosen == before).all():
+            chosen[equation] = subsets[scores.argmax()]
+            probability[equation] = weights @ subsets / weights.sum()
+
+        if len(chosen) == 1 or (chosen == previous).all():
             break
     return Choice(chosen, probability)
 
 
-def choose_terms(precision: Array, pull: Array, log_odds: Odds, starts: list[Array]) -> Choice:
-    """The best that is reached from any of `starts`, each (equations, terms)."""
-    choices = [_swept(precision, pull, log_odds, each) for each in starts]
-    return max(choices, key=lambda each: log_posterior(precision, pull, log_odds, each.chosen))
+def _beam_search(precision: Array, information: Array, log_odds: Array) -> tuple[Array, Array]:
+    """The more probable subsets of one equation's terms, (subsets, terms) of bool, and their log posteriors.
+
+    The search starts from the empty subset, and adds one term at a time to the best subsets of the size before.
+    """
+    term_count = len(information)
+    beam = np.zeros((1, term_count), dtype=bool)
+    beam_scores = np.zeros(1)
+    subsets_by_size = [beam]
+    scores_by_size = [beam_scores]
+
+    # For each subset in the beam: the precision and the information that remain once its terms are eliminated.
+    precisions = precision[None]
+    informations = information[None]
+
+    for _ in range(min(MOST_TERMS, term_count)):
+        # Score every way of adding one term to a subset in the beam.
+        pivots = np.maximum(np.einsum("bii->bi", precisions), 1)
+        gains = (informations**2 / pivots - np.log(pivots)) / 2
+        scores = np.where(beam, -np.inf, beam_scores[:, None] + gains + log_odds).ravel()
+        ranked = np.argsort(-scores)[: min(8 * _BEAM_WIDTH, np.isfinite(scores).sum())]
+
+        # Several parents can give the same subset. Its bit mask shows which to drop.
+        parent_masks = beam @ 2 ** np.arange(term_count)
+        masks = parent_masks[ranked // term_count] + 2 ** (ranked % term_count)
+        _, first_occurrences = np.unique(masks, return_index=True)
+        ranked = ranked[np.sort(first_occurrences)]
+
+        parents, new_terms = np.divmod(ranked, term_count)
+        subsets_by_size.append(beam[parents] | (np.arange(term_count) == new_terms[:, None]))
+        scores_by_size.append(scores[ranked])
+        best_score = max(size_scores.max() for size_scores in scores_by_size)
+        if scores[ranked[0]] < best_score - _MOST_DEFICIT:
+            break
+
+        # The best become the next beam, and one step of Cholesky's factorisation eliminates each one's new term.
+        beam = subsets_by_size[-1][:_BEAM_WIDTH]
+        beam_scores = scores_by_size[-1][:_BEAM_WIDTH]
+        parents = parents[:_BEAM_WIDTH]
+        new_terms = new_terms[:_BEAM_WIDTH]
+        root_pivots = np.sqrt(pivots[parents, new_terms])
+        columns = precisions[parents, new_terms] / root_pivots[:, None]
+        informations = informations[parents] - columns * (informations[parents, new_terms] / root_pivots)[:, None]
+        precisions = precisions[parents] - columns[:, :, None] * columns[:, None, :]
+    return np.vstack(subsets_by_size), np.concatenate(scores_by_size)
