@@ -1,1 +1,1 @@
-"""The kinds of reduced model that are tried. Each is one file, and one row in `table.py`."""
+"""The kinds of reduced model that are tried. Each has a row in `catalogue.py`, which names its `enter` function."""

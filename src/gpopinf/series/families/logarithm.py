@@ -1,4 +1,4 @@
-"""Any member, learned on the logarithms of those of a few columns that are multiplicative."""
+"""A wrapper that fits any member to the logarithms of a few columns, for those whose noise is multiplicative."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -16,79 +16,100 @@ if TYPE_CHECKING:
     from gpopinf.series.selection import Learner
     from gpopinf.statespace.measurements import Measurements
 
-_LEAST = 1e-3  # of the usual value: what a value that is not positive is taken for
-_FURTHEST = 30.0  # times the largest value so far: a draw past that is unstable
+_LEAST_RATIO = 1e-3  # to the usual value. Smaller values, including any that are not positive, are raised to it.
+_MOST_GROWTH = 30.0  # times the largest value in training. A draw that exceeds it is unstable.
 
 
 @dataclass(frozen=True)
 class Logarithm:
-    """The columns are x = q @ columns + levels. Each becomes size · log((x + offset) / usual), or x − usual."""
+    """The transform of the coordinates q, by way of the user's columns x = q @ columns + levels.
+
+    A multiplicative column becomes size · log((x + offset) / usual), and any other becomes x − usual.
+    """
 
     columns: Array  # (R, R)
-    levels: Array  # (R,), as are the rest
-    taken: Array  # 1 where the logarithm is, and else 0
+    levels: Array  # (R,), as are the fields below
+    taken: Array  # 1 for a column whose logarithm is taken, and otherwise 0
     offset: Array
-    usual: Array
-    size: Array  # which leaves a column's sd as it was
-    ceiling: Array  # on the result
+    usual: Array  # the geometric mean of x + offset, or the mean of x
+    size: Array  # keeps each column's standard deviation as it was
+    ceiling: Array  # on the transformed values
 
     @classmethod
     def of(cls, training: Training) -> "Logarithm | None":
-        """None if no column is multiplicative."""
+        """The transform that suits `training`, or None if it has no multiplicative column."""
         if training.columns is None or training.levels is None:
             return None
         values = training.values @ training.columns + training.levels
-        offsets = [logarithm_offset(column) for column in values.T]
-        taken, offset = np.array([each is not None for each in offsets]), np.array([each or 0.0 for each in offsets])
-        logs = np.log(np.where(taken, values + offset, 1))
-        usual = np.where(taken, np.exp(logs.mean(axis=0)), values.mean(axis=0))
+
+        column_offsets = [logarithm_offset(column) for column in values.T]  # None unless it is multiplicative
+        taken = np.array([offset is not None for offset in column_offsets])
+        if not taken.any():
+            return None
+        offsets = np.array([offset or 0.0 for offset in column_offsets])
+
+        logs = np.log(np.where(taken, values + offsets, 1))
         size = values.std(axis=0) / np.where(taken, logs.std(axis=0), 1)
-        ceiling = size * (logs.max(axis=0) - logs.mean(axis=0) + np.log(_FURTHEST))
-        found = cls(training.columns, training.levels, taken.astype(float), offset, usual, size, ceiling)
-        return found if taken.any() else None
+        return cls(
+            columns=training.columns,
+            levels=training.levels,
+            taken=taken.astype(float),
+            offset=offsets,
+            usual=np.where(taken, np.exp(logs.mean(axis=0)), values.mean(axis=0)),
+            size=size,
+            ceiling=size * (logs.max(axis=0) - logs.mean(axis=0) + np.log(_MOST_GROWTH)),
+        )
 
     def of_columns(self, values: Array) -> Array:
-        """From x, (..., R)."""
-        ratio = np.maximum((values + self.offset) / np.where(self.taken, self.usual, 1), _LEAST)
+        """Transform values of the columns x, (..., R)."""
+        ratio = (values + self.offset) / np.where(self.taken, self.usual, 1)
+        ratio = np.maximum(ratio, _LEAST_RATIO)
         return np.where(self.taken, self.size * np.log(ratio), values - self.usual)
 
     def run(self, run: Trajectory) -> Trajectory:
-        """From q."""
+        """Transform a trajectory of the coordinates q."""
         return replace(run, values=self.of_columns(run.values @ self.columns + self.levels))
 
     def coordinates(self, logs: Array) -> Array:
-        """Back to q."""
-        grown = self.usual * np.exp(np.where(logs < self.ceiling, logs, np.nan) / self.size) - self.offset
-        return np.asarray((np.where(self.taken, grown, logs + self.usual) - self.levels) @ self.columns.T)
-
-    def _for(self, training: Training) -> "Logarithm":
-        return replace(self, columns=training.columns, levels=training.levels)  # type: ignore[arg-type]
+        """Invert the transform, from `logs`, (..., R), to q. A logarithm that reaches its ceiling gives NaN."""
+        exponentiated = self.usual * np.exp(np.where(logs < self.ceiling, logs, np.nan) / self.size) - self.offset
+        centred = np.where(self.taken, exponentiated, logs + self.usual) - self.levels
+        return np.asarray(centred @ self.columns.T)
 
     def training(self, training: Training) -> Training:
-        """All of the data or a fold's, in one and the same scale."""
+        """Transform all of the data or a fold's part of it, on one and the same scale. The result is cached."""
         if Logarithm not in training.memo:
-            runs = [self._for(training).run(each) for each in training.trajectories]
-            training.memo[Logarithm] = Training(runs, np.eye(len(self.size)))
-        logs: Training = training.memo[Logarithm]
-        return logs
+            transform = self._in_coordinates_of(training)
+            runs = [transform.run(run) for run in training.trajectories]
+            training.memo[Logarithm] = Training(runs, columns=np.eye(len(self.size)))
+        transformed: Training = training.memo[Logarithm]
+        return transformed
 
     def learner(self, learn: "Learner") -> "Learner":
-        """`learn`, on the logarithms."""
+        """A learner that applies `learn` to the transformed data."""
 
-        def logged(training: Training) -> Member | None:
+        def learn_logged(training: Training) -> Member | None:
             inner = learn(self.training(training))
-            return inner and Logged(inner, self._for(training))
+            if inner is None:
+                return None
+            return Logged(inner, self._in_coordinates_of(training))
 
-        return logged
+        return learn_logged
+
+    def _in_coordinates_of(self, training: Training) -> "Logarithm":
+        """The same transform of the columns, from a fold's own coordinates."""
+        assert training.columns is not None and training.levels is not None
+        return replace(self, columns=training.columns, levels=training.levels)
 
 
 @dataclass(frozen=True)
 class Logged(Member):
-    """`inner` models the logarithms."""
+    """A member whose `inner` member models the transformed columns."""
 
     inner: Any
     logarithm: Logarithm
 
+    # The transform changes none of these.
     family = property(lambda self: self.inner.family)
     rank = property(lambda self: self.inner.rank)
     needs_history = property(lambda self: self.inner.needs_history)
@@ -97,49 +118,66 @@ class Logged(Member):
 
     @property
     def noise(self) -> Array:
-        """(R,), at the columns' usual levels."""
+        """The noise variance of the coordinates, (R,), at the columns' usual levels."""
         return np.asarray(self.logarithm.columns**2 @ self.inner.noise)
 
     def describe(self) -> Phrase:
-        """As the inner member does."""
+        """The inner member's description, with a mention of the logarithms."""
         return Phrase("in logarithms, {inner}", {"inner": self.inner.describe()})
 
     def draw(self, request: Request) -> Draws:
-        """The noise multiplies, so the state is raised by the noise's mean."""
-        change, scenario = self.logarithm, request.scenario
-        scenario = replace(scenario, start=scenario.start and change.run(scenario.start))
-        return self.restored(self.inner.draw(replace(request, scenario=scenario, data=change.run(request.data))))
+        """Transform the data and any start, draw from the inner member, and invert the transform."""
+        scenario = request.scenario
+        if scenario.start is not None:
+            scenario = replace(scenario, start=self.logarithm.run(scenario.start))
+        inner_request = replace(request, scenario=scenario, data=self.logarithm.run(request.data))
+        return self.restored(self.inner.draw(inner_request))
 
     def restored(self, drawn: Draws) -> Draws:
-        """The inner member's draws, in the coordinates."""
-        change = self.logarithm
-        return replace(drawn, paths=change.coordinates(drawn.paths + change.taken * self.inner.noise / change.size / 2))
+        """Take the inner member's draws back to the coordinates.
+
+        The noise is multiplicative, so its mean exceeds one. The logarithms are raised to allow for that.
+        """
+        transform = self.logarithm
+        correction = transform.taken * self.inner.noise / transform.size / 2
+        return replace(drawn, paths=transform.coordinates(drawn.paths + correction))
 
     def update(self, data: Trajectory, later: "Measurements", noise: float | None) -> Assimilation:
-        """The measurements are taken apart into their columns, whose logarithms have the noise of training."""
-        change, by_column = self.logarithm, later.rows @ self.logarithm.columns
-        precision = np.sum(by_column**2, axis=1)
-        seen = precision > 1e-9 * precision.max(axis=1, keepdims=True)
-        values = np.einsum("mkr,mk->mr", by_column, later.targets) / np.where(seen, precision, 1) + change.levels
-        order = np.argsort(~seen, axis=1, kind="stable")
+        """Update the inner member with the transformed measurements."""
+        transformed = self._transformed(later)
+        result = self.inner.update(self.logarithm.run(data), transformed, noise)
+        updated = UpdatedLogged(replace(result.member, fitted=None), fitted=self)
+        return result._replace(member=updated, values=self.logarithm.coordinates(result.values))
+
+    def _transformed(self, later: "Measurements") -> "Measurements":
+        """Separate the measurements into their columns, and transform those. They get the noise of training."""
+        transform = self.logarithm
+
+        # Recover the value of each column that was measured, (m, R), by least squares.
+        column_rows = later.rows @ transform.columns
+        precision = np.sum(column_rows**2, axis=1)
+        is_measured = precision > 1e-9 * precision.max(axis=1, keepdims=True)
+        weighted_sums = np.einsum("mkr,mk->mr", column_rows, later.targets)
+        values = weighted_sums / np.where(is_measured, precision, 1) + transform.levels
+
+        # Each measured column gets one whitened row, and those rows come first.
+        measured_first = np.argsort(~is_measured, axis=1, kind="stable")
         sd = np.sqrt(self.inner.noise / later.least[:, None] + 1e-12)
-        rows = (np.eye(self.rank)[order] * (seen / sd)[:, None])[:, : later.rows.shape[1]]
-        targets = np.einsum("mkr,mr->mk", rows, change.of_columns(values))
-        inner = self.inner.update(
-            change.run(data), replace(later, rows=rows, targets=targets, counts=seen.sum(axis=1)), noise
-        )
-        updated = UpdatedLogged(replace(inner.member, fitted=None), fitted=self)
-        return inner._replace(member=updated, values=change.coordinates(inner.values))
+        rows = np.eye(self.rank)[measured_first] * (is_measured / sd)[:, None]
+        rows = rows[:, : later.rows.shape[1]]
+        targets = np.einsum("mkr,mr->mk", rows, transform.of_columns(values))
+        return replace(later, rows=rows, targets=targets, counts=is_measured.sum(axis=1))
 
 
 @dataclass(frozen=True)
 class UpdatedLogged(Updated):
-    """`inner` is the update of the fitted member's own."""
+    """The update of a `Logged` member. `inner` is the update of its inner member."""
 
     inner: Any
 
     def draw(self, request: Request) -> Draws:
-        """Of the run that the measurements continue."""
+        """Draw the run that the measurements continue."""
         member: Logged = self.fitted
         inner = replace(self.inner, fitted=member.inner)
-        return member.restored(inner.draw(replace(request, data=member.logarithm.run(request.data))))
+        inner_request = replace(request, data=member.logarithm.run(request.data))
+        return member.restored(inner.draw(inner_request))

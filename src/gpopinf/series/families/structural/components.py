@@ -1,8 +1,10 @@
-"""One coordinate's components, in units of its sd and of the data's usual step.
+"""The structural model of one series, in units of its standard deviation and of the data's usual time step.
 
     y = level + red + Σₕ (aₕ cos ωₕt + bₕ sin ωₕt) + β·u + white,    d level = slope dt + noise
 
-The slope may last for ever or fade, and the red noise may be rough or smooth. The amplitudes a and b are random walks.
+The slope may persist or decay, and the red noise may be rough or smooth. The amplitudes a and b are random walks.
+The n states are the level and its slope, the red noise and its forcing, and then a, b and β. `compiled/components.py`
+has their dynamics.
 """
 
 from typing import NamedTuple, Self
@@ -11,69 +13,91 @@ import numpy as np
 
 from gpopinf.compiled.components import MOVING, filter_components, run_components, smooth_components
 from gpopinf.core.posterior import paired_normal
+from gpopinf.numerics import eigen_root
 from gpopinf.runtime.arrays import Array
 
-_UNKNOWN_LEVEL = 25.0  # its variance before any data
-_MOST_NORMALS = 4_000_000  # held at once
+_PRIOR_LEVEL_VARIANCE = 25.0
+_MOST_NORMALS = 4_000_000  # random numbers that are held in memory at once
 
 
 def waves(times: Array, frequencies: Array) -> Array:
-    """The cosines and then the sines, (m, 2 H)."""
+    """The cosines and then the sines of H `frequencies`, in cycles per unit of time: (m, 2 H)."""
     phases = 2 * np.pi * np.outer(times, frequencies)
     return np.hstack([np.cos(phases), np.sin(phases)])
 
 
 def loadings_of(times: Array, frequencies: Array, inputs: Array) -> Array:
-    """(m, n): what each state adds to y. The states are the two pairs of `compiled.components`, a, b and β."""
-    return np.hstack([np.tile([1.0, 0.0, 1.0, 0.0], (len(times), 1)), waves(times, frequencies), inputs])
+    """The coefficient of each state in y at each of `times`, (m, n). `inputs` is (m, p)."""
+    level_and_red = np.tile([1.0, 0.0, 1.0, 0.0], (len(times), 1))
+    return np.hstack([level_and_red, waves(times, frequencies), inputs])
 
 
 class Belief(NamedTuple):
-    """A Gaussian over the n states, at a time."""
+    """A Gaussian distribution of the n states at one time."""
 
     time: float
     mean: Array  # (n, k), for each of k columns of data
-    covariance: Array  # (n, n)
+    covariance: Array  # (n, n), which the columns share
 
 
 class Components(NamedTuple):
-    """The noises of `compiled.components`."""
+    """The model at one value of its hyperparameters."""
 
-    white: float
-    sizes: Array  # (6,)
-    drift: Array  # (n,)
+    white: float  # the white noise's variance
+    sizes: Array  # (6,), of the trend and the red noise, as `compiled/components.py` takes them
+    drift: Array  # (n,), the intensity of each state's random walk
     covariance: Array  # (n, n), of the states before any data
 
     @classmethod
     def of(cls, sizes: Array, power: Array, inputs: int) -> Self:
-        """`sizes`, (8,), are the white noise's variance, the kernel's own, and the seasons' drift beside their power.
+        """The model with this number of `inputs`, where `power`, (H,), is the variance of each frequency's amplitudes.
 
-        `power`, (H,), is the variance of each frequency's amplitudes.
+        The hyperparameters, `sizes`, (8,), are:
+
+            0  the white noise's variance           4  the variance of the rough red noise
+            1  the intensity of the level's noise   5  the variance of the smooth red noise
+            2  the slope's variance                 6  the red noise's time constant
+            3  the slope's time constant            7  the intensity of the amplitudes' drift, relative to their power
         """
-        white, _, slope, _, rough, smooth, _, season = sizes.tolist()
-        wander = season * np.sqrt(power * power.sum() / max(len(power), 1))
-        drift = np.concatenate([np.zeros(MOVING), wander, wander, np.zeros(inputs)])
-        moving = [_UNKNOWN_LEVEL, slope, rough + smooth, 2 * smooth]
-        covariance = np.diag(np.concatenate([moving, power, power, np.ones(inputs)]))
-        covariance[2, 3] = covariance[3, 2] = smooth
+        white, _, slope_variance, _, rough_variance, smooth_variance, _, relative_drift = sizes.tolist()
+
+        # Each frequency drifts in proportion to the geometric mean of its own power and the average power.
+        amplitude_drift = relative_drift * np.sqrt(power * power.sum() / max(len(power), 1))
+        drift = np.concatenate([np.zeros(MOVING), amplitude_drift, amplitude_drift, np.zeros(inputs)])
+
+        # The slope and the red noise start from their stationary distributions.
+        first_variances = [_PRIOR_LEVEL_VARIANCE, slope_variance, rough_variance + smooth_variance, 2 * smooth_variance]
+        covariance = np.diag(np.concatenate([first_variances, power, power, np.ones(inputs)]))
+        covariance[2, 3] = covariance[3, 2] = smooth_variance
         return cls(white, np.array(sizes[1:7], dtype=float), drift, covariance)
 
     def prior(self, time: float, columns: int = 1) -> Belief:
-        """Before any data."""
+        """The states' distribution before any data."""
         return Belief(time, np.zeros((len(self.drift), columns)), self.covariance.copy())
 
     def filter(
         self, belief: Belief, times: Array, loadings: Array, y: Array, noise: Array
     ) -> tuple[Belief, Array, Array, float]:
-        """Take in `y`, (m, k), with the variances `noise`. Then the kernel's `misses`, `gains` and log determinant."""
-        mean, covariance, steps = belief.mean.copy(), belief.covariance.copy(), times.copy()
+        """Run the Kalman filter from `belief` through `y`, (m, k), whose variances `noise`, (m,), are ∞ in a gap.
+
+        Returns the last belief; the innovations, (m, k); cov(states, y) and then the innovation's precision at each
+        time, (m, n + 1); and log det cov(y).
+        """
+        steps = times.copy()
         steps[1:] -= times[:-1]
         steps[:1] -= belief.time
-        misses, gains = np.empty(y.shape), np.empty((len(y), len(mean) + 1))
-        determinant = filter_components(
-            steps, loadings, y, noise, self.sizes, self.drift, mean, covariance, misses, gains
+
+        # The compiled routine writes to these four.
+        mean = belief.mean.copy()
+        covariance = belief.covariance.copy()
+        innovations = np.empty(y.shape)
+        gains = np.empty((len(y), len(mean) + 1))
+        log_determinant = filter_components(
+            steps, loadings, y, noise, self.sizes, self.drift, mean, covariance, innovations, gains
         )
-        return Belief(times[-1] if len(times) else belief.time, mean, covariance), misses, gains, determinant
+
+        end_time = times[-1] if len(times) else belief.time
+        return Belief(end_time, mean, covariance), innovations, gains, log_determinant
 
     def paths(
         self,
@@ -85,32 +109,39 @@ class Components(NamedTuple):
         draws: int,
         random: np.random.Generator,
     ) -> Array:
-        """Of the signal, (m, draws), given `belief` and the `y`, (m,), whose `noise` is finite.
+        """Draw paths of the signal, (m, draws), given `belief` and those values of `y`, (m,), whose `noise` is finite.
 
-        It is the simulation smoother of Durbin and Koopman (2002): a path of the prior, plus the smoothed difference
-        between the data and that path's own noisy readings.
+        This is the simulation smoother of Durbin and Koopman (2002): a path of the prior, plus the smoothed difference
+        between the data and noisy measurements of that path.
         """
-        steps, seen = np.diff(times, prepend=belief.time), np.isfinite(noise)
-        signal = self._free_paths(belief, steps, loadings, draws, random)
-        if not seen.any():
+        steps = np.diff(times, prepend=belief.time)
+        signal = self._prior_paths(belief, steps, loadings, draws, random)
+        observed = np.isfinite(noise)
+        if not observed.any():
             return signal
-        readings = signal + np.sqrt(np.where(seen, noise, 0))[:, None] * paired_normal(random, draws, len(y)).T
-        difference = np.ascontiguousarray((y[:, None] - readings) * seen[:, None])
-        blank = belief._replace(mean=np.zeros((len(self.drift), draws)))
-        _, misses, gains, _ = self.filter(blank, times, loadings, difference, noise)
-        smooth_components(steps, loadings, self.sizes, misses, gains)
-        return signal + difference - misses
 
-    def _free_paths(
+        noise_sd = np.sqrt(np.where(observed, noise, 0))
+        simulated = signal + noise_sd[:, None] * paired_normal(random, draws, len(y)).T
+        difference = np.ascontiguousarray((y[:, None] - simulated) * observed[:, None])
+
+        # The smoother overwrites the innovations with the difference less its smoothed signal.
+        zero_mean = belief._replace(mean=np.zeros((len(self.drift), draws)))
+        _, residuals, gains, _ = self.filter(zero_mean, times, loadings, difference, noise)
+        smooth_components(steps, loadings, self.sizes, residuals, gains)
+        return signal + difference - residuals
+
+    def _prior_paths(
         self, belief: Belief, steps: Array, loadings: Array, draws: int, random: np.random.Generator
     ) -> Array:
-        spectrum, vectors = np.linalg.eigh(belief.covariance)
-        state = (
-            belief.mean + (vectors * np.sqrt(np.maximum(spectrum, 0))) @ paired_normal(random, draws, len(spectrum)).T
-        )
-        signal, length = np.zeros((len(steps), draws)), max(1, _MOST_NORMALS // state.size)
-        for first in range(0, len(steps), length):
-            rows = slice(first, first + length)
-            normal = np.ascontiguousarray(paired_normal(random, draws, loadings[rows].size).T).reshape(-1, *state.shape)
-            run_components(steps[rows], loadings[rows], self.sizes, self.drift, normal, state, signal[rows])
+        """Draw paths of the signal, (m, draws), given `belief` alone."""
+        state_count = len(belief.covariance)
+        states = belief.mean + eigen_root(belief.covariance) @ paired_normal(random, draws, state_count).T
+
+        signal = np.zeros((len(steps), draws))
+        chunk_length = max(1, _MOST_NORMALS // states.size)
+        for first in range(0, len(steps), chunk_length):
+            rows = slice(first, first + chunk_length)
+            normal = np.ascontiguousarray(paired_normal(random, draws, loadings[rows].size).T)
+            normal = normal.reshape(-1, *states.shape)
+            run_components(steps[rows], loadings[rows], self.sizes, self.drift, normal, states, signal[rows])
         return signal

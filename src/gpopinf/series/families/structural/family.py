@@ -1,6 +1,7 @@
-"""How the structural model enters the selection."""
+"""The family "structural": when it is tried, and how its member is fitted."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,50 +10,72 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.runtime.arrays import Array
 from gpopinf.series.families.latent.grid import usual_step
 from gpopinf.series.families.logarithm import Logarithm
-from gpopinf.series.families.structural.member import StructuralMember
-from gpopinf.series.families.structural.seasons import Seasons, find_seasons, is_usual
+from gpopinf.series.families.structural.member import Observations, StructuralMember
+from gpopinf.series.families.structural.seasons import Seasons, find_seasons, is_calendar_period
 from gpopinf.series.families.structural.sizes import Series, sample_sizes
 from gpopinf.series.member import Training
-from gpopinf.series.selection import ModelSelection
+from gpopinf.series.selection import Learner, ModelSelection
 from gpopinf.series.task import Task
 
 _FEWEST_SNAPSHOTS = 8
-_MOST_SNAPSHOTS = 3000  # the latest, in which seasons are sought
-_MOST_WORK = 4e5  # snapshots times squared states, on which the sizes are sampled
-_MOST_RUNS = 4
-_DRIFTING = 6  # frequencies
-_SPARSEST = 50.0  # steps for each snapshot
-_GROUPS = (0, 1, 3, 8)  # the first modes of the groups, in a field, that share their sizes
+_MOST_SNAPSHOTS = 3000  # the latest of a run, in which seasons are sought
+_MOST_WORK = 4e5  # snapshots × states², on which the hyperparameters are sampled
+_MOST_RUNS = 4  # the longest, from which the model is learned
+_MOST_DRIFTING_FREQUENCIES = 6  # the strongest, while the hyperparameters are sampled
+_MOST_STEPS_PER_SNAPSHOT = 50.0  # on average. Sparser data are not tried.
+_GROUP_STARTS = (0, 1, 3, 8)  # the first modes of the groups that share their hyperparameters, in a field
 
 
 def enter(selection: ModelSelection) -> None:
-    """Unless another candidate is already as good as the data allow."""
-    task, whole = selection.task, selection.training
-    step = usual_step(whole.trajectories)
-    if selection.settled or whole.span / step > _SPARSEST * len(whole.values):
+    """Enter the model of the data as they are, and that of their logarithms if some columns are multiplicative."""
+    task = selection.task
+    training = selection.training
+
+    # Nothing is tried if another candidate is as good as the noise allows, or if the data are mostly gaps.
+    step = usual_step(training.trajectories)
+    if selection.settled or training.span / step > _MOST_STEPS_PER_SNAPSHOT * len(training.values):
         return
-    learn = _Learner(task, step, [task.period / step] if task.period and task.period >= 2 * step else [])
-    if (member := learn(whole)) is None:
+
+    # A first fit shows what the data have. The period of --period is taken on trust, if the steps can resolve it.
+    known_periods = [task.period / step] if task.period and task.period >= 2 * step else []
+    learn = _StructuralLearner(task, step, known_periods)
+    member = learn(training)
+    if member is None:
         return
-    moving = any(any(member.changes(j)) for j in range(member.rank))
-    if not (moving or len(member.periods) or whole.driven) and "noise" in task.families:
-        return  # it would be red noise, which that family has
-    exact = [each for each in member.periods[:2].tolist() if is_usual(each)]
-    learn = replace(learn, periods=learn.periods or exact)  # a fold may be too short to show what all the data do
-    entries = [selection.enter(learn)]
-    if task.transform == "auto" and (logarithm := Logarithm.of(whole)):
-        entries.append(selection.enter(logarithm.learner(learn)))
-    for entry in filter(None, entries):
-        entry.kept = whole.columns is not None and not whole.driven  # a lucky fold must not hide a wandering trend
-        entry.favoured = bool(learn.periods) and not whole.driven  # a calendar's season is seldom chance
-        entry.has_field_season = entry.favoured and whole.columns is None
+
+    # Without a trend, a season or inputs, the model is red noise, which has a family of its own.
+    has_trend = any(any(member.changes(series)) for series in range(member.rank))
+    if not (has_trend or len(member.periods) or training.driven) and "noise" in task.families:
+        return
+
+    # A fold may be too short to show the calendar's seasons that all the data show, so it is told of them.
+    if not known_periods:
+        known_periods = [period for period in member.periods[:2].tolist() if is_calendar_period(period)]
+        learn = replace(learn, known_periods=known_periods)
+
+    _enter_candidate(selection, learn, has_known_season=bool(known_periods))
+    if task.transform == "auto" and (logarithm := Logarithm.of(training)):
+        _enter_candidate(selection, logarithm.learner(learn), has_known_season=bool(known_periods))
+
+
+def _enter_candidate(selection: ModelSelection, learn: Learner, has_known_season: bool) -> None:
+    """Enter a candidate. If the data have no inputs, mark what the first fold must not be allowed to overrule."""
+    entry = selection.enter(learn)
+    if entry is None or selection.training.driven:
+        return
+    is_field = selection.training.columns is None
+    entry.kept = not is_field  # A lucky fold must not hide a wandering trend.
+    entry.favoured = has_known_season  # A calendar's season is seldom chance.
+    entry.has_field_season = has_known_season and is_field
 
 
 @dataclass(frozen=True, eq=False)
-class _Learner:
+class _StructuralLearner:
+    """Finds the seasons, and then samples the hyperparameters. The member is cached in the training data."""
+
     task: Task
     step: float
-    periods: list[float]  # in steps, that are taken on trust
+    known_periods: list[float]  # in steps. They are taken on trust.
 
     def __call__(self, training: Training) -> StructuralMember | None:
         if StructuralMember not in training.memo:
@@ -61,45 +84,75 @@ class _Learner:
         return member
 
     def _fit(self, training: Training) -> StructuralMember | None:
-        ordered = sorted(training.trajectories, key=lambda each: -len(each.times))[:_MOST_RUNS]
-        runs, rank = [each.rows(slice(-_MOST_SNAPSHOTS, None)) for each in ordered], training.values.shape[1]
-        if len(runs[0].times) < _FEWEST_SNAPSHOTS or np.ptp(runs[0].times) < _FEWEST_SNAPSHOTS / 2 * self.step:
+        by_length = sorted(training.trajectories, key=lambda run: -len(run.times))
+        runs = [run.rows(slice(-_MOST_SNAPSHOTS, None)) for run in by_length[:_MOST_RUNS]]
+        longest = runs[0]
+        if len(longest.times) < _FEWEST_SNAPSHOTS or np.ptp(longest.times) < _FEWEST_SNAPSHOTS / 2 * self.step:
             return None
-        rotation = np.eye(rank) if training.columns is None else training.columns
-        scale = np.sqrt(np.mean((training.values @ rotation) ** 2, axis=0)) + 1e-300
-        first, count = runs[0], self.task.own_inputs
-        times, input_sizes = (first.times - first.times[0]) / self.step, self.task.units.inputs[:count]
-        seasons = find_seasons(
-            times, first.values @ rotation / scale, first.inputs(first.times)[:, :count] / input_sizes, self.periods
-        )
-        member = StructuralMember(
-            self.step,
-            float(times[-1]),
-            np.array(seasons.periods),
-            seasons.frequencies,
-            seasons.power,
-            np.zeros(0),
-            rotation,
-            scale,
-            input_sizes,
-        )
-        return replace(member, sizes=self._sizes(member, runs, seasons, training.columns is not None))
 
-    def _sizes(self, member: StructuralMember, runs: list[Trajectory], seasons: Seasons, apart: bool) -> Array:
-        """(R, SAMPLES, 8). To save time, the weaker frequencies are taken off the data, as if they did not drift."""
-        strong = np.zeros(len(member.frequencies), dtype=bool)
-        strong[np.argsort(-(member.power * member.scale**2).sum(axis=1))[:_DRIFTING]] = True
-        kept = np.concatenate(
-            [np.ones(MOVING, dtype=bool), strong, strong, np.ones(len(member.input_sizes), dtype=bool)]
+        # The series are the user's own columns if those are few, and otherwise the coordinates. Each has an RMS of one.
+        rotation = np.eye(training.values.shape[1]) if training.columns is None else training.columns
+        scale = np.sqrt(np.mean((training.values @ rotation) ** 2, axis=0)) + 1e-300
+        input_count = self.task.own_inputs
+        input_sizes = self.task.units.inputs[:input_count]
+
+        # Seasons are sought in the longest run.
+        times = (longest.times - longest.times[0]) / self.step
+        values = longest.values @ rotation / scale
+        inputs = longest.inputs(longest.times)[:, :input_count] / input_sizes
+        seasons = find_seasons(times, values, inputs, self.known_periods)
+
+        member = StructuralMember(
+            step=self.step,
+            span=float(times[-1]),
+            periods=np.array(seasons.periods),
+            frequencies=seasons.frequencies,
+            power=seasons.power,
+            sizes=np.zeros(0),
+            rotation=rotation,
+            scale=scale,
+            input_sizes=input_sizes,
         )
-        known, latest = [], slice(-max(int(_MOST_WORK / kept.sum() ** 2 / len(runs)), 200), None)
-        for each in (member.known(run, run.inputs) for run in runs):
-            amplitudes = np.linalg.lstsq(np.diff(each.loadings, axis=0), np.diff(each.values, axis=0), rcond=1e-6)[0]
-            values = each.values - each.loadings[:, ~kept] @ amplitudes[~kept]
-            known.append(Series(*(a[latest] for a in (each.times, each.loadings[:, kept], values, each.noise_scale))))
-        edges, sizes = [each for each in (range(member.rank) if apart else _GROUPS) if each < member.rank], []
-        for first, last in zip(edges, [*edges[1:], member.rank], strict=True):
-            series = [Series(t, h.copy(), y[:, first:last].copy(), scale[:, first]) for t, h, y, scale in known]
-            power, residual = member.power[strong, first:last].mean(axis=1), seasons.residual[latest, first:last]
-            sizes += [sample_sizes(series, power, len(member.input_sizes), residual, self.task.seed)] * (last - first)
-        return np.array(sizes)
+        return replace(member, sizes=self._sample(member, runs, seasons, is_field=training.columns is None))
+
+    def _sample(self, member: StructuralMember, runs: list[Trajectory], seasons: Seasons, is_field: bool) -> Array:
+        """Sample the hyperparameters, (R, samples, 8): for each of a few columns, or for each group of a field's modes.
+
+        To save time, only the latest snapshots are used, and the weaker frequencies are subtracted from the data as if
+        they did not drift.
+        """
+        input_count = len(member.input_sizes)
+        total_power = (member.power * member.scale**2).sum(axis=1)
+        is_strong = np.zeros(len(member.frequencies), dtype=bool)
+        is_strong[np.argsort(-total_power)[:_MOST_DRIFTING_FREQUENCIES]] = True
+        kept_states = np.concatenate(
+            [np.ones(MOVING, dtype=bool), is_strong, is_strong, np.ones(input_count, dtype=bool)]
+        )
+
+        snapshot_count = max(int(_MOST_WORK / kept_states.sum() ** 2 / len(runs)), 200)
+        latest = slice(-snapshot_count, None)
+        reduced_runs = [_with_fewer_states(member.observations(run, run.inputs), kept_states, latest) for run in runs]
+
+        group_starts = [mode for mode in _GROUP_STARTS if mode < member.rank] if is_field else range(member.rank)
+        samples_by_series = []
+        for first, end in pairwise([*group_starts, member.rank]):
+            group_runs = [
+                Series(run.times, run.loadings.copy(), run.values[:, first:end].copy(), run.noise_scale[:, first])
+                for run in reduced_runs
+            ]
+            power = member.power[is_strong, first:end].mean(axis=1)
+            residual = seasons.residual[latest, first:end]
+            samples = sample_sizes(group_runs, power, input_count, residual, self.task.seed)
+            samples_by_series += [samples] * (end - first)
+        return np.array(samples_by_series)
+
+
+def _with_fewer_states(observed: Observations, kept_states: Array, rows: slice) -> Observations:
+    """These `rows` of a run, less the least-squares contribution of the states that are not kept.
+
+    The regression is on differences, which removes a wandering level.
+    """
+    amplitudes = np.linalg.lstsq(np.diff(observed.loadings, axis=0), np.diff(observed.values, axis=0), rcond=1e-6)[0]
+    values = observed.values - observed.loadings[:, ~kept_states] @ amplitudes[~kept_states]
+    loadings = observed.loadings[:, kept_states]
+    return Observations(observed.times[rows], loadings[rows], values[rows], observed.noise_scale[rows])
