@@ -22,7 +22,10 @@ from gpopinf.storage.store import get_json
 
 
 def task_of(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> Task:
-    """`start` is the first estimate, which holds the settings of the earlier steps. `pod` has all the stored modes."""
+    """Gather what the families need, and choose how many modes to forecast.
+
+    `start` is the first estimate, which holds the settings of the earlier steps. `pod` has all the stored modes.
+    """
     earlier_settings = get_json(start, "settings")
     dynamics = polynomial_of(start)
     samples = start.sizes["sample"]
@@ -41,7 +44,8 @@ def task_of(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> Tas
     if earlier_settings["rank"] == "auto":
         largest_noise = start.attrs["noise_edge"] ** 2 / samples
         mode_count = max(mode_count, forecast_rank(spectrum.energy, signal, largest_noise, samples))
-        mode_count = min(mode_count, spectrum.given or mode_count)
+        if spectrum.given:
+            mode_count = min(mode_count, spectrum.given)
 
     regularization = earlier_settings["regularization"]
     return Task(
@@ -49,7 +53,10 @@ def task_of(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> Tas
         basis=replace(basis, modes=basis.modes[:mode_count]),
         spectrum=spectrum,
         gps=GpSummary(
-            signal, start["gp_noise"].values, start["gp_length_scale"].values, start["slope_estimate"].values
+            signal=signal,
+            noise=start["gp_noise"].values,
+            length_scale=start["gp_length_scale"].values,
+            derivatives=start["slope_estimate"].values,
         ),
         dynamics=dynamics,
         operators=start["posterior_mean"].values,
@@ -78,14 +85,26 @@ def _families(named: Sequence[str] | None, operators: str | None) -> Sequence[st
 
 
 def spectrum_of(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array) -> Spectrum:
-    """A mode's noise is what its GPs cannot follow, but no more than white noise in space could give it."""
-    samples, energy = start.sizes["sample"], np.mean(start["series"].values ** 2, axis=0)
-    rough = np.where(
-        signal, np.bincount(start["sample_trajectory"].values) @ start["gp_noise"].values / samples, energy
-    )
-    noise = np.minimum(np.minimum(rough, energy), start.attrs["noise_edge"] ** 2 / samples)
-    variance, leftover = pod["point_variance"].values, pod["leftover_variance"].values
-    weights, given = pod["root_weights"].values ** 2 if "root_weights" in pod else None, pod.attrs.get("given_modes")
+    """The stored modes with their energies and noise variances. `signal`, (K,), says which modes have any signal.
+
+    A mode's noise is what its GPs cannot follow, but no more than spatially white noise could give it.
+    """
+    samples = start.sizes["sample"]
+    energy = np.mean(start["series"].values ** 2, axis=0)
+
+    run_lengths = np.bincount(start["sample_trajectory"].values)
+    mean_gp_noise = run_lengths @ start["gp_noise"].values / samples
+    unexplained = np.where(signal, mean_gp_noise, energy)
+    largest_noise = start.attrs["noise_edge"] ** 2 / samples
+    noise = np.minimum(np.minimum(unexplained, energy), largest_noise)
+
     return Spectrum(
-        basis.modes, energy, noise, variance, leftover, [part.points for part in basis.parts], weights, given
+        modes=basis.modes,
+        energy=energy,
+        noise=noise,
+        point_variance=pod["point_variance"].values,
+        leftover=pod["leftover_variance"].values,
+        variables=[part.points for part in basis.parts],
+        weights=pod["root_weights"].values ** 2 if "root_weights" in pod else None,
+        given=pod.attrs.get("given_modes"),
     )

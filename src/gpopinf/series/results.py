@@ -19,13 +19,13 @@ from gpopinf.series.task import Task
 from gpopinf.series.verdict import Verdict
 from gpopinf.storage.store import set_json
 
-_WORTH_LISTING = 0.005  # a member's weight
+_LEAST_LISTED_WEIGHT = 0.005  # of a member in the summary
 
 
 def model_dataset(
     start: xr.Dataset, pod: xr.Dataset, mixture: Mixture[ByLead], weights: Array, verdict: Verdict
 ) -> xr.Dataset:
-    """The first estimate `start`, with the mixture, its verdict, and the table of its members' `weights`, (M,)."""
+    """Add the mixture, its verdict, and the table of its members' `weights`, (M,), to the first estimate, `start`."""
     if "fill_variance" in pod:
         mixture = _with_added_variance(mixture, pod["fill_variance"].values)
     model = with_mixture(start, mixture, weights)
@@ -35,28 +35,33 @@ def model_dataset(
 
 
 def attach_learned_equations(model: xr.Dataset, task: Task, equations: EquationMember | None) -> None:
-    """Where sparse equations were sought, store those that were found, or an empty table."""
+    """If sparse equations were sought, store those that were found, or an empty table."""
     were_sought = task.levels is not None and "sparse" in task.families and not task.period
     if not were_sought:
         return
-    table = equations and listed_equations(model, equations, task.spectrum.point_variance > 0)
-    set_json(model, learned_equations=table or {})
+    table = {} if equations is None else listed_equations(model, equations, task.spectrum.point_variance > 0)
+    set_json(model, learned_equations=table)
 
 
 def _with_added_variance(mixture: Mixture[ByLead], variance: Array) -> Mixture[ByLead]:
-    """With a further `variance` at each point, (n,), at all times."""
+    """The mixture with a further `variance` at each point, (n,), at all times."""
     truncation = mixture.calibration.truncation
     truncation = replace(truncation, inside=truncation.inside + variance)
     return replace(mixture, calibration=replace(mixture.calibration, truncation=truncation))
 
 
 def listed_members(model: xr.Dataset, members: Sequence[Member], weights: Array) -> list[dict[str, Any]]:
-    """The summary's table, the heaviest first. Members that read alike are one row."""
-    shown, alike = weights * (weights >= _WORTH_LISTING), Counter[tuple[str, int, str]]()
-    for each, weight in zip(members, shown / shown.sum(), strict=True):
-        alike[each.family, each.size, MESSAGES.word(model, each.describe())] += weight
+    """The summary's table of members, by falling weight. Members with the same description share a row."""
+    listed_weights = weights * (weights >= _LEAST_LISTED_WEIGHT)
+    listed_weights = listed_weights / listed_weights.sum()
+
+    row_weights: Counter[tuple[str, int, str]] = Counter()
+    for member, weight in zip(members, listed_weights, strict=True):
+        description = MESSAGES.word(model, member.describe())
+        row_weights[member.family, member.size, description] += weight
+
     return [
-        {"family": family, "size": size, "weight": weight, "found": found}
-        for (family, size, found), weight in alike.most_common()
+        {"family": family, "size": size, "weight": weight, "found": description}
+        for (family, size, description), weight in row_weights.most_common()
         if weight
     ]

@@ -1,4 +1,7 @@
-"""Candidates of every family, fitted to all the data and backtested on the same folds."""
+"""The candidates of every family, which are fitted to all the data and backtested on the same folds.
+
+An error here is a mean square error, summed over the R coordinates. It includes the measurement noise.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,24 +14,25 @@ from gpopinf.series.backtest import make_folds, whole_training
 from gpopinf.series.member import RESOLUTION, Member, Training
 from gpopinf.series.task import Task
 
-Learner = Callable[[Training], Member | None]
-_EXACT = 2e-3  # a miss, beside the data's size, that nobody would wish smaller
-_NEAR_NOISE = 1.3  # times the noise's energy: a backtest cannot tell a smaller miss from none
-_DISPROVED = 0.7  # times the same: a smaller miss shows that it was not all noise
-_TIGHT = 0.01  # the share of the signal's energy that may leave a fold's basis
-_OTHER_FOLDS = 1.5  # times that limit, since one of them has less to learn from and looks further
+Learner = Callable[[Training], Member | None]  # fits one candidate, or returns None if it cannot
+
+_NEGLIGIBLE_RMS_ERROR = 2e-3  # relative to the data's RMS
+_NEAR_NOISE = 1.3  # times the noise variance. A backtest cannot tell a smaller error from the noise alone.
+_BELOW_NOISE = 0.7  # times the noise variance. A smaller error shows that it was not all noise.
+_MOST_PROJECTION_ERROR = 0.01  # the share of the signal's energy that may lie outside a fold's basis
+_OTHER_FOLDS_ALLOWANCE = 1.5  # times the first fold's limit, as another has less to learn from and looks further
 
 
 @dataclass(eq=False)
 class Entry:
-    """A member, how to learn it again, and the mean and variance, each (h, R), of its forecasts in the folds so far."""
+    """A candidate, and the results of its backtests so far."""
 
-    member: Member
-    learn: Learner
-    forecasts: list[tuple[Array, Array]]
-    error: float  # its mean square error in the first fold, summed over the coordinates, with the noise
-    favoured: bool = False  # by the evidence, within its family
-    kept: bool = False  # for the other folds, whatever the first says of it
+    member: Member  # fitted to all the data
+    learn: Learner  # fits it again to a fold
+    forecasts: list[tuple[Array, Array]]  # the mean and the variance, each (h, R), in each fold so far
+    error: float  # in the first fold
+    favoured: bool = False  # whether the evidence favours it within its family
+    kept: bool = False  # whether it goes on to the other folds, whatever its error in the first
     has_field_season: bool = False  # whether it models a season of the calendar in a field
     understated: float = 1.0  # the factor by which its own fit shows that its variance is too small
 
@@ -37,82 +41,110 @@ class ModelSelection:
     """Families `enter` their candidates. Each is screened on the first fold, and only good ones `finish` the others."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.training, self.folds = task, whole_training(task), make_folds(task)
+        self.task = task
+        self.training = whole_training(task)
+        self.folds = make_folds(task)
         self.entries: list[Entry] = []
 
     def enter(self, learn: Learner) -> Entry | None:
-        """None if there is no such model of these data."""
+        """Fit a candidate to all the data, and backtest it on the first fold. Returns None if it cannot be fitted."""
         fold = self.folds[0]
         if self.training.values.size >= threads.WORTH_THREADS:
-            member, tested = threads.map_threads(learn, [self.training, fold.training])
+            member, fold_member = threads.map_threads(learn, [self.training, fold.training])
         else:
-            tested = (member := learn(self.training)) and learn(fold.training)
+            member = learn(self.training)
+            fold_member = None if member is None else learn(fold.training)
         if member is None:
             return None
-        mean, variance = fold.forecast(tested, self.task)
-        miss = float(np.sum((fold.target - mean) ** 2)) / len(mean)
-        self.entries.append(Entry(member, learn, [(mean, variance)], miss))
-        return self.entries[-1]
+
+        mean, variance = fold.forecast(fold_member, self.task)
+        error = float(np.sum((fold.target - mean) ** 2)) / len(mean)
+        entry = Entry(member, learn, forecasts=[(mean, variance)], error=error)
+        self.entries.append(entry)
+        return entry
 
     def finish(self, *entries: Entry) -> None:
-        """Backtest them on the remaining folds. Entries share work within a fold, and folds share none."""
+        """Backtest `entries` on the remaining folds.
 
-        def forecasts(k: int) -> list[tuple[Array, Array]]:
-            fold = self.folds[k]
-            return [
-                each.forecasts[k] if k < len(each.forecasts) else fold.forecast(each.learn(fold.training), self.task)
-                for each in entries
-            ]
+        Entries share work within a fold, and folds share none, so it is the folds that run in parallel.
+        """
 
-        results = threads.map_threads(forecasts, range(1, len(self.folds)), self.training.values.size)
+        def forecasts_in(fold_index: int) -> list[tuple[Array, Array]]:
+            fold = self.folds[fold_index]
+            forecasts = []
+            for entry in entries:
+                if fold_index < len(entry.forecasts):
+                    forecasts.append(entry.forecasts[fold_index])
+                else:
+                    forecasts.append(fold.forecast(entry.learn(fold.training), self.task))
+            return forecasts
+
+        by_fold = threads.map_threads(forecasts_in, range(1, len(self.folds)), self.training.values.size)
         for k, entry in enumerate(entries):
-            entry.forecasts[1:] = [result[k] for result in results]
+            entry.forecasts[1:] = [forecasts[k] for forecasts in by_fold]
 
     @property
     def least_error(self) -> float:
-        """Among the entries so far."""
+        """The least error of any entry so far."""
         return min((entry.error for entry in self.entries), default=np.inf)
 
     @property
     def resolution(self) -> float:
-        """The miss below which rounding decides between entries."""
-        return RESOLUTION**2 * float(np.mean(np.sum(self.training.values**2, axis=1)))
+        """The error below which only rounding decides between entries."""
+        return RESOLUTION**2 * self._energy
 
     @property
     def noise(self) -> Array:
-        """The measurements' variance, (R,), as the GPs found it; or as the leading entry did, if they were misled.
+        """The variance of the measurement noise, (R,): the GPs' estimate, or the best entry's if the GPs were misled.
 
-        They take for noise whatever is rough in time, as a short season is, or the response to a rough input.
+        The GPs take whatever is rough in time for noise, such as a short season or the response to a rough input.
         """
         noise = self.task.spectrum.noise[: self.training.values.shape[1]].copy()
-        best = min(self.entries, key=lambda each: each.error)
-        if self.task.dynamics.inputs or best.error < _DISPROVED * noise.sum():
-            found = best.member.noise
-            noise[: len(found)] = np.minimum(noise[: len(found)], found / _DISPROVED)
+        best = self._best_entry
+        if self.task.dynamics.inputs or best.error < _BELOW_NOISE * noise.sum():
+            member_noise = best.member.noise
+            leading = slice(len(member_noise))
+            noise[leading] = np.minimum(noise[leading], member_noise / _BELOW_NOISE)
         return noise
 
     @property
     def settled(self) -> bool:
-        """Whether the leading entry already forecasts every fold as well as the noise allows."""
-        best, size = min(self.entries, key=lambda each: each.error), np.mean(np.sum(self.training.values**2, axis=1))
-        noise = self.noise.sum()
-        if best.error > (limit := min(_NEAR_NOISE * noise + _EXACT**2 * size, 0.1 * size)):
-            return False
-        if self._leak > _TIGHT * size and best.error > _EXACT**2 * size:
-            return False  # the modes change with the data, and a fold's success may not repeat
-        self.finish(best)
-        misses = [
-            np.sum((fold.target - mean) ** 2, axis=1)
-            for fold, (mean, _) in zip(self.folds, best.forecasts, strict=True)
-        ]
-        return bool(np.mean(np.concatenate(misses)) < _OTHER_FOLDS * limit)
+        """Whether the best entry already forecasts every fold as well as the noise allows.
 
-    @property
-    def _leak(self) -> float:
-        """The mean square of the first fold's held-out signal outside its basis."""
-        fold, noise = self.folds[0], self.task.spectrum.noise
-        return float(np.sum(fold.outside**2) / len(fold.lead) - noise[fold.basis.shape[1] :].sum())
+        If it does so in the first fold, it is backtested on the others to find out.
+        """
+        best = self._best_entry
+        energy = self._energy
+        negligible_error = _NEGLIGIBLE_RMS_ERROR**2 * energy
+        limit = min(_NEAR_NOISE * self.noise.sum() + negligible_error, 0.1 * energy)
+        if best.error > limit:
+            return False
+        if self._projection_error > _MOST_PROJECTION_ERROR * energy and best.error > negligible_error:
+            return False  # The modes change with the data, so one fold's success may not be repeated.
+
+        self.finish(best)
+        squared_errors = []
+        for fold, (mean, _) in zip(self.folds, best.forecasts, strict=True):
+            squared_errors.append(np.sum((fold.target - mean) ** 2, axis=1))
+        return bool(np.mean(np.concatenate(squared_errors)) < _OTHER_FOLDS_ALLOWANCE * limit)
 
     def left_out(self, rank: int) -> float:
         """The mean square of the first fold's held-out coordinates past `rank`."""
-        return float(np.sum(self.folds[0].target[:, rank:] ** 2)) / len(self.folds[0].lead)
+        fold = self.folds[0]
+        return float(np.sum(fold.target[:, rank:] ** 2)) / len(fold.lead)
+
+    @property
+    def _best_entry(self) -> Entry:
+        return min(self.entries, key=lambda entry: entry.error)
+
+    @property
+    def _energy(self) -> float:
+        """The mean square of the data, summed over the coordinates."""
+        return float(np.mean(np.sum(self.training.values**2, axis=1)))
+
+    @property
+    def _projection_error(self) -> float:
+        """The mean square of the first fold's held-out signal that lies outside its basis."""
+        fold = self.folds[0]
+        noise_outside = self.task.spectrum.noise[fold.basis.shape[1] :].sum()
+        return float(np.sum(fold.outside**2) / len(fold.lead) - noise_outside)

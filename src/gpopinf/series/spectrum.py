@@ -8,56 +8,77 @@ import numpy as np
 from gpopinf.basis.rank import FEW_COLUMNS
 from gpopinf.runtime.arrays import Array
 
-_CHUNK = 100_000  # points
+_CHUNK_POINTS = 100_000  # that are processed at once, to limit the memory
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The K stored modes, and what is known of the noise in each."""
+    """The K stored modes on n points, and what is known of the noise in each."""
 
-    modes: Array  # (K, n)
+    modes: Array  # V, (K, n)
     energy: Array  # (K,), each coordinate's mean square
-    noise: Array  # (K,), the part of it that is noise
-    point_variance: Array  # (n,)
+    noise: Array  # (K,), the part of the energy that is noise
+    point_variance: Array  # (n,), the data's variance at each point
     leftover: Array  # (n,), the variance outside the K modes
-    variables: Sequence[slice]
-    weights: Array | None = None  # (n,), of the inner product: every variance here has been multiplied by them
-    given: int | None = None  # how many of the leading modes are the user's own, which alone may be forecast
+    variables: Sequence[slice]  # the points of each variable
+    weights: Array | None = None  # (n,), of the inner product. Every variance here has been multiplied by them.
+    given: int | None = None  # the number of leading modes that the user supplied, which alone may be forecast
 
     def pointwise(self, covariance: Array) -> Array:
-        """diag(Vᵀ C V), (n,), for a (K, K) covariance of coordinates."""
-        chunks = (self.modes[:, first : first + _CHUNK] for first in range(0, self.modes.shape[1], _CHUNK))
-        return np.concatenate([np.einsum("kp,kp->p", covariance @ chunk, chunk) for chunk in chunks])
+        """The variance at each point, diag(Vᵀ C V), (n,), where C, (K, K), is a covariance of the coordinates."""
+        variances = []
+        for first in range(0, self.modes.shape[1], _CHUNK_POINTS):
+            chunk = self.modes[:, first : first + _CHUNK_POINTS]
+            variances.append(np.einsum("kp,kp->p", covariance @ chunk, chunk))
+        return np.concatenate(variances)
 
     def spread_out(self, variance: Array) -> Array:
-        """Keep each variable's total, but trust only half of the pattern: the next miss will fall elsewhere."""
+        """Redistribute an error `variance`, (n,), over the points that vary, keeping each variable's total.
+
+        The next error will fall elsewhere than the last. So only half of the total keeps its pattern. A quarter follows
+        the data's own variance, and a quarter is uniform.
+        """
         result = np.zeros_like(variance)
         for points in self.variables:
-            own, activity = variance[points], self.point_variance[points]
-            if (moving := activity > 0).any():
-                level, pattern = max(own[moving].mean(), 0), np.maximum(own, 0)
-                even = 1 if self.weights is None else self.weights[points] / self.weights[points][moving].mean()
-                shares = 2 * pattern / max(pattern[moving].mean(), 1e-300) + activity / activity[moving].mean() + even
-                result[points] = np.where(moving, level * shares / 4, 0)
+            data_variance = self.point_variance[points]
+            varying = data_variance > 0
+            if not varying.any():
+                continue
+
+            mean_variance = max(variance[points][varying].mean(), 0)
+            pattern = np.maximum(variance[points], 0)
+            uniform = 1 if self.weights is None else self.weights[points] / self.weights[points][varying].mean()
+
+            # The three terms have the means 2, 1 and 1.
+            shares = (
+                2 * pattern / max(pattern[varying].mean(), 1e-300)
+                + data_variance / data_variance[varying].mean()
+                + uniform
+            )
+            result[points] = np.where(varying, mean_variance * shares / 4, 0)
         return result
 
     def evened(self, variance: Array, freedom: int) -> Array:
-        """Estimates with these degrees of `freedom`, (n,), less the part of each variable's pattern that is chance.
+        """Shrink estimates of a `variance`, (n,), towards each variable's geometric mean, keeping its total.
 
-        Chance gives their logarithms the variance 2 / freedom.
+        With these degrees of `freedom`, sampling error gives their logarithms the variance 2 / freedom. The logarithms
+        are shrunk by the ratio of that to the variance that they have. A variable with few points is left as it is.
         """
         result = variance.copy()
         for points in self.variables:
-            if (moving := variance[points] > 0).sum() > FEW_COLUMNS:
-                own = variance[points][moving]
-                logs = np.log(own if self.weights is None else own / self.weights[points][moving])
-                evened = own * np.exp((logs.mean() - logs) * 2 / max(freedom * logs.var(), 2))
-                result[points][moving] = evened * own.sum() / evened.sum()
+            positive = variance[points] > 0
+            if positive.sum() <= FEW_COLUMNS:
+                continue
+
+            estimates = variance[points][positive]
+            logs = np.log(estimates if self.weights is None else estimates / self.weights[points][positive])
+            shrunk = estimates * np.exp((logs.mean() - logs) * 2 / max(freedom * logs.var(), 2))
+            result[points][positive] = shrunk * estimates.sum() / shrunk.sum()
         return result
 
     def columns(self, rank: int) -> Array | None:
-        """The modes at the points that vary, (rank, rank), if those are few and `rank` modes span them all."""
-        moving = self.point_variance > 0
-        return (
-            self.modes[:rank, moving].astype(float) if rank == moving.sum() == len(self.modes) <= FEW_COLUMNS else None
-        )
+        """The modes at the points that vary, (rank, rank), or None unless those are few and `rank` modes span them."""
+        varying = self.point_variance > 0
+        if rank == varying.sum() == len(self.modes) <= FEW_COLUMNS:
+            return self.modes[:rank, varying].astype(float)
+        return None

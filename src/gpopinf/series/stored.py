@@ -1,4 +1,4 @@
-"""A mixture in a Dataset."""
+"""How a mixture is written to a model's Dataset, and read from it."""
 
 from dataclasses import replace
 
@@ -20,47 +20,56 @@ from gpopinf.storage.variables import Damage, arrays_of, require, with_posterior
 
 
 def mixture_of(dataset: xr.Dataset) -> Mixture[ByLead]:
-    """A model from the default method, with any update."""
+    """Read the mixture of a model from the default method, with any update."""
     require(dataset, ["verdict", "average", "members", "gaps_filled"])
-    operators_of(dataset)
-    calibration, basis = unpack(dataset, "average"), basis_of(dataset)
+    operators_of(dataset)  # raises an error if they are damaged
+    calibration = unpack(dataset, "average")
+
+    # The modes that are forecast but are not states of the polynomial are stored separately.
+    basis = basis_of(dataset)
     if len(calibration.marginal_sd) > len(basis.modes):
         basis = replace(basis, modes=np.vstack([basis.modes, *arrays_of(dataset, "further_basis")]))
-    require(dataset, ["sample_seen"] * dataset.attrs["gaps_filled"])
-    update = _update(dataset, calibration.members) if "updated_until" in dataset.attrs else None
+
+    if dataset.attrs["gaps_filled"]:
+        require(dataset, ["sample_seen"])
+    update = _update_of(dataset, calibration.members) if "updated_until" in dataset.attrs else None
     return Mixture(basis, runs_on(dataset, basis), calibration, update)
 
 
-def _update(dataset: xr.Dataset, fitted: tuple[Member, ...]) -> Update:
+def _update_of(dataset: xr.Dataset, fitted_members: tuple[Member, ...]) -> Update:
+    """Read the stored update, and link each of its members to the fitted one that it changes."""
     require(dataset, ["update", "updates"])
     update: Update = unpack(dataset, "update")
-    if len(update.members) != len(fitted):
+    if len(update.members) != len(fitted_members):
         raise Damage("its 'update' does not fit its members")
-    pairs = zip(update.members, fitted, strict=True)
-    return replace(
-        update, members=tuple(replace(new, fitted=old) if isinstance(new, Updated) else new for new, old in pairs)
-    )
+
+    members = []
+    for member, fitted in zip(update.members, fitted_members, strict=True):
+        members.append(replace(member, fitted=fitted) if isinstance(member, Updated) else member)
+    return replace(update, members=tuple(members))
 
 
 def runs_on(dataset: xr.Dataset, basis: Basis) -> list[Trajectory]:
     """The training runs, in the modes of `basis` alone."""
-    return [replace(each, values=each.values[:, : len(basis.modes)]) for each in driven_trajectories(dataset)]
+    return [replace(run, values=run.values[:, : len(basis.modes)]) for run in driven_trajectories(dataset)]
 
 
-def with_mixture(start: xr.Dataset, fitted: Mixture[ByLead], weights: Array) -> xr.Dataset:
-    """The Dataset of the regression that `fitted` started from, with `fitted` added.
+def with_mixture(start: xr.Dataset, mixture: Mixture[ByLead], weights: Array) -> xr.Dataset:
+    """Add `mixture`, whose members have the `weights`, (M,), to the Dataset of the regression that it started from.
 
-    The variables that describe one polynomial become those of the best such member, if there is one.
+    The variables that describe a single polynomial model become those of the best polynomial member, if there is one.
     """
+    calibration = mixture.calibration
     dataset = start.drop_vars("gamma").assign_attrs(polynomial_weight=0.0, gaps_filled=int("sample_seen" in start))
-    if member := best_polynomial(fitted.calibration.members, weights):
-        dataset = with_posterior(
-            dataset.isel(state=slice(member.rank)), operator_posterior(member, fitted.calibration.input_offset)
-        )
-        weight = next(
-            weight for each, weight in zip(fitted.calibration.members, weights, strict=True) if each is member
-        )
-        dataset.attrs.update(rank=member.rank, operators=member.model.dynamics.operators, polynomial_weight=weight)
-    if len(further := fitted.basis.modes[dataset.attrs["rank"] :]):
-        dataset = with_variables(dataset, further_basis=further)
-    return pack(dataset, "average", fitted.calibration)
+
+    best = best_polynomial(calibration.members, weights)
+    if best is not None:
+        posterior = operator_posterior(best, calibration.input_offset)
+        dataset = with_posterior(dataset.isel(state=slice(best.rank)), posterior)
+        index = next(k for k, member in enumerate(calibration.members) if member is best)
+        dataset.attrs.update(rank=best.rank, operators=best.model.dynamics.operators, polynomial_weight=weights[index])
+
+    further_modes = mixture.basis.modes[dataset.attrs["rank"] :]
+    if len(further_modes):
+        dataset = with_variables(dataset, further_basis=further_modes)
+    return pack(dataset, "average", calibration)

@@ -1,4 +1,4 @@
-"""All that the refined fit of a reduced model is given."""
+"""The inputs of the refined fit of a reduced model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,27 +17,30 @@ from gpopinf.statespace.problem import Units, training_inputs, units_of
 
 @dataclass(frozen=True)
 class GpSummary:
-    """What the GPs found in the K stored modes."""
+    """The results of the GPs that were fitted to the K stored modes."""
 
-    signal: Array  # (K,), whether each beats white noise
-    noise: Array  # (trajectories, K)
+    signal: Array  # (K,), whether each mode's GP fits better than white noise
+    noise: Array  # (trajectories, K), the noise variances
     length_scale: Array  # (trajectories, K)
-    derivatives: Array  # (m', r)
+    derivatives: Array  # (m', r), the estimated time derivatives of the regression's states
 
 
 @dataclass(frozen=True)
 class Task:
-    """The data, what the stages before have found, and the settings."""
+    """The data, the results of the earlier steps, and the settings.
+
+    Of the K modes that are stored, the leading R are forecast, and the leading r are the states of the regression.
+    """
 
     trajectories: list[Trajectory]  # in the K stored modes, with inputs up to `until`
     basis: Basis  # of the R modes to forecast
     spectrum: Spectrum
     gps: GpSummary
     dynamics: Polynomial  # of the regression
-    operators: Array  # (r, d), its mean
+    operators: Array  # (r, d), the regression's posterior mean
     families: Sequence[str]
-    choose_rank: bool  # if so, r is the highest to try
-    choose_operators: bool  # if so, richer ones are tried too
+    choose_rank: bool  # if so, r is the highest rank to try
+    choose_operators: bool  # if so, more operators are tried too
     prior: str | float
     until: float
     margin: float
@@ -48,32 +51,42 @@ class Task:
 
     @property
     def own_inputs(self) -> int:
-        """How many of the inputs are the user's. They come before the seasons'."""
-        return self.dynamics.inputs - 2 * HARMONICS * bool(self.period)
+        """The number of the user's inputs. They come before the sines and cosines of the seasons."""
+        seasonal_inputs = 2 * HARMONICS if self.period else 0
+        return self.dynamics.inputs - seasonal_inputs
 
     @cached_property
     def levels(self) -> Array | None:
-        """The means of the scaled columns, (R,), if the coordinates are a rotation of a few, in the user's units."""
+        """The means of the scaled columns, (R,).
+
+        It is None unless the coordinates are a rotation of a few columns, whose logarithms have not been taken.
+        """
         if self.transform == "log" or self.spectrum.columns(len(self.basis.modes)) is None:
             return None
         return np.asarray(self.basis.mean[self.spectrum.point_variance > 0], dtype=float)
 
     @cached_property
     def series(self) -> Array:
-        """(m, K)."""
-        return np.vstack([each.values for each in self.trajectories])
+        """The snapshots of all the trajectories, stacked: (m, K)."""
+        return np.vstack([run.values for run in self.trajectories])
 
     @cached_property
     def input_offset(self) -> Array:
-        """The inputs' means, (p,), where c and A can absorb them. The priors then do not depend on their origins."""
-        return training_inputs(self.trajectories).mean(axis=0) * ({"c", "A"} <= set(self.dynamics.operators))
+        """The inputs' means, (p,), if the operators c and A can absorb them, and otherwise zeros.
+
+        Once these are subtracted, the priors do not depend on the origins of the inputs' scales.
+        """
+        means = training_inputs(self.trajectories).mean(axis=0)
+        if {"c", "A"} <= set(self.dynamics.operators):
+            return means
+        return 0 * means
 
     @cached_property
     def centred(self) -> list[Trajectory]:
-        """The trajectories, with `input_offset` taken from their inputs."""
-        return [replace(each, inputs=each.inputs.less(self.input_offset)) for each in self.trajectories]
+        """The trajectories, with `input_offset` subtracted from their inputs."""
+        return [replace(run, inputs=run.inputs.less(self.input_offset)) for run in self.trajectories]
 
     @cached_property
     def units(self) -> Units:
-        """The natural sizes, at the regression's rank."""
+        """The natural scales of time, the states and the inputs, at the regression's rank."""
         return units_of(self.centred, self.dynamics.rank, self.gps.derivatives)

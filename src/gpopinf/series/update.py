@@ -1,4 +1,4 @@
-"""Reduced model and later measurements → a model whose forecast goes on from them."""
+"""`gpopinf update` for a reduced model: read later measurements, and store a model that forecasts from them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -30,52 +30,86 @@ from gpopinf.storage.store import get_json, set_json
 def update_reduced(
     model: xr.Dataset, fitted: Mixture[ByLead], sources: Sequence[Any], inputs: Sequence[Any], reading: ReadSettings
 ) -> xr.Dataset:
-    """All the `sources` are of the model's first run: its later times, or its several sensors."""
+    """Assimilate the measurements in `sources`, and return the updated model as it is stored.
+
+    All the sources belong to the model's first run. They hold its later times, or its several sensors.
+    """
     if len(inputs) > 1:
         raise InputError("a reduced model's update takes one table of --inputs.")
-    label, sources = describe_source(sources[0]), expanded(sources)
-    times, points, values = measured(model, [sources] if reading.join else [[each] for each in sources], reading)
+
+    # Read the measurements, and keep those that are new to the model.
+    label = describe_source(sources[0])
+    sources = expanded(sources)
+    groups = [sources] if reading.join else [[source] for source in sources]
+    times, points, values = measured(model, groups, reading)
     new = new_rows(model, 0, times, label)
-    times, values = times[new], values[new]
-    signal = later_inputs(model, 0, inputs[0] if inputs else None, reading, times)
-    horizon, settings = horizon_after(model, times[-1]), get_json(model, "settings")
-    driving = with_seasons(model, signal, model.attrs["initial_time"], horizon)
-    later = Later(times, points, values, driving, horizon, settings.get("outliers") == "keep")
+    times = times[new]
+    values = values[new]
+
+    # The inputs must reach the new horizon.
+    user_inputs = later_inputs(model, 0, inputs[0] if inputs else None, reading, times)
+    horizon = horizon_after(model, times[-1])
+    settings = get_json(model, "settings")
+    all_inputs = with_seasons(model, user_inputs, model.attrs["initial_time"], horizon)
+
+    keeps_outliers = settings.get("outliers") == "keep"
+    later = Later(times, points, values, all_inputs, horizon, keeps_outliers)
     update, findings = update_rom(fitted, later, int(model.attrs["seed"]), settings["integrator"])
+
+    # Store the update, with the first run's longer inputs and the list of all the updates so far.
     updated = pack(model.drop_vars(INPUT_VARIABLES, errors="ignore").copy(), "update", update)
-    others = [signal_of(model, k) for k in range(1, model.sizes["trajectory"])]
-    attach_inputs(updated, input_names(model), [signal, *others])
-    contradicts = any(each.code == "contradicted" for each in findings)
-    set_json(updated, updates=listed(model, times, int(np.isfinite(values).sum()), contradicts))
+    other_runs_inputs = [signal_of(model, k) for k in range(1, model.sizes["trajectory"])]
+    attach_inputs(updated, input_names(model), [user_inputs, *other_runs_inputs])
+    value_count = int(np.isfinite(values).sum())
+    contradicts = any(finding.code == "contradicted" for finding in findings)
+    set_json(updated, updates=listed(model, times, value_count, contradicts))
     MESSAGES.record(updated, *findings)
     return updated.assign_attrs(until=horizon, updated_until=times[-1])
 
 
 def measured(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) -> tuple[Array, Array, Array]:
-    """The distinct times, (m,); the points, (s,); and the values, (m, s), with any repeats averaged."""
-    names, times, blocks = variable_names(template_of(model)), list[Array](), []
+    """Read measurements at the model's points. The sources in each of `groups` are joined.
+
+    Returns the distinct times, (m,); the points, (s,); and the values, (m, s), with any repeats averaged.
+    """
+    names = variable_names(template_of(model))
+    times_by_group: list[Array] = []
+    blocks = []
     for group in groups:
-        options, label = reading_like(model, group[0], reading), describe_source(group[0])
-        options = options if options.variables else ColumnSearch.of(options, names)
-        observations = read_observations([_with_times(each) for each in group], options, clock=Clock.of(model))
+        options = reading_like(model, group[0], reading)
+        label = describe_source(group[0])
+        if not options.variables:
+            options = ColumnSearch.of(options, names)
+        observations = read_observations([_opened(source) for source in group], options, clock=Clock.of(model))
         if trajectory_count(observations) > 1:
             raise InputError(f"{label} holds several runs, but an update continues one.")
-        piece = trajectory(observations, 0)
-        last = max(each[-1] for each in [known_times(model), *times])
-        times.append(piece["time"].values + (last + options.dt if options.dt else 0))  # data without times follow on
-        blocks.append(at_sensors(model, piece, label))
+        run = trajectory(observations, 0)
+
+        # Data without times of their own follow the latest time so far.
+        latest = max(times[-1] for times in [known_times(model), *times_by_group])
+        shift = latest + options.dt if options.dt else 0
+        times_by_group.append(run["time"].values + shift)
+        blocks.append(at_sensors(model, run, label))
+
     points, values = side_by_side(blocks)
-    if not (used := ~np.isnan(values).all(axis=1)).any():
+    has_values = ~np.isnan(values).all(axis=1)
+    if not has_values.any():
         raise InputError(f"{describe_source(groups[0][0])} has no values at points that the model knows.")
-    distinct, row = np.unique(np.concatenate(times)[used], return_inverse=True)
-    sums, counts = np.zeros((2, len(distinct), len(points)))
-    np.add.at(sums, row, np.nan_to_num(values[used]))
-    np.add.at(counts, row, ~np.isnan(values[used]))
-    return distinct, points, sums / np.where(counts > 0, counts, np.nan)
+    distinct_times, means = _averaged_by_time(np.concatenate(times_by_group)[has_values], values[has_values])
+    return distinct_times, points, means
 
 
-def _with_times(source: Any) -> Any:
-    """A mapping of single values is one row."""
+def _averaged_by_time(times: Array, values: Array) -> tuple[Array, Array]:
+    """The distinct `times`, and at each the mean of the rows of `values`, ignoring NaN."""
+    distinct_times, time_of_row = np.unique(times, return_inverse=True)
+    sums, counts = np.zeros((2, len(distinct_times), values.shape[1]))
+    np.add.at(sums, time_of_row, np.nan_to_num(values))
+    np.add.at(counts, time_of_row, ~np.isnan(values))
+    return distinct_times, sums / np.where(counts > 0, counts, np.nan)
+
+
+def _opened(source: Any) -> Any:
+    """Open a source. A mapping of single values is one snapshot."""
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         return xr.Dataset(source)
     return open_source(source)
