@@ -1,5 +1,13 @@
 """The default `gpopinf estimate`, which is `--method refined`: an ODE's parameters, by maximum likelihood.
 
+The paper's method regresses estimated time derivatives on estimated states. Here that only gives a starting point.
+The equations are then integrated, and their solution is fitted to the measurements themselves, so that states may be
+hidden and parameters may enter nonlinearly. The equations decide which of three fits is made:
+
+    estimate/trajectory_fit.py   the usual case: nonlinear least squares, with profile likelihood intervals
+    population/mixed_effects.py  some parameters vary between experiments: a nonlinear mixed-effects model
+    stochastic/inference.py      noise drives the states too: the likelihood of an extended Kalman filter
+
 Each step of `fit` maps Datasets and its own settings to a Dataset, and is one rule of the workflow.
 """
 
@@ -56,27 +64,59 @@ def fit(observations: xr.Dataset, equations: Equations, settings: EstimateSettin
 
 
 def refine(start: xr.Dataset, series: xr.Dataset, settings: RefineSettings) -> xr.Dataset:
-    """`start` has the GPs, and their estimates and regression if there could be any."""
+    """Fit the solution of the equations to the measurements in `series`, and return the model as it is stored.
+
+    `start` holds the GPs. Where they were possible, it also holds the GPs' estimates of the states, and the regression.
+    """
     report("Fitting trajectories")
+
+    # The problem predicts every measurement from one vector x of unknown parameters and initial states.
     ode = ode_of(start)
-    problem = OdeProblem(ode, experiments_of(series, ode.parsed), settings.integrator)
+    experiments = experiments_of(series, ode.parsed)
+    problem = OdeProblem(ode, experiments, settings.integrator)
+
+    # Random effects and process noise add variances to the unknowns, and those are integrated out by sampling.
     if ode.parsed.spec.varying or ode.parsed.spec.process_noise:
-        model = with_sample(start, series, fit_sampled(problem, settings.seed))
+        sampled_estimate = fit_sampled(problem, settings.seed)
+        model = with_sample(start, series, sampled_estimate)
         return stamp(model, "model", settings)
-    regression = start["posterior_mean"].values[0] if "posterior_mean" in start else None
-    estimates = [
-        GpEstimates(*estimates_of(start, k), *(estimates_of(start, k, f"slope_{x}")[1] for x in ("estimate", "sd")))
-        for k in range(len(problem.experiments) if "state_estimate" in start else 0)
-    ]
-    quick = settings.intervals == "quick"
-    estimate = fit_ode(problem, regression, estimates, gp_gains(start), start["gp_noise"].values, settings.seed, quick)
-    return stamp(with_estimate(start, series, estimate), "model", settings)
+
+    # Otherwise, maximise the likelihood. The regression and the GPs suggest where to start, and what fit to expect.
+    estimate = fit_ode(
+        problem,
+        regression=start["posterior_mean"].values[0] if "posterior_mean" in start else None,
+        estimates=_gp_estimates(start, len(experiments)),
+        gp_gains=gp_gains(start),
+        gp_noise=start["gp_noise"].values,
+        seed=settings.seed,
+        quick=settings.intervals == "quick",
+    )
+    model = with_estimate(start, series, estimate)
+    return stamp(model, "model", settings)
 
 
 def fit_sampled(problem: OdeProblem, seed: int, earlier: Array | None = None) -> SampledEstimate:
-    """A population, or an ODE with process noise. `earlier` is the x of a fit to part of the data."""
+    """Fit a population, or an ODE with process noise. `earlier` is the x of a fit to part of the data, if any."""
     if problem.ode.parsed.spec.varying:
         return fit_population(problem, seed, earlier)
+
+    # The filter starts from the best fit without process noise.
     weights = first_weights(problem)
-    start = search(weights, None, [], np.inf, seed)[0] if earlier is None else earlier
-    return fit_with_process_noise(fit_with_noise(weights, start), seed)
+    start = earlier
+    if start is None:
+        start = search(weights, regression=None, estimates=[], noise_cost=np.inf, seed=seed)[0]
+    deterministic_fit = fit_with_noise(weights, start)
+    return fit_with_process_noise(deterministic_fit, seed)
+
+
+def _gp_estimates(start: xr.Dataset, experiment_count: int) -> list[GpEstimates]:
+    """The GPs' estimates of each experiment's states and time derivatives, or an empty list if `start` has none."""
+    if "state_estimate" not in start:
+        return []
+    estimates = []
+    for experiment in range(experiment_count):
+        times, states = estimates_of(start, experiment)
+        _, derivatives = estimates_of(start, experiment, "slope_estimate")
+        _, derivative_sd = estimates_of(start, experiment, "slope_sd")
+        estimates.append(GpEstimates(times, states, derivatives, derivative_sd))
+    return estimates

@@ -1,4 +1,7 @@
-"""Which sum or product of vague unknowns stays the same along their profiles."""
+"""Sums and products of poorly determined unknowns that the data do determine, such as the ratio of two rates.
+
+Such a combination stays nearly constant along the profiles of its members.
+"""
 
 from collections.abc import Sequence
 from itertools import combinations, product
@@ -8,45 +11,69 @@ import numpy as np
 from gpopinf.ode.estimate.quantities import Quantity
 from gpopinf.runtime.arrays import Array
 
-_STEADY = 0.15  # a combination is determined if it varies by less than this share of each of its members
-_MOST_MEMBERS, _MOST_UNKNOWNS = 3, 10
+_MOST_VARIATION = 0.15  # a combination is determined if its range is less than this share of each member's
+_MOST_MEMBERS = 3
+_MOST_UNKNOWNS = 10
 
 
 def determined_combinations(
     points: Array, vague: Sequence[int], names: Sequence[str]
 ) -> list[tuple[list[int], Quantity]]:
-    """Each with its members, which link the `vague` unknowns. `points`, (n, unknowns), all fit the data well."""
-    found, family = [], {index: {index} for index in vague[:_MOST_UNKNOWNS]}
+    """The determined combinations of the unknowns whose indices are `vague`, each with the indices of its members.
+
+    `points`, (n, unknowns), all fit the data well. A combination is listed only if no two of its members are already
+    linked by earlier ones, so that none is redundant.
+    """
+    determined = []
+    linked = {index: {index} for index in vague[:_MOST_UNKNOWNS]}
     for size in range(2, _MOST_MEMBERS + 1):
-        options = [
-            (_variation(points[:, members], np.array([1, *signs]), logs), list(members), [1, *signs], logs)
-            for members in combinations(family, size)
-            for signs in product((1, -1), repeat=size - 1)
-            for logs in (False, True)
-        ]
-        for variation, members, signs, logs in sorted(options):
-            if variation < _STEADY and len({min(family[index]) for index in members}) == size:
-                found.append((members, _quantity(members, np.array(signs), logs, names)))
-                joined = set().union(*(family[index] for index in members))
-                family |= dict.fromkeys(joined, joined)
-    return found
+        for variation, members, signs, is_product in _ranked_combinations(points, list(linked), size):
+            linked_sets = {min(linked[index]) for index in members}
+            if variation < _MOST_VARIATION and len(linked_sets) == size:
+                determined.append((members, _quantity(members, np.array(signs), is_product, names)))
+                joined = set().union(*(linked[index] for index in members))
+                linked |= dict.fromkeys(joined, joined)
+    return determined
 
 
-def _variation(values: Array, signs: Array, logs: bool) -> float:
-    if logs:
+def _ranked_combinations(
+    points: Array, unknowns: list[int], size: int
+) -> list[tuple[float, list[int], list[int], bool]]:
+    """(variation, members, signs, whether it is a product) for each combination of `size` unknowns, steadiest first."""
+    options = []
+    for members in combinations(unknowns, size):
+        for other_signs in product((1, -1), repeat=size - 1):
+            signs = [1, *other_signs]
+            for is_product in (False, True):
+                variation = _variation(points[:, members], np.array(signs), is_product)
+                options.append((variation, list(members), signs, is_product))
+    return sorted(options)
+
+
+def _variation(values: Array, signs: Array, is_product: bool) -> float:
+    """The range of a combination relative to the least range of its members. A product is a sum of logarithms."""
+    if is_product:
         values = np.log(np.abs(values[values.all(axis=1)]))
-    least = np.ptp(values, axis=0).min() if len(values) > 2 else 0.0
-    return float(np.ptp(values @ signs) / least) if least > 0 else np.inf
+    least_range = np.ptp(values, axis=0).min() if len(values) > 2 else 0.0
+    return float(np.ptp(values @ signs) / least_range) if least_range > 0 else np.inf
 
 
-def _quantity(members: list[int], signs: Array, logs: bool, names: Sequence[str]) -> Quantity:
-    def function(x: Array) -> tuple[float, Array]:
+def _quantity(members: list[int], signs: Array, is_product: bool, names: Sequence[str]) -> Quantity:
+    """Π xᵢ^sᵢ or Σ sᵢ xᵢ over the `members`, with the `signs` s, named by its formula."""
+
+    def value_and_gradient(x: Array) -> tuple[float, Array]:
         gradient = np.zeros(len(x))
         with np.errstate(all="ignore"):
-            value = np.prod(x[members] ** signs) if logs else x[members] @ signs
-            gradient[members] = value * signs / x[members] if logs else signs
+            if is_product:
+                value = np.prod(x[members] ** signs)
+                gradient[members] = value * signs / x[members]
+            else:
+                value = x[members] @ signs
+                gradient[members] = signs
         return float(value), gradient
 
-    marks = {1: " * ", -1: " / "} if logs else {1: " + ", -1: " - "}
-    rest = "".join(marks[sign] + names[index] for sign, index in zip(signs[1:], members[1:], strict=True))
-    return Quantity(names[members[0]] + rest, function)
+    operators = {1: " * ", -1: " / "} if is_product else {1: " + ", -1: " - "}
+    formula = names[members[0]]
+    for sign, index in zip(signs[1:], members[1:], strict=True):
+        formula += operators[sign] + names[index]
+    return Quantity(formula, value_and_gradient)

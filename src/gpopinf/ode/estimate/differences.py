@@ -1,4 +1,4 @@
-"""Whether experiments differ in a parameter that the equations make them share."""
+"""A test of whether experiments differ in a parameter that the equations make them share."""
 
 import numpy as np
 from scipy.linalg import orth
@@ -7,31 +7,50 @@ from scipy.special import fdtrc
 from gpopinf.ode.estimate.problem import OdeProblem
 from gpopinf.runtime.arrays import Array
 
-_BY_CHANCE = 0.01  # for all the parameters together
+_SIGNIFICANCE_LEVEL = 0.01  # for all the parameters together, by Bonferroni's correction
 
 
-def differing_parameters(problem: OdeProblem, residuals: Array, jacobian: Array, used: Array) -> list[str]:
-    """By an F test, in the linearised fit, of one value for each experiment against one for all."""
-    count, parameters = len(problem.experiments), problem.ode.parsed.spec.parameters
-    shared = {name: k for k, (name, parameter) in enumerate(parameters.items()) if not parameter.each}
-    if count < 2 or not np.isfinite(jacobian).all():
+def differing_parameters(problem: OdeProblem, residuals: Array, jacobian: Array, informative: Array) -> list[str]:
+    """The names of the shared parameters in which the experiments differ, the most significant first.
+
+    Each gets an F test, in the linearised fit, of one value for each experiment against one value for all.
+    `residuals` and `informative` are (measurements,), and `jacobian` is (measurements, unknowns).
+    """
+    experiment_count = len(problem.experiments)
+    if experiment_count < 2 or not np.isfinite(jacobian).all():
         return []
-    used = used & (problem.sides == 0)
-    membership, jacobian = problem.experiment[used, None] == np.arange(count), _unit_columns(jacobian[used])
-    fitted = orth(jacobian, 1e-6)
-    left = residuals[used] - fitted @ (fitted.T @ residuals[used])
-    chances = {}
-    for name, column in shared.items():
-        own = _unit_columns(membership * jacobian[:, [problem.layout.theta_index[0, column]]])
-        own -= fitted @ (fitted.T @ own)
-        spectrum, vectors = np.linalg.eigh(own.T @ own)
-        kept = spectrum > 1e-8
-        gain, added = np.sum((left @ own @ vectors[:, kept]) ** 2 / spectrum[kept]), int(kept.sum())
-        if added and (free := len(left) - fitted.shape[1] - added) > 0:
-            chances[name] = fdtrc(added, free, gain / added / max((left @ left - gain) / free, 1e-300))
-    return sorted((name for name in chances if chances[name] * len(chances) < _BY_CHANCE), key=chances.__getitem__)
+    rows = informative & (problem.sides == 0)
+    membership = problem.experiment[rows, None] == np.arange(experiment_count)
+    jacobian = unit_columns(jacobian[rows])
+
+    # Project out what the existing unknowns can fit.
+    basis = orth(jacobian, 1e-6)
+    unexplained = residuals[rows] - basis @ (basis.T @ residuals[rows])
+
+    p_values = {}
+    for column, (name, parameter) in enumerate(problem.ode.parsed.spec.parameters.items()):
+        if parameter.each:
+            continue
+        # Split the parameter's column into one for each experiment.
+        split_columns = unit_columns(membership * jacobian[:, [problem.layout.theta_index[0, column]]])
+        split_columns -= basis @ (basis.T @ split_columns)
+
+        # The sum of squares that these columns explain, and their rank.
+        eigenvalues, eigenvectors = np.linalg.eigh(split_columns.T @ split_columns)
+        kept = eigenvalues > 1e-8
+        explained = np.sum((unexplained @ split_columns @ eigenvectors[:, kept]) ** 2 / eigenvalues[kept])
+        rank = int(kept.sum())
+
+        degrees_of_freedom = len(unexplained) - basis.shape[1] - rank
+        if rank > 0 and degrees_of_freedom > 0:
+            residual_variance = max((unexplained @ unexplained - explained) / degrees_of_freedom, 1e-300)
+            p_values[name] = fdtrc(rank, degrees_of_freedom, explained / rank / residual_variance)
+
+    significant = [name for name, p_value in p_values.items() if p_value * len(p_values) < _SIGNIFICANCE_LEVEL]
+    return sorted(significant, key=lambda name: p_values[name])
 
 
-def _unit_columns(matrix: Array) -> Array:
+def unit_columns(matrix: Array) -> Array:
+    """The matrix with each column scaled to unit length. A column of zeros stays as it is."""
     norms = np.linalg.norm(matrix, axis=0)
     return np.asarray(matrix / np.where(norms > 0, norms, 1))

@@ -1,13 +1,11 @@
-"""Draws of an ODE's unknowns."""
-
-from typing import Any
+"""Draws of an ODE's unknowns from a multivariate t distribution within their bounds."""
 
 import numpy as np
 
 from gpopinf.core.posterior import Stream, paired_normal
 from gpopinf.runtime.arrays import Array
 
-_ATTEMPTS = 50
+_MOST_ATTEMPTS = 50
 
 
 def draw_unknowns(
@@ -19,22 +17,25 @@ def draw_unknowns(
     draws: int,
     seed: int,
 ) -> Array:
-    """(draws, unknowns) from a t distribution about x with scale matrix factor @ factor.T, within the bounds.
+    """Draw (draws, unknowns) from a t distribution about x, whose scale matrix is factor @ factor.T.
 
-    A `logarithmic` unknown takes its deviation δ as x·exp(δ / x).
+    A `logarithmic` unknown takes its deviation δ as x·exp(δ / x). A draw that is out of bounds is repeated, and is
+    clipped to them if every attempt fails.
     """
     generator = Stream.ODE_UNKNOWNS.generator(seed)
     result = np.empty((draws, len(x)))
-    pending: Any = np.ones(draws, dtype=bool)
-    for _ in range(_ATTEMPTS):
+    is_pending: Array = np.ones(draws, dtype=bool)
+    for _ in range(_MOST_ATTEMPTS):
         deviation = paired_normal(generator, draws, len(x)) @ factor.T
         if np.isfinite(degrees_of_freedom):
-            deviation /= np.sqrt(
-                np.repeat(generator.chisquare(degrees_of_freedom, draws), 2)[:draws, None] / degrees_of_freedom
-            )
-        relative = np.clip(deviation / np.where(logarithmic, x, 1), -20, 20)
-        result[pending] = np.where(logarithmic, x * np.exp(relative), x + deviation)[pending]
-        pending = ((result < bounds[0]) | (result > bounds[1])).any(axis=1)
-        if not pending.any():
+            # The two draws of an antithetic pair share one χ² variate.
+            chi_squared = np.repeat(generator.chisquare(degrees_of_freedom, draws), 2)[:draws, None]
+            deviation /= np.sqrt(chi_squared / degrees_of_freedom)
+        log_deviation = np.clip(deviation / np.where(logarithmic, x, 1), -20, 20)
+        proposals = np.where(logarithmic, x * np.exp(log_deviation), x + deviation)
+
+        result[is_pending] = proposals[is_pending]
+        is_pending = np.asarray(((result < bounds[0]) | (result > bounds[1])).any(axis=1))
+        if not is_pending.any():
             break
     return np.clip(result, *bounds)

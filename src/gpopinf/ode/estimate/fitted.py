@@ -1,4 +1,4 @@
-"""An ODE with uncertain parameters, as either method leaves it."""
+"""An ODE with uncertain parameters, as either method fits it, from which forecasts are drawn."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from gpopinf.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class OdeModel(ABC):
-    """dq/dt = f(t, q, u; θ). `layout` says what the unknowns x are."""
+    """The model dq/dt = f(t, q, u; θ). `layout` says what the unknowns x are."""
 
     ode: Ode
     layout: Layout
@@ -30,7 +30,7 @@ class OdeModel(ABC):
 
     @property
     def states(self) -> int:
-        """r."""
+        """The number of states, r."""
         return len(self.ode.parsed.states)
 
     @property
@@ -43,71 +43,82 @@ class OdeModel(ABC):
         """Draws of x, (draws, unknowns)."""
 
     def unknowns_in(self, scenario: Scenario, draws: int, seed: int) -> Array:
-        """`unknowns`, with the parameters that the scenario sets in their places. The others keep their uncertainty."""
+        """Draws of x in which the parameters that the scenario sets are fixed. The others keep their uncertainty."""
         return self.layout.with_parameters(self.unknowns(draws, seed), scenario.parameters)
 
     @abstractmethod
-    def _start(self, x: Array, course: ExperimentSolver) -> Array:
-        """(draws, r)."""
+    def _initial_states(self, x: Array, solver: ExperimentSolver) -> Array:
+        """The initial states, (draws, r), for x, (draws, unknowns)."""
 
     @abstractmethod
-    def _instability(self, paths: Array, times: Array) -> list[Finding]: ...
+    def _instability(self, paths: Array, times: Array) -> list[Finding]:
+        """The warnings about those of the `paths`, (draws, times, r), that could not be integrated."""
 
     def draw(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Draws:
-        """The states under `unknowns_in`. A draw is NaN from where it could not be integrated."""
-        times, findings = scenario.solved_times, []
-        if scenario.start is not None and (absent := np.isnan(scenario.start.values[0])).any():
-            findings.append(Finding("partial_start", {"states": np.array(self.ode.parsed.states)[absent]}))
+        """Solve the scenario for each draw of x. A draw is NaN from where it could not be integrated."""
+        findings = []
+        if scenario.start is not None:
+            is_missing = np.isnan(scenario.start.values[0])
+            if is_missing.any():
+                findings.append(Finding("partial_start", {"states": np.array(self.ode.parsed.states)[is_missing]}))
+
         paths = self._paths(scenario, draws, seed, integrator)
-        return Draws(paths, int(np.sum(~is_stable(paths))), findings + self._instability(paths, times))
+        unstable_count = int(np.sum(~is_stable(paths)))
+        return Draws(paths, unstable_count, findings + self._instability(paths, scenario.solved_times))
 
     simulate = draw  # each draw is a solution already
 
     def _paths(self, scenario: Scenario, draws: int, seed: int, integrator: str) -> Array:
-        return self.solve(scenario, self.unknowns_in(scenario, draws, seed), scenario.solved_times, integrator)
+        x = self.unknowns_in(scenario, draws, seed)
+        return self.solve(scenario, x, scenario.solved_times, integrator)
 
     def solve(self, scenario: Scenario, x: Array, times: Array, integrator: str) -> Array:
         """The states, (draws, times, r), for x, (draws, unknowns)."""
-        course, start, control = self._prepared(scenario, x, times, integrator)
-        return course.solve(x, start, times, control)
+        solver, start, control = self._set_up(scenario, x, times, integrator)
+        return solver.solve(x, start, times, control)
 
-    def _prepared(
+    def _set_up(
         self, scenario: Scenario, x: Array, times: Array, integrator: str
     ) -> tuple[ExperimentSolver, Array, Control]:
+        """The scenario's solver, its initial states, (draws, r), and the integrator's tolerances."""
         design = replace(self.layout.designs[scenario.trajectory], start=scenario.start_time)
         if scenario.doses is not None:
             design = replace(design, doses=scenario.doses)
+        # The states at the restarts of a fit in pieces apply only to the experiment as it was fitted.
         if not scenario.continues or scenario.parameters.size:
             design = replace(design, restarts=np.zeros(0))
-        course = ExperimentSolver(
-            self.ode,
-            self.layout,
-            scenario.trajectory,
-            design,
-            self.ode.field(scenario.inputs),
-            (self.state_size, self.span),
+        solver = ExperimentSolver(
+            ode=self.ode,
+            layout=self.layout,
+            index=scenario.trajectory,
+            design=design,
+            field=self.ode.field(scenario.inputs),
+            sizes=(self.state_size, self.span),
         )
-        start = self._start(x, course)
+
+        start = self._initial_states(x, solver)
         if scenario.start is not None:
-            start = np.where(np.isnan(scenario.start.values[0]), start, scenario.start.values[0])
-        control = ode_control(self.state_size, max(self.span, (times[-1] - scenario.start_time) / 100), integrator)
-        return course, start, control
+            given_start = scenario.start.values[0]
+            start = np.where(np.isnan(given_start), start, given_start)
+
+        time_scale = max(self.span, (times[-1] - scenario.start_time) / 100)
+        return solver, start, ode_control(self.state_size, time_scale, integrator)
 
 
 @dataclass(frozen=True)
 class PaperOde(OdeModel):
-    """θ is Gaussian, and the start is certain."""
+    """The result of the paper's method: θ is Gaussian, and the initial state is certain."""
 
     initial_state: Array  # (r,)
     until: float
 
-    runs = 1  # it has one start
+    runs = 1  # it has only one initial state
 
     def unknowns(self, draws: int, seed: int) -> Array:
         """Draws of θ, (draws, P)."""
         return self.posterior.sample(draws, seed)
 
-    def _start(self, x: Array, course: ExperimentSolver) -> Array:
+    def _initial_states(self, x: Array, solver: ExperimentSolver) -> Array:
         return np.tile(self.initial_state, (len(x), 1))
 
     def _instability(self, paths: Array, times: Array) -> list[Finding]:
@@ -116,7 +127,10 @@ class PaperOde(OdeModel):
 
 @dataclass(frozen=True)
 class FittedOde(OdeModel):
-    """x has a t distribution within its bounds, in the logarithms of some of its entries; or else a `sample`."""
+    """The result of the default method.
+
+    x has a t distribution within its bounds, in the logarithms of some of its entries, unless there is a `sample`.
+    """
 
     degrees_of_freedom: float
     bounds: tuple[Array, Array]  # each (unknowns,)
@@ -127,19 +141,22 @@ class FittedOde(OdeModel):
         """Draws of x, (draws, unknowns)."""
         if self.sample is not None:
             return self.sample[sample_rows(len(self.sample), draws, seed)]
-        mean, factor = self.posterior.mean[0], self.posterior.factor[0]
+        mean = self.posterior.mean[0]
+        factor = self.posterior.factor[0]
         return draw_unknowns(mean, factor, self.logarithmic, self.degrees_of_freedom, self.bounds, draws, seed)
 
-    def _start(self, x: Array, course: ExperimentSolver) -> Array:
-        return course.initial_states(x)
+    def _initial_states(self, x: Array, solver: ExperimentSolver) -> Array:
+        return solver.initial_states(x)
 
     def _instability(self, paths: Array, times: Array) -> list[Finding]:
-        lost = ~is_stable(paths)
-        if lost.sum() <= UNSTABLE_SHARE * len(paths) and np.sum(~lost) >= 2:
+        is_unstable = ~is_stable(paths)
+        enough_remain = np.sum(~is_unstable) >= 2
+        if is_unstable.sum() <= UNSTABLE_SHARE * len(paths) and enough_remain:
             return []
-        ended = times[np.isnan(paths[lost, :, 0]).argmax(axis=1)]
-        values = {"unstable": lost.sum(), "draws": len(paths), "time": np.sort(ended)[len(ended) // 2]}
-        return [Finding("blows_up" if np.sum(~lost) >= 2 else "all_blow_up", values)]
+        failure_times = times[np.isnan(paths[is_unstable, :, 0]).argmax(axis=1)]
+        median_time = np.sort(failure_times)[len(failure_times) // 2]
+        values = {"unstable": is_unstable.sum(), "draws": len(paths), "time": median_time}
+        return [Finding("blows_up" if enough_remain else "all_blow_up", values)]
 
 
 def sample_rows(count: int, draws: int, seed: int) -> Array:

@@ -1,4 +1,4 @@
-"""The best fit, and any others that fit as well, each with its own intervals."""
+"""The best fit, and any other local optima that fit as well, each with its own intervals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,106 +6,134 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpopinf.ode.estimate.descent import fit_measurements
-from gpopinf.ode.estimate.laplace import Optimum, Uncertainty, assess, fit_with_noise
-from gpopinf.ode.estimate.likelihood import Likelihood
+from gpopinf.ode.estimate.laplace import Optimum, Uncertainty, fit_with_noise, laplace_approximation
 from gpopinf.ode.estimate.mirrors import precedence
 from gpopinf.ode.estimate.noise import first_weights
 from gpopinf.ode.estimate.profiles import Profile, gaussian_profiles, profile_all
 from gpopinf.ode.estimate.quantities import quantities_of
 from gpopinf.runtime.arrays import Array
 
-_MOST_OPTIMA, _MOST_POLISHED = 6, 10
-_WORTH_POLISHING = 10.0  # Δχ² of a search's rough optimum, in 95% points
-_BETTER = 0.1  # a profile that gains this share of its 95% point has found a better optimum
-_TIE = 0.1  # in χ²
-_FRESH_STARTS = 3
-_LOPSIDED = 3.0  # an interval that reaches this much further on one side is near to being open
+_MOST_SOLUTIONS = 6
+_MOST_REFINED = 10  # candidates
+_WORTH_REFINING = 10.0  # the largest Δχ² of a rough optimum that is refined, relative to the 95% threshold
+_LEAST_IMPROVEMENT = 0.1  # a profile that lowers χ² by this share of the 95% threshold has found a better optimum
+_TIE_TOLERANCE = 0.1  # in χ²
+_MOST_ROUNDS = 3
+_LOPSIDED_RATIO = 3.0  # an interval that extends this much further on one side is near to being open
 
 
 @dataclass(frozen=True)
 class Solution:
-    """One optimum. Its profiles are those of `quantities_of`: the unknowns' come first, in their order."""
+    """One optimum and its intervals. The profiles are those of `quantities_of`, so the unknowns' come first."""
 
     optimum: Optimum
     uncertainty: Uncertainty
     profiles: list[Profile]
-    quick: bool = False  # whether they are only the Gaussian approximation
+    quick: bool = False  # whether the profiles are only the Gaussian approximation
 
     @classmethod
     def about(cls, optimum: Optimum, seed: int, quick: bool = False) -> "Solution":
-        """With its Gaussian approximation and its profiles."""
-        uncertainty, quantities = assess(optimum, seed), quantities_of(optimum.noise.likelihood.problem)
-        return cls(
-            optimum, uncertainty, (gaussian_profiles if quick else profile_all)(quantities, optimum, uncertainty), quick
-        )
+        """Compute the Gaussian approximation and the profiles about the `optimum`."""
+        uncertainty = laplace_approximation(optimum, seed)
+        quantities = quantities_of(optimum.problem)
+        if quick:
+            profiles = gaussian_profiles(quantities, optimum, uncertainty)
+        else:
+            profiles = profile_all(quantities, optimum, uncertainty)
+        return cls(optimum, uncertainty, profiles, quick)
 
     @property
     def limits(self) -> Array:
-        """(2, quantities)."""
-        return np.array([[each.lower, each.upper] for each in self.profiles]).T
+        """The lower and upper 95% limits, (2, quantities)."""
+        return np.array([[profile.lower, profile.upper] for profile in self.profiles]).T
 
     @property
     def threshold(self) -> float:
         """The Δχ² up to which another fit is as good."""
-        return float(np.median([each.threshold for each in self.profiles]))
+        return float(np.median([profile.threshold for profile in self.profiles]))
 
-    def holds(self, x: Array) -> bool:
-        """Whether each unknown in x is within its interval, or too near it to be another solution."""
-        count = self.optimum.noise.likelihood.problem.layout.reported_count
-        (lower, upper), own = self.limits[:, :count], self.optimum.x[:count]
-        near = np.abs(x[:count] - own) <= 1e-3 * np.abs(own)
-        return bool((near | ((lower <= x[:count]) & (x[:count] <= upper))).all())
+    def contains(self, x: Array) -> bool:
+        """Whether each unknown in x is within its interval, or too near its estimate to be another solution."""
+        count = self.optimum.problem.layout.reported_count
+        values = x[:count]
+        estimates = self.optimum.x[:count]
+        lower, upper = self.limits[:, :count]
+        is_near = np.abs(values - estimates) <= 1e-3 * np.abs(estimates)
+        is_inside = (lower <= values) & (values <= upper)
+        return bool((is_near | is_inside).all())
 
 
 def find_solutions(optimum: Optimum, candidates: Sequence[Array], seed: int, quick: bool) -> list[Solution]:
-    """`optimum` or a better one, and those near the `candidates` that are distinct from it and as good.
+    """The solution at `optimum` or at a better one, and those near the `candidates` that are distinct and as good.
 
-    Of any that tie, the one nearest the guesses comes first.
+    Of any that tie, the one nearest to the guesses comes first.
     """
-    for _ in range(_FRESH_STARTS):
-        best = _most_open(Solution.about(optimum, seed, quick), seed)
-        optimum, likelihood = best.optimum, best.optimum.noise.likelihood
-        solutions = [best, *_rivals(best, likelihood, candidates, seed)]
+    for _ in range(_MOST_ROUNDS):
+        best = _with_cautious_noise(Solution.about(optimum, seed, quick), seed)
+        solutions = [best, *_rivals(best, candidates, seed)]
+
+        # A profile may have come upon a better optimum. If so, start again from there.
         nodes = [node for solution in solutions for profile in solution.profiles for node in profile.nodes]
         lowest = min(nodes, key=lambda node: node.cost)
-        if lowest.cost > optimum.cost - _BETTER * best.threshold:
+        if lowest.cost > best.optimum.cost - _LEAST_IMPROVEMENT * best.threshold:
             break
-        candidates, optimum = [optimum.x, *candidates], fit_with_noise(likelihood, lowest.x)
-    tied = [each for each in solutions if each.optimum.cost < best.optimum.cost + _TIE]
-    first = min(tied, key=lambda each: precedence(likelihood.problem, each.optimum.x))
-    return [first, *(each for each in solutions if each is not first)]
+        candidates = [best.optimum.x, *candidates]
+        optimum = fit_with_noise(best.optimum.noise.likelihood, lowest.x)
+
+    tied = [solution for solution in solutions if solution.optimum.cost < best.optimum.cost + _TIE_TOLERANCE]
+    preferred = min(tied, key=lambda solution: precedence(best.optimum.problem, solution.optimum.x))
+    others = [solution for solution in solutions if solution is not preferred]
+    return [preferred, *others]
 
 
-def _most_open(solution: Solution, seed: int) -> Solution:
-    """A limit must not rest on a shape of noise that is in doubt: if a simple one leaves it open, that one is used."""
-    noise, reach = solution.optimum.noise, np.abs(solution.limits - [each.value for each in solution.profiles])
-    lopsided = np.isfinite(reach).all(axis=0) & (reach.max(axis=0) > _LOPSIDED * reach.min(axis=0))
-    if solution.quick or noise.simplest is None or not (lopsided & reach.all(axis=0)).any():
+def _with_cautious_noise(solution: Solution, seed: int) -> Solution:
+    """The solution under the simplest plausible shape of noise if that leaves more limits open, or else `solution`.
+
+    A finite limit must not depend on a shape of noise that is uncertain.
+    """
+    noise = solution.optimum.noise
+    distances = np.abs(solution.limits - [profile.value for profile in solution.profiles])
+    is_finite = np.isfinite(distances).all(axis=0)
+    is_lopsided = distances.max(axis=0) > _LOPSIDED_RATIO * distances.min(axis=0)
+    is_nearly_open = is_finite & is_lopsided & distances.all(axis=0)
+    if solution.quick or noise.simplest is None or not is_nearly_open.any():
         return solution
-    noise = replace(noise, likelihood=replace(noise.likelihood, sd=noise.simplest))
-    x = fit_measurements(noise.likelihood, solution.optimum.x, fine=True)[0]
-    other = Solution.about(Optimum.at(x, noise), seed)
-    return other if np.isinf(other.limits).sum() > np.isinf(solution.limits).sum() else solution
+
+    simple_noise = replace(noise, likelihood=replace(noise.likelihood, sd=noise.simplest))
+    x, _ = fit_measurements(simple_noise.likelihood, solution.optimum.x, fine=True)
+    alternative = Solution.about(Optimum.at(x, simple_noise), seed)
+    if np.isinf(alternative.limits).sum() > np.isinf(solution.limits).sum():
+        return alternative
+    return solution
 
 
-def _rivals(best: Solution, likelihood: Likelihood, candidates: Sequence[Array], seed: int) -> list[Solution]:
-    """One with more negative values is none: ω and −ω are the same oscillation."""
-    found, polished, negatives = [best], 0, np.sum(best.optimum.x < 0)
-    weights = first_weights(likelihood.problem)
+def _rivals(best: Solution, candidates: Sequence[Array], seed: int) -> list[Solution]:
+    """The solutions near the `candidates` that are distinct from the `best` one, and not significantly worse.
+
+    One with more negative values does not count, because ω and −ω are the same oscillation.
+    """
+    likelihood = best.optimum.noise.likelihood
+    search_weights = first_weights(likelihood.problem)
+    negative_count = np.sum(best.optimum.x < 0)
+    solutions = [best]
 
     def is_new(x: Array) -> bool:
-        return bool(np.sum(x < 0) <= negatives) and not any(each.holds(x) for each in found)
+        return bool(np.sum(x < 0) <= negative_count) and not any(solution.contains(x) for solution in solutions)
 
     def is_promising(x: Array) -> bool:
-        """Under the noise as estimated; or under the search's weights, to which it was fitted."""
-        own, leader = weights.cost(np.array([x, best.optimum.x]))
-        return bool(own < leader or likelihood.cost(x[None])[0] < best.optimum.cost + _WORTH_POLISHING * best.threshold)
+        """Whether x is better under the search's weights, to which it was fitted, or close under the final noise."""
+        search_cost, best_search_cost = search_weights.cost(np.array([x, best.optimum.x]))
+        if search_cost < best_search_cost:
+            return True
+        return bool(likelihood.cost(x[None])[0] < best.optimum.cost + _WORTH_REFINING * best.threshold)
 
+    refined_count = 0
     for start in candidates:
-        if len(found) == _MOST_OPTIMA or polished == _MOST_POLISHED:
+        if len(solutions) == _MOST_SOLUTIONS or refined_count == _MOST_REFINED:
             break
         if is_new(start) and is_promising(start):
-            (x, cost), polished = fit_measurements(likelihood, start, fine=True), polished + 1
+            x, cost = fit_measurements(likelihood, start, fine=True)
+            refined_count += 1
             if cost < best.optimum.cost + best.threshold and is_new(x):
-                found.append(Solution.about(Optimum.at(x, best.optimum.noise), seed, best.quick))
-    return found[1:]
+                solutions.append(Solution.about(Optimum.at(x, best.optimum.noise), seed, best.quick))
+    return solutions[1:]

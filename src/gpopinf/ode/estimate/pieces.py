@@ -1,4 +1,8 @@
-"""A chaotic record, which no single trajectory can follow, fitted in pieces that each have their own start."""
+"""The fit of a chaotic record, which no single trajectory can follow, in pieces that each have their own start.
+
+This is multiple shooting without continuity: the state at each restart is a further unknown. The growth of a small
+perturbation is measured in e-foldings, which are the natural logarithm of the factor by which it grows.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +11,8 @@ import numpy as np
 
 from gpopinf.ode.equations.solver import ode_control
 from gpopinf.ode.estimate.descent import descend, fit_measurements
-from gpopinf.ode.estimate.diagnosis import POOR_FIT, relative_miss
+from gpopinf.ode.estimate.diagnosis import SUSPECT_FIT, relative_error_at
+from gpopinf.ode.estimate.likelihood import Likelihood
 from gpopinf.ode.estimate.noise import first_weights
 from gpopinf.ode.estimate.problem import Experiment, OdeProblem
 from gpopinf.ode.estimate.search import search
@@ -15,12 +20,12 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError
 from gpopinf.runtime.progress import report
 
-_OPENINGS = (20, 10)  # measurements for each unknown, in the openings of the record that are tried alone
-_LONGEST_OPENING = 1 / 3  # of the record
-_CHAOTIC = 3.0  # e-foldings of a small error, in each half of the record
-_HOPELESS = 6.0  # the same, past which the start would have to be right to five digits
-_PIECE_GROWTH = 0.5  # e-foldings in a piece, so that its fit is nearly linear
-_PER_STATE = 5  # the fewest measurements in a piece, for each state that it adds to the unknowns
+_WINDOW_LENGTHS = (20, 10)  # measurements for each unknown, in the initial windows of the record that are fitted alone
+_LONGEST_WINDOW = 1 / 3  # of the record
+_CHAOTIC_GROWTH = 3.0  # e-foldings in each half of the record
+_STRONGLY_CHAOTIC_GROWTH = 6.0  # the same, past which the start would have to be right to five digits
+_GROWTH_PER_PIECE = 0.5  # e-foldings, so that the fit of a piece is nearly linear
+_MEASUREMENTS_PER_STATE = 5  # the fewest in a piece, for each state that it adds to the unknowns
 _MOST_UNKNOWNS = 600  # the Jacobian is dense
 _GROWTH_STEPS = 40
 
@@ -30,104 +35,144 @@ class Pieces(NamedTuple):
 
     problem: OdeProblem
     x: Array
-    miss: float  # beside the data's spread
-    folding: float  # the time in which an error grows e-fold
+    miss: float  # the RMS error relative to the data's spread
+    lyapunov_time: float  # the time in which a perturbation grows by a factor of e
 
 
 def fit_in_pieces(problem: OdeProblem, seed: int, known: Array | None = None) -> Pieces | None:
-    """None if the record is too short, if its opening cannot be fitted either, or if it is not chaotic.
+    """Fit a chaotic record in pieces. Returns None if it is too short, not chaotic, or poorly fitted even at first.
 
-    `known` is an x that fits the opening, which is otherwise sought.
+    `known` is an x that fits the beginning of the record. Without it, such an x is searched for.
     """
     if problem.ode.parsed.increases or problem.ode.parsed.spec.cumulated:
         return None  # a restart would count as an increase
     elapsed = np.sort(problem.elapsed)
-    for count in (each * len(problem.names) for each in _OPENINGS):
-        if (
-            count > _LONGEST_OPENING * len(elapsed)
-            or min(e.data.times[0] - e.design.start for e in problem.experiments) >= elapsed[count]
-        ):
+    for length in _WINDOW_LENGTHS:
+        count = length * len(problem.names)
+        if count > _LONGEST_WINDOW * len(elapsed):
             continue
-        parts = [_part(each, -np.inf, each.design.start + elapsed[count]) for each in problem.experiments]
-        opening = OdeProblem(problem.ode, parts, problem.integrator)
-        try:
-            x = search(first_weights(opening), None, [], 0.0, seed)[0] if known is None else known
-        except FitError:
+        first_delay = min(experiment.data.times[0] - experiment.design.start for experiment in problem.experiments)
+        if first_delay >= elapsed[count]:
             continue
-        if relative_miss(opening, opening.predict(x[None])[0]) > POOR_FIT / 2:
+
+        # One trajectory can follow a short window, which gives the parameters.
+        shortened = [_shortened(experiment, elapsed[count]) for experiment in problem.experiments]
+        window = OdeProblem(problem.ode, shortened, problem.integrator)
+        x = known
+        if x is None:
+            try:
+                x = search(first_weights(window), regression=None, estimates=[], noise_cost=0.0, seed=seed)[0]
+            except FitError:
+                continue
+        if relative_error_at(window, x) > SUSPECT_FIT:
             continue
-        if (growth := _growth(problem, x)).min() > _CHAOTIC:
+
+        growth = _perturbation_growth(problem, x)
+        if growth.min() > _CHAOTIC_GROWTH:
             report("Fitting in pieces")
-            folding = problem.span / growth.sum()
-            pieces = _with_restarts(problem, _PIECE_GROWTH * folding)
-            x = fit_measurements(first_weights(pieces), _marched(pieces, x))[0]
-            return Pieces(pieces, x, relative_miss(pieces, pieces.predict(x[None])[0]), float(folding))
+            lyapunov_time = problem.span / growth.sum()
+            restarted = _with_restarts(problem, _GROWTH_PER_PIECE * lyapunov_time)
+            x, _ = fit_measurements(first_weights(restarted), _with_restart_states(restarted, x))
+            return Pieces(restarted, x, relative_error_at(restarted, x), float(lyapunov_time))
     return None
 
 
-def is_far_from_followable(problem: OdeProblem, x: Array) -> bool:
-    """Whether, at x, a small error grows so much over the record that no search for one trajectory is worth making."""
-    is_long = len(problem.values) * _LONGEST_OPENING >= min(_OPENINGS) * len(x)
-    return is_long and bool(_growth(problem, x).min() > _HOPELESS)
+def is_strongly_chaotic(problem: OdeProblem, x: Array) -> bool:
+    """Whether, at x, a perturbation grows so much over the record that a search for one trajectory is pointless."""
+    is_long_enough = len(problem.values) * _LONGEST_WINDOW >= min(_WINDOW_LENGTHS) * len(x)
+    return is_long_enough and bool(_perturbation_growth(problem, x).min() > _STRONGLY_CHAOTIC_GROWTH)
 
 
-def _part(experiment: Experiment, after: float, until: float) -> Experiment:
+def _shortened(experiment: Experiment, duration: float) -> Experiment:
+    """The experiment with only the measurements that lie within `duration` of its start."""
     data = experiment.data
-    rows = (data.times > after) & (data.times <= until)
+    rows = data.times <= experiment.design.start + duration
     data = replace(data, times=data.times[rows], values=data.values[rows])
     return Experiment(data, experiment.design, experiment.errors[rows], experiment.sides[rows])
 
 
-def _growth(problem: OdeProblem, x: Array) -> Array:
-    """The e-foldings of a small error in each half of the longest experiment, (2,), by Benettin's method."""
-    course = problem.courses[problem.experiment[np.argmax(problem.elapsed)]]
-    control, size = ode_control(problem.state_size, problem.span, problem.integrator), 1e-6 * problem.state_size
-    times = course.design.start + np.linspace(0, problem.span, _GROWTH_STEPS + 1)
-    state, error, logs = course.initial_states(x[None])[0], np.full(len(size), len(size) ** -0.5), []
+def _perturbation_growth(problem: OdeProblem, x: Array) -> Array:
+    """The e-foldings of a small perturbation in each half of the longest experiment, (2,), by Benettin's method."""
+    solver = problem.courses[problem.experiment[np.argmax(problem.elapsed)]]
+    control = ode_control(problem.state_size, problem.span, problem.integrator)
+    times = solver.design.start + np.linspace(0, problem.span, _GROWTH_STEPS + 1)
+    size = 1e-6 * problem.state_size
+
+    state = solver.initial_states(x[None])[0]
+    direction = np.full(len(size), len(size) ** -0.5)
+    log_growths = []
     for begin, end in zip(times, times[1:], strict=False):
-        leg = replace(course, design=replace(course.design, start=begin))
-        state, moved = leg.solve(np.array([x, x]), np.array([state, state + size * error]), end[None], control)[:, 0]
-        error = (moved - state) / size
-        if not (length := np.linalg.norm(error)) > 0:
+        step_solver = replace(solver, design=replace(solver.design, start=begin))
+        starts = np.array([state, state + size * direction])
+        state, perturbed_state = step_solver.solve(np.array([x, x]), starts, end[None], control)[:, 0]
+
+        direction = (perturbed_state - state) / size
+        growth = np.linalg.norm(direction)
+        if not growth > 0:
             return np.zeros(2)
-        error /= length
-        logs.append(np.log(length))
-    return np.reshape(logs, (2, -1)).sum(axis=1)
+        direction /= growth
+        log_growths.append(np.log(growth))
+    return np.reshape(log_growths, (2, -1)).sum(axis=1)
 
 
-def _with_restarts(problem: OdeProblem, length: float) -> OdeProblem:
-    states = len(problem.state_size)
-    fewest = max(_PER_STATE * states, len(problem.values) * states // _MOST_UNKNOWNS)
+def _with_restarts(problem: OdeProblem, duration: float) -> OdeProblem:
+    """The problem cut into pieces that last for about `duration`, or longer if they would have too few measurements."""
+    state_count = len(problem.state_size)
+    fewest = max(_MEASUREMENTS_PER_STATE * state_count, len(problem.values) * state_count // _MOST_UNKNOWNS)
     experiments = []
-    for each in problem.experiments:
-        times, counts = each.data.times, np.cumsum(np.sum(~np.isnan(each.data.values), axis=1))
-        restarts, begin, used = [], each.design.start, 0
+    for experiment in problem.experiments:
+        times = experiment.data.times
+        running_counts = np.cumsum(np.sum(~np.isnan(experiment.data.values), axis=1))
+        restarts = []
+        begin = experiment.design.start
+        count_before = 0
         for row in np.flatnonzero(np.diff(times) > 0):
-            if times[row + 1] - begin >= length and min(counts[row] - used, counts[-1] - counts[row]) >= fewest:
-                begin, used = times[row + 1] - 0.01 * (times[row + 1] - times[row]), counts[row]
+            count_in_piece = running_counts[row] - count_before
+            count_after = running_counts[-1] - running_counts[row]
+            if times[row + 1] - begin >= duration and min(count_in_piece, count_after) >= fewest:
+                # The next piece begins just before its first measurement.
+                begin = times[row + 1] - 0.01 * (times[row + 1] - times[row])
+                count_before = running_counts[row]
                 restarts.append(begin)
-        experiments.append(replace(each, design=replace(each.design, restarts=np.array(restarts))))
+        design = replace(experiment.design, restarts=np.array(restarts))
+        experiments.append(replace(experiment, design=design))
     return OdeProblem(problem.ode, experiments, problem.integrator)
 
 
-def _marched(pieces: OdeProblem, opening: Array) -> Array:
-    """x, with each piece started where the one before it ended, and then fitted under the opening's parameters."""
-    x = np.append(opening, np.zeros(len(pieces.names) - len(opening)))
-    weights, control = first_weights(pieces), ode_control(pieces.state_size, pieces.span, pieces.integrator)
-    for k, course in enumerate(pieces.courses):
-        design, state, times = course.design, course.initial_states(x[None]), pieces.elapsed + course.design.start
-        begins, ends = [design.start, *design.restarts], [*design.restarts[1:], np.inf]
-        for piece, places in enumerate(pieces.layout.restart_index[k]):
-            leg = replace(course, design=replace(design, start=begins[piece], restarts=np.zeros(0)))
-            x[places] = np.nan_to_num(leg.solve(x[None], state, design.restarts[[piece]], control)[0, 0])
-            rows = (pieces.experiment == k) & (times > begins[piece + 1]) & (times <= ends[piece])
+def _with_restart_states(problem: OdeProblem, window_x: Array) -> Array:
+    """Extend the x of the initial window by the states at the problem's restarts.
 
-            def residuals(start: Array, places: Array = places, rows: Array = rows) -> tuple[Array, Array]:
-                x[places] = start
-                values, jacobian = weights.linearise(x, fine=False, reach=pieces.elapsed[rows].max() * (1 + 1e-9))
-                return values[pieces.with_priors(rows)], jacobian[pieces.with_priors(rows)][:, places]
+    Each piece starts where the one before it ends. That state is then fitted to the piece, with the parameters fixed.
+    """
+    x = np.append(window_x, np.zeros(len(problem.names) - len(window_x)))
+    weights = first_weights(problem)
+    control = ode_control(problem.state_size, problem.span, problem.integrator)
+    for k, solver in enumerate(problem.courses):
+        design = solver.design
+        times = problem.elapsed + design.start
+        edges = [design.start, *design.restarts, np.inf]
+        state = solver.initial_states(x[None])
+        for piece, places in enumerate(problem.layout.restart_index[k]):
+            previous_piece = replace(solver, design=replace(design, start=edges[piece], restarts=np.zeros(0)))
+            x[places] = np.nan_to_num(previous_piece.solve(x[None], state, design.restarts[[piece]], control)[0, 0])
 
-            bounds = pieces.lower[places], pieces.upper[places]
-            x[places] = descend(residuals, x[places], pieces.scale[places], bounds, 1e-3, 15)[0]
+            rows = (problem.experiment == k) & (times > edges[piece + 1]) & (times <= edges[piece + 2])
+            x[places] = _fit_restart_state(weights, x, places, rows)
             state = x[places][None]
     return x
+
+
+def _fit_restart_state(weights: Likelihood, x: Array, places: Array, rows: Array) -> Array:
+    """The values of x[places] that best fit the measurements in the mask `rows`, with the rest of x fixed."""
+    problem = weights.problem
+    reach = problem.elapsed[rows].max() * (1 + 1e-9)
+    residual_rows = problem.with_priors(rows)
+    trial = x.copy()
+
+    def residuals(state: Array) -> tuple[Array, Array]:
+        trial[places] = state
+        values, jacobian = weights.linearise(trial, fine=False, reach=reach)
+        return values[residual_rows], jacobian[residual_rows][:, places]
+
+    bounds = (problem.lower[places], problem.upper[places])
+    return descend(residuals, x[places], problem.scale[places], bounds, 1e-3, 15)[0]

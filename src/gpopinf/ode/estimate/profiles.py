@@ -1,7 +1,7 @@
 """Intervals from the profile likelihood: how far a quantity can go, with all else refitted, before the fit is worse.
 
-The measure is τ = √(Δχ² / its 95% point), which is 0 at the best fit and 1 at each limit. The 95% point is the
-square of Student's t, times the allowances of `laplace`, so a linear model gets its exact interval.
+The measure is τ = √(Δχ² / threshold), which is 0 at the best fit and 1 at each limit. The threshold is the square of
+the 97.5% point of Student's t times the factor of `laplace.sd_corrections`, so a linear model gets its exact interval.
 """
 
 from collections.abc import Sequence
@@ -12,26 +12,35 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gpopinf.ode.estimate.descent import descend
-from gpopinf.ode.estimate.laplace import Optimum, Uncertainty, allowances
+from gpopinf.ode.estimate.laplace import Optimum, Uncertainty, sd_corrections
 from gpopinf.ode.estimate.quantities import Quantity
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
 from gpopinf.runtime.threads import map_threads, stop_if_abandoned
 
-_GAUSSIAN = 0.04  # if τ is this near 1 at both Gaussian limits, nothing is refitted
-_NEARLY_GAUSSIAN, _AT_LIMIT = 0.12, 0.04  # how near 1 the first refit's τ, or a later one's, ends a walk
-_OPEN = 1e6, 1e3  # an interval is open past this many times a quantity's scale, and this many times its estimate
-_OPEN_AT_FAILURE = 30.0  # or past this many times both, if the equations cannot be solved further out
-_VANISHED = 1e-50  # of an unknown's scale
+# How near to 1 τ must be for a limit to be accepted.
+_GAUSSIAN_TOLERANCE = 0.04  # at both Gaussian limits, in which case nothing is refitted
+_FIRST_REFIT_TOLERANCE = 0.12
+_REFIT_TOLERANCE = 0.04
+
+# An interval is open if it extends past both of the first two of these.
+_OPEN_SCALE_RATIO = 1e6  # times the quantity's scale
+_OPEN_ESTIMATE_RATIO = 1e3  # times its estimate
+_OPEN_FAILURE_RATIO = 30.0  # times both, which suffices if the equations cannot be solved further out
+_NEGLIGIBLE_VALUE = 1e-50  # relative to an unknown's scale
+
 _LONGEST_STEP = 2.0  # in the natural logarithm of a quantity
 _MOST_REFITS = 60  # on each side
-_TAIL, _TAIL_REFITS, _COARSEST = 1.45, 4, 0.25  # draws need nodes out to this τ, three sigmas, and this close in τ
-_UNDERCUT, _MOST_SWEEPS = 0.1, 3  # in τ: a fit this far below a profile shows that it has missed a valley
-_GRIP = 30.0  # how much harder than the data a derived quantity is pulled to its target
+_TAIL_TAU = 1.45  # draws need nodes out to this τ, which is three standard deviations
+_TAU_SPACING = 0.25  # and about this close together
+_MOST_FILLING_REFITS = 8  # on each side, to add such nodes
+_UNDERCUT = 0.1  # in τ: a fit this far below a profile shows that the profile has missed a valley
+_MOST_SWEEPS = 3
+_PENALTY_WEIGHT = 30.0  # relative to the data's, of the residual that holds a derived quantity at its target
 
 
 class Node(NamedTuple):
-    """The best x at which the quantity has this value."""
+    """A point of a profile: the best x at which the quantity has this value, with its τ and χ²."""
 
     value: float
     tau: float
@@ -49,247 +58,367 @@ class Profile:
     lower: float
     upper: float
     threshold: float  # Δχ² at the limits
-    nodes: list[Node]  # by value
+    nodes: list[Node]  # in order of value
 
 
 def gaussian_profiles(quantities: Sequence[Quantity], optimum: Optimum, uncertainty: Uncertainty) -> list[Profile]:
     """The limits of the Gaussian approximation, for which nothing is refitted."""
     limits = uncertainty.interval(optimum.x)
-    return [_Walker(quantity, optimum, uncertainty).approximate(limits) for quantity in quantities]
+    return [_Profiler(quantity, optimum, uncertainty).approximate(limits) for quantity in quantities]
 
 
 def profile_all(quantities: Sequence[Quantity], optimum: Optimum, uncertainty: Uncertainty) -> list[Profile]:
     """Each quantity's profile about one optimum."""
-    walkers = [_Walker(quantity, optimum, uncertainty) for quantity in quantities]
-    trials = np.array([walker.gaussian_limits() for walker in walkers])
+    profilers = [_Profiler(quantity, optimum, uncertainty) for quantity in quantities]
+
+    # Evaluate χ² at all the Gaussian limits in one batch. Where it is as predicted, no refits are needed.
+    trials = np.array([profiler.points_at_gaussian_limits() for profiler in profilers])
     costs = optimum.noise.likelihood.cost(trials.reshape(-1, len(optimum.x))).reshape(trials.shape[:-1])
 
-    def profile(k: int) -> Profile:
-        if (found := walkers[k].gaussian(trials[k], costs[k])) is not None:
-            return found
-        report(f"Profiling {walkers[k].quantity.name} ({k + 1} of {len(walkers)})", k, len(walkers))
-        return walkers[k].profile()
+    def profile_of(k: int) -> Profile:
+        gaussian = profilers[k].profile_if_gaussian(trials[k], costs[k])
+        if gaussian is not None:
+            return gaussian
+        report(f"Profiling {profilers[k].quantity.name} ({k + 1} of {len(profilers)})", k, len(profilers))
+        return profilers[k].profile_by_refitting()
 
-    profiles = map_threads(profile, range(len(walkers)), optimum.jacobian.size)
+    profiles = map_threads(profile_of, range(len(profilers)), optimum.jacobian.size)
+
+    # The refits for one quantity may show that another one's interval is too narrow.
     for _ in range(_MOST_SWEEPS):
-        fits, earlier = [node for each in profiles for node in each.nodes], profiles
-        profiles = [walker.widened(each, fits) for walker, each in zip(walkers, earlier, strict=True)]
-        if all(new is old for new, old in zip(profiles, earlier, strict=True)):
+        previous = profiles
+        all_nodes = [node for profile in previous for node in profile.nodes]
+        profiles = [profiler.widened(profile, all_nodes) for profiler, profile in zip(profilers, previous, strict=True)]
+        if all(new is old for new, old in zip(profiles, previous, strict=True)):
             break
     return profiles
 
 
-class _Walker:
-    """It steps in u = asinh(value / knee): by factors away from zero, and evenly through it."""
+class _Profiler:
+    """Finds the profile of one quantity.
+
+    It steps in u = asinh(value / knee), which is by factors away from zero and by equal amounts through it. `sign` is
+    −1 for the side of the lower limit, and 1 for that of the upper one.
+    """
 
     def __init__(self, quantity: Quantity, optimum: Optimum, uncertainty: Uncertainty) -> None:
-        self.quantity, self.likelihood, x = quantity, optimum.noise.likelihood, optimum.x
-        self.problem = problem = self.likelihood.problem
+        self.quantity = quantity
+        self.likelihood = optimum.noise.likelihood
+        self.problem = optimum.problem
+        x = optimum.x
         value, gradient = quantity.function(x)
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
-        (factor,), (freedom,) = allowances(optimum, uncertainty.curvature, uncertainty.persistence, gradient[None])
-        variance = float(gradient @ uncertainty.curvature @ gradient)
-        self.sd, self.threshold = factor * np.sqrt(variance), float(factor * stdtrit(freedom, 0.975)) ** 2
-        self.reach = np.sqrt(self.threshold * variance)
-        self.best, index = Node(value, 0.0, x, optimum.cost), quantity.index
-        self.idle = index is not None and not optimum.jacobian[:, index].any()
-        self.bounds = (-np.inf, np.inf) if index is None else (problem.lower[index], problem.upper[index])
-        typical = abs(quantity.function(problem.scale)[0])
-        self.scale = typical if 0 < typical < np.inf else abs(value) or 1.0
-        self.knee = 0.1 * min(self.scale, max(abs(value), self.reach) or 1.0)
-        shift = 1e-4 * min(self.reach, max(abs(value), self.knee))
-        self.linked = problem.linked_to(gradient != 0) if gradient.any() else np.ones(len(x), dtype=bool)
-        self.direction = self.linked * (uncertainty.curvature @ gradient) / (variance or 1)  # dx/d(value)
-        self.behind = Node(value - shift, 0.0, x - shift * self.direction, 0.0)
+        self.best = Node(value, 0.0, x, optimum.cost)
 
-    def _node(self, x: Array, cost: float) -> Node:
-        value, tau = self.quantity.function(x)[0], np.sqrt(max(cost - self.best.cost, 0) / self.threshold)
-        return Node(value, float(tau) if np.isfinite(value) else np.inf, x, cost)
+        # The Gaussian interval, by the delta method.
+        covariance = uncertainty.unadjusted_covariance
+        factors, degrees_of_freedom = sd_corrections(optimum, covariance, uncertainty.autocorrelation, gradient[None])
+        variance = float(gradient @ covariance @ gradient)
+        self.sd = factors[0] * np.sqrt(variance)
+        self.threshold = float(factors[0] * stdtrit(degrees_of_freedom[0], 0.975)) ** 2
+        self.half_width = np.sqrt(self.threshold * variance)
 
-    def _profile(self, lower: float, upper: float, nodes: list[Node]) -> Profile:
-        nodes = sorted((node for node in [self.best, *nodes] if np.isfinite(node.tau)), key=lambda node: node.value)
-        return Profile(self.quantity.name, self.best.value, self.sd, lower, upper, self.threshold, nodes)
+        index = quantity.index
+        self.has_no_effect = index is not None and not optimum.jacobian[:, index].any()
+        self.bounds = (-np.inf, np.inf) if index is None else (self.problem.lower[index], self.problem.upper[index])
 
-    def _extended(self, first: Node, second: Node, value: float) -> Array:
-        """(2, unknowns): x at `value`, on the straight line through two nodes, and on that in logarithms."""
-        with np.errstate(all="ignore"):
-            line = second.x + (second.x - first.x) * np.divide(value - second.value, second.value - first.value)
-            power = np.log(np.divide(value, second.value)) / np.log(np.divide(second.value, first.value))
-            curve = second.x * (second.x / first.x) ** power
-        line = np.where(np.isfinite(line), line, second.x)
-        return np.clip([line, np.where(np.isfinite(curve), curve, line)], self.problem.lower, self.problem.upper)
+        self.scale = abs(quantity.function(self.problem.scale)[0])
+        if not 0 < self.scale < np.inf:
+            self.scale = abs(value) or 1.0
+        self.knee = 0.1 * min(self.scale, max(abs(value), self.half_width) or 1.0)
 
-    def gaussian_limits(self) -> Array:
-        """x at the Gaussian's limits, (2 sides, 4, unknowns): the quantity and the rest, each in logarithms or not."""
-        x, own = self.best.x, np.arange(len(self.best.x)) == self.quantity.index
-        shift = self.reach * self.direction * [[-1], [1]]
-        small = np.abs(shift) < np.abs(x)
-        line, curve = x + shift, np.where(small, x * np.exp(small * shift / np.where(x == 0, 1, x)), x + shift)
-        forms = np.stack([line, curve, np.where(own, line, curve), np.where(own, curve, line)], axis=1)
-        return np.clip(forms, self.problem.lower, self.problem.upper)
+        # The tangent of the profile is dx/d(value). A point on it lets the first refit extrapolate as later ones do.
+        self.linked = self.problem.linked_to(gradient != 0) if gradient.any() else np.ones(len(x), dtype=bool)
+        self.tangent = self.linked * (covariance @ gradient) / (variance or 1)
+        shift = 1e-4 * min(self.half_width, max(abs(value), self.knee))
+        self.tangent_node = Node(value - shift, 0.0, x - shift * self.tangent, 0.0)
 
-    def approximate(self, limits: Array) -> Profile:
-        """`limits`, (2, unknowns), are the unknowns' own. A derived quantity's are by the delta method."""
-        index = self.quantity.index
-        own = self.best.value + self.reach * np.array([-1, 1]) if index is None else limits[:, index]
-        lower, upper = self.bounds if self.idle else np.clip(own, *self.bounds)
+    def approximate(self, unknown_limits: Array) -> Profile:
+        """The Gaussian interval. An unknown's is in `unknown_limits`, (2, unknowns); else it is the delta method's."""
+        if self.has_no_effect:
+            return self._profile(self.bounds[0], self.bounds[1], [])
+        if self.quantity.index is None:
+            limits = self.best.value + self.half_width * np.array([-1, 1])
+        else:
+            limits = unknown_limits[:, self.quantity.index]
+        lower, upper = np.clip(limits, *self.bounds)
         return self._profile(lower, upper, [])
 
-    def gaussian(self, trials: Array, costs: Array) -> Profile | None:
-        """The profile, if χ² at those limits is what the Gaussian says; or if there is nothing to walk along."""
-        value = self.best.value
-        if self.idle or not (self.reach > 0 and np.isfinite(value)):
-            lower, upper = self.bounds if self.idle else (value, value)
-            return self._profile(lower, upper, [])
-        sides = [
-            [self._node(x, cost) for x, cost in zip(*side, strict=True)] for side in zip(trials, costs, strict=True)
+    def points_at_gaussian_limits(self) -> Array:
+        """x at the Gaussian limits, (2 sides, 4, unknowns).
+
+        There are four versions, because the quantity and the other unknowns can each move linearly or in logarithms.
+        """
+        x = self.best.x
+        shift = self.half_width * self.tangent * [[-1], [1]]
+        linear = x + shift
+        is_small = np.abs(shift) < np.abs(x)
+        geometric = np.where(is_small, x * np.exp(is_small * shift / np.where(x == 0, 1, x)), linear)
+
+        is_quantity = np.arange(len(x)) == self.quantity.index
+        versions = [
+            linear,
+            geometric,
+            np.where(is_quantity, linear, geometric),
+            np.where(is_quantity, geometric, linear),
         ]
-        sides = [[node for node in side if abs(node.tau - 1) <= _GAUSSIAN] for side in sides]
-        if not all(sides):
-            return None
-        nodes = [max(side, key=lambda node: abs(node.value - value) / node.tau) for side in sides]
-        lower, upper = np.clip([value + (node.value - value) / node.tau for node in nodes], *self.bounds)
-        return self._profile(lower, upper, nodes)
+        return np.clip(np.stack(versions, axis=1), self.problem.lower, self.problem.upper)
 
-    def profile(self) -> Profile:
-        """By refitting, outwards on each side."""
-        sides: list[list[Node]] = [[], []]
-        limits = [self._walk(sign, nodes) for sign, nodes in zip((-1, 1), sides, strict=True)]
-        if any(len(nodes) > 1 for nodes in sides):
-            for sign, nodes in zip((-1, 1), sides, strict=True):
-                self._fill(sign, nodes)
-        if limits[0] == -np.inf and limits[1] < 0 < self._end(1):
-            # As for a capacity K in x/K: the fit that −∞ gives, +∞ may give too.
-            far = min(sides[0], key=lambda node: node.value, default=self.best)
-            if (mirrored := self._refit(min(-far.value, self._end(1)), far, far)).tau < 1:
-                limits[1] = self.bounds[1]
-                sides[1].append(mirrored)
-        return self._profile(limits[0], limits[1], sides[0] + sides[1])
+    def profile_if_gaussian(self, trials: Array, costs: Array) -> Profile | None:
+        """The profile, if it needs no refits, and otherwise None.
 
-    def widened(self, profile: Profile, fits: Sequence[Node]) -> Profile:
-        """`profile`, walked on from any of the other profiles' `fits` that show a limit to be too near.
+        It needs none if the `costs` of the `trials` from `points_at_gaussian_limits` are as the Gaussian predicts, or
+        if the quantity has no effect or cannot vary.
+        """
+        value = self.best.value
+        if self.has_no_effect:
+            return self._profile(self.bounds[0], self.bounds[1], [])
+        if not (self.half_width > 0 and np.isfinite(value)):
+            return self._profile(value, value, [])
 
-        Its own refits are local, and may not leave a plateau or cross a kink that another walk has.
+        limit_nodes = []
+        for side_trials, side_costs in zip(trials, costs, strict=True):
+            nodes = [self._node(x, cost) for x, cost in zip(side_trials, side_costs, strict=True)]
+            near_limit = [node for node in nodes if abs(node.tau - 1) <= _GAUSSIAN_TOLERANCE]
+            if not near_limit:
+                return None
+            limit_nodes.append(max(near_limit, key=lambda node: abs(node.value - value) / node.tau))
+        lower, upper = np.clip([value + (node.value - value) / node.tau for node in limit_nodes], *self.bounds)
+        return self._profile(lower, upper, limit_nodes)
+
+    def profile_by_refitting(self) -> Profile:
+        """The profile, from refits that step outwards on each side."""
+        lower_nodes: list[Node] = []
+        upper_nodes: list[Node] = []
+        lower = self._find_limit(-1, lower_nodes)
+        upper = self._find_limit(1, upper_nodes)
+        if len(lower_nodes) > 1 or len(upper_nodes) > 1:
+            self._fill_in(-1, lower_nodes)
+            self._fill_in(1, upper_nodes)
+
+        # The fit that −∞ gives, +∞ may give too, as for a capacity K in x/K.
+        if lower == -np.inf and upper < 0 < self._furthest_value(1):
+            lowest = min(lower_nodes, key=lambda node: node.value, default=self.best)
+            opposite = self._refit(min(-lowest.value, self._furthest_value(1)), lowest, lowest)
+            if opposite.tau < 1:
+                upper = self.bounds[1]
+                upper_nodes.append(opposite)
+        return self._profile(lower, upper, lower_nodes + upper_nodes)
+
+    def widened(self, profile: Profile, all_nodes: Sequence[Node]) -> Profile:
+        """`profile`, continued from any of the nodes of all the profiles that shows one of its limits to be too near.
+
+        Its own refits are local, and may fail to leave a plateau or to cross a kink that another profile has.
         """
         centre = self.best.value
-        good = [self._node(each.x, each.cost) for each in fits if each.cost < self.best.cost + _TAIL * self.threshold]
+        highest_cost = self.best.cost + _TAIL_TAU * self.threshold
+        good_nodes = [self._node(node.x, node.cost) for node in all_nodes if node.cost < highest_cost]
         for sign, limit in ((-1, profile.lower), (1, profile.upper)):
             if not np.isfinite(limit) or limit in (self.bounds[sign > 0], centre):
                 continue
-            if (start := self._undercutting(sign, limit, profile.nodes, good)) is None:
+            start = self._node_past_limit(limit, profile.nodes, good_nodes)
+            if start is None:
                 continue
-            further: list[Node] = []
-            if sign * (found := self._walk(sign, further, start)) > sign * limit:
+
+            new_nodes: list[Node] = []
+            new_limit = self._find_limit(sign, new_nodes, start)
+            if sign * new_limit > sign * limit:
+                # Keep the other side, and those nodes on this side that fit better than the new start.
                 kept = [node for node in profile.nodes if sign * node.value < sign * centre or 0 < node.tau < start.tau]
-                limits = (profile.lower, found) if sign > 0 else (found, profile.upper)
-                profile = self._profile(*limits, [*kept, start, *further])
+                limits = (profile.lower, new_limit) if sign > 0 else (new_limit, profile.upper)
+                profile = self._profile(*limits, [*kept, start, *new_nodes])
         return profile
 
-    def _undercutting(self, sign: int, limit: float, own: list[Node], others: list[Node]) -> Node | None:
-        """A good fit at or past `limit`, from the most promising of the `others` that lie below the `own` nodes."""
+    def _node_past_limit(self, limit: float, profile_nodes: list[Node], other_nodes: list[Node]) -> Node | None:
+        """A good fit at or past `limit`, from the most promising of the `other_nodes` that lie below the profile."""
 
-        def share(node: Node) -> float:
+        def position(node: Node) -> float:
+            """0 at the estimate, and 1 at the limit."""
             return (node.value - self.best.value) / (limit - self.best.value)
 
-        curve = np.array([*sorted((share(node), node.tau) for node in own if 0 <= share(node) < 1), (1, 1)]).T
-        below = [
-            node
-            for node in others
-            if node.tau + _UNDERCUT < min(share(node), np.interp(share(node), curve[0], curve[1], right=np.inf))
-        ]
-        if not below:
+        curve = sorted((position(node), node.tau) for node in profile_nodes if 0 <= position(node) < 1)
+        positions, taus = np.array([*curve, (1, 1)]).T
+        below_profile = []
+        for node in other_nodes:
+            profile_tau = np.interp(position(node), positions, taus, right=np.inf)
+            if node.tau + _UNDERCUT < min(position(node), profile_tau):
+                below_profile.append(node)
+        if not below_profile:
             return None
-        node = max(below, key=lambda node: share(node) / max(node.tau, _UNDERCUT))
-        if share(node) >= 1 > node.tau:
-            return node
-        node = self._refit(limit, node, node)
-        return node if node.tau < 1 - _UNDERCUT else None
+
+        promising = max(below_profile, key=lambda node: position(node) / max(node.tau, _UNDERCUT))
+        if position(promising) >= 1 and promising.tau < 1:
+            return promising
+        at_limit = self._refit(limit, promising, promising)
+        return at_limit if at_limit.tau < 1 - _UNDERCUT else None
+
+    def _find_limit(self, sign: int, nodes: list[Node], start: Node | None = None) -> float:
+        """The limit on one side, from the best fit or from `start`. Each refit is added to `nodes`.
+
+        The secant method steps outwards until τ passes 1, and false position then narrows that bracket.
+        """
+        bound = self.bounds[sign > 0]
+        furthest = self._furthest_value(sign)
+        previous = start or self.tangent_node
+        inside = start or self.best  # the latest node with τ ≤ 1
+        outside: Node | None = None  # the latest node with τ > 1
+        inside_streak = 0
+        step = min(self.half_width / np.hypot(inside.value, self.knee), _LONGEST_STEP / 2)
+        while len(nodes) < _MOST_REFITS:
+            stop_if_abandoned()
+            if sign * inside.value >= sign * furthest:
+                return bound
+
+            # A refit from afar can miss the valley, so a node that stays outside is repeated from nearby.
+            is_retry = outside is not None and inside_streak >= 3
+            if outside is None:
+                target = self._value_after_step(sign, inside, step)
+            else:
+                bracket = self._distance(outside, inside)
+                if bracket < 1e-3 * min(self._distance(inside, self.best), 1):
+                    break
+                fraction = (1 - inside.tau) / (outside.tau - inside.tau) or 0.5
+                if is_retry:
+                    target = outside.value
+                else:
+                    target = self._value_after_step(sign, inside, bracket * np.clip(fraction, 0.2, 0.9))
+            node = self._refit(target, previous, inside)
+
+            # A derived quantity may be unable to go any further.
+            if node.tau < 1 and sign * (node.value - inside.value) < 0.1 * sign * (target - inside.value):
+                nodes.append(node)
+                return sign * max(sign * node.value, sign * inside.value)
+
+            if not np.isfinite(node.tau):
+                node = node._replace(value=target)
+            if is_retry:
+                nodes[:] = [earlier for earlier in nodes if earlier is not outside]
+            nodes.append(node)
+
+            # Extrapolate to τ = 1, in multiples of the step that was just taken.
+            last_step = self._distance(node, inside)
+            steps_left = (1 - node.tau) / (node.tau - inside.tau) if inside.tau < node.tau < np.inf else np.inf
+            tolerance = _REFIT_TOLERANCE if len(nodes) > 1 else _FIRST_REFIT_TOLERANCE
+            if abs(node.tau - 1) < tolerance and abs(steps_left) < 0.5:
+                limit = self._value_after_step(sign, node, steps_left * last_step)
+                return bound if limit == furthest else limit
+
+            if node.tau > 1:
+                outside = node
+                inside_streak = 0
+            else:
+                previous = inside
+                inside = node
+                inside_streak += 1
+                if is_retry:
+                    outside = None
+                step = min(last_step * np.clip(steps_left, 0.1, 3), _LONGEST_STEP)
+        return bound if self._is_extreme(inside) or outside is None else outside.value
+
+    def _is_extreme(self, node: Node) -> bool:
+        """Whether the node is so far out that a failure beyond it is numerical, and the interval counts as open."""
+        is_far = abs(node.value) > _OPEN_FAILURE_RATIO * max(self.scale, abs(self.best.value))
+        # An unknown that compensates for this one may have run out of digits, as the start of a sudden rise does.
+        has_vanished = (node.x != 0) & (np.abs(node.x) < _NEGLIGIBLE_VALUE * self.problem.scale)
+        return bool(is_far or has_vanished.any())
+
+    def _fill_in(self, sign: int, nodes: list[Node]) -> None:
+        """Add nodes past the limit and between distant ones, for the draws and the figure."""
+        for _ in range(_MOST_FILLING_REFITS):
+            path = [self.best, *sorted(nodes, key=lambda node: sign * node.value)]
+            last = path[-1]
+            rises = [(min(path[k + 1].tau, _TAIL_TAU) - path[k].tau, k) for k in range(len(path) - 1)]
+            largest_rise, k = max(rises, default=(0.0, 0))
+
+            if 0.9 < last.tau < _TAIL_TAU - _TAU_SPACING and sign * last.value < sign * self._furthest_value(sign):
+                step = min(0.4 * self._distance(last, self.best), _LONGEST_STEP)
+                nodes.append(self._refit(self._value_after_step(sign, last, step), path[-2], last))
+            elif largest_rise > 2 * _TAU_SPACING:
+                step = self._distance(path[k + 1], path[k]) / 2
+                nodes.append(self._refit(self._value_after_step(sign, path[k], step), path[k + 1], path[k]))
+            else:
+                return
+
+    def _refit(self, target: float, previous: Node, latest: Node) -> Node:
+        """The best fit with the quantity at `target`, from a start that is extrapolated from two nodes.
+
+        An unknown is fixed at the target. A derived quantity is held near it by a penalty, and its node is wherever
+        the fit ends.
+        """
+        problem = self.problem
+        function = self.quantity.function
+        starts = np.vstack([self._extrapolated(previous, latest, target), latest.x])
+        is_free = np.arange(len(latest.x)) != self.quantity.index
+        starts[:, ~is_free] = target
+        is_free &= self.linked  # the other experiments are at their best already
+
+        penalty_weight = 0.0
+        if self.quantity.index is None:
+            penalty_weight = _PENALTY_WEIGHT * np.sqrt(self.threshold) / (abs(target - latest.value) or self.knee)
+
+        with np.errstate(all="ignore"):
+            penalties = np.array([penalty_weight * (function(start)[0] - target) for start in starts])
+            costs = self.likelihood.cost(starts) + penalties**2
+        x = starts[np.argmin(np.nan_to_num(costs, nan=np.inf))]
+        cost = float(costs.min())
+
+        def residuals(free_values: Array) -> tuple[Array, Array]:
+            x[is_free] = free_values
+            data_residuals, data_jacobian = self.likelihood.linearise(x)
+            value, gradient = function(x)
+            all_residuals = np.append(data_residuals, penalty_weight * (value - target))
+            return all_residuals, np.vstack([data_jacobian, penalty_weight * gradient])[:, is_free]
+
+        if is_free.any():
+            bounds = (problem.lower[is_free], problem.upper[is_free])
+            tolerance = 2e-3 / max(self.best.cost, 1)
+            x[is_free], cost = descend(residuals, x[is_free], problem.scale[is_free], bounds, tolerance, 40, 1e-12)
+
+        penalty = penalty_weight * (function(x)[0] - target)
+        if np.isfinite(cost) and np.isfinite(penalty):
+            return self._node(x, cost - penalty**2)
+        return self._node(x, np.inf)
+
+    def _extrapolated(self, first: Node, second: Node, value: float) -> Array:
+        """x at `value`, (2, unknowns): on the straight line through two nodes, and on such a line in logarithms."""
+        with np.errstate(all="ignore"):
+            linear = second.x + (second.x - first.x) * np.divide(value - second.value, second.value - first.value)
+            power = np.log(np.divide(value, second.value)) / np.log(np.divide(second.value, first.value))
+            geometric = second.x * (second.x / first.x) ** power
+        linear = np.where(np.isfinite(linear), linear, second.x)
+        geometric = np.where(np.isfinite(geometric), geometric, linear)
+        return np.clip([linear, geometric], self.problem.lower, self.problem.upper)
+
+    def _node(self, x: Array, cost: float) -> Node:
+        value, _ = self.quantity.function(x)
+        tau = np.sqrt(max(cost - self.best.cost, 0) / self.threshold)
+        return Node(value, float(tau) if np.isfinite(value) else np.inf, x, cost)
+
+    def _profile(self, lower: float, upper: float, nodes: list[Node]) -> Profile:
+        finite_nodes = [node for node in [self.best, *nodes] if np.isfinite(node.tau)]
+        return Profile(
+            name=self.quantity.name,
+            value=self.best.value,
+            sd=self.sd,
+            lower=lower,
+            upper=upper,
+            threshold=self.threshold,
+            nodes=sorted(finite_nodes, key=lambda node: node.value),
+        )
 
     def _u(self, value: float) -> float:
         return float(np.arcsinh(value / self.knee))
 
-    def _end(self, sign: int) -> float:
-        return float(np.clip(sign * max(_OPEN[0] * self.scale, _OPEN[1] * abs(self.best.value)), *self.bounds))
+    def _distance(self, first: Node, second: Node) -> float:
+        """The distance between two nodes in u."""
+        return abs(self._u(first.value) - self._u(second.value))
 
-    def _ahead(self, sign: int, node: Node, step: float) -> float:
+    def _furthest_value(self, sign: int) -> float:
+        """The value at which the search on one side ends: a bound, or where the interval counts as open."""
+        magnitude = max(_OPEN_SCALE_RATIO * self.scale, _OPEN_ESTIMATE_RATIO * abs(self.best.value))
+        return float(np.clip(sign * magnitude, *self.bounds))
+
+    def _value_after_step(self, sign: int, node: Node, step: float) -> float:
+        """The value that lies `step` further out in u than the node, but not past the furthest one."""
         value = self.knee * float(np.sinh(self._u(node.value) + sign * step))
-        return sign * min(sign * value, sign * self._end(sign))
-
-    def _walk(self, sign: int, nodes: list[Node], start: Node | None = None) -> float:
-        """One limit, from the best fit or from `start`. Each refit is added to `nodes`."""
-        before, last, end, bound = start or self.behind, start or self.best, self._end(sign), self.bounds[sign > 0]
-        step = min(self.reach / np.hypot(last.value, self.knee), _LONGEST_STEP / 2)
-        outside: Node | None = None
-        streak = 0
-        while len(nodes) < _MOST_REFITS:
-            stop_if_abandoned()
-            if sign * last.value >= sign * end:
-                return bound
-            target, retry = self._ahead(sign, last, step), outside is not None and streak >= 3
-            if outside is not None:
-                gap = abs(self._u(outside.value) - self._u(last.value))
-                if gap < 1e-3 * min(abs(self._u(last.value) - self._u(self.best.value)), 1):
-                    break
-                share = (1 - last.tau) / (outside.tau - last.tau) or 0.5
-                # A refit from afar can miss the valley, so one that stays outside is repeated from nearby.
-                target = outside.value if retry else self._ahead(sign, last, gap * np.clip(share, 0.2, 0.9))
-            node = self._refit(target, before, last)
-            if node.tau < 1 and sign * (node.value - last.value) < 0.1 * sign * (target - last.value):
-                nodes.append(node)
-                return sign * max(sign * node.value, sign * last.value)  # a derived quantity that can go no further
-            if not np.isfinite(node.tau):
-                node = node._replace(value=target)
-            nodes[:] = [*(each for each in nodes if not (retry and each is outside)), node]
-            moved = abs(self._u(node.value) - self._u(last.value))
-            left = (1 - node.tau) / (node.tau - last.tau) if last.tau < node.tau < np.inf else np.inf  # in such steps
-            if abs(node.tau - 1) < (_AT_LIMIT if len(nodes) > 1 else _NEARLY_GAUSSIAN) and abs(left) < 0.5:
-                limit = self._ahead(sign, node, left * moved)
-                return bound if limit == end else limit
-            if node.tau > 1:
-                outside, streak = node, 0
-            else:
-                before, last, streak = last, node, streak + 1
-                outside = None if retry else outside
-                step = min(moved * np.clip(left, 0.1, 3), _LONGEST_STEP)
-        far = abs(last.value) > _OPEN_AT_FAILURE * max(self.scale, abs(self.best.value))
-        # An unknown that makes up for this one may have run out of digits, as the start of a sudden rise does.
-        far |= bool(((last.x != 0) & (np.abs(last.x) < _VANISHED * self.problem.scale)).any())
-        return bound if far or outside is None else outside.value
-
-    def _fill(self, sign: int, nodes: list[Node]) -> None:
-        """Add nodes past the limit and between distant ones, for the draws and the figure."""
-        for _ in range(2 * _TAIL_REFITS):
-            path = [self.best, *sorted(nodes, key=lambda node: sign * node.value)]
-            gaps = [(min(b.tau, _TAIL) - a.tau, k) for k, (a, b) in enumerate(zip(path, path[1:], strict=False))]
-            rise, k = max(gaps, default=(0.0, 0))
-            if 0.9 < path[-1].tau < _TAIL - _COARSEST and sign * path[-1].value < sign * self._end(sign):
-                step = min(0.4 * abs(self._u(path[-1].value) - self._u(self.best.value)), _LONGEST_STEP)
-                nodes.append(self._refit(self._ahead(sign, path[-1], step), path[-2], path[-1]))
-            elif rise > 2 * _COARSEST:
-                step = abs(self._u(path[k + 1].value) - self._u(path[k].value)) / 2
-                nodes.append(self._refit(self._ahead(sign, path[k], step), path[k + 1], path[k]))
-            else:
-                return
-
-    def _refit(self, target: float, before: Node, last: Node) -> Node:
-        """An unknown is held at `target`. A derived quantity is pulled to it, and its node is wherever it ends."""
-        problem, index, function = self.problem, self.quantity.index, self.quantity.function
-        starts, free = np.vstack([self._extended(before, last, target), last.x]), np.arange(len(last.x)) != index
-        starts[:, ~free] = target
-        free &= self.linked  # the other experiments are at their best already
-        pull = _GRIP * np.sqrt(self.threshold) / (abs(target - last.value) or self.knee) * (index is None)
-        with np.errstate(all="ignore"):
-            costs = self.likelihood.cost(starts) + np.array([pull * (function(x)[0] - target) for x in starts]) ** 2
-        x = starts[np.argmin(np.nan_to_num(costs, nan=np.inf))]
-
-        def residuals(others: Array) -> tuple[Array, Array]:
-            x[free] = others
-            (values, jacobian), (value, gradient) = self.likelihood.linearise(x), function(x)
-            return np.append(values, pull * (value - target)), np.vstack([jacobian, pull * gradient])[:, free]
-
-        cost = float(costs.min())
-        if free.any():
-            bounds, tolerance = (problem.lower[free], problem.upper[free]), 2e-3 / max(self.best.cost, 1)
-            x[free], cost = descend(residuals, x[free], problem.scale[free], bounds, tolerance, 40, 1e-12)
-        miss = pull * (function(x)[0] - target)
-        return self._node(x, cost - miss**2 if np.isfinite(cost) and np.isfinite(miss) else np.inf)
+        return sign * min(sign * value, sign * self._furthest_value(sign))

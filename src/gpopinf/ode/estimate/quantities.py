@@ -1,4 +1,4 @@
-"""What gets an interval: an unknown, or a function of the unknowns."""
+"""The quantities that get an interval: the unknowns, and functions of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from gpopinf.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Quantity:
-    """`function` takes x, (unknowns,), to the value and its gradient, (unknowns,)."""
+    """A named scalar. `function` maps x, (unknowns,), to its value and its gradient, (unknowns,)."""
 
     name: str
     function: Callable[[Array], tuple[float, Array]]
@@ -21,19 +21,29 @@ class Quantity:
 
 
 def quantities_of(problem: OdeProblem) -> list[Quantity]:
-    """The parameters, the unknown initial states, and what `report` derives: for each experiment, if they differ."""
-    layout, parsed = problem.layout, problem.ode.parsed
+    """The parameters, the unknown initial states, and then the quantities that the equations' `report` derives."""
+    layout = problem.layout
+    parsed = problem.ode.parsed
 
     def unknown(index: int, x: Array) -> tuple[float, Array]:
-        return float(x[index]), 1.0 * (np.arange(len(x)) == index)
+        gradient = np.zeros(len(x))
+        gradient[index] = 1.0
+        return float(x[index]), gradient
 
     def derived(row: int, experiment: int, x: Array) -> tuple[float, Array]:
-        (values,), (by_theta,) = problem.ode.derived.timeless(layout.theta(experiment, x[None]))
-        return float(values[row]), layout.by_unknowns(experiment, by_theta[row])
+        values, by_theta = problem.ode.derived.timeless(layout.theta(experiment, x[None]))
+        return float(values[0, row]), layout.by_unknowns(experiment, by_theta[0, row])
 
-    result = [Quantity(name, partial(unknown, k), k) for k, name in enumerate(layout.names[: layout.reported_count])]
-    differing = {*parsed.conditions, *(name for name, parameter in parsed.spec.parameters.items() if parameter.each)}
-    for row, (name, tree) in enumerate(parsed.derived.items()):
-        labels = [layout.label(name, k) for k in range(len(layout.designs))] if names_in(tree) & differing else [name]
-        result += [Quantity(label, partial(derived, row, k)) for k, label in enumerate(labels)]
-    return result
+    reported_names = layout.names[: layout.reported_count]
+    quantities = [Quantity(name, partial(unknown, index), index) for index, name in enumerate(reported_names)]
+
+    # A derived quantity has a value for each experiment if it depends on anything in which they differ.
+    differing_names = {name for name, parameter in parsed.spec.parameters.items() if parameter.each}
+    differing_names.update(parsed.conditions)
+    for row, (name, expression) in enumerate(parsed.derived.items()):
+        if names_in(expression) & differing_names:
+            for k in range(len(layout.designs)):
+                quantities.append(Quantity(layout.label(name, k), partial(derived, row, k)))
+        else:
+            quantities.append(Quantity(name, partial(derived, row, 0)))
+    return quantities

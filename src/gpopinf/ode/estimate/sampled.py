@@ -8,7 +8,7 @@ from gpopinf.core.findings import Finding
 from gpopinf.core.posterior import Posterior
 from gpopinf.ode.estimate.evidence import Evidence
 from gpopinf.ode.estimate.fitted import FittedOde
-from gpopinf.ode.estimate.laplace import root
+from gpopinf.ode.estimate.laplace import covariance_root
 from gpopinf.ode.estimate.noise import Noise
 from gpopinf.ode.estimate.problem import OdeProblem
 from gpopinf.runtime.arrays import Array
@@ -18,12 +18,12 @@ KEPT_DRAWS = 1000  # in a stored model
 
 @dataclass(frozen=True)
 class SampledEstimate:
-    """`draws` are of x, (many, unknowns). Each table of `sizes` has draws of standard deviations, by name."""
+    """The result of fitting a population, or an ODE with process noise."""
 
     problem: OdeProblem
-    x: Array
-    draws: Array
-    sizes: dict[str, dict[str, Array]]
+    x: Array  # (unknowns,), the best fit
+    draws: Array  # of x, (many, unknowns)
+    sizes: dict[str, dict[str, Array]]  # tables that hold draws of standard deviations, by name
     predictions: Array  # (measurements,)
     noise: Noise
     evidence: Evidence
@@ -32,24 +32,26 @@ class SampledEstimate:
 
     @property
     def covariance(self) -> Array:
-        """Of the reported unknowns."""
+        """The sample covariance of the reported unknowns, with a jitter that keeps its diagonal positive."""
         count = self.problem.layout.reported_count
-        return np.atleast_2d(np.cov(self.draws[:, :count].T)) + np.diag((1e-9 * self.problem.scale[:count]) ** 2)
+        jitter = np.diag((1e-9 * self.problem.scale[:count]) ** 2)
+        return np.atleast_2d(np.cov(self.draws[:, :count].T)) + jitter
 
     @property
     def model(self) -> FittedOde:
-        """It forecasts from the first of the draws."""
-        problem, count = self.problem, self.problem.layout.parameter_count
+        """The model that forecasts from the first `KEPT_DRAWS` of the draws."""
+        problem = self.problem
+        count = problem.layout.parameter_count
         factor = np.diag(self.draws.std(axis=0))
-        factor[:count, :count] = root(self.covariance[:count, :count])
+        factor[:count, :count] = covariance_root(self.covariance[:count, :count])
         return FittedOde(
-            problem.ode,
-            problem.layout,
-            Posterior(self.x[None], factor[None]),
-            problem.state_size,
-            problem.span,
-            float(len(self.predictions)),
-            (problem.lower, problem.upper),
-            np.zeros(len(self.x), dtype=bool),
-            self.draws[:KEPT_DRAWS],
+            ode=problem.ode,
+            layout=problem.layout,
+            posterior=Posterior(self.x[None], factor[None]),
+            state_size=problem.state_size,
+            span=problem.span,
+            degrees_of_freedom=float(len(self.predictions)),
+            bounds=(problem.lower, problem.upper),
+            logarithmic=np.zeros(len(self.x), dtype=bool),
+            sample=self.draws[:KEPT_DRAWS],
         )

@@ -1,4 +1,7 @@
-"""Where the fit of an ODE starts: the regression or the user's guess if they work, and else a search."""
+"""A multistart search for the local optima of an ODE's fit.
+
+It starts from the user's guesses and the paper's regression, and goes on to random starts unless those fit well.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,167 +18,237 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import FitError
 from gpopinf.runtime.progress import report
 
-_POPULATION, _MOST_SOLUTIONS = 1024, 8192  # the second counts each experiment
-_SPREAD = 2.0  # of a sampled value's natural logarithm about its scale
-_NEGATIVE = 0.1  # the share of sampled values that are negative, where the bounds allow it
-_LEAST_STARTS, _MOST_STARTS = 8, 48
-_FEW_POPULATION, _FEW_STARTS = 128, 2  # for a rival to a fit that is already good
-_MOST_EXCHANGES, _LIKE_SCALES = 6, 10.0
-_WINDOWS = (0.15, 0.35, 0.65)
+_SAMPLE_SIZE = 1024  # random points, of which the best become starts
+_MOST_SOLUTIONS = 8192  # of the ODE for that sample, counting each experiment
+_LOG_SPREAD = 2.0  # of a sampled value's natural logarithm about its scale
+_NEGATIVE_SHARE = 0.1  # of the sampled values, where the bounds allow it
+_FEWEST_STARTS = 8
+_MOST_STARTS = 48
+_RIVAL_SAMPLE_SIZE = 128  # in the shorter search for a rival to a fit that is already good
+_RIVAL_STARTS = 2
+_MOST_EXCHANGES = 6
+_SIMILAR_SCALE_RATIO = 10.0
+_WINDOW_SHARES = (0.15, 0.35, 0.65)  # of the span
+
+_Fit = tuple[Array, float]  # x and its χ²
 
 
 @dataclass(frozen=True)
 class GpEstimates:
-    """One experiment's GP estimates of all the states and their derivatives, each (m', r)."""
+    """One experiment's GP estimates of all the states and their time derivatives."""
 
-    times: Array
-    states: Array
-    derivatives: Array
-    sd: Array
+    times: Array  # (m',)
+    states: Array  # (m', r)
+    derivatives: Array  # (m', r)
+    derivative_sd: Array  # (m', r)
 
 
 def search(
     weights: Likelihood, regression: Array | None, estimates: Sequence[GpEstimates], noise_cost: float, seed: int
 ) -> list[Array]:
-    """The local optima found, best first, under `weights`.
+    """Rough local optima of χ² under `weights`, the best first.
 
-    `noise_cost` is what the GPs' noise alone would cost: a fit that costs about as much ends the search for a better.
+    `regression` is the paper's estimate of θ, if there is one. `noise_cost` is the χ² of the GPs' noise alone: a fit
+    that costs about as much ends the search for a better one.
     """
-    generator, problem, count = Stream.ODE_SEARCH.generator(seed), weights.problem, len(weights.sd)
-    found: list[tuple[Array, float]] = []
+    problem = weights.problem
+    generator = Stream.ODE_SEARCH.generator(seed)
 
-    def is_good() -> bool:
-        return bool(found) and min(cost for _, cost in found) <= 2 * noise_cost
-
+    # Start from what is known: the guesses, the GPs' derivatives, and the regression.
+    fits: list[_Fit] = []
     for start in _informed_starts(problem, regression, estimates, generator):
-        found.append(fit_measurements(weights, start))
-        if not is_good():
-            found.append(_fit_growing(weights, start))
-    if not (estimates and is_good()):
+        fits.append(fit_measurements(weights, start))
+        if not _has_good_fit(fits, noise_cost):
+            fits.append(_fit_growing_windows(weights, start))
+
+    # Go on to random starts. A good fit needs only a few, to look for a rival. With a regression it needs none,
+    # because the paths of the states then fix θ.
+    if not (estimates and _has_good_fit(fits, noise_cost)):
         report("Searching for a start")
-        for k, start in enumerate(_promising(weights, generator, _POPULATION)[:_MOST_STARTS], 1):
-            found.append(_fit_growing(weights, start) if k % 2 else fit_measurements(weights, start))
-            costs = np.array([cost for _, cost in found])
-            repeats = np.sum(costs <= SAME_COST * costs.min() + 1e-8 * count)
-            if k >= _LEAST_STARTS and repeats >= (2 if is_good() else 8) and np.isfinite(costs.min()):
-                break
-    elif regression is None:  # with a regression, the states' paths fix θ and there is no rival
-        found += [fit_measurements(weights, x) for x in _promising(weights, generator, _FEW_POPULATION)[:_FEW_STARTS]]
-    found = sorted((pair for pair in found if np.isfinite(pair[1])), key=lambda pair: pair[1])
-    if not found:
-        raise FitError(
+        _add_random_fits(fits, weights, noise_cost, generator)
+    elif regression is None:
+        starts = _ranked_random_starts(weights, generator, _RIVAL_SAMPLE_SIZE)[:_RIVAL_STARTS]
+        fits += [fit_measurements(weights, start) for start in starts]
+
+    fits = [(x, cost) for x, cost in fits if np.isfinite(cost)]
+    fits.sort(key=lambda fit: fit[1])
+    if not fits:
+        message = (
             "the equations could not be integrated for any parameters tried. Check them and the initial state, "
             "or give each parameter a guess."
-            + " With `steady_start`, the states must also come to rest."
-            * problem.ode.settles
         )
+        if problem.ode.settles:
+            message += " With `steady_start`, the states must also come to rest."
+        raise FitError(message)
+
+    # Look for mirror images of the best fit, in which two parameters or two rates of loss are exchanged.
     if regression is None:
-        found += [fit_measurements(weights, start) for start in _exchanged(weights, found[0][0])]
-        found += [fit_measurements(weights, start) for start in mirrored(weights, found[0][0])]
+        best, _ = fits[0]
+        fits += [fit_measurements(weights, start) for start in _exchanged(weights, best)]
+        fits += [fit_measurements(weights, start) for start in mirrored(weights, best)]
+
+    # Experiments that share no unknown can each take their own best optimum.
     if len(problem.experiments) > 1 and problem.used.sum(axis=0).max() == 1:
-        found = [fit_measurements(weights, x) for x in recombined(weights, np.array([x for x, _ in found]))]
+        optima = np.array([x for x, _ in fits])
+        fits = [fit_measurements(weights, start) for start in recombined(weights, optima)]
+
     # Of optima that fit equally well, as ω and −ω do, the one with the fewest negative values comes first.
-    tie = 1.001 * min(cost for _, cost in found) + 1e-8 * count
-    found.sort(key=lambda pair: (max(pair[1], tie), np.sum(pair[0] < 0)))
-    return [x for x, cost in found if np.isfinite(cost)]
+    tied_cost = 1.001 * min(cost for _, cost in fits) + 1e-8 * len(weights.sd)
+    fits.sort(key=lambda fit: (max(fit[1], tied_cost), np.sum(fit[0] < 0)))
+    return [x for x, cost in fits if np.isfinite(cost)]
+
+
+def _has_good_fit(fits: list[_Fit], noise_cost: float) -> bool:
+    """Whether any of the fits is about as good as the noise allows."""
+    return bool(fits) and min(cost for _, cost in fits) <= 2 * noise_cost
+
+
+def _add_random_fits(fits: list[_Fit], weights: Likelihood, noise_cost: float, generator: np.random.Generator) -> None:
+    """Append fits from random starts, until the lowest cost has been reached several times."""
+    starts = _ranked_random_starts(weights, generator, _SAMPLE_SIZE)[:_MOST_STARTS]
+    for number, start in enumerate(starts, 1):
+        if number % 2:
+            fits.append(_fit_growing_windows(weights, start))
+        else:
+            fits.append(fit_measurements(weights, start))
+
+        costs = np.array([cost for _, cost in fits])
+        repeats = np.sum(costs <= SAME_COST * costs.min() + 1e-8 * len(weights.sd))
+        repeats_needed = 2 if _has_good_fit(fits, noise_cost) else 8
+        if number >= _FEWEST_STARTS and repeats >= repeats_needed and np.isfinite(costs.min()):
+            break
 
 
 def _exchanged(weights: Likelihood, x: Array) -> Iterator[Array]:
-    """x with two parameters of like scale exchanged, as two rates in a chain can be without changing its output.
+    """x with two parameters of similar scale exchanged, as two rates in a chain can be without changing its output.
 
-    The other unknowns are first fitted to the exchange, or the fit would undo it.
+    The other unknowns are first fitted to the exchange, or else the fit would undo it.
     """
     problem = weights.problem
-    index = dict(zip(problem.ode.groups, problem.layout.theta_index.T, strict=True))
-    logs = {name: np.log(problem.scale[places[0]]) for name, places in index.items()}
-    pairs = sorted((abs(logs[a] - logs[b]), a, b) for a, b in combinations(index, 2))
-    for apart, a, b in pairs[:_MOST_EXCHANGES]:
-        if apart < np.log(_LIKE_SCALES):
+    places = dict(zip(problem.ode.groups, problem.layout.theta_index.T, strict=True))
+    log_scales = {name: np.log(problem.scale[places[name][0]]) for name in places}
+    pairs = [(abs(log_scales[first] - log_scales[second]), first, second) for first, second in combinations(places, 2)]
+    for log_ratio, first, second in sorted(pairs)[:_MOST_EXCHANGES]:
+        if log_ratio < np.log(_SIMILAR_SCALE_RATIO):
             start = x.copy()
-            start[index[a]], start[index[b]] = x[index[b]], x[index[a]]
-            start, held = np.clip(start, problem.lower, problem.upper), [*index[a], *index[b]]
-            yield fit_measurements(weights, start, held=held)[0] if len(set(held)) < len(x) else start
+            start[places[first]] = x[places[second]]
+            start[places[second]] = x[places[first]]
+            start = np.clip(start, problem.lower, problem.upper)
+
+            fixed = [*places[first], *places[second]]
+            if len(set(fixed)) < len(x):
+                start, _ = fit_measurements(weights, start, fixed=fixed)
+            yield start
 
 
-def _fit_growing(weights: Likelihood, start: Array) -> tuple[Array, float]:
-    """Fit ever longer windows, so that an oscillation cannot slip a cycle."""
-    for share in _WINDOWS:
-        if np.sum(weights.problem.elapsed < share * weights.problem.span) >= 2 * len(start):
-            start = fit_measurements(weights, start, share=share)[0]
+def _fit_growing_windows(weights: Likelihood, start: Array) -> _Fit:
+    """Fit ever longer windows of the record, so that an oscillation cannot slip by a cycle."""
+    problem = weights.problem
+    for share in _WINDOW_SHARES:
+        if np.sum(problem.elapsed < share * problem.span) >= 2 * len(start):
+            start, _ = fit_measurements(weights, start, share=share)
     return fit_measurements(weights, start)
 
 
-def _default(problem: OdeProblem) -> tuple[Array, Array]:
-    """Each unknown's guess, first measurement or scale, and whether it is one of the first two."""
-    x = np.array([np.nan if unknown.expected is None else unknown.expected for unknown in problem.unknowns])
+def _default_start(problem: OdeProblem) -> tuple[Array, Array]:
+    """Each unknown's guess, or else its first measurement, or else its scale; and whether it has one of the former."""
     parsed = problem.ode.parsed
-    for k, state, index in problem.layout.initials:
-        own = (problem.experiment == k) & (problem.column == parsed.column_of(parsed.states[state]))
-        if np.isnan(x[index]) and own.any():
-            x[index] = problem.values[own][0]
-    informed = ~np.isnan(x)
+    x = np.array([np.nan if unknown.expected is None else unknown.expected for unknown in problem.unknowns])
+    for k, state, place in problem.layout.initials:
+        rows = (problem.experiment == k) & (problem.column == parsed.column_of(parsed.states[state]))
+        if np.isnan(x[place]) and rows.any():
+            x[place] = problem.values[rows][0]
+
+    is_informed = ~np.isnan(x)
     sign = np.where(problem.upper <= 0, -1, 1)
-    return np.clip(np.where(informed, x, sign * problem.scale), problem.lower, problem.upper), informed
+    x = np.where(is_informed, x, sign * problem.scale)
+    return np.clip(x, problem.lower, problem.upper), is_informed
 
 
 def _informed_starts(
     problem: OdeProblem, regression: Array | None, estimates: Sequence[GpEstimates], generator: np.random.Generator
 ) -> Iterator[Array]:
-    default, count = _default(problem)[0], problem.layout.parameter_count
+    """The starts that the guesses, gradient matching and the regression give, as far as each is available."""
+    default, _ = _default_start(problem)
     if any(unknown.expected is not None for unknown in problem.unknowns):
         yield default
     if not estimates:
         return
-    smoothed = default.copy()
-    smoothed[count:] = [estimates[k].states[0, state] for k, state, _ in problem.layout.initials]
-    smoothed[count:] = np.where(smoothed[count:] * default[count:] > 0, smoothed[count:], default[count:])
-    starts = _sample(problem, generator, 12)[:, :count] if regression is None else regression[None]
-    matched = sorted((_match_derivatives(problem, estimates, start) for start in starts), key=lambda pair: pair[1])
-    for theta in [matched[0][0], *([] if regression is None else [regression])]:
-        yield np.clip(np.concatenate([theta, smoothed[count:]]), problem.lower, problem.upper)
+
+    # The GPs give the initial states, except where they disagree in sign with the default.
+    count = problem.layout.parameter_count
+    smoothed_states = np.array([estimates[k].states[0, state] for k, state, _ in problem.layout.initials])
+    initial_states = np.where(smoothed_states * default[count:] > 0, smoothed_states, default[count:])
+
+    starts = _random_points(problem, generator, 12)[:, :count] if regression is None else regression[None]
+    matches = [_match_derivatives(problem, estimates, start) for start in starts]
+    matches.sort(key=lambda fit: fit[1])
+    thetas = [matches[0][0]]
+    if regression is not None:
+        thetas.append(regression)
+    for theta in thetas:
+        yield np.clip(np.concatenate([theta, initial_states]), problem.lower, problem.upper)
 
 
-def _match_derivatives(problem: OdeProblem, estimates: Sequence[GpEstimates], start: Array) -> tuple[Array, float]:
-    """The paper's regression for parameters that may be bounded or nonlinear, with diagonal weights."""
+def _match_derivatives(problem: OdeProblem, estimates: Sequence[GpEstimates], start: Array) -> _Fit:
+    """Gradient matching: the parameters for which f at the GPs' states is nearest to the GPs' time derivatives.
 
-    def residuals(theta: Array) -> tuple[Array, Array]:
-        values, jacobians = [], []
-        for k, (each, experiment) in enumerate(zip(estimates, problem.experiments, strict=True)):
-            own, inputs = problem.layout.theta(k, theta[None])[0], experiment.data.inputs(each.times)
-            rates, _, by_theta = problem.ode.rates(each.times, each.states, inputs, own)
-            by_theta = problem.layout.by_unknowns(k, by_theta)[:, :, : len(theta)]
-            sd = each.sd + 0.03 * np.abs(each.derivatives).max(axis=0) + 1e-6 * problem.state_size / problem.span
-            usable = np.isfinite(rates) & np.isfinite(by_theta).all(axis=2)  # a GP may stray below zero
-            values.append(np.where(usable, rates, 0).ravel() / sd.ravel() - (each.derivatives / sd).ravel())
-            jacobians.append((np.where(usable[:, :, None], by_theta, 0) / sd[:, :, None]).reshape(-1, len(theta)))
+    This is the paper's regression with diagonal weights, for parameters that may be bounded or enter nonlinearly.
+    """
+    count = len(start)
+
+    def residuals(parameters: Array) -> tuple[Array, Array]:
+        values = []
+        jacobians = []
+        for k, (estimate, experiment) in enumerate(zip(estimates, problem.experiments, strict=True)):
+            theta = problem.layout.theta(k, parameters[None])[0]
+            inputs = experiment.data.inputs(estimate.times)
+            rates, _, by_theta = problem.ode.rates(estimate.times, estimate.states, inputs, theta)
+            by_parameters = problem.layout.by_unknowns(k, by_theta)[:, :, :count]
+
+            # A GP may stray below zero, where f may not be defined.
+            is_usable = np.isfinite(rates) & np.isfinite(by_parameters).all(axis=2)
+            rates = np.where(is_usable, rates, 0)
+            by_parameters = np.where(is_usable[:, :, None], by_parameters, 0)
+
+            largest_derivatives = np.abs(estimate.derivatives).max(axis=0)
+            sd = estimate.derivative_sd + 0.03 * largest_derivatives + 1e-6 * problem.state_size / problem.span
+            values.append((rates / sd - estimate.derivatives / sd).ravel())
+            jacobians.append((by_parameters / sd[:, :, None]).reshape(-1, count))
         return np.concatenate(values), np.vstack(jacobians)
 
-    count = len(start)
-    bounds = problem.lower[:count], problem.upper[:count]
+    bounds = (problem.lower[:count], problem.upper[:count])
     return descend(residuals, np.clip(start, *bounds), problem.scale[:count], bounds, 1e-4, 40)
 
 
-def _sample(problem: OdeProblem, generator: np.random.Generator, count: int) -> Array:
-    """Log-normal about the defaults, with some rows much closer to them than others; uniform if out of bounds."""
-    default, informed = _default(problem)
-    measured = informed & (np.arange(len(default)) >= problem.layout.parameter_count)
-    spread = _SPREAD * generator.uniform(0.3, 1.5, (count, 1)) * np.where(measured, 0.03, 1)
-    x = np.where(measured | (default != 0), default, problem.scale) * np.exp(
-        spread * generator.standard_normal(spread.shape)
-    )
-    x *= np.where((generator.random(x.shape) < _NEGATIVE) & ~informed, -1, 1)
+def _random_points(problem: OdeProblem, generator: np.random.Generator, count: int) -> Array:
+    """(count, unknowns), log-normal about the default start. Some rows are much closer to it than others."""
+    default, is_informed = _default_start(problem)
+    is_measured = is_informed & (np.arange(len(default)) >= problem.layout.parameter_count)
+    centre = np.where(is_measured | (default != 0), default, problem.scale)
+    spread = _LOG_SPREAD * generator.uniform(0.3, 1.5, (count, 1)) * np.where(is_measured, 0.03, 1)
+    x = centre * np.exp(spread * generator.standard_normal(spread.shape))
+    is_negated = (generator.random(x.shape) < _NEGATIVE_SHARE) & ~is_informed
+    x *= np.where(is_negated, -1, 1)
+
+    # A value that is out of bounds changes its sign. If it is still out of bounds, it is drawn uniformly within them.
     x = np.where((x < problem.lower) | (x > problem.upper), -x, x)
     low = np.where(np.isfinite(problem.lower), problem.lower, np.minimum(problem.upper, 0) - 2 * np.abs(x))
     high = np.where(np.isfinite(problem.upper), problem.upper, np.maximum(low, 0) + 2 * np.abs(x))
     return np.where((x < problem.lower) | (x > problem.upper), generator.uniform(low, high), x)
 
 
-def _promising(weights: Likelihood, generator: np.random.Generator, count: int) -> Array:
-    """A random population, best first: in turn by the fit to all the data and to their first third."""
+def _ranked_random_starts(weights: Likelihood, generator: np.random.Generator, count: int) -> Array:
+    """Up to `count` random points, the best first: alternately by the fit to the first third of the data and to all."""
     problem = weights.problem
-    affordable = min(1e7 // len(weights.sd), _MOST_SOLUTIONS // len(problem.experiments))
-    population = _sample(problem, generator, int(np.clip(affordable, 64, count)))
-    misses = np.minimum(np.log1p(weights.at(population, fine=False) ** 2), 1e3)
-    early = problem.with_priors(problem.elapsed <= np.quantile(problem.elapsed, 1 / 3))
-    order = np.column_stack([np.argsort(misses[:, early].sum(axis=1)), np.argsort(misses.sum(axis=1))]).ravel()
-    return population[list(dict.fromkeys(order.tolist()))]
+    affordable_count = min(1e7 // len(weights.sd), _MOST_SOLUTIONS // len(problem.experiments))
+    points = _random_points(problem, generator, int(np.clip(affordable_count, 64, count)))
+
+    # The loss is Cauchy's, and is capped so that a point whose integration fails can still be ranked.
+    losses = np.minimum(np.log1p(weights.at(points, fine=False) ** 2), 1e3)
+    is_early = problem.with_priors(problem.elapsed <= np.quantile(problem.elapsed, 1 / 3))
+    early_ranking = np.argsort(losses[:, is_early].sum(axis=1))
+    overall_ranking = np.argsort(losses.sum(axis=1))
+    interleaved = np.column_stack([early_ranking, overall_ranking]).ravel()
+    without_repeats = list(dict.fromkeys(interleaved.tolist()))
+    return points[without_repeats]

@@ -1,34 +1,43 @@
-"""A start for the fit to a longer record, from the fit to its beginning; and whether the two agree."""
+"""A start for the fit to a longer record, from the fit to its beginning; and a check that the two fits agree."""
 
 import numpy as np
 
 from gpopinf.core.findings import Finding
 from gpopinf.ode.estimate.descent import descend, fit_measurements
-from gpopinf.ode.estimate.diagnosis import POOR_FIT, relative_miss
+from gpopinf.ode.estimate.diagnosis import SUSPECT_FIT, relative_error_at
 from gpopinf.ode.estimate.laplace import Optimum
+from gpopinf.ode.estimate.likelihood import Likelihood
 from gpopinf.ode.estimate.noise import first_weights
 from gpopinf.ode.estimate.problem import OdeProblem
 from gpopinf.runtime.arrays import Array
 
-_STAGES = 4  # in which the later measurements are added, so that a drifting phase is followed
-_MOVED = 5.0  # standard deviations
-_WORSE = 2.0  # the variance that the misses gain, or share from one time to the next, beside that of the noise
+_STAGES = 4  # in which the new measurements are added, so that a drifting phase is followed
+_LARGEST_DEVIATION = 5.0  # in standard deviations, of an estimate or of a single error
+_MOST_EXCESS_VARIANCE = 2.0  # that the errors may gain, or share from one time to the next, relative to the noise's
 
 
 def carried_on(problem: OdeProblem, x: Array, new: Array) -> Array | None:
-    """The optimum near x, or None if that fits poorly. `new`, (measurements,), marks the later ones."""
-    weights, bounds = first_weights(problem), (problem.lower, problem.upper)
+    """The optimum near the earlier x, or None if that fits poorly. `new`, (measurements,), marks the added ones."""
+    weights = first_weights(problem)
     with np.errstate(all="ignore"):
-        for reach in np.unique(np.quantile(problem.elapsed[new], np.arange(1, _STAGES) / _STAGES)):
-            rows = ~new | (problem.elapsed <= reach)
+        stage_ends = np.unique(np.quantile(problem.elapsed[new], np.arange(1, _STAGES) / _STAGES))
+        for end in stage_ends:
+            x = _fit_rows(weights, x, ~new | (problem.elapsed <= end))
+        x, _ = fit_measurements(weights, x)
+        return x if relative_error_at(problem, x) <= SUSPECT_FIT else None
 
-            def residuals(trial: Array, rows: Array = rows) -> tuple[Array, Array]:
-                values, jacobian = weights.linearise(trial, fine=False, reach=problem.elapsed[rows].max() * (1 + 1e-9))
-                return values[problem.with_priors(rows)], jacobian[problem.with_priors(rows)]
 
-            x = descend(residuals, x, problem.scale, bounds, 1e-3, 15)[0]
-        x = fit_measurements(weights, x)[0]
-        return x if relative_miss(problem, problem.predict(x[None])[0]) <= POOR_FIT / 2 else None
+def _fit_rows(weights: Likelihood, start: Array, rows: Array) -> Array:
+    """A rough fit to the measurements in the mask `rows`."""
+    problem = weights.problem
+    reach = problem.elapsed[rows].max() * (1 + 1e-9)
+    residual_rows = problem.with_priors(rows)
+
+    def residuals(x: Array) -> tuple[Array, Array]:
+        values, jacobian = weights.linearise(x, fine=False, reach=reach)
+        return values[residual_rows], jacobian[residual_rows]
+
+    return descend(residuals, start, problem.scale, (problem.lower, problem.upper), 1e-3, 15)[0]
 
 
 def disagreement(
@@ -38,23 +47,46 @@ def disagreement(
     before: dict[str, dict[str, float]],
     after: dict[str, dict[str, float]],
 ) -> list[Finding]:
-    """`noise_sd`, (columns,), and the table of parameters `before` are the earlier fit's. NaN marks a new column."""
-    problem, variance = optimum.noise.likelihood.problem, optimum.noise.likelihood.variance(optimum.predictions)
-    for column in np.flatnonzero(noise_sd > 0):
-        old, later = ((problem.column == column) & each for each in (~new, new))
-        misses = optimum.residuals * np.sqrt(variance[old].mean()) / noise_sd[column]
-        first, second = (each[later[problem.neighbours[0]]] for each in problem.neighbours)
-        shared = np.sum(misses[first] * misses[second]) - 3 * np.linalg.norm(misses[first] * misses[second]) / 2
-        lone = 0 < later.sum() < 4 and np.abs(misses[later]).max() > _MOVED
-        if np.mean(misses[old] ** 2) > 1 + _WORSE or shared > _WORSE * len(first) or lone:
-            how = Finding("no_joint_fit", {"name": problem.ode.parsed.columns[column]})
-            return [Finding("contradicted", {"how": how})]
-    for name, row in before.items():
-        shift = after[name]["mean"] - row["mean"]
-        reach = row["upper" if shift > 0 else "lower"]
-        sd = np.inf if reach is None else max(abs(reach - row["mean"]) / 2, row["sd"] or 0)
-        if abs(shift) > _MOVED * sd > 0:
-            return [
-                Finding("contradicted", {"how": Finding("moved_estimate", {"name": name, "ratio": abs(shift) / sd})})
-            ]
+    """A warning if the `new` measurements contradict the earlier fit, and otherwise an empty list.
+
+    `noise_sd`, (columns,), is the earlier fit's, and is NaN for a new column. `before` and `after` are the tables of
+    parameters of the earlier fit and of the new `optimum`.
+    """
+    for column in np.flatnonzero(noise_sd > 0).tolist():
+        if _has_no_joint_fit(optimum, new, column, noise_sd[column]):
+            reason = Finding("no_joint_fit", {"name": optimum.problem.ode.parsed.columns[column]})
+            return [Finding("contradicted", {"how": reason})]
+
+    for name, earlier in before.items():
+        shift = after[name]["mean"] - earlier["mean"]
+
+        # The interval may be lopsided, so the limit on the side of the shift counts. It is None if it is open.
+        limit = earlier["upper" if shift > 0 else "lower"]
+        sd = np.inf if limit is None else max(abs(limit - earlier["mean"]) / 2, earlier["sd"] or 0)
+        if sd > 0 and abs(shift) > _LARGEST_DEVIATION * sd:
+            reason = Finding("moved_estimate", {"name": name, "ratio": abs(shift) / sd})
+            return [Finding("contradicted", {"how": reason})]
     return []
+
+
+def _has_no_joint_fit(optimum: Optimum, new: Array, column: int, earlier_sd: float) -> bool:
+    """Whether the errors in one column show that no x fits both its old and its `new` measurements."""
+    problem = optimum.problem
+    is_old = (problem.column == column) & ~new
+    is_new = (problem.column == column) & new
+
+    # The errors, in units of the earlier fit's noise.
+    variance = optimum.noise.likelihood.variance(optimum.predictions)
+    errors = optimum.residuals * np.sqrt(variance[is_old].mean()) / earlier_sd
+    old_fit_is_worse = np.mean(errors[is_old] ** 2) > 1 + _MOST_EXCESS_VARIANCE
+
+    # Successive new errors share a systematic part. Its sum is reduced by a margin for chance.
+    earlier, later = problem.neighbours
+    is_new_pair = is_new[earlier]
+    products = errors[earlier[is_new_pair]] * errors[later[is_new_pair]]
+    shared_variation = np.sum(products) - 3 * np.linalg.norm(products) / 2
+    new_errors_are_systematic = shared_variation > _MOST_EXCESS_VARIANCE * len(products)
+
+    # A few new measurements can show that only by their size.
+    has_outlier = 0 < is_new.sum() < 4 and np.abs(errors[is_new]).max() > _LARGEST_DEVIATION
+    return bool(old_fit_is_worse or new_errors_are_systematic or has_outlier)
