@@ -8,14 +8,16 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.runtime.arrays import Array
 
-_TOGETHER = 0.2  # of the span: runs whose first snapshots are this close began at one time
+_SHARED_START_GAP = 0.2  # of the shortest span: runs whose first snapshots are this close began at one time
 
 
 def origins(trajectories: Sequence[Trajectory]) -> Array:
-    """When each run began: all at the earliest time, unless they are far apart."""
-    first = np.array([each.times[0] for each in trajectories])
-    together = np.ptp(first) <= _TOGETHER * min(np.ptp(each.times) for each in trajectories)
-    return np.full(len(first), first.min()) if together else first
+    """When each run began, (N,): at the earliest time of all, or at its own first time if those are far apart."""
+    first_times = np.array([run.times[0] for run in trajectories])
+    shortest_span = min(np.ptp(run.times) for run in trajectories)
+    if np.ptp(first_times) <= _SHARED_START_GAP * shortest_span:
+        return np.full(len(first_times), first_times.min())
+    return first_times
 
 
 def since(inputs: Signal, origin: float) -> Signal:
@@ -23,7 +25,9 @@ def since(inputs: Signal, origin: float) -> Signal:
     return Signal(inputs.times - origin, inputs.values)
 
 
-def same_inputs(one: Signal, other: Signal, end: float) -> bool:
-    """Whether they agree up to `end`, to a thousandth of their size."""
-    times = np.clip(np.union1d(one.times, other.times), 0, end)
-    return bool((np.abs(one(times) - other(times)) <= 1e-3 * np.abs(one(times)).max(axis=0)).all())
+def same_inputs(first: Signal, second: Signal, end: float) -> bool:
+    """Whether two signals agree from time zero to `end`, to a thousandth of the size of the `first`."""
+    times = np.clip(np.union1d(first.times, second.times), 0, end)
+    first_values = first(times)
+    tolerance = 1e-3 * np.abs(first_values).max(axis=0)
+    return bool((np.abs(first_values - second(times)) <= tolerance).all())

@@ -1,35 +1,32 @@
-"""`gpopinf fit --parameters`: a calibrated mixture of models over the parameters of a study."""
+"""`gpopinf fit --parameters`: a calibrated mixture of models over the parameters of a study.
 
-from dataclasses import replace
+A study is a set of runs, each at its own values of some parameters, and its model forecasts a run at new values.
+Several families each offer a model. These are backtested: learned again without some of the runs, or without the end
+of every run, and scored on what was left out. Their errors set their weights in a mixture, and widen its bands. The
+families are listed in `catalogue.py`, and their code is in `families/`:
+
+    fallback     a Gaussian process over the parameters, which knows no dynamics
+    periodic     harmonics of one frequency, whose frequency and amplitudes vary with the parameters
+    oscillators  damped oscillations, decays and trends, whose rates and amplitudes vary with the parameters
+    polynomial   operator inference, with operators that depend on the parameters
+
+Each step of `fit` maps Datasets and its own settings to a Dataset, and is one rule of the workflow.
+"""
+
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from gpopinf.basis.layout import layout_of, placing_names
-from gpopinf.basis.rank import choose_rank, forecast_rank, has_signal
 from gpopinf.basis.reduce import reduce
-from gpopinf.catalogue import FAMILIES
-from gpopinf.core.basis import Basis
 from gpopinf.paper.gp_fit import fit_gps
-from gpopinf.paper.stored import gp_gains
-from gpopinf.reading.arguments.parameters import fidelity_levels, stored_parameters
-from gpopinf.reading.observations.trajectories import driven_trajectories, input_count
-from gpopinf.reading.parsing.clock import Clock
-from gpopinf.runtime.errors import InputError
-from gpopinf.series.preparation import spectrum_of
-from gpopinf.series.results import listed_members
 from gpopinf.settings import FitSettings, GPSettings, ParametricSettings, ReduceSettings
-from gpopinf.storage.packing import pack
-from gpopinf.storage.store import set_json, stamp
-from gpopinf.storage.variables import with_variables
-from gpopinf.studies.clocks import origins
-from gpopinf.studies.families.polynomial import affordable_rank
+from gpopinf.storage.store import stamp
 from gpopinf.studies.messages import MESSAGES
-from gpopinf.studies.selection import fit_parametric
-from gpopinf.studies.task import StudyTask
-
-_CLEAN = 1e-4  # the noise's share of the variance
+from gpopinf.studies.mixture import calibrate
+from gpopinf.studies.preparation import task_of, training_runs_of
+from gpopinf.studies.results import model_dataset, start_dataset
+from gpopinf.studies.selection import backtest_families, without_outclassed
+from gpopinf.studies.verdict import judge
 
 
 def fit(observations: xr.Dataset, settings: FitSettings, weights: Any = None, modes: Any = None) -> xr.Dataset:
@@ -37,74 +34,37 @@ def fit(observations: xr.Dataset, settings: FitSettings, weights: Any = None, mo
 
     `weights` and `modes` are the arguments `weights` and `basis` of `gpopinf.fit`.
     """
+    # Remove outliers, fill gaps, scale the variables, and compress the snapshots of all the runs by one POD.
     basis = reduce(observations, settings.section(ReduceSettings), weights, modes)
+
+    # One GP in time for each run and mode separates its signal from its noise.
     gps = fit_gps(basis, settings.section(GPSettings))
+
     return fit_runs(gps, basis, settings.section(ParametricSettings))
 
 
-def fit_runs(gps: xr.Dataset, pod: xr.Dataset, settings: ParametricSettings) -> xr.Dataset:
-    """`pod` is the basis, with all the stored modes."""
-    steady = "steady" in gps.attrs
-    families = _families(settings, steady)
-    model = gps.assign_attrs(dynamics="parametric", method=settings.method)
-    if settings.period is not None:
-        model.attrs["period"] = settings.period
-    points, samples = stored_parameters(model).values, model.sizes["sample"]
-    signal, runs = has_signal(gp_gains(model), samples), driven_trajectories(model)
-    basis = Basis(pod["basis"].values, pod["mean"].values, pod["singular_values"].values, layout_of(pod))
-    spectrum = spectrum_of(model, pod, basis, signal)
-    if steady:  # no time tells noise from signal, so the kernels' nuggets must
-        spectrum = replace(spectrum, noise=0 * spectrum.noise)
-        rank = modes = min(spectrum.given or len(signal), len(signal) if settings.rank == "auto" else settings.rank)
-    elif settings.rank == "auto":
-        rank = choose_rank(np.sqrt(spectrum.energy), signal, samples)[0]
-        modes = max(rank, forecast_rank(spectrum.energy, signal, model.attrs["noise_edge"] ** 2 / samples, samples))
-        if (columns := spectrum.columns(len(signal))) is not None:
-            rank = modes = len(columns)
-        rank, modes = (min(each, spectrum.given or each) for each in (rank, modes))
-        rank = affordable_rank(rank, input_count(model) + points.shape[1])
-    elif (rank := (modes := settings.rank)) > len(signal):
-        raise InputError(f"--rank {rank} is above the rank of the centred data, which is {len(signal)}.")
-    first, clock = origins(runs), Clock.of(model)
-    end = first[0] + max(run.times[-1] - origin for run, origin in zip(runs, first, strict=True))
-    until = max(end, model.attrs["data_end"] if np.ptp(first) == 0 else end)
-    if settings.until is not None and (until := clock.number(settings.until, "--until")) <= first[0]:
-        raise InputError(f"--until is not after the runs' start, {clock.label(first[0])}.")
-    clean, levels = spectrum.noise.sum() < _CLEAN * spectrum.energy.sum(), fidelity_levels(model)
-    *coarser, finest = ([runs[k] for k in np.flatnonzero(levels == level)] for level in np.unique(levels))
-    reduced_budget = clean and until <= end and not (steady or settings.families or settings.operators)
-    given = settings.operators, families, settings.integrator, settings.seed
-    result = fit_parametric(StudyTask(finest, spectrum, modes, rank, *given, clean, coarser, reduced_budget))
-    model = with_variables(model, basis=basis.modes[:modes], mean=basis.mean, singular_values=basis.singular_values)
-    model = model.assign({name: pod[name].variable for name in placing_names(pod)})
-    model = pack(model, "ensemble", result.calibration).assign_attrs(
-        rank=modes, until=until, initial_time=first[0], clean=int(clean)
-    )
-    members = listed_members(model, result.calibration.members, result.weights)
-    held_out = {"error": result.errors, "coverage": result.coverages}
-    set_json(model, members=members, held_out=held_out)
-    MESSAGES.record(model, *result.findings)
+def fit_runs(gps: xr.Dataset, basis: xr.Dataset, settings: ParametricSettings) -> xr.Dataset:
+    """Learn the model from the runs' GPs and the `basis` with all its stored modes."""
+    # Check the settings, and choose the families to try, the number of modes to forecast, and the horizon.
+    start = start_dataset(gps, settings)
+    task = task_of(start, basis, settings)
+
+    # Keep those modes of each run, count its time from its own start, and estimate the noise from all the runs.
+    runs = training_runs_of(task)
+
+    # Each family fits its candidates to all the runs, and each candidate is backtested.
+    # The fallback comes first. If it already does well on a large, clean study, the others do less.
+    candidates, budget_findings = backtest_families(runs, task)
+    finalists = without_outclassed(candidates)
+
+    # The mixture inflates each member's variance to match its backtests, and weighs the members by those variances.
+    # It also adds the variance that the basis leaves out, and learns where its own errors fall in left-out runs.
+    mixture, weights, left_out_forecasts = calibrate(runs, task, finalists)
+
+    # The mixture's forecasts of the left-out runs give its error and its coverage, and show what to warn of.
+    verdict, findings = judge(runs, task, mixture, weights, left_out_forecasts)
+
+    # Store the basis, the mixture, the scores and the warnings.
+    model = model_dataset(start, basis, task, mixture, weights, verdict)
+    MESSAGES.record(model, *budget_findings, *findings)
     return stamp(model, "model", settings)
-
-
-def _families(settings: ParametricSettings, steady: bool) -> list[str]:
-    if settings.method == "paper":
-        raise InputError(
-            "--method paper cannot use --parameters: the paper's model has one set of operators. "
-            "Use the default method, or give the parameters as constant --inputs."
-        )
-    if settings.regularization is not None:
-        raise InputError("--regularization does not go with --parameters, whose priors are chosen by the evidence.")
-    if steady:
-        for name in (name for name in ("until", "period", "operators", "train_until") if getattr(settings, name)):
-            raise InputError(f"the runs have no time, so --{name.replace('_', '-')} does not apply.")
-        if set(settings.families or []) - {"fallback"}:
-            raise InputError("the runs have no time, so only the family 'fallback' applies.")
-        return ["fallback"]
-    known = [name for name, family in FAMILIES.items() if family.choose]
-    for name in (name for name in settings.families or [] if name not in known):
-        raise InputError(f"the family '{name}' does not go with --parameters. Those that do: {', '.join(known)}.")
-    if settings.operators and settings.families and "polynomial" not in settings.families:
-        raise InputError("--operators is for the polynomial family, which --families leaves out.")
-    defaults = [name for name in known if FAMILIES[name].default]
-    return settings.families or (["polynomial", "fallback"] if settings.operators else defaults)

@@ -16,39 +16,55 @@ from gpopinf.studies.families.whole_runs import WholeRuns, choose_whole_runs
 from gpopinf.studies.space import Space
 from gpopinf.studies.task import TrainingRuns
 
-_LEADS = 0.7  # the weight above which a model of whole runs stands for the mixture
+_DOMINANT_WEIGHT = 0.7  # above which a model of whole runs stands for the mixture
 
 
 def leading_whole_runs(model: Mixture[ByRun], scenario: Scenario) -> WholeRuns | None:
-    """The heaviest model of whole runs, if those have most of the weight in the middle of the ranges."""
-    calibration, runs = model.calibration, model.trajectories
-    middle = replace(scenario, parameters=calibration.space.points.mean(axis=0))
+    """The heaviest `WholeRuns` member, if such members have most of the weight at the centre of the runs.
+
+    Returns None for a scenario with a new start or with times past the runs' end, which they cannot follow.
+    """
+    calibration = model.calibration
+    runs = model.trajectories
     if scenario.start is not None or calibration.lead(runs, scenario).max() > 1e-9 * calibration.span:
         return None
-    request = calibration.ask(runs, Request(middle, runs[0], PILOT_DRAWS, 0, "auto"))
-    weights = calibration.weigh(runs, request)[0].mean(axis=1) * [
-        type(each) is WholeRuns for each in calibration.members
-    ]
+
+    at_centre = replace(scenario, parameters=calibration.space.points.mean(axis=0))
+    request = calibration.ask(runs, Request(at_centre, runs[0], draws=PILOT_DRAWS, seed=0, integrator="auto"))
+    weights_by_time, _ = calibration.weigh(runs, request)
+    is_whole_runs = [type(member) is WholeRuns for member in calibration.members]
+    weights = weights_by_time.mean(axis=1) * is_whole_runs
+
     heaviest = calibration.members[int(weights.argmax())]
-    return heaviest if isinstance(heaviest, WholeRuns) and weights.sum() > _LEADS else None
+    if isinstance(heaviest, WholeRuns) and weights.sum() > _DOMINANT_WEIGHT:
+        return heaviest
+    return None
 
 
 def design_within(space: Space) -> Array:
-    """Points at which to ask a model that is too slow to be asked everywhere. They reach to the ends of the ranges."""
+    """A Latin hypercube that reaches the ends of the ranges, at which to sample a model that is slow to evaluate."""
     from scipy.stats import qmc
 
-    count, low, high = 12 * space.width + 20, space.points.min(axis=0), space.points.max(axis=0)
-    shares = qmc.LatinHypercube(space.width, scramble=False, optimization="random-cd", rng=0).random(count)
-    return np.asarray(low + (shares * count - 0.5) / (count - 1) * (high - low))
+    count = 12 * space.width + 20
+    low = space.points.min(axis=0)
+    high = space.points.max(axis=0)
+    cell_centres = qmc.LatinHypercube(space.width, scramble=False, optimization="random-cd", rng=0).random(count)
+    shares = (cell_centres * count - 0.5) / (count - 1)
+    return np.asarray(low + shares * (high - low))
 
 
 def mean_field(model: Mixture[ByRun], scenario: Scenario) -> Callable[[Array], Array]:
-    """Points, (n, p) → the mean coordinates at the scenario's times, (n, T, R)."""
-    elapsed, space = scenario.solved_times - scenario.start_time, model.calibration.space
-    if (emulator := leading_whole_runs(model, scenario)) is None:
-        runs = []
+    """A function from points, (n, p), to the mean coordinates at the scenario's times, (n, T, R).
+
+    It is the model's own `WholeRuns` where that dominates, and otherwise one that is fitted to the model's forecasts.
+    """
+    elapsed = scenario.solved_times - scenario.start_time
+    space = model.calibration.space
+    emulator = leading_whole_runs(model, scenario)
+    if emulator is None:
+        forecasts = []
         for point in tracked("Forecasting over the ranges", list(design_within(space))):
-            mean = model.draw(replace(scenario, parameters=point), PILOT_DRAWS, 0, "auto").paths.mean(axis=0)
-            runs.append(Trajectory(elapsed, mean, scenario.inputs, parameters=point))
-        emulator = choose_whole_runs(TrainingRuns(runs, space=space), [])[0]
+            drawn = model.draw(replace(scenario, parameters=point), PILOT_DRAWS, 0, "auto")
+            forecasts.append(Trajectory(elapsed, drawn.paths.mean(axis=0), scenario.inputs, parameters=point))
+        emulator, _ = choose_whole_runs(TrainingRuns(forecasts, space=space), [])
     return lambda points: emulator.means(points, elapsed)

@@ -1,4 +1,4 @@
-"""Parametric model and measurements of one run → a model that holds that run's parameters."""
+"""The input and output of a study's `update`: it reads one run's measurements, and stores the estimated parameters."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,27 +23,31 @@ from gpopinf.studies.reading.steady import snapshot
 
 
 def measurements_of(model: xr.Dataset, sources: Sequence[Any], reading: ReadSettings) -> Array:
-    """(m, 3): each one's time, its point among the model's n, and its scaled, centred value."""
-    sources, label = expanded(sources), describe_source(sources[0])
+    """Read the measurements as rows, (m, 3): a time, an index among the model's points, and a scaled, centred value."""
+    files = expanded(sources)
+    label = describe_source(sources[0])
     if reading.dt:
         raise InputError("the measurements need times of their own, on the clock of the study's runs. Leave out --dt.")
+
     if "steady" in model.attrs:
-        pieces = [_steady(model, each, reading) for each in sources]
-        points, values = side_by_side([at_sensors(model, each, label) for each in pieces])
+        snapshots = [_steady_snapshot(model, source, reading) for source in files]
+        points, values = side_by_side([at_sensors(model, piece, label) for piece in snapshots])
         times = np.zeros(len(values))
     else:
-        times, points, values = measured(model, [sources] if reading.join else [[each] for each in sources], reading)
+        groups = [files] if reading.join else [[source] for source in files]
+        times, points, values = measured(model, groups, reading)
+
     rows, columns = np.nonzero(np.isfinite(values))
     if not len(rows):
         raise InputError(f"{label} has no values at points that the model knows.")
     return np.column_stack([times[rows], points[columns], values[rows, columns]])
 
 
-def _steady(model: xr.Dataset, source: Any, reading: ReadSettings) -> xr.Dataset:
+def _steady_snapshot(model: xr.Dataset, source: Any, reading: ReadSettings) -> xr.Dataset:
+    """The one set of values in `source`, at time zero."""
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         return xr.Dataset(source).expand_dims(time=[0.0])
-    options = reading_like(model, source, reading)
-    if run := snapshot(source, options):
+    if run := snapshot(source, reading_like(model, source, reading)):
         return run.piece
     raise InputError(
         f"the model's runs are steady, so {describe_source(source)} must hold one set of values, without times."
@@ -53,19 +57,27 @@ def _steady(model: xr.Dataset, source: Any, reading: ReadSettings) -> xr.Dataset
 def with_inversion(
     model: xr.Dataset, names: list[str], latest: Array, inversion: Inversion, findings: list[Finding]
 ) -> xr.Dataset:
-    """`model`, with the estimates from all the measurements so far, of which `latest` are new."""
-    updated, sample = pack(model.copy(), "inversion", inversion), inversion.sample
-    columns = sample.mean(axis=0), sample.std(axis=0), *np.quantile(sample, [0.025, 0.975], axis=0)
-    rows = [dict(zip(("mean", "sd", "lower", "upper"), row, strict=True)) for row in zip(*columns, strict=True)]
-    contradicts = any(each.code == "contradicted" for each in findings)
-    of_the_fit = get_json(model, "warnings_before_update", get_json(model, "warnings"))
+    """A copy of `model` with the estimates from all the measurements so far, of which `latest` are new."""
+    updated = pack(model.copy(), "inversion", inversion)
+
+    sample = inversion.sample
+    means = sample.mean(axis=0)
+    sds = sample.std(axis=0)
+    lowers, uppers = np.quantile(sample, [0.025, 0.975], axis=0)
+    estimates = {}
+    for name, mean, sd, lower, upper in zip(names, means, sds, lowers, uppers, strict=True):
+        estimates[name] = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+
+    # The warnings of this update replace those of any earlier one.
+    fit_warnings = get_json(model, "warnings_before_update", get_json(model, "warnings"))
+    contradicts = any(finding.code == "contradicted" for finding in findings)
     set_json(
         updated,
-        parameters=dict(zip(names, rows, strict=True)),
+        parameters=estimates,
         correlations=np.atleast_2d(np.corrcoef(sample.T)),
         updates=listed(model, np.unique(latest[:, 0]), len(latest), contradicts),
-        warnings=of_the_fit,
-        warnings_before_update=of_the_fit,
+        warnings=fit_warnings,
+        warnings_before_update=fit_warnings,
     )
     MESSAGES.record(updated, *findings)
     return updated

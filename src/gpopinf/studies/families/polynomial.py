@@ -28,10 +28,10 @@ from gpopinf.studies.space import Space
 from gpopinf.studies.task import Relearner, StudyTask, TrainingRuns
 
 _MOST_UNKNOWNS = 500  # each fold fits them again
-_HASTY_UNKNOWNS = 200
-_WORTH_IT = 3.0  # log evidence that a further term must gain
-_FORMS = {1: "{k:parameter}", 0: "log {k:parameter}", -1: "1/{k:parameter}"}
-_MARGIN = 5.0  # times the largest training state, past which a draw is unstable
+_MOST_UNKNOWNS_ON_REDUCED_BUDGET = 200
+_LEAST_EVIDENCE_GAIN = 3.0  # in log evidence, for a further term to be kept
+_SCALE_TEXTS = {1: "{k:parameter}", 0: "log {k:parameter}", -1: "1/{k:parameter}"}
+_STABILITY_MARGIN = 5.0  # times the largest training state, past which a draw is unstable
 
 
 @dataclass(frozen=True)
@@ -39,21 +39,24 @@ class Features:
     """How the parameters and the inputs u become v."""
 
     space: Space
-    powers: tuple[int, ...]
+    powers: tuple[int, ...]  # the scale of each parameter
     offset: Array  # the mean of u
-    squared: tuple[int, ...] = ()
+    squared: tuple[int, ...] = ()  # the parameters whose squares enter
     driving: tuple[int, ...] = ()  # the parameters that multiply u
 
     def __call__(self, point: Array, inputs: Signal) -> Signal:
-        """v(t)."""
-        z, u = self.space.unit(point[None], self.powers)[0], inputs.values - self.offset
-        constant = np.tile(np.append(z, z[list(self.squared)] ** 2 - 1 / 12), (len(u), 1))
-        return Signal(inputs.times, np.hstack([u, constant, *(u * z[k] for k in self.driving)]))
+        """v(t) for a run with the parameters `point`, (p,), and these `inputs`."""
+        z = self.space.unit(point[None], self.powers)[0]
+        u = inputs.values - self.offset
+        centred_squares = z[list(self.squared)] ** 2 - 1 / 12  # 1/12 is the mean of z² over the range
+        constants = np.tile(np.append(z, centred_squares), (len(u), 1))
+        products = [u * z[k] for k in self.driving]
+        return Signal(inputs.times, np.hstack([u, constants, *products]))
 
 
 @dataclass(frozen=True)
 class ParametricPolynomial(Member):
-    """`model` takes v as its inputs."""
+    """A polynomial `model` that takes v as its inputs, and its initial state as a function of the parameters."""
 
     model: PolynomialMember
     features: Features
@@ -64,79 +67,98 @@ class ParametricPolynomial(Member):
 
     @property
     def size(self) -> int:
-        """r."""
+        """The number of states, r."""
         return self.model.rank
 
     def describe(self) -> Phrase:
         """Its rank, its operators, and the form in which each parameter enters them."""
-        forms = [
-            Phrase(("quadratic in " if k in self.features.squared else "affine in ") + _FORMS[power], {"k": k})
-            for k, power in enumerate(self.features.powers)
-        ]
+        forms = []
+        for k, power in enumerate(self.features.powers):
+            degree = "quadratic in " if k in self.features.squared else "affine in "
+            forms.append(Phrase(degree + _SCALE_TEXTS[power], {"k": k}))
         values = {"rank": self.size, "letters": self.model.model.dynamics.operators, "forms": forms}
         return Phrase("rank {rank}, operators {letters}, {forms}", values)
 
     def draw(self, request: Request) -> Draws:
-        """From the case's own start, if it has one."""
+        """Integrate from the scenario's start if it has one, and otherwise from the interpolated initial state."""
         case = request.scenario
-        mean, sd = (each[0] for each in self.start(case.parameters[None]))
+        start_means, start_sds = self.start(case.parameters[None])
+        mean = start_means[0]
+        sd = start_sds[0]
         if case.start is not None:
-            mean, sd = case.start.values[0, : self.size], np.sqrt(self.model.noise)
-        started = replace(self.model, smoothed=(SmoothedStates.start(0.0, mean, sd, len(self.model.factor)),))
+            mean = case.start.values[0, : self.size]
+            sd = np.sqrt(self.model.noise)
+        initial_state = SmoothedStates.start(0.0, mean, sd, len(self.model.factor))
+        started_model = replace(self.model, smoothed=(initial_state,))
         scenario = Scenario(case.times, 0.0, self.features(case.parameters, case.inputs))
-        decoder = self.model.decoder  # whose red noise is told nothing: its one snapshot is long forgotten
-        long_ago = -1e3 / min((each.rate for each in decoder.processes), default=1.0)
-        data = Trajectory(np.array([long_ago]), np.zeros((1, self.size + len(decoder.limit))), scenario.inputs)
-        return started.draw(replace(request, scenario=scenario, data=data))
+
+        # A new run has no data for the decoder's red noise, so it is given one snapshot that is too old to matter.
+        decoder = self.model.decoder
+        slowest_rate = min((process.rate for process in decoder.processes), default=1.0)
+        long_ago = -1e3 / slowest_rate
+        old_snapshot = Trajectory(np.array([long_ago]), np.zeros((1, self.size + len(decoder.limit))), scenario.inputs)
+        return started_model.draw(replace(request, scenario=scenario, data=old_snapshot))
 
 
-class _Search:
-    """Fits of one rank, to any part of the runs."""
+class _Fitter:
+    """Fits polynomials of one rank to the runs, or to any part of them."""
 
     def __init__(self, runs: TrainingRuns, rank: int, integrator: str) -> None:
-        self.runs, self.rank, self.integrator = runs, rank, integrator
-        leading = [replace(each, values=each.values[:, :rank]) for each in runs.trajectories]
+        self.runs = runs
+        self.rank = rank
+        self.integrator = integrator
+        leading = [replace(run, values=run.values[:, :rank]) for run in runs.trajectories]
         self.states, self.derivatives, self.noise = smoothed_data(Training(leading))
 
     def problem(self, runs: TrainingRuns, features: Features) -> Problem:
-        def driven(part: TrainingRuns) -> list[Trajectory]:
-            return [
-                replace(each, values=each.values[:, : self.rank], inputs=features(point, each.inputs))
-                for point, each in zip(part.points, part.trajectories, strict=True)
-            ]
+        """The problem of fitting these `runs`. Its units are those of all the runs, so that every fold shares them."""
+        trajectories = self._with_features(runs, features)
+        units = units_of(self._with_features(self.runs, features), self.rank, self.derivatives)
+        return Problem(trajectories, units, self.integrator)
 
-        return Problem(driven(runs), units_of(driven(self.runs), self.rank, self.derivatives), self.integrator)
+    def _with_features(self, runs: TrainingRuns, features: Features) -> list[Trajectory]:
+        """The leading coordinates of each run, with v as its inputs."""
+        return [
+            replace(run, values=run.values[:, : self.rank], inputs=features(point, run.inputs))
+            for point, run in zip(runs.points, runs.trajectories, strict=True)
+        ]
 
-    def fresh(self, features: Features, letters: str) -> Fit | None:
+    def fit_from_regression(self, features: Features, letters: str) -> Fit | None:
+        """Fit the operators `letters`, starting from a regression on the derivatives, or from zero if that fails."""
         problem = self.problem(self.runs, features)
         dynamics = Polynomial(self.rank, letters, len(problem.units.inputs))
         start = regressed(problem, dynamics, self.states, self.derivatives, self.noise)
-        still = replace(start, operators=np.zeros_like(start.operators))
-        return fit_trajectories(problem, start, {}) or fit_trajectories(problem, still, {})
+        zero_start = replace(start, operators=np.zeros_like(start.operators))
+        return fit_trajectories(problem, start, {}) or fit_trajectories(problem, zero_start, {})
 
-    def changed(self, fit: Fit, features: Features, letters: str, to_beat: float) -> Fit | None:
-        """From `fit`, with zeros for any further inputs or operators. None unless it beats that evidence."""
-        problem, old = self.problem(self.runs, features), fit.model.dynamics
-        wider = replace(old, inputs=len(problem.units.inputs))
-        dynamics = replace(wider, operators=old.operators + letters)
-        if dynamics.unknowns > max(_MOST_UNKNOWNS, old.unknowns):
+    def refit(self, fit: Fit, features: Features, letters: str, to_beat: float) -> Fit | None:
+        """Fit again with these `features` and the further operators `letters`, whose coefficients start at zero.
+
+        Returns None if that has too many unknowns, or unless its log evidence exceeds `to_beat`.
+        """
+        problem = self.problem(self.runs, features)
+        old_dynamics = fit.model.dynamics
+        with_new_inputs = replace(old_dynamics, inputs=len(problem.units.inputs))
+        dynamics = replace(with_new_inputs, operators=old_dynamics.operators + letters)
+        if dynamics.unknowns > max(_MOST_UNKNOWNS, old_dynamics.unknowns):
             return None
-        operators = np.zeros((self.rank, wider.width))
-        operators[:, wider.factors.max(axis=1) <= self.rank + old.inputs] = fit.model.operators
-        model = StateSpaceModel(wider, operators, fit.model.measurement_noise, fit.model.process_noise)
-        found = fit_trajectories(problem, *extended(replace(fit, model=model), dynamics, self.noise), to_beat)
-        return found if found and found.evidence > to_beat else None
+
+        is_old_term = with_new_inputs.factors.max(axis=1) <= self.rank + old_dynamics.inputs
+        operators = np.zeros((self.rank, with_new_inputs.width))
+        operators[:, is_old_term] = fit.model.operators
+        padded = StateSpaceModel(with_new_inputs, operators, fit.model.measurement_noise, fit.model.process_noise)
+
+        start, precisions = extended(replace(fit, model=padded), dynamics, self.noise)
+        new_fit = fit_trajectories(problem, start, precisions, to_beat)
+        if new_fit and new_fit.evidence > to_beat:
+            return new_fit
+        return None
 
     def member(self, runs: TrainingRuns, features: Features, fit: Fit) -> ParametricPolynomial:
-        problem, values, rank = self.problem(runs, features), runs.values, self.rank
-        starts, variances = [], []
-        for run, smoothed in zip(problem.trajectories, smoothed_states(problem, fit), strict=True):
-            slope = fit.model.dynamics.features(smoothed.mean[:1], run.inputs(run.times[:1]))[0] @ fit.model.operators.T
-            back = slope * run.times[0]  # for a run whose first snapshot is late
-            starts.append(smoothed.mean[0] - back)
-            variances.append(smoothed.sd[0] ** 2 + (back * run.times[0] / problem.units.time) ** 2 + 1e-100)
-        noise = np.median(variances, axis=0)
-        noise_scale = np.sum(variances, axis=1) / noise.sum()
+        """Complete a `fit` to these `runs` with their initial states, and a decoder for the further coordinates."""
+        rank = self.rank
+        problem = self.problem(runs, features)
+        start = _initial_states(runs, problem, fit)
         model = PolynomialMember(
             family="polynomial",
             model=fit.model,
@@ -146,64 +168,121 @@ class _Search:
             rotation=np.eye(rank),
             decoder=fit_decoder(Training(runs.trajectories), rank, runs.noise[rank:]),
             rough=np.maximum(fit.model.measurement_noise - 1.3 * runs.noise[:rank], 0),
-            reach=float(np.abs(values[:, :rank]).max()),
-            margin=_MARGIN,
+            reach=float(np.abs(runs.values[:, :rank]).max()),
+            margin=_STABILITY_MARGIN,
         )
-        return ParametricPolynomial(
-            model, features, Interpolant(runs.space, runs.points, np.array(starts), noise, noise_scale).affordable()
-        )
+        return ParametricPolynomial(model, features, start)
+
+
+def _initial_states(runs: TrainingRuns, problem: Problem, fit: Fit) -> Interpolant:
+    """Interpolate the runs' smoothed states at time zero over the parameters.
+
+    A run whose first snapshot is late is taken back to zero by one Euler step, whose error adds to the variance.
+    """
+    states = []
+    variances = []
+    for run, smoothed in zip(problem.trajectories, smoothed_states(problem, fit), strict=True):
+        delay = run.times[0]
+        terms = fit.model.dynamics.features(smoothed.mean[:1], run.inputs(run.times[:1]))[0]
+        derivative = terms @ fit.model.operators.T
+        euler_step = derivative * delay
+        step_error = euler_step * delay / problem.units.time
+        states.append(smoothed.mean[0] - euler_step)
+        variances.append(smoothed.sd[0] ** 2 + step_error**2 + 1e-100)
+
+    noise = np.median(variances, axis=0)
+    noise_scale = np.sum(variances, axis=1) / noise.sum()
+    return Interpolant(runs.space, runs.points, values=np.array(states), noise=noise, noise_scale=noise_scale).thinned()
 
 
 def affordable_rank(rank: int, inputs: int, most: int = _MOST_UNKNOWNS) -> int:
-    """The highest up to `rank` at which the operators cABN are few enough."""
-    return max(r for r in range(1, rank + 1) if r == 1 or Polynomial(r, "cABN", inputs).unknowns <= most)
+    """The highest rank up to `rank` at which the operators cABN have at most `most` unknowns; or else 1."""
+    for trial in range(rank, 1, -1):
+        if Polynomial(trial, "cABN", inputs).unknowns <= most:
+            return trial
+    return 1
 
 
 def choose(runs: TrainingRuns, task: StudyTask) -> list[tuple[Member, Relearner]]:
-    """Grown one change at a time. To any operators that are given, the parameters add B and N."""
-    rank, letters, integrator = task.rank, task.operators, task.integrator
-    rank = (
-        affordable_rank(rank, runs.trajectories[0].inputs.width + runs.space.width, _HASTY_UNKNOWNS)
-        if task.reduced_budget
-        else rank
-    )
-    space, search = runs.space, _Search(runs, rank, integrator)
-    features = Features(space, (1,) * space.width, training_inputs(runs.trajectories).mean(axis=0))
-    given = set(letters or "cA")
-    if (
-        first := search.fresh(features, "".join(given - set("HG") | {"B"} | ({"N"} if "A" in given else set())))
-    ) is None:
-        return []
-    best = first
-    if given & set("HG"):
-        if (first := search.fresh(features, best.model.dynamics.operators + "".join(given))) is None:
-            return []
-        best = search.changed(best, features, "".join(given), first.evidence) or first
+    """Fit the simplest polynomial, and then grow it by one change at a time unless the budget is reduced."""
+    space = runs.space
+    rank = task.rank
+    if task.reduced_budget:
+        input_count = runs.trajectories[0].inputs.width + space.width
+        rank = affordable_rank(rank, input_count, _MOST_UNKNOWNS_ON_REDUCED_BUDGET)
 
-    def attempt(changed: Features, more: str = "", gain: float = _WORTH_IT) -> bool:
-        nonlocal best, features
-        found = None if task.reduced_budget else search.changed(best, changed, more, best.evidence + gain)
-        if found:
-            best, features = found, changed
-        return found is not None
+    fitter = _Fitter(runs, rank, task.integrator)
+    features = Features(space, powers=(1,) * space.width, offset=training_inputs(runs.trajectories).mean(axis=0))
+    best = _first_fit(fitter, features, task.operators)
+    if best is None:
+        return []
 
     report("Choosing how the parameters enter the operators")
-    attempt(features, gain=0)  # so that no change is credited with what more iterations would gain
-    if letters is None and attempt(features, "H"):
+    if not task.reduced_budget:
+        best, features = _grown(fitter, best, features, may_add_operators=task.operators is None)
+
+    def learn(part: TrainingRuns, indices: Array) -> ParametricPolynomial | None:
+        fit = fit_trajectories(fitter.problem(part, features), best.model, best.precisions)
+        return fitter.member(part, features, fit) if fit else None
+
+    return [(fitter.member(runs, features, best), learn)]
+
+
+def _first_fit(fitter: _Fitter, features: Features, operators: str | None) -> Fit | None:
+    """Fit the given `operators`, or else cA. The parameters add B to them, and N if there is an A."""
+    requested = set(operators or "cA")
+    linear_letters = (requested - set("HG")) | {"B"}
+    if "A" in requested:
+        linear_letters.add("N")
+    linear = fitter.fit_from_regression(features, "".join(linear_letters))
+    if linear is None or not requested & set("HG"):
+        return linear
+
+    # Nonlinear operators have two starts, a regression and the linear fit. The one with more evidence is kept.
+    requested_letters = "".join(requested)
+    nonlinear = fitter.fit_from_regression(features, linear.model.dynamics.operators + requested_letters)
+    if nonlinear is None:
+        return None
+    return fitter.refit(linear, features, requested_letters, nonlinear.evidence) or nonlinear
+
+
+def _grown(fitter: _Fitter, best: Fit, features: Features, may_add_operators: bool) -> tuple[Fit, Features]:
+    """Forward selection: try each change of the operators or the features, and keep it if it gains enough evidence."""
+    space = features.space
+
+    def attempt(new_features: Features, new_letters: str = "", least_gain: float = _LEAST_EVIDENCE_GAIN) -> bool:
+        nonlocal best, features
+        fit = fitter.refit(best, new_features, new_letters, best.evidence + least_gain)
+        if fit is None:
+            return False
+        best = fit
+        features = new_features
+        return True
+
+    # Refit without a change first, so that no change is credited with what more iterations would gain.
+    attempt(features, least_gain=0)
+
+    if may_add_operators and attempt(features, "H"):
         attempt(features, "G")
-    for k in (k for k in range(space.width) if space.levels[k] > 2):
-        for power in space.powers(k)[1:]:
-            if not attempt(replace(features, powers=(*features.powers[:k], power, *features.powers[k + 1 :])), gain=1):
-                break
-    for k in (k for k in range(space.width) if space.levels[k] > 3):
-        attempt(replace(features, squared=(*features.squared, k)))
-    for k in range(space.width if len(features.offset) else 0):
-        attempt(replace(features, driving=(*features.driving, k)))
-    if letters is None and "H" not in best.model.dynamics.operators and rank <= 4:
-        attempt(features, "HG")  # a symmetric system may have no quadratic term to lead the way
 
-    def learn(part: TrainingRuns, numbers: Array) -> ParametricPolynomial | None:
-        fit = fit_trajectories(search.problem(part, features), best.model, best.precisions)
-        return search.member(part, features, fit) if fit else None
+    # Three values of a parameter can show its scale: try its logarithm, and if that is better, its reciprocal.
+    for k in range(space.width):
+        if space.levels[k] > 2:
+            for power in space.powers(k)[1:]:
+                powers = (*features.powers[:k], power, *features.powers[k + 1 :])
+                if not attempt(replace(features, powers=powers), least_gain=1):
+                    break
 
-    return [(search.member(runs, features, best), learn)]
+    for k in range(space.width):
+        if space.levels[k] > 3:
+            attempt(replace(features, squared=(*features.squared, k)))
+
+    has_inputs = len(features.offset) > 0
+    if has_inputs:
+        for k in range(space.width):
+            attempt(replace(features, driving=(*features.driving, k)))
+
+    # A symmetric system may have cubic terms, but no quadratic term to lead the way to them.
+    if may_add_operators and "H" not in best.model.dynamics.operators and fitter.rank <= 4:
+        attempt(features, "HG")
+    return best, features

@@ -2,13 +2,12 @@
 
     k = s exp(−(t − t')² / 2ℓₜ²) (1 + z·z' + a exp(−Σ (zᵢ − zᵢ')² / 2ℓᵢ²) + η [the same run]) + noise
 
-Time may be stretched near the start, where transients are fast. Each coordinate takes the best kernel tried.
+Time may be stretched near the start, where transients are fast. Each coordinate takes the best of a few kernels.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -24,184 +23,278 @@ from gpopinf.studies.families.whole_runs import choose_whole_runs, cover_one_spa
 from gpopinf.studies.space import Space
 from gpopinf.studies.task import Relearner, StudyTask, TrainingRuns
 
-_MOST_ROWS = 900  # the cost is cubic in them
-_MOST_TRIALS = 48
-_MOST_KERNELS = 4  # that the coordinates share out
-_RATIOS = np.geomspace(1e-9, 1e3, 37)  # of the noise to s
-_BLOCK = 2000  # times, forecast at once
-_KNOTS = 200  # times, between which a whole path is interpolated
-_BY_RUN = 1e-4  # η, from which the search starts
+_MOST_SNAPSHOTS = 900  # the cost is cubic in them
+_MOST_TRIALS = 48  # kernels whose evidence is computed
+_MOST_KERNELS = 4  # among which the coordinates choose
+_NOISE_RATIOS = np.geomspace(1e-9, 1e3, 37)  # of the noise's variance to s
+_CHUNK_TIMES = 2000  # that are forecast at once
+_MOST_KNOTS = 200  # times, between which a whole path is interpolated
+_FIRST_NUGGET = 1e-4  # η, from which the search starts
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Times are in spans of the runs."""
+    """The hyperparameters of k, apart from s and the noise. The unit of time is the span of the runs."""
 
-    powers: tuple[int, ...]
+    powers: tuple[int, ...]  # the scale of each parameter
     lengths: tuple[float, ...]  # ℓᵢ
     time: float = 0.2  # ℓₜ
     curved: float = 1.0  # a
-    nugget: float = _BY_RUN  # η
+    nugget: float = _FIRST_NUGGET  # η
     stretch: float = 0.1  # time is log(1 + stretch · t) / log(1 + stretch)
 
-    def in_time(self, one: Array, other: Array) -> Array:
-        """(len(one), len(other))."""
-        one, other = (np.log1p(self.stretch * each) / np.log1p(self.stretch) for each in (one, other))
-        return np.exp(-0.5 * ((one[:, None] - other) / self.time) ** 2)
+    def in_time(self, row_times: Array, column_times: Array) -> Array:
+        """The factor of k that depends on time, as a matrix."""
+        differences = self._stretched(row_times)[:, None] - self._stretched(column_times)
+        return np.exp(-0.5 * (differences / self.time) ** 2)
 
-    def in_parameters(self, space: Space, one: Array, other: Array) -> Array:
-        """(len(one), len(other)), without η."""
-        one, other = (space.unit(each, self.powers) for each in (one, other))
-        squares = np.sum(((one[:, None] - other) / self.lengths) ** 2, axis=2)
-        return np.asarray(1 + one @ other.T + self.curved * np.exp(-squares / 2))
+    def _stretched(self, times: Array) -> Array:
+        return np.asarray(np.log1p(self.stretch * times) / np.log1p(self.stretch))
 
-    def moves(self, space: Space, step: float) -> Iterator[list[dict[str, object]]]:
-        """For each hyperparameter, the changes to try."""
-        yield [{"time": self.time * step}, {"time": self.time / step}]
+    def in_parameters(self, space: Space, row_points: Array, column_points: Array) -> Array:
+        """The factor of k that depends on the parameters, without η, as a matrix."""
+        rows = space.unit(row_points, self.powers)
+        columns = space.unit(column_points, self.powers)
+        square_distances = np.sum(((rows[:, None] - columns) / self.lengths) ** 2, axis=2)
+        return np.asarray(1 + rows @ columns.T + self.curved * np.exp(-square_distances / 2))
+
+    def neighbours(self, space: Space, step: float) -> list[list["Kernel"]]:
+        """For each hyperparameter, the kernels to try that differ only in it. Lengths change by the factor `step`."""
+        groups = [[replace(self, time=time) for time in (self.time * step, self.time / step)]]
         for k, length in enumerate(self.lengths):
-            options = [each for each in (length / step, length * step) if 0.1 < each < 10]
-            yield [{"lengths": (*self.lengths[:k], each, *self.lengths[k + 1 :])} for each in options]
-        yield [{"stretch": self.stretch * 8 if self.stretch > 1 else 3.0}]
-        yield [{"powers": powers} for powers in space.scales() if powers != self.powers]
-        yield [{"curved": self.curved * step**3}, {"curved": self.curved / step**3}]
-        yield [{"nugget": self.nugget / 100}, {"nugget": min(self.nugget * 100, 1.0)}]
+            allowed = [trial for trial in (length / step, length * step) if 0.1 < trial < 10]
+            before = self.lengths[:k]
+            after = self.lengths[k + 1 :]
+            groups.append([replace(self, lengths=(*before, trial, *after)) for trial in allowed])
+        groups.append([replace(self, stretch=self.stretch * 8 if self.stretch > 1 else 3.0)])
+        groups.append([replace(self, powers=powers) for powers in space.scales() if powers != self.powers])
+        groups.append([replace(self, curved=curved) for curved in (self.curved * step**3, self.curved / step**3)])
+        groups.append([replace(self, nugget=nugget) for nugget in (self.nugget / 100, min(self.nugget * 100, 1.0))])
+        return groups
+
+
+class _Posterior(NamedTuple):
+    """The posterior of the C coordinates that share a kernel, whose eigenvalues are λ. σ² is the noise's variance."""
+
+    coordinates: Array  # (C,), their indices
+    vectors: Array  # (m, m), V
+    mean_weights: Array  # (m, C), s Vᵀy / (s λ + σ²)
+    variance_weights: Array  # (m, C), s² / (s λ + σ²)
 
 
 @dataclass(frozen=True)
 class Surface(Member):
-    """The m snapshots that it interpolates, and each coordinate's hyperparameters."""
+    """The m snapshots on which the Gaussian process is conditioned, and each coordinate's hyperparameters."""
 
     space: Space
     points: Array  # (N, p)
     owner: Array  # (m,), each snapshot's run
-    times: Array  # (m,), in spans
+    times: Array  # (m,), in units of the span
     values: Array  # (m, R)
-    noise_scale: Array  # (m,)
+    noise_scale: Array  # (m,), each snapshot's relative noise variance
     span: float
     kernels: tuple[Kernel, ...] = ()
     choice: tuple[int, ...] = ()  # each coordinate's kernel
-    signal: tuple[float, ...] = ()  # its s
-    noise: Any = ()  # a tuple, as it is stored
+    signal: tuple[float, ...] = ()  # each coordinate's s
+    noise: Any = ()  # each coordinate's noise variance: a tuple as it is stored, though `Member` declares an array
 
     family = "fallback"
     size = 0
     takes_inputs = False
 
     def describe(self) -> Phrase:
-        """It has nothing to tell."""
+        """What kind of model it is."""
         return Phrase("a Gaussian process over time and the parameters")
 
-    def decomposed(self, kernel: Kernel) -> tuple[Array, Array]:
-        """The eigenvalues, (m,), and vectors, (m, m), of the kernel's matrix where the noise is white."""
-        across = kernel.in_parameters(self.space, self.points, self.points) + kernel.nugget * np.eye(len(self.points))
-        weight = self.noise_scale**-0.5
-        gram = kernel.in_time(self.times, self.times) * across[self.owner][:, self.owner] * weight * weight[:, None]
-        spectrum, vectors = eigh(gram, driver="evd", check_finite=False, overwrite_a=True)
-        return np.maximum(spectrum, 0), vectors * weight[:, None]
+    def eigendecomposition(self, kernel: Kernel) -> tuple[Array, Array]:
+        """λ, (m,), and V = W U, (m, m), where W K W = U diag(λ) Uᵀ and the diagonal W makes the noise white."""
+        between_runs = kernel.in_parameters(self.space, self.points, self.points)
+        between_runs = between_runs + kernel.nugget * np.eye(len(self.points))
+        whitening = self.noise_scale**-0.5
+        gram = kernel.in_time(self.times, self.times) * between_runs[self.owner][:, self.owner]
+        gram = gram * whitening * whitening[:, None]
+        eigenvalues, vectors = eigh(gram, driver="evd", check_finite=False, overwrite_a=True)
+        return np.maximum(eigenvalues, 0), vectors * whitening[:, None]
 
     @cached_property
-    def _solved(self) -> list[tuple[Array, Array, Array, Array]]:
-        """For each kernel: its coordinates, its eigenvectors, and the weights of the mean and of the variance."""
-        solved = []
+    def _posteriors(self) -> list[_Posterior]:
+        """One for each kernel."""
+        posteriors = []
         for k, kernel in enumerate(self.kernels):
-            own, (spectrum, vectors) = np.flatnonzero(np.array(self.choice) == k), self.decomposed(kernel)
-            signal = np.array(self.signal)[own]
-            gain = signal / (spectrum[:, None] * signal + np.array(self.noise)[own])
-            solved.append((own, vectors, gain * (vectors.T @ self.values[:, own]), gain * signal))
-        return solved
+            coordinates = np.flatnonzero(np.array(self.choice) == k)
+            eigenvalues, vectors = self.eigendecomposition(kernel)
+            signal = np.array(self.signal)[coordinates]
+            noise = np.array(self.noise)[coordinates]
+            gain = signal / (eigenvalues[:, None] * signal + noise)
+            mean_weights = gain * (vectors.T @ self.values[:, coordinates])
+            posteriors.append(_Posterior(coordinates, vectors, mean_weights, variance_weights=gain * signal))
+        return posteriors
 
     def draw(self, request: Request) -> Draws:
-        """With c = Vᵀ k(data, t) in the kernel's eigenvectors, the covariance is s k(t, t') − cᵀ diag(shrink) c'."""
-        point, times = request.scenario.parameters, request.scenario.times / self.span
-        normal = request.normal(Stream.SURFACE, self.values.shape[1]) * np.ones((len(times), 1))
-        mean, variance = np.empty((2, len(times), self.values.shape[1]))
-        for kernel, (own, vectors, pull, shrink) in zip(self.kernels, self._solved, strict=True):
-            *across, itself = kernel.in_parameters(self.space, point[None], np.vstack([self.points, point]))[0]
-            across, prior = np.take(across, self.owner), (itself + kernel.nugget) * np.array(self.signal)[own]
-            for rows in (slice(first, first + _BLOCK) for first in range(0, len(mean), _BLOCK)):
-                cross = (kernel.in_time(times[rows], self.times) * across) @ vectors
-                mean[rows, own], variance[rows, own] = cross @ pull, prior - cross**2 @ shrink
+        """Draw a new run from the posterior.
+
+        With c(t) = Vᵀ k(data, t), the mean is c(t)ᵀ mean_weights, and the covariance is
+        s k(t, t') − c(t)ᵀ diag(variance_weights) c(t'). Only whole paths need more than its diagonal.
+        """
+        point = request.scenario.parameters
+        times = request.scenario.times / self.span
+        width = self.values.shape[1]
+        normal = request.normal(Stream.SURFACE, width) * np.ones((len(times), 1))
+        mean = np.empty((len(times), width))
+        variance = np.empty((len(times), width))
+
+        for kernel, posterior in zip(self.kernels, self._posteriors, strict=True):
+            coordinates = posterior.coordinates
+            with_runs_and_itself = kernel.in_parameters(self.space, point[None], np.vstack([self.points, point]))[0]
+            with_snapshots = np.take(with_runs_and_itself[:-1], self.owner)
+            prior_variance = (with_runs_and_itself[-1] + kernel.nugget) * np.array(self.signal)[coordinates]
+
+            for first in range(0, len(times), _CHUNK_TIMES):
+                rows = slice(first, first + _CHUNK_TIMES)
+                cross = (kernel.in_time(times[rows], self.times) * with_snapshots) @ posterior.vectors
+                mean[rows, coordinates] = cross @ posterior.mean_weights
+                variance[rows, coordinates] = prior_variance - cross**2 @ posterior.variance_weights
+
             if request.joint:
-                knots = times if len(times) <= _KNOTS else np.linspace(times[0], times[-1], _KNOTS)
-                cross = (kernel.in_time(knots, self.times) * across) @ vectors
-                for k, j in enumerate(own.tolist()):
-                    covariance = prior[k] * kernel.in_time(knots, knots) - (cross * shrink[:, k]) @ cross.T
-                    factor = np.array([np.interp(times, knots, column) for column in symmetric_root(covariance).T])
-                    white = paired_normal(Stream.SURFACE.generator(request.seed, j, 1), request.draws, len(knots))
-                    normal[:, :, j] = white @ factor / (np.linalg.norm(factor, axis=0) + 1e-300)
+                knots = times if len(times) <= _MOST_KNOTS else np.linspace(times[0], times[-1], _MOST_KNOTS)
+                cross = (kernel.in_time(knots, self.times) * with_snapshots) @ posterior.vectors
+                for k, coordinate in enumerate(coordinates.tolist()):
+                    explained = (cross * posterior.variance_weights[:, k]) @ cross.T
+                    covariance = prior_variance[k] * kernel.in_time(knots, knots) - explained
+                    generator = Stream.SURFACE.generator(request.seed, coordinate, 1)
+                    normal[:, :, coordinate] = _correlated_normal(covariance, knots, times, generator, request.draws)
         return Draws(mean + normal * np.sqrt(np.maximum(variance, 0)), 0)
 
 
-def _rows(runs: TrainingRuns, span: float) -> Surface:
-    most = max(_MOST_ROWS // len(runs.points), 3)
-    kept = [each.rows(spaced_indices(0, len(each.times) - 1, most)) for each in runs.trajectories]
-    owner = np.repeat(np.arange(len(kept)), [len(each.times) for each in kept])
-    times, values, noise_scale = (
-        np.concatenate([getattr(each, name) for each in kept]) for name in ("times", "values", "noise_scale")
+def _correlated_normal(
+    covariance: Array, knots: Array, times: Array, generator: np.random.Generator, draws: int
+) -> Array:
+    """Standard normal numbers at `times`, (draws, T), with the correlations of the `covariance` at the `knots`."""
+    factor = np.array([np.interp(times, knots, column) for column in symmetric_root(covariance).T])
+    white = paired_normal(generator, draws, len(knots))
+    return np.asarray(white @ factor / (np.linalg.norm(factor, axis=0) + 1e-300))
+
+
+def _snapshots_of(runs: TrainingRuns, span: float) -> Surface:
+    """A `Surface` without hyperparameters, which holds equally spaced snapshots of each run."""
+    most_per_run = max(_MOST_SNAPSHOTS // len(runs.points), 3)
+    kept = [run.rows(spaced_indices(0, len(run.times) - 1, most_per_run)) for run in runs.trajectories]
+    return Surface(
+        space=runs.space,
+        points=runs.points,
+        owner=np.repeat(np.arange(len(kept)), [len(run.times) for run in kept]),
+        times=np.concatenate([run.times for run in kept]) / span,
+        values=np.concatenate([run.values for run in kept]),
+        noise_scale=np.concatenate([run.noise_scale for run in kept]),
+        span=span,
     )
-    return Surface(runs.space, runs.points, owner, times / span, values, noise_scale, span)
 
 
-def _evidence(rows: Surface, kernel: Kernel) -> Array:
-    """(3, R): each coordinate's log likelihood at its best s and noise, and those two."""
-    spectrum, vectors = rows.decomposed(kernel)
-    total = spectrum + _RATIOS[:, None]
-    signal = (1 / total) @ (vectors.T @ rows.values) ** 2 / len(spectrum) + 1e-300
-    likelihood = -0.5 * (len(spectrum) * np.log(signal) + np.log(total).sum(axis=1)[:, None])
-    best, columns = likelihood.argmax(axis=0), np.arange(signal.shape[1])
-    return np.array([likelihood[best, columns], signal[best, columns], signal[best, columns] * _RATIOS[best]])
+def _evidence(snapshots: Surface, kernel: Kernel) -> Array:
+    """Three rows, (3, R): each coordinate's greatest log likelihood, and the s and the noise variance that give it.
+
+    For each ratio ρ of the noise's variance to s, the best s is the mean of (Vᵀy)² / (λ + ρ).
+    """
+    eigenvalues, vectors = snapshots.eigendecomposition(kernel)
+    count = len(eigenvalues)
+    relative_variances = eigenvalues + _NOISE_RATIOS[:, None]
+    signals = (1 / relative_variances) @ (vectors.T @ snapshots.values) ** 2 / count + 1e-300
+    log_likelihoods = -0.5 * (count * np.log(signals) + np.log(relative_variances).sum(axis=1)[:, None])
+
+    best = log_likelihoods.argmax(axis=0)
+    coordinates = np.arange(signals.shape[1])
+    signal = signals[best, coordinates]
+    return np.array([log_likelihoods[best, coordinates], signal, signal * _NOISE_RATIOS[best]])
 
 
 def choose(runs: TrainingRuns, task: StudyTask) -> list[tuple[Member, Relearner]]:
-    """It knows of no inputs, so all the runs must have the same. Where it can, a model of whole runs stands in."""
-    first = runs.trajectories[0]
-    ends = [min(first.times[-1], each.times[-1]) for each in runs.trajectories]
-    if not all(same_inputs(first.inputs, each.inputs, end) for each, end in zip(runs.trajectories, ends, strict=True)):
-        return []
-    alone = choose_whole_runs(runs, []) if task.clean and cover_one_span(runs) else surface_of(runs)
-    coarser = [replace(runs, trajectories=each, memo={}) for each in task.coarser]
-    return [alone, choose_whole_runs(runs, coarser)] if coarser else [alone]
+    """The fallback's candidates: a `WholeRuns` for clean runs of one span, and otherwise a `Surface`.
+
+    Coarser runs add a `WholeRuns` that uses them. Neither kind knows of inputs, so there is no candidate unless all
+    the runs have the same inputs.
+    """
+    first_run = runs.trajectories[0]
+    for run in runs.trajectories:
+        shared_end = min(first_run.times[-1], run.times[-1])
+        if not same_inputs(first_run.inputs, run.inputs, shared_end):
+            return []
+
+    candidates: list[tuple[Member, Relearner]] = []
+    if task.clean and cover_one_span(runs):
+        candidates.append(choose_whole_runs(runs, []))
+    else:
+        candidates.append(surface_of(runs))
+
+    if runs.coarser:
+        coarser = [replace(runs, trajectories=level, memo={}) for level in runs.coarser]
+        candidates.append(choose_whole_runs(runs, coarser))
+    return candidates
 
 
 def surface_of(runs: TrainingRuns) -> tuple[Surface, Relearner]:
-    """Found once, since the other families need its noise."""
+    """The fitted `Surface` of these runs. It is cached, because the other families need its estimate of the noise."""
     if Surface not in runs.memo:
-        runs.memo[Surface] = _search(runs)
-    found: tuple[Surface, Relearner] = runs.memo[Surface]
-    return found
+        runs.memo[Surface] = _fit(runs)
+    fitted: tuple[Surface, Relearner] = runs.memo[Surface]
+    return fitted
 
 
-def _search(runs: TrainingRuns) -> tuple[Surface, Relearner]:
-    """By a pattern search on the evidence, in which the leading coordinates count most."""
-    rows, tried = _rows(runs, runs.end), dict[Kernel, Array]()
-    say = runs.values.std(axis=0)
+def _fit(runs: TrainingRuns) -> tuple[Surface, Relearner]:
+    """Choose each coordinate's hyperparameters by the evidence. A fold keeps them, and changes only the snapshots."""
+    snapshots = _snapshots_of(runs, runs.end)
+    coordinate_weights = runs.values.std(axis=0)  # so that the leading coordinates count most
+    best, tried = _pattern_search(snapshots, coordinate_weights)
+    kernels = _complementary_kernels(best, tried, coordinate_weights)
 
-    def merit(kernel: Kernel) -> float:
-        if kernel not in tried and len(tried) < _MOST_TRIALS:
-            tried[kernel] = _evidence(rows, kernel)
-        return float(tried[kernel][0] @ say) if kernel in tried else -np.inf
+    evidence = np.array([tried[kernel] for kernel in kernels])  # (kernels, 3, R)
+    choice = evidence[:, 0].argmax(axis=0)
+    _, signal, noise = evidence[choice, :, np.arange(len(choice))].T.tolist()
 
-    first = Kernel((1,) * runs.space.width, (0.7,) * runs.space.width)
-    best = max((replace(first, time=time) for time in (0.03, 0.08, 0.2, 0.5)), key=merit)
-    for step in (2.0, 2.0, 1.4, 1.4):
-        for k in range(len(list(best.moves(runs.space, step)))):
-            changes = list(best.moves(runs.space, step))[k]
-            best = max([best, *(replace(best, **change) for change in changes)], key=merit)  # type: ignore[arg-type]
-    kernels = [best]
-    while len(kernels) < _MOST_KERNELS:
-        so_far = np.max([tried[each][0] for each in kernels], axis=0)
-        gains = {kernel: float(np.maximum(found[0] - so_far, 0) @ say) for kernel, found in tried.items()}
-        if max(gains.values()) < say.max():
-            break
-        kernels.append(max(gains, key=gains.__getitem__))
-    table = np.array([tried[each] for each in kernels])
-    choice = table[:, 0].argmax(axis=0)
-    _, signal, noise = table[choice, :, np.arange(len(choice))].T.tolist()
-
-    def learn(part: TrainingRuns, numbers: Array) -> Surface:
-        own = _rows(part, runs.end)
+    def learn(part: TrainingRuns, indices: Array) -> Surface:
         return replace(
-            own, kernels=tuple(kernels), choice=tuple(choice.tolist()), signal=tuple(signal), noise=tuple(noise)
+            _snapshots_of(part, runs.end),
+            kernels=tuple(kernels),
+            choice=tuple(choice.tolist()),
+            signal=tuple(signal),
+            noise=tuple(noise),
         )
 
     return learn(runs, np.arange(len(runs.points))), learn
+
+
+def _pattern_search(snapshots: Surface, coordinate_weights: Array) -> tuple[Kernel, dict[Kernel, Array]]:
+    """Maximise the weighted log likelihood, one hyperparameter at a time.
+
+    Returns the best kernel, and the `_evidence` of every kernel that was tried.
+    """
+    space = snapshots.space
+    tried: dict[Kernel, Array] = {}
+
+    def score(kernel: Kernel) -> float:
+        if kernel not in tried:
+            if len(tried) >= _MOST_TRIALS:
+                return -np.inf
+            tried[kernel] = _evidence(snapshots, kernel)
+        return float(tried[kernel][0] @ coordinate_weights)
+
+    default = Kernel(powers=(1,) * space.width, lengths=(0.7,) * space.width)
+    best = max((replace(default, time=time) for time in (0.03, 0.08, 0.2, 0.5)), key=score)
+    for step in (2.0, 2.0, 1.4, 1.4):
+        hyperparameter_count = len(best.neighbours(space, step))
+        for k in range(hyperparameter_count):
+            best = max([best, *best.neighbours(space, step)[k]], key=score)
+    return best, tried
+
+
+def _complementary_kernels(best: Kernel, tried: dict[Kernel, Array], coordinate_weights: Array) -> list[Kernel]:
+    """The `best` kernel, and then, greedily, those that add most for the coordinates that prefer them."""
+    kernels = [best]
+    while len(kernels) < _MOST_KERNELS:
+        best_so_far = np.max([tried[kernel][0] for kernel in kernels], axis=0)
+        gains = {}
+        for kernel, evidence in tried.items():
+            gains[kernel] = float(np.maximum(evidence[0] - best_so_far, 0) @ coordinate_weights)
+        if max(gains.values()) < coordinate_weights.max():
+            break
+        kernels.append(max(gains, key=gains.__getitem__))
+    return kernels

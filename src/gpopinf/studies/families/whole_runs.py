@@ -7,10 +7,9 @@ With several fidelities it is Kennedy and O'Hagan's autoregression, fitted level
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 
 from gpopinf.core.findings import Phrase
 from gpopinf.core.model import Draws
@@ -25,13 +24,13 @@ from gpopinf.studies.task import Relearner, TrainingRuns
 
 _MOST_TIMES = 1000
 _MOST_SCORES = 40
-_NEGLIGIBLE = 1e-6  # of the first singular value
-_GROUPS = (1, 2, 3, 4, 6, 9, 14)  # the first score of each further kernel
+_LEAST_SINGULAR_VALUE = 1e-6  # relative to the first
+_GROUP_STARTS = (1, 2, 3, 4, 6, 9, 14)  # the scores share kernels in groups, and each of these starts a further one
 
 
 @dataclass(frozen=True)
 class WholeRuns(Member):
-    """It is known at G times, and a cubic spline joins those. A steady study has one."""
+    """A model with C modes at G times, which a cubic spline joins. A steady study has one time."""
 
     times: Array  # (G,)
     mean: Array  # (G, R)
@@ -47,111 +46,161 @@ class WholeRuns(Member):
 
     @property
     def uses_coarse_runs(self) -> bool:  # type: ignore[override]
-        """Whether it corrects them."""
+        """Whether it is a correction to a model of the coarser runs."""
         return self.coarse is not None
 
     def describe(self) -> Phrase:
-        """It has little to tell."""
+        """How it interpolates over the parameters, and whether it uses the coarser runs."""
         text = "a Gaussian process over the parameters" if self.spline is None else "a spline over the parameter"
-        return Phrase(text + ", as a correction to the coarser runs" * self.uses_coarse_runs)
+        if self.uses_coarse_runs:
+            text += ", as a correction to the coarser runs"
+        return Phrase(text)
 
     def at(self, points: Array) -> Array:
-        """The mean at its own times, (n, G, R)."""
+        """The mean at `points`, (n, p), and at its own times: (n, G, R)."""
         scores = self.scores.mean(points) if self.spline is None else spline_mean(self.scores, self.spline, points)
-        own = self.mean + np.tensordot(scores, self.modes, 1)
-        return np.asarray(own + (self.gain * self.coarse.at(points) if self.coarse else 0))
+        mean = self.mean + np.tensordot(scores, self.modes, 1)
+        inherited = self.gain * self.coarse.at(points) if self.coarse else 0
+        return np.asarray(mean + inherited)
 
     def means(self, points: Array, times: Array) -> Array:
-        """The mean at `times` within its own, (n, T, R)."""
+        """The mean at `points` and `times`, (n, T, R). Outside its own times it keeps the nearest value."""
         if len(self.times) == 1:
             return self.at(points).repeat(len(times), axis=1)
-        return np.asarray(self._weights(np.clip(times, self.times[0], self.times[-1])) @ self.at(points))
+        weights = self._cubic_weights(np.clip(times, self.times[0], self.times[-1]))
+        return np.asarray(weights @ self.at(points))
 
-    def _terms(self, point: Array) -> tuple[Array, Array]:
-        """The mean, (G, R), and the errors' shapes, (z, G, R), at one point."""
-        shapes = np.sqrt(self.scores.variance(point[None]))[0, :, None, None] * self.modes
-        inherited = [self.gain * self.coarse._terms(point)[1]] if self.coarse else []
-        return self.at(point[None])[0], np.concatenate([shapes, *inherited])
+    def _error_modes(self, point: Array) -> Array:
+        """The modes of every fidelity, each times the standard deviation of its score at `point`: (modes, G, R)."""
+        score_sds = np.sqrt(self.scores.variance(point[None]))[0]
+        levels = [score_sds[:, None, None] * self.modes]
+        if self.coarse:
+            levels.append(self.gain * self.coarse._error_modes(point))
+        return np.concatenate(levels)
 
     def draw(self, request: Request) -> Draws:
-        """Outside its times it holds the nearest value, and allows for the signal going on as it was."""
-        (mean, shapes), wanted = self._terms(request.scenario.parameters), request.scenario.times
-        normal = request.normal(Stream.WHOLE_RUNS, len(shapes) + 2 * mean.shape[1])[:, 0]
-        of_scores, between, beyond = np.split(normal, [len(shapes), len(shapes) + mean.shape[1]], axis=1)
+        """Draws with three independent errors: of the scores, of interpolation in time, and of extrapolation."""
+        point = request.scenario.parameters
+        times = request.scenario.times
+        error_modes = self._error_modes(point)
+        mean = self.at(point[None])[0]
+
+        mode_count = len(error_modes)
+        width = mean.shape[1]
+        normal = request.normal(Stream.WHOLE_RUNS, mode_count + 2 * width)[:, 0]
+        for_scores, for_interpolation, for_extrapolation = np.split(normal, [mode_count, mode_count + width], axis=1)
         if len(self.times) == 1:
-            return Draws((mean + np.tensordot(of_scores, shapes, 1)).repeat(len(wanted), axis=1), 0)
-        inside = np.clip(wanted, self.times[0], self.times[-1])
-        weights, rougher = self._weights(inside), self._weights(inside, rough=True)
-        paths = weights @ mean + np.tensordot(of_scores, weights @ shapes, 1)
-        paths += between[:, None] * ((weights - rougher) @ mean)
-        slope = self._weights(inside, derivative=1) @ mean
-        drift = np.hypot(slope, mean.std(axis=0) / np.ptp(self.times))
-        return Draws(paths + beyond[:, None] * drift * np.abs(wanted - inside)[:, None], 0)
+            steady = mean + np.tensordot(for_scores, error_modes, 1)
+            return Draws(steady.repeat(len(times), axis=1), 0)
+
+        clipped_times = np.clip(times, self.times[0], self.times[-1])
+        weights = self._cubic_weights(clipped_times)
+        paths = weights @ mean + np.tensordot(for_scores, weights @ error_modes, 1)
+
+        # No backtest sees between the snapshots, so the difference from a cruder spline stands for the error there.
+        interpolation_error = (weights - self._quadratic_weights(clipped_times)) @ mean
+        paths += for_interpolation[:, None] * interpolation_error
+
+        # Outside its times the mean keeps the nearest value, and the error allows for the signal going on as it was.
+        derivative = self._cubic_weights(clipped_times, 1) @ mean
+        drift_rate = np.hypot(derivative, mean.std(axis=0) / np.ptp(self.times))
+        lead = np.abs(times - clipped_times)[:, None]
+        return Draws(paths + for_extrapolation[:, None] * drift_rate * lead, 0)
 
     @cached_property
-    def _splines(self) -> list[Any]:
-        """Of the identity. No backtest sees between the snapshots, so a cruder spline stands for the error there."""
-        identity = np.eye(len(self.times))
-        return [CubicSpline(self.times, identity), make_interp_spline(self.times, identity, min(2, len(identity) - 1))]
+    def _cubic_weights(self) -> CubicSpline:
+        """The spline of the identity matrix. At T times it gives the weights, (T, G), of the values at its own."""
+        return CubicSpline(self.times, np.eye(len(self.times)))
 
-    def _weights(self, times: Array, rough: bool = False, derivative: int = 0) -> Array:
-        return np.asarray(self._splines[rough](times, derivative))
+    @cached_property
+    def _quadratic_weights(self) -> BSpline:
+        """The same for a quadratic spline, or for a line if there are only two times."""
+        degree = min(2, len(self.times) - 1)
+        return make_interp_spline(self.times, np.eye(len(self.times)), degree)
 
 
 def cover_one_span(runs: TrainingRuns) -> bool:
-    """Whether they all begin and end together, to within a step."""
-    ends = np.array([each.times[[0, -1]] for each in runs.trajectories])
-    return bool(np.ptp(ends, axis=0).max() <= 1.001 * max(each.step for each in runs.trajectories))
+    """Whether all the runs begin and end together, to within a time step."""
+    ends = np.array([run.times[[0, -1]] for run in runs.trajectories])
+    longest_step = max(run.step for run in runs.trajectories)
+    return bool(np.ptp(ends, axis=0).max() <= 1.001 * longest_step)
 
 
 def on_grid(run: Trajectory, times: Array) -> Array:
-    """The run at other times, (G, R)."""
-    own, rows = np.unique(run.times, return_index=True)
-    if len(own) == 1 or np.array_equal(own, times):
+    """The run at other `times`, (G, R), by a cubic spline that extrapolates for at most one time step."""
+    run_times, rows = np.unique(run.times, return_index=True)
+    if len(run_times) == 1 or np.array_equal(run_times, times):
         return np.broadcast_to(run.values[rows], (len(times), run.values.shape[1]))
-    return np.asarray(CubicSpline(own, run.values[rows])(np.clip(times, own[0] - run.step, own[-1] + run.step)))
+    spline = CubicSpline(run_times, run.values[rows])
+    return np.asarray(spline(np.clip(times, run_times[0] - run.step, run_times[-1] + run.step)))
 
 
 def _fit(runs: TrainingRuns, times: Array, coarse: WholeRuns | None, start: Array | None) -> WholeRuns:
-    values, gain = np.array([on_grid(each, times) for each in runs.trajectories]), 0.0
+    """Fit one fidelity at these `times`, as a correction to any `coarse` model, from the hyperparameters `start`."""
+    values = np.array([on_grid(run, times) for run in runs.trajectories])  # (N, G, R)
+    gain = 0.0
     if coarse is not None:
-        guide = coarse.at(runs.points)
-        varying = guide - guide.mean(axis=0)
-        gain = float(np.vdot(varying, values) / (np.vdot(varying, varying) + 1e-300)) if len(values) > 1 else 1.0
-        values = values - gain * guide
-    centred = (values - values.mean(axis=0)).reshape(len(values), -1)
+        coarse_values = coarse.at(runs.points)
+        gain = _regression_gain(coarse_values, values)
+        values = values - gain * coarse_values
+
+    mean = values.mean(axis=0)
+    centred = (values - mean).reshape(len(values), -1)
     if len(times) == 1 and runs.columns is not None:  # separate results, each of which has a kernel of its own
-        modes, group = runs.columns.T, np.arange(len(runs.columns))
+        modes = runs.columns.T
+        groups = np.arange(len(runs.columns))
     else:
-        _, sizes, modes = np.linalg.svd(centred, full_matrices=False)
-        modes = modes[: np.clip(np.sum(sizes > _NEGLIGIBLE * sizes[0]), 1, _MOST_SCORES)]
-        group = np.searchsorted(_GROUPS, np.arange(len(modes)), side="right")
+        _, singular_values, modes = np.linalg.svd(centred, full_matrices=False)
+        significant = np.sum(singular_values > _LEAST_SINGULAR_VALUE * singular_values[0])
+        modes = modes[: np.clip(significant, 1, _MOST_SCORES)]
+        groups = np.searchsorted(_GROUP_STARTS, np.arange(len(modes)), side="right")
+
     ranges = np.array([runs.space.points.min(axis=0), runs.space.points.max(axis=0)])
-    scores = fit_kriging(ranges, runs.points, centred @ modes.T, group, start)
+    scores = fit_kriging(ranges, runs.points, centred @ modes.T, groups, start)
     return WholeRuns(
-        times, values.mean(axis=0), modes.reshape(-1, *values.shape[1:]), scores, coarse, gain, choose_spline(scores)
+        times=times,
+        mean=mean,
+        modes=modes.reshape(-1, *values.shape[1:]),
+        scores=scores,
+        coarse=coarse,
+        gain=gain,
+        spline=choose_spline(scores),
     )
 
 
-def _cut(member: WholeRuns | None, rows: slice) -> WholeRuns | None:
-    """At some of its times."""
+def _regression_gain(coarse_values: Array, values: Array) -> float:
+    """The least-squares slope of `values` on `coarse_values` across the runs, both (N, G, R); or 1 for one run."""
+    if len(values) <= 1:
+        return 1.0
+    centred = coarse_values - coarse_values.mean(axis=0)
+    return float(np.vdot(centred, values) / (np.vdot(centred, centred) + 1e-300))
+
+
+def _at_rows(member: WholeRuns | None, rows: slice) -> WholeRuns | None:
+    """The `member` and its coarser levels, at only some of their times."""
     if member is None:
         return None
-    times, mean, modes = member.times[rows], member.mean[rows], member.modes[:, rows]
-    return replace(member, times=times, mean=mean, modes=modes, coarse=_cut(member.coarse, rows))
+    return replace(
+        member,
+        times=member.times[rows],
+        mean=member.mean[rows],
+        modes=member.modes[:, rows],
+        coarse=_at_rows(member.coarse, rows),
+    )
 
 
 def choose_whole_runs(runs: TrainingRuns, coarser: list[TrainingRuns]) -> tuple[WholeRuns, Relearner]:
-    """`coarser` are the lower fidelities, the lowest first. A fold learns the POD and the kernels again."""
-    grid = max((np.unique(each.times) for each in runs.trajectories), key=len)
+    """Fit the `runs` on top of the `coarser` fidelities, the lowest first. A fold learns its POD and kernels again."""
+    grid = max((np.unique(run.times) for run in runs.trajectories), key=len)
     grid = grid[spaced_indices(0, len(grid) - 1, _MOST_TIMES)]
+
     coarse = None
     for level in coarser:
         coarse = _fit(level, grid, coarse, None)
-    whole = _fit(runs, grid, coarse, None)
+    member = _fit(runs, grid, coarse, None)
 
-    def learn(part: TrainingRuns, numbers: Array) -> WholeRuns:
+    def learn(part: TrainingRuns, indices: Array) -> WholeRuns:
         rows = slice(np.searchsorted(grid, part.end, side="right"))
-        return _fit(part, grid[rows], _cut(coarse, rows), whole.scores.theta)
+        return _fit(part, grid[rows], _at_rows(coarse, rows), member.scores.theta)
 
-    return whole, learn
+    return member, learn

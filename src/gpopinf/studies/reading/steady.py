@@ -21,70 +21,103 @@ from gpopinf.storage.store import kind_of
 
 
 def _may_be_steady(settings: ReadSettings) -> bool:
+    """Whether no setting says that the data have a time."""
     return not (settings.time or settings.dt or settings.time_axis or settings.join)
 
 
 def snapshot(source: Any, settings: ReadSettings) -> Run | None:
-    """The run in `source`, at time zero, if that holds one time or none."""
+    """The run in `source`, at time zero, if that holds one time or none.
+
+    The source is read as usual first. If that fails, or takes a position for the time, it is read as one time step.
+    """
     if not _may_be_steady(settings):
         return None
-    for options in (settings, settings.model_copy(update={"join": True, "dt": 1.0})):
+
+    as_one_step = settings.model_copy(update={"join": True, "dt": 1.0})
+    for options in (settings, as_one_step):
         with suppress(InputError):
-            with held_back() as caught:
-                run, *others = read_runs([source], options)
-            by_position = run.piece.attrs.get("time_reason") in GUESSES and is_position(run.clock.name)
-            if not others and run.piece.sizes["time"] == 1:
-                issue(caught)
-                piece = run.piece.drop_vars([name for name in run.piece.coords if run.piece[name].dims == ("time",)])
-                piece = piece.assign_coords(time=[0.0]) if not kind_of(run.piece) else run.piece
-                return Run(source, piece, Clock())
-            if not by_position:
+            with held_back() as held_warnings:
+                run, *further_runs = read_runs([source], options)
+            time_is_a_position = run.piece.attrs.get("time_reason") in GUESSES and is_position(run.clock.name)
+            if not further_runs and run.piece.sizes["time"] == 1:
+                issue(held_warnings)
+                return Run(source, _at_time_zero(run.piece), Clock())
+            if not time_is_a_position:
                 return None
     return None
 
 
+def _at_time_zero(piece: xr.Dataset) -> xr.Dataset:
+    """Replace the time coordinates of one snapshot by zero. A Dataset that gpopinf wrote is left as it is."""
+    if kind_of(piece):
+        return piece
+    time_coordinates = [name for name in piece.coords if piece[name].dims == ("time",)]
+    return piece.drop_vars(time_coordinates).assign_coords(time=[0.0])
+
+
 def snapshots(sources: Sequence[Any], settings: ReadSettings) -> list[Run] | None:
-    """A run for each source, if the first is steady."""
-    if len(sources) < 2 or (first := snapshot(sources[0], settings)) is None:
+    """A steady run for each of several sources, or None unless the first is steady."""
+    if len(sources) < 2:
         return None
-    runs = [first]
+    first_run = snapshot(sources[0], settings)
+    if first_run is None:
+        return None
+
+    runs = [first_run]
     for source in sources[1:]:
-        if (run := snapshot(source, settings)) is None:
-            read_runs([source], settings)  # which names any fault
+        run = snapshot(source, settings)
+        if run is None:
+            read_runs([source], settings)  # if the source cannot be read at all, this raises the better error
             raise InputError(f"{describe_source(source)} has several times, but the first run is steady.")
         runs.append(run)
     return runs
 
 
 def results_table(source: Any, names: list[str], settings: ReadSettings) -> tuple[list[Run], Rows] | None:
-    """If `source` is a table without times: a run for each row, and the values of the parameters among its columns."""
+    """Read a table without times as a run for each row, with the parameters in the columns `names`.
+
+    Returns None if `source` is not such a table.
+    """
     if not _may_be_steady(settings):
         return None
     label = describe_source(source)
-    try:
-        with held_back():
-            table = read_raw(source, settings.model_copy(update={"variables": None}), label)
-    except InputError:
+    columns = _column_names(source, settings, label)
+    if not columns or not set(names) <= set(columns):
         return None
-    if isinstance(source, dict):
-        shapes = {np.shape(each) for each in source.values()}
-        columns = list(source) if len(shapes) == 1 and len(shapes.pop()) == 1 else []
-    else:
-        columns = list(table.columns) if isinstance(table, Table) and table.has_header else []
-    if not columns or not {*names} <= {*columns}:
+    if any(time_rank(name) is not None for name in columns if name not in names):
         return None
-    others = [name for name in columns if name not in names]
-    if any(time_rank(name) is not None for name in others):
-        return None
+
     rows = read_rows(source, settings, "the data", names)
     points = rows.values[:, [rows.names.index(name) for name in names]]
     if names and 2 * len(np.unique(points, axis=0)) <= len(points):
         return None  # many rows have the same parameters, so they are the points or the steps of a few runs
+
     results = select_variables([name for name in rows.names if name not in names], settings, label)
     if not results:
         raise InputError(f"{label} has no column of results beside the parameters.")
+
     runs = []
     for row in rows.values:
-        values = {netcdf_name(new): ("time", row[[rows.names.index(old)]]) for old, new in results.items()}
-        runs.append(Run(source, xr.Dataset(values, {"time": [0.0]}, {"time_name": "time"}), Clock()))
+        variables = {}
+        for column, variable in results.items():
+            variables[netcdf_name(variable)] = ("time", row[[rows.names.index(column)]])
+        piece = xr.Dataset(variables, coords={"time": [0.0]}, attrs={"time_name": "time"})
+        runs.append(Run(source, piece, Clock()))
     return runs, Rows(names, points)
+
+
+def _column_names(source: Any, settings: ReadSettings, label: str) -> list[str]:
+    """The columns of a table with a header, or of a dict of equally long vectors. Any other source has none."""
+    try:
+        with held_back():
+            table = read_raw(source, settings.model_copy(update={"variables": None}), label)
+    except InputError:
+        return []
+
+    if isinstance(source, dict):
+        shapes = {np.shape(values) for values in source.values()}
+        is_table = len(shapes) == 1 and len(shapes.pop()) == 1
+        return list(source) if is_table else []
+    if isinstance(table, Table) and table.has_header:
+        return list(table.columns)
+    return []
