@@ -1,1 +1,1 @@
-"""Gaussian processes in time: hyperparameters, estimates and weights."""
+"""Gaussian processes: the hyperparameters of those in time, and kriging over the parameters of a study."""

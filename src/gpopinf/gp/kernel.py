@@ -11,7 +11,7 @@ _LOWEST_EXPONENT = -70.0  # keeps subnormal numbers, which slow LAPACK severalfo
 
 
 class Hyperparameters(NamedTuple):
-    """σ², ℓ and the noise variance χ, with the marginal likelihood that they reach."""
+    """σ², ℓ and the noise variance χ, with the log marginal likelihood that they reach."""
 
     variance: float
     length_scale: float
@@ -20,13 +20,14 @@ class Hyperparameters(NamedTuple):
 
 
 def correlation(lags: Array, length_scale: float) -> Array:
-    """κ / σ² at the lags t − t'. It works in one array, since making new ones would take most of its time."""
+    """κ / σ² at the lags t − t'. It works in place, since allocating arrays would take most of its time."""
     exponent = lags / length_scale
     exponent *= exponent
     exponent *= -0.5
-    return np.asarray(np.exp(np.maximum(exponent, _LOWEST_EXPONENT, out=exponent), out=exponent))
+    np.maximum(exponent, _LOWEST_EXPONENT, out=exponent)
+    return np.asarray(np.exp(exponent, out=exponent))
 
 
 def lags_between(first: Array, second: Array) -> Array:
-    """t − t', (len(first), len(second))."""
+    """The matrix of lags t − t', (len(first), len(second))."""
     return first[:, None] - second[None, :]

@@ -1,4 +1,4 @@
-"""The paper's own GP fit: scikit-learn, from 100 random starts. It is the oracle for `gp.search`."""
+"""The paper's own GP fit: scikit-learn, from 100 random starts. The faster `gp.search` is tested against it."""
 
 import warnings
 
@@ -14,18 +14,21 @@ RESTARTS = 100
 def fit_with_restarts(
     times: Array, values: Array, bounds: Bounds, seed: int, restarts: int = RESTARTS
 ) -> Hyperparameters:
-    """The GP of one series, (m,)."""
+    """Maximise the marginal likelihood of one series, (m,), by L-BFGS-B with random restarts."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
+    # The first start is the geometric mean of each pair of limits.
     limits = bounds.around(times, values)
-    variance, length, noise = np.sqrt(limits.prod(axis=1))
-    kernel = kernels.ConstantKernel(variance, limits[0]) * kernels.RBF(length, limits[1])
-    kernel += kernels.WhiteKernel(noise, limits[2])
+    first_variance, first_length, first_noise = np.sqrt(limits.prod(axis=1))
+    kernel = kernels.ConstantKernel(first_variance, limits[0]) * kernels.RBF(first_length, limits[1])
+    kernel += kernels.WhiteKernel(first_noise, limits[2])
+
     process = GaussianProcessRegressor(kernel, alpha=0, n_restarts_optimizer=restarts, random_state=seed % 2**32)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # most random starts end on a bound
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Most random starts end on a bound.
         process.fit(times[:, None], values)
+
     variance, length, noise = np.exp(process.kernel_.theta)
     noise = max(noise, NOISE_FLOOR * variance)
     return Hyperparameters(variance, length, noise, process.log_marginal_likelihood_value_)
