@@ -1,4 +1,4 @@
-"""What the fit of a model says of further operators, before they are fitted: Rao's score test of their variance."""
+"""Rao's score test of whether a fitted model needs further operators. It saves fitting the larger model."""
 
 from dataclasses import replace
 
@@ -11,44 +11,61 @@ from gpopinf.statespace.fit import Fit
 from gpopinf.statespace.problem import Problem
 
 _PROBES = 64  # random directions, which give the score to an eighth of a standard deviation
-_SIGNIFICANT = 3.0  # standard deviations, at which the further operators would gain about 5 in log evidence
-_QUIET = 0.01  # the process noise of one interval, beside the measurement noise
-_EXCESS = 1.5  # the measurement noise that a fit may find, beside that which smoothing found
+_SIGNIFICANCE = 3.0  # standard deviations, at which the further operators would gain about 5 in log evidence
+_MOST_PROCESS_NOISE = 0.01  # over one interval, relative to the measurement noise
+_MOST_MEASUREMENT_NOISE = 1.5  # that of the fit, relative to that which smoothing found
 
 
 def needless(problem: Problem, fit: Fit, dynamics: Polynomial, noise: Array) -> Fit | None:
-    """`fit` as one of `dynamics`, if the evidence is highest where the further operators vanish.
+    """`fit` as a model with the richer `dynamics`, if the evidence is highest where the further operators vanish.
 
-    The test is local, so it is trusted only where `fit` leaves nothing but the data's `noise`, (r,), to explain.
+    Otherwise it returns None. The test is local, so it is trusted only where `fit` leaves nothing to explain but the
+    data's `noise`, (r,).
     """
-    found, drift = fit.model.measurement_noise, fit.model.process_noise * problem.spacing
-    if problem.prior != "operator" or drift.sum() > _QUIET * found.sum() or found.sum() > _EXCESS * noise.sum():
+    if problem.prior != "operator":
         return None
-    return _padded(fit, dynamics) if _score_test(problem, fit, dynamics) < _SIGNIFICANT else None
+    measurement_noise = fit.model.measurement_noise.sum()
+    process_noise = (fit.model.process_noise * problem.spacing).sum()
+    if process_noise > _MOST_PROCESS_NOISE * measurement_noise:
+        return None
+    if measurement_noise > _MOST_MEASUREMENT_NOISE * noise.sum():
+        return None
+    if _score_statistic(problem, fit, dynamics) < _SIGNIFICANCE:
+        return _padded(fit, dynamics)
+    return None
 
 
 def _padded(fit: Fit, dynamics: Polynomial) -> Fit:
-    old = _kept(fit, dynamics)
-    factor = np.zeros((len(old), len(old)), np.float32)
-    factor[np.ix_(old, old)] = fit.factor
+    """`fit` with zeros, of zero variance, for the operators that `dynamics` adds."""
+    is_fitted = _fitted_entries(fit, dynamics)
+    factor = np.zeros((len(is_fitted), len(is_fitted)), np.float32)
+    factor[np.ix_(is_fitted, is_fitted)] = fit.factor
     return replace(fit, model=fit.model.with_dynamics(dynamics), factor=factor)
 
 
-def _score_test(problem: Problem, fit: Fit, dynamics: Polynomial) -> float:
-    """How many standard deviations the further entries' variance v lies above zero.
+def _score_statistic(problem: Problem, fit: Fit, dynamics: Polynomial) -> float:
+    """The number of standard deviations by which the estimated variance v of the new entries lies above zero.
 
-    With the old entries integrated out, the new ones have a gradient g and a curvature C. E ‖g‖² = tr C + v tr C².
+    With the fitted entries integrated out, the new ones have a gradient g and a Hessian C, and E ‖g‖² = tr C + v tr C².
+    The statistic is (‖g‖² − tr C) / √(2 tr C²). Both traces are estimated from random signs zᵢ, as Hutchinson does.
     """
-    own, richer = Filter(problem, fit.model), Filter(problem, fit.model.with_dynamics(dynamics))
-    unit = np.tile(problem.units.of_operators(dynamics), dynamics.rank) * ~_kept(fit, dynamics)
+    fitted = Filter(problem, fit.model)
+    richer = Filter(problem, fit.model.with_dynamics(dynamics))
+
+    # The natural unit of each new entry, and zero for the others.
+    unit = np.tile(problem.units.of_operators(dynamics), dynamics.rank) * ~_fitted_entries(fit, dynamics)
     probes = unit[:, None] * np.random.default_rng(0).choice([-1.0, 1.0], (len(unit), _PROBES))
     changes = richer.jacobian.times(probes).reshape(-1, _PROBES)
-    shared = own.jacobian.times(fit.factor).reshape(len(changes), -1).T @ changes
-    sampled = changes.T @ changes - shared.T @ shared  # zᵢᵀ C zⱼ
-    gradient = unit * richer.jacobian.pulled_back(richer.innovations)  # the old entries' is zero at their optimum
-    squares = np.mean(sampled[np.triu_indices(_PROBES, 1)] ** 2) + 1e-300
-    return float((gradient @ gradient - sampled.diagonal().mean()) / np.sqrt(2 * squares))
+    explained = fitted.jacobian.times(fit.factor).reshape(len(changes), -1).T @ changes
+    probed_hessian = changes.T @ changes - explained.T @ explained  # zᵢᵀ C zⱼ
+    trace = probed_hessian.diagonal().mean()
+    trace_of_square = np.mean(probed_hessian[np.triu_indices(_PROBES, 1)] ** 2) + 1e-300
+
+    # The fitted entries add nothing to the gradient, as they are at their optimum.
+    gradient = unit * richer.jacobian.pulled_back(richer.innovations)
+    return float((gradient @ gradient - trace) / np.sqrt(2 * trace_of_square))
 
 
-def _kept(fit: Fit, dynamics: Polynomial) -> Array:
+def _fitted_entries(fit: Fit, dynamics: Polynomial) -> Array:
+    """Which entries of the operator matrix of `dynamics`, (r·d,), the model of `fit` has too."""
     return np.tile(np.isin(dynamics.groups, list(fit.model.dynamics.operators)), dynamics.rank)
