@@ -6,34 +6,50 @@ import xarray as xr
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 
-_OFFSETS = (0.0, 0.03, 0.3)  # c, beside the mean, in log(x + c)
-_MOST_LAGS, _MOST_ROWS = 13, 3000
-_DECISIVE = 2.0  # log likelihood
-_NEAR_ZERO = 0.3  # of the mean
-_VISITS = 3  # to the neighbourhood of zero, which is then more than a place where the record began
-_NEGLIGIBLE = 1e-9  # of the least value
-_CROWDED = 0.1  # the share of a field's values in that neighbourhood
+_RELATIVE_OFFSETS = (0.0, 0.03, 0.3)  # c in log(x + c), relative to the mean
+_MOST_LAGS = 13
+_MOST_VALUES = 3000  # the latest, to which the autoregressions are fitted
+_LEAST_GAIN = 2.0  # in log likelihood, for a logarithm to be preferred
+_NEAR_ZERO = 0.3  # relative to the mean
+_FEWEST_VISITS = 3  # of a series to the neighbourhood of zero, which is then more than the place where it began
+_LEAST_NEAR_ZERO_SHARE = 0.1  # of a field's values in that neighbourhood
+_FLOOR_FACTOR = 1e-9  # times the least value
 
 
-def _log_likelihood(series: Array, lags: int) -> float:
-    """Of an autoregression, less a constant."""
-    rows = np.lib.stride_tricks.sliding_window_view(series - series.mean(), lags + 1)
-    table = np.column_stack([np.ones(len(rows)), rows[:, :-1]])
-    residual = rows[:, -1] - table @ np.linalg.lstsq(table, rows[:, -1])[0]
-    return -len(rows) / 2 * float(np.log(np.mean(residual**2) + 1e-8 * series.var() + 1e-300))
+def _autoregression_log_likelihood(series: Array, lags: int) -> float:
+    """The log likelihood of a least-squares autoregression of order `lags` with an intercept, up to a constant."""
+    windows = np.lib.stride_tricks.sliding_window_view(series - series.mean(), lags + 1)
+    design = np.column_stack([np.ones(len(windows)), windows[:, :-1]])
+    targets = windows[:, -1]
+    residuals = targets - design @ np.linalg.lstsq(design, targets)[0]
+    variance = np.mean(residuals**2) + 1e-8 * series.var() + 1e-300
+    return -len(windows) / 2 * float(np.log(variance))
 
 
 def logarithm_offset(series: Array) -> float | None:
-    """The c for which log(x + c) is the most like a linear process, if decisively more so than x itself is.
+    """The c for which log(x + c) is the most like a linear process. None unless it is decisively more so than x.
 
-    This is Box and Cox's comparison: the likelihood of the logarithms is multiplied by the change's Jacobian.
+    This is Box and Cox's comparison: the likelihood of the logarithms is multiplied by the transform's Jacobian.
     """
-    series, lags = series[-_MOST_ROWS:], min(len(series) // 8, _MOST_LAGS)
+    lags = min(len(series) // 8, _MOST_LAGS)
+    series = series[-_MOST_VALUES:]
     if not lags or series.min() < -1e-6 * series.max() or series.mean() <= 0:
         return None
-    offsets = [each * series.mean() for each in _OFFSETS if each or series.min() > 1e-3 * series.mean()]
-    scores = [_log_likelihood(logs := np.log(series + each), lags) - logs[lags:].sum() for each in offsets]
-    return float(offsets[int(np.argmax(scores))]) if max(scores) > _log_likelihood(series, lags) + _DECISIVE else None
+
+    offsets = []
+    scores = []
+    avoids_zero = series.min() > 1e-3 * series.mean()
+    for relative_offset in _RELATIVE_OFFSETS:
+        if relative_offset == 0 and not avoids_zero:
+            continue
+        offset = relative_offset * series.mean()
+        logarithms = np.log(series + offset)
+        offsets.append(offset)
+        scores.append(_autoregression_log_likelihood(logarithms, lags) - logarithms[lags:].sum())
+
+    if max(scores) > _autoregression_log_likelihood(series, lags) + _LEAST_GAIN:
+        return float(offsets[int(np.argmax(scores))])
+    return None
 
 
 def is_plainly_positive(values: Array) -> bool:
@@ -41,23 +57,30 @@ def is_plainly_positive(values: Array) -> bool:
     known = values[~np.isnan(values)]
     if not known.size or known.min() < 0 or not known.max() > 0:
         return False
-    near = known < _NEAR_ZERO * known.mean()
+    is_near_zero = known < _NEAR_ZERO * known.mean()
     if values.shape[1] > 1:
-        return bool(near.mean() > _CROWDED)
-    away = known[near | (known > known.mean())] > known.mean()  # so that noise at the edge makes no visits
-    return np.sum(away[:-1] & ~away[1:]) >= _VISITS or logarithm_offset(known) is not None
+        return bool(is_near_zero.mean() > _LEAST_NEAR_ZERO_SHARE)
+
+    # A visit goes from above the mean to near zero, so noise at the edge of that neighbourhood makes none.
+    is_above_mean = known > known.mean()
+    is_high = is_above_mean[is_near_zero | is_above_mean]
+    visits = np.sum(is_high[:-1] & ~is_high[1:])
+    return visits >= _FEWEST_VISITS or logarithm_offset(known) is not None
 
 
 def floor_of(field: xr.DataArray) -> float | None:
-    """The least value to forecast, if the variable is plainly positive. It is zero only if the data reach that."""
+    """The least value to forecast, if the variable is plainly positive. It is zero only if the data reach zero."""
     if field.chunks is not None:
         return None
     values = field.transpose("time", ...).values.reshape(field.sizes["time"], -1)
-    return _NEGLIGIBLE * float(np.nanmin(values)) if is_plainly_positive(values) else None
+    if not is_plainly_positive(values):
+        return None
+    return _FLOOR_FACTOR * float(np.nanmin(values))
 
 
 def logarithm(field: xr.DataArray, label: str) -> xr.DataArray:
-    """For --transform log."""
-    if (least := float(field.min())) <= 0:
+    """The logarithm of `field`, for --transform log. `label` names it in the error if it is not positive."""
+    least = float(field.min())
+    if least <= 0:
         raise InputError(f"{label} goes down to {least:g}, but --transform log needs positive values.")
     return field.copy(data=np.log(field.data))

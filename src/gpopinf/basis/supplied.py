@@ -1,4 +1,4 @@
-"""The user's own weights and modes, in the reduce stage. Weighted points are multiplied by √w before the POD."""
+"""The user's own weights and modes, in the reduce stage. A point of weight w is multiplied by √w before the POD."""
 
 from collections.abc import Mapping
 
@@ -11,39 +11,56 @@ from gpopinf.core.findings import Finding
 from gpopinf.runtime.arrays import Array
 
 Fields = Mapping[str, xr.DataArray]
-_SPARE = 20  # modes of what the user's leave out, which the bands need
-_POOR = 0.2  # the signal outside the modes, beside the data's size
+_RESIDUAL_MODES = 20  # of what the user's modes leave out, which the bands need
+_MOST_SHARE_OUTSIDE = 0.2  # the norm of the signal outside the user's modes, relative to the data's, before a warning
 
 
-def stacked(cells: Fields) -> Array:
+def stacked_weights(weights: Fields) -> Array:
     """The weights of all the points, (n,)."""
-    return np.concatenate([each.values.ravel() for each in cells.values()])
+    return np.concatenate([field_weights.values.ravel() for field_weights in weights.values()])
 
 
-def weighted(fields: Fields, cells: Fields | None) -> Fields:
-    """Each field times √w, in its own precision."""
-    if cells is None:
+def weighted(fields: Fields, weights: Fields | None) -> Fields:
+    """Each field times √w, in the field's own precision."""
+    if weights is None:
         return fields
-    kinds = {name: np.result_type(field.dtype, np.float32) for name, field in fields.items()}
-    return {name: field * np.sqrt(cells[name]).astype(kinds[name]) for name, field in fields.items()}
+    products = {}
+    for name, field in fields.items():
+        dtype = np.result_type(field.dtype, np.float32)
+        products[name] = field * np.sqrt(weights[name]).astype(dtype)
+    return products
 
 
-def weighted_scales(fields: Fields, cells: Fields) -> dict[str, float] | None:
-    """Each variable's weighted RMS about its mean. None where the POD would find the same by itself."""
-    if all(np.isclose(each.mean(), 1) for each in cells.values()):
+def weighted_scales(fields: Fields, weights: Fields) -> dict[str, float] | None:
+    """Each variable's weighted RMS about its mean. None if the POD would find the same scales by itself."""
+    if all(np.isclose(field_weights.mean(), 1) for field_weights in weights.values()):
         return None
-    sizes = {
-        name: np.sqrt((field.var("time") * cells[name]).mean() / cells[name].mean()) for name, field in fields.items()
-    }
-    return {name: float(size) or 1.0 for name, size in sizes.items()}
+    scales = {}
+    for name, field in fields.items():
+        variance = (field.var("time") * weights[name]).mean() / weights[name].mean()
+        scales[name] = float(np.sqrt(variance)) or 1.0
+    return scales
 
 
-def on_given_modes(pod: Pod, modes: Fields, rank: int | None, edge: float) -> tuple[Pod, int, list[Finding]]:
-    """`with_given_modes`, for `modes` in the data's units. Noise gives no singular value above `edge`."""
-    blocks = [each.transpose("time", ...).values / pod.scales[name] for name, each in modes.items()]
-    changed, count = with_given_modes(pod, np.hstack([each.reshape(len(each), -1) for each in blocks]), rank, _SPARE)
-    rest = changed.singular_values[count:]
-    few = len(pod.singular_values) < 2 * _SPARE and len(pod.mean) < len(pod.coordinates)  # too few to show the noise
-    share = np.linalg.norm(rest if few else rest[rest > edge]) / np.linalg.norm(pod.singular_values)
+def on_given_modes(pod: Pod, modes: Fields, rank: int | None, noise_edge: float) -> tuple[Pod, int, list[Finding]]:
+    """`with_given_modes`, for `modes` in the data's units, with a warning if they leave out much of the signal.
+
+    Noise gives no singular value above `noise_edge`.
+    """
+    blocks = []
+    for name, field in modes.items():
+        scaled = field.transpose("time", ...).values / pod.scales[name]
+        blocks.append(scaled.reshape(len(scaled), -1))
+    changed, count = with_given_modes(pod, np.hstack(blocks), rank, _RESIDUAL_MODES)
+
+    # With few points, the singular values do not show the noise level, and all of them count as signal.
+    outside = changed.singular_values[count:]
+    has_few_points = len(pod.singular_values) < 2 * _RESIDUAL_MODES and len(pod.mean) < len(pod.coordinates)
+    if not has_few_points:
+        outside = outside[outside > noise_edge]
+    share_outside = np.linalg.norm(outside) / np.linalg.norm(pod.singular_values)
+
     findings = [Finding("given_modes", {"count": count})]
-    return changed, count, findings + [Finding("poor_basis", {"share": share})] * bool(share > _POOR)
+    if share_outside > _MOST_SHARE_OUTSIDE:
+        findings.append(Finding("poor_basis", {"share": share_outside}))
+    return changed, count, findings
