@@ -24,7 +24,7 @@ class Distribution:
     def parse(cls, text: str, where: str, may_be_fixed: bool = True) -> "Distribution":
         """Read one of the three forms, or a single number if that is allowed. `where` starts any error message."""
         allowed_forms = f"{_FORMS}, or a number" if may_be_fixed else _FORMS
-        unreadable = InputError(f"{where}: '{text[:80]}' is not one of {allowed_forms}.")
+        unreadable = f"{where}: '{text[:80]}' is not one of {allowed_forms}."
         match = _PATTERN.fullmatch(text.lower())
         if match:
             kind, first_text, second_text = match.groups()
@@ -32,12 +32,12 @@ class Distribution:
             kind = "uniform"
             first_text = second_text = text
         else:
-            raise unreadable
+            raise InputError(unreadable)
         try:
             first = float(first_text)
             second = float(second_text)
         except ValueError:
-            raise unreadable from None
+            raise InputError(unreadable) from None
 
         if not np.isfinite([first, second]).all():
             raise InputError(f"{where}: the numbers of '{text}' must be finite.")
