@@ -1,1 +1,1 @@
-"""Arrays, Datasets and meshes, as pieces in time."""
+"""Converting arrays, Datasets and meshes to pieces (see `pieces`), and joining the pieces of a run in time."""

@@ -1,4 +1,4 @@
-"""The steps, restarts or variables of one run, as one piece."""
+"""Joining the steps, restarts or variables of one run into one piece. Each piece comes with a label for messages."""
 
 from collections.abc import Iterable, Sequence
 
@@ -17,67 +17,88 @@ from gpopinf.settings import ReadSettings
 
 
 def joined(pieces: Iterable[tuple[str, xr.Dataset]], settings: ReadSettings, source: str) -> xr.Dataset:
-    """Labelled pieces, read one at a time. Where times overlap, the piece that starts later holds.
+    """The labelled `pieces`, read one at a time and joined in time. Where times overlap, the later start prevails.
 
     A piece that shares no variable with the earlier ones begins a series of its own, which must have the same times.
     A variable that is the same in all of several steps becomes a coordinate.
     """
-    found: list[_Series] = []
+    all_series: list[_Series] = []
     for label, piece in pieces:
-        series = next((each for each in found if not are_disjoint(each.first, piece)), None)
-        if series is None:
-            found.append(series := _Series(piece, keeps_constants=settings.variables is not None))
+        for series in all_series:
+            if not are_disjoint(series.first, piece):
+                break
+        else:
+            series = _Series(piece, keeps_constants=settings.variables is not None)
+            all_series.append(series)
         series.add(label, piece)
-    if not found:
+    if not all_series:
         raise InputError(f"{source} lists no steps.")
-    return merged([(each.labels[0], each.whole(settings, source)) for each in found])
+    return merged([(series.labels[0], series.as_piece(settings, source)) for series in all_series])
 
 
 def are_disjoint(first: xr.Dataset, second: xr.Dataset) -> bool:
-    """Whether they have no variable in common."""
-    names = list(map(str, second.data_vars))
+    """Whether two pieces have no variable in common."""
+    names = [str(name) for name in second.data_vars]
     return first.data_vars.keys().isdisjoint(names) and not any(match(str(name), names) for name in first.data_vars)
 
 
 def same_times(first: xr.Dataset, second: xr.Dataset) -> bool:
-    """Whether two pieces' times are equal, and in one unit."""
-    mine, theirs = first["time"], second["time"]
-    units = {each.attrs["units"] for each in (mine, theirs) if "units" in each.attrs}
-    if mine.shape != theirs.shape or len(units) > 1 or (mine.dtype.kind in "fiu") != (theirs.dtype.kind in "fiu"):
+    """Whether the times of two pieces are equal, and in the same unit."""
+    first_times = first["time"]
+    second_times = second["time"]
+    units = {times.attrs["units"] for times in (first_times, second_times) if "units" in times.attrs}
+    only_one_numeric = (first_times.dtype.kind in "fiu") != (second_times.dtype.kind in "fiu")
+    if first_times.shape != second_times.shape or len(units) > 1 or only_one_numeric:
         return False
-    return same_values(mine.values, theirs.values)
+    return same_values(first_times.values, second_times.values)
 
 
 def merged(pieces: Sequence[tuple[str, xr.Dataset]]) -> xr.Dataset:
-    """Labelled pieces with the same times and different variables, as one."""
-    (first, whole), *others = pieces
+    """One piece with the variables of all the labelled `pieces`, which must have the same times and the same grid."""
+    (first_label, whole), *others = pieces
+    advice = "Give only some of the files, or choose with --variables."
     for label, piece in others:
-        advice = "Give only some of the files, or choose with --variables."
         if not same_times(whole, piece):
-            raise InputError(f"{label} has other variables than {first}, and other times too. {advice}")
-        shared = [name for name, each in piece.coords.items() if name in whole.coords and name != "time" and each.ndim]
-        if any(whole.sizes.get(dim, size) != size for dim, size in piece.sizes.items()) or not all(
-            whole[name].dims == piece[name].dims and same_values(whole[name].values, piece[name].values)
-            for name in shared
-        ):
-            raise InputError(f"{label} has other variables than {first}, on another grid. {advice}")
-        grid = {name: each.variable for name, each in piece.coords.items() if name not in whole.variables}
-        whole = whole.assign_coords(grid).assign({name: piece.variables[name] for name in piece.data_vars})
+            raise InputError(f"{label} has other variables than {first_label}, and other times too. {advice}")
+        if not _same_grid(whole, piece):
+            raise InputError(f"{label} has other variables than {first_label}, on another grid. {advice}")
+        grid = {name: coordinate.variable for name, coordinate in piece.coords.items() if name not in whole.variables}
+        variables = {name: piece.variables[name] for name in piece.data_vars}
+        whole = whole.assign_coords(grid).assign(variables)
     return whole
 
 
+def _same_grid(first: xr.Dataset, second: xr.Dataset) -> bool:
+    """Whether the dimensions and the spatial coordinates that both pieces have agree."""
+    if any(first.sizes.get(dim, size) != size for dim, size in second.sizes.items()):
+        return False
+    for name, coordinate in second.coords.items():
+        if name not in first.coords or name == "time" or not coordinate.ndim:
+            continue
+        if first[name].dims != coordinate.dims or not same_values(first[name].values, coordinate.values):
+            return False
+    return True
+
+
 class _Series:
-    """Pieces that have the variables of the first."""
+    """Collects the pieces that have the variables of the `first`. Their values move to disk if there are many."""
 
     def __init__(self, first: xr.Dataset, *, keeps_constants: bool) -> None:
-        self.first, self.labels, self.times = first, list[str](), list[xr.DataArray]()
+        self.first = first
+        self.labels: list[str] = []
+        self._times: list[xr.DataArray] = []
         self._spools = {str(name): streaming.Spool() for name in first.data_vars}
-        self._constant = {
-            name: first[name].transpose("time", ...).values[0] for name in self._spools if not keeps_constants
-        }
-        self._values, self._moves, self._late = 0, False, set[str]()
+        self._value_count = 0
+        self._mesh_moves = False
+        self._late_names: set[str] = set()  # of the variables that only later pieces have
+
+        self._constants: dict[str, Array] = {}  # the first snapshot of each variable that has not changed so far
+        if not keeps_constants:
+            for name in self._spools:
+                self._constants[name] = first[name].transpose("time", ...).values[0]
 
     def add(self, label: str, piece: xr.Dataset) -> None:
+        """Append a piece, after checking it against the first."""
         first = self.first
         if has_own_times(piece) != has_own_times(first):
             raise InputError(
@@ -86,75 +107,110 @@ class _Series:
         if POINTS in piece.coords and POINTS in first.coords:
             if not np.array_equal(piece[CELLS].values, first[CELLS].values):
                 raise InputError(f"{label} has another mesh than the first step. Resample the steps on one mesh.")
-            self._moves |= not same_values(piece[POINTS].values, first[POINTS].values)
+            if not same_values(piece[POINTS].values, first[POINTS].values):
+                self._mesh_moves = True
         aligned = like(piece.drop_vars(NAMES, errors="ignore"), first, label, "the first step")
-        self._late |= {
-            name for name in {*map(str, piece.data_vars)} - {*self._spools} if not match(name, [*self._spools])
-        }
-        for name, spool in self._spools.items():
-            block = aligned.variables[name].transpose("time", ...)
-            self._values += block.size
-            if self._values > streaming.IN_MEMORY_VALUES:
-                spool.spill()
-            step = max(1, streaming.CHUNK_VALUES * len(block) // max(block.size, 1))
-            for start in range(0, len(block), step):
-                spool.append(rows := block[start : start + step].values)
-                if name in self._constant and not np.array_equal(
-                    rows, np.broadcast_to(self._constant[name], rows.shape), equal_nan=True
-                ):
-                    del self._constant[name]
-        self.labels.append(label)
-        self.times.append(piece["time"])
 
-    def whole(self, settings: ReadSettings, source: str) -> xr.Dataset:
+        for name in map(str, piece.data_vars):
+            if name not in self._spools and not match(name, list(self._spools)):
+                self._late_names.add(name)
+        for name in self._spools:
+            self._store(name, aligned.variables[name].transpose("time", ...))
+        self.labels.append(label)
+        self._times.append(piece["time"])
+
+    def _store(self, name: str, block: xr.Variable) -> None:
+        """Append the values, (times, ...), of one variable, a chunk at a time, and note whether they have changed."""
+        spool = self._spools[name]
+        self._value_count += block.size
+        if self._value_count > streaming.IN_MEMORY_VALUES:
+            spool.spill()
+
+        chunk_length = max(1, streaming.CHUNK_VALUES * len(block) // max(block.size, 1))
+        for start in range(0, len(block), chunk_length):
+            rows = block[start : start + chunk_length].values
+            spool.append(rows)
+            if name in self._constants:
+                unchanged_rows = np.broadcast_to(self._constants[name], rows.shape)
+                if not np.array_equal(rows, unchanged_rows, equal_nan=True):
+                    del self._constants[name]
+
+    def as_piece(self, settings: ReadSettings, source: str) -> xr.Dataset:
+        """All that was added, in the order of time."""
         first = self.first
-        order, time = _timeline(self.times, self.labels, has_own_times(first), settings, source)
-        if self._moves:
+        if has_own_times(first):
+            order, time = _merged_times(self._times, self.labels, settings, source)
+        else:
+            order, time = _equally_spaced_times(sum(map(len, self._times)), settings, source)
+
+        if self._mesh_moves:
             warn(
                 f"{source}: the mesh moves. The values follow its points, and the forecast is put on the first step's."
             )
-        if self._late:
-            names = ", ".join(sorted(self._late))
+        if self._late_names:
+            names = ", ".join(sorted(self._late_names))
             warn(f"{source}: {names} is left out, since {self.labels[0]} lacks it. To use it, start at a later step.")
-        constant = {} if len(self._constant) == len(self._spools) else self._constant
-        fields, grid = {}, {name: value.variable for name, value in first.coords.items() if "time" not in value.dims}
+
+        # If nothing changes, as with a single step, everything stays a variable.
+        constants = {} if len(self._constants) == len(self._spools) else self._constants
+        fields = {}
+        grid = {name: coordinate.variable for name, coordinate in first.coords.items() if "time" not in coordinate.dims}
         for name, spool in self._spools.items():
-            own = first.variables[name]
-            space = [dim for dim in own.dims if dim != "time"]
-            if name in constant and space:
-                grid[name] = xr.Variable(space, constant[name], own.attrs)
+            template = first.variables[name]
+            space = [dim for dim in template.dims if dim != "time"]
+            if name in constants and space:
+                grid[name] = xr.Variable(space, constants[name], template.attrs)
             else:
-                fields[name] = xr.Variable(["time", *space], spool.rows(order), own.attrs).transpose(*own.dims)
+                field = xr.Variable(["time", *space], spool.rows(order), template.attrs)
+                fields[name] = field.transpose(*template.dims)
         return xr.Dataset(fields, grid | {"time": time}, first.attrs)
 
 
-def _timeline(
-    times: Sequence[xr.DataArray], labels: list[str], own: bool, settings: ReadSettings, source: str
+def _equally_spaced_times(count: int, settings: ReadSettings, source: str) -> tuple[Array, xr.Variable]:
+    """As `_merged_times`, for `count` snapshots without times: all are kept, --dt apart."""
+    if settings.dt is None and count > 1:
+        raise InputError(f"{source} has no times: give the step between its snapshots with --dt.")
+    return np.arange(count), xr.Variable("time", (settings.dt or 0.0) * np.arange(count))
+
+
+def _merged_times(
+    times: Sequence[xr.DataArray], labels: list[str], settings: ReadSettings, source: str
 ) -> tuple[Array, xr.Variable]:
-    """The rows to keep, in order, and their times."""
-    count = sum(map(len, times))
-    if not own:
-        if settings.dt is None and count > 1:
-            raise InputError(f"{source} has no times: give the step between its snapshots with --dt.")
-        return np.arange(count), xr.Variable("time", (settings.dt or 0.0) * np.arange(count))
+    """Which of the concatenated snapshots to keep, in the order of time, and their times.
+
+    `times` has those of each piece. A snapshot is dropped if it lies within the span of a piece that starts later.
+    """
     clock = Clock.starting_at(times[0], "time")
-    numbers = [
-        clock.numbers(each.values, label, each.attrs.get("units")) for each, label in zip(times, labels, strict=True)
-    ]
-    flat, owner = np.concatenate(numbers), np.repeat(np.arange(len(times)), list(map(len, times)))
-    starts, ends = np.array([each.min() for each in numbers]), np.array([each.max() for each in numbers])
-    if settings.dt is not None and count > 1 and not np.allclose(np.diff(np.unique(flat)), settings.dt, rtol=1e-3):
-        raise InputError(f"{source} has its own times, so --dt does not apply.")
-    sequence, keep = np.argsort(starts, kind="stable"), np.ones(count, dtype=bool)
-    reach = np.maximum.accumulate(ends[sequence])
-    for earlier, later, reached in zip(sequence, sequence[1:], reach, strict=False):
+    numeric_times = []
+    for time, label in zip(times, labels, strict=True):
+        numeric_times.append(clock.numbers(time.values, label, time.attrs.get("units")))
+    all_times = np.concatenate(numeric_times)
+    counts = [len(time) for time in times]
+    count = sum(counts)
+    piece_of_row = np.repeat(np.arange(len(times)), counts)
+    starts = np.array([values.min() for values in numeric_times])
+    ends = np.array([values.max() for values in numeric_times])
+
+    if settings.dt is not None and count > 1:
+        time_steps = np.diff(np.unique(all_times))
+        if not np.allclose(time_steps, settings.dt, rtol=1e-3):
+            raise InputError(f"{source} has its own times, so --dt does not apply.")
+
+    by_start = np.argsort(starts, kind="stable")
+    latest_ends = np.maximum.accumulate(ends[by_start])
+    keep = np.ones(count, dtype=bool)
+    for earlier, later, latest_end in zip(by_start, by_start[1:], latest_ends, strict=False):
         if starts[earlier] == starts[later]:
             raise InputError(
                 f"{labels[earlier]} and {labels[later]} both start at {clock.label(starts[later])}, so they are not "
                 "steps or restarts of one run. Give each run as a folder or a pattern in quotes; or, if each file is "
                 "one, name the files, without --join."
             )
-        if starts[later] <= reached:
-            keep &= ~((starts[owner] < starts[later]) & (flat >= starts[later]) & (flat <= ends[later]))
-    order = np.flatnonzero(keep)[np.argsort(flat[keep], kind="stable")]
-    return order, xr.Variable("time", np.concatenate([each.values for each in times])[order], times[0].attrs)
+        if starts[later] <= latest_end:
+            from_earlier_piece = starts[piece_of_row] < starts[later]
+            superseded = from_earlier_piece & (all_times >= starts[later]) & (all_times <= ends[later])
+            keep &= ~superseded
+
+    order = np.flatnonzero(keep)[np.argsort(all_times[keep], kind="stable")]
+    original_times = np.concatenate([time.values for time in times])
+    return order, xr.Variable("time", original_times[order], times[0].attrs)

@@ -1,4 +1,4 @@
-"""Where a variable's points lie, and its values between them."""
+"""The positions of a variable's points, and interpolation between them."""
 
 from math import prod
 
@@ -11,81 +11,124 @@ from gpopinf.reading.parsing.names import is_position
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 
-_NEIGHBOURS = 12
+_NEIGHBOURS = 12  # points in each local interpolant; a thin-plate spline has this many for each spatial dimension
 
 
 def space_of(field: xr.DataArray) -> list[str]:
-    """Its dimensions other than time and its components."""
+    """The spatial dimensions of a field: all but time and that of its components."""
     axis = component_axis(field, by_values=False) if field.ndim > 1 else None
     return [str(dim) for dim in field.dims if dim not in ("time", axis)]
 
 
 def positions_of(grid: xr.Dataset, space: list[str]) -> dict[str, Array]:
-    """Each coordinate of the points of these dimensions, flattened. A dimension that has none counts its points."""
+    """Each coordinate, (n,), of the n points that the dimensions `space` span. A dimension with none uses its index."""
     if meshes.POINTS in grid.variables and space in (["node"], ["cell"]):
         return dict(zip("xyz", meshes.places(grid, space[0]).T, strict=False))
+
     sizes = {dim: grid.sizes[dim] for dim in space}
-    numeric = {
-        str(name): each.variable
-        for name, each in grid.coords.items()
-        if each.ndim and set(each.dims) <= set(space) and each.dtype.kind in "fiu"
-    }
-    found = {dim: numeric[dim] for dim in space if dim in numeric and numeric[dim].dtype.kind == "f"}
-    placed = set(found)
-    found |= {name: each for name, each in numeric.items() if is_position(name) and not set(each.dims) <= placed}
-    covered = {dim for each in found.values() for dim in each.dims}
-    found |= {dim: numeric.get(dim, xr.Variable(dim, np.arange(sizes[dim]))) for dim in space if dim not in covered}
-    ordered = sorted(found, key=lambda name: space.index(str(found[name].dims[0])) if found[name].ndim == 1 else 0)
-    return {name: found[name].set_dims(sizes).transpose(*space).values.ravel().astype(float) for name in ordered}
+    numeric = {}
+    for key, coordinate in grid.coords.items():
+        if coordinate.ndim and set(coordinate.dims) <= set(space) and coordinate.dtype.kind in "fiu":
+            numeric[str(key)] = coordinate.variable
+
+    # A dimension's own floating-point coordinate is preferred, then those named as positions, and then an index.
+    chosen = {dim: numeric[dim] for dim in space if dim in numeric and numeric[dim].dtype.kind == "f"}
+    located_dims = set(chosen)
+    for name, variable in numeric.items():
+        if is_position(name) and not set(variable.dims) <= located_dims:
+            chosen[name] = variable
+    covered_dims = {dim for variable in chosen.values() for dim in variable.dims}
+    for dim in space:
+        if dim not in covered_dims:
+            chosen[dim] = numeric.get(dim, xr.Variable(dim, np.arange(sizes[dim])))
+
+    def axis_number(name: str) -> int:
+        variable = chosen[name]
+        return space.index(str(variable.dims[0])) if variable.ndim == 1 else 0
+
+    positions = {}
+    for name in sorted(chosen, key=axis_number):
+        broadcast = chosen[name].set_dims(sizes).transpose(*space)
+        positions[name] = broadcast.values.ravel().astype(float)
+    return positions
 
 
 def resampled(values: Array, known: Array, wanted: Array) -> Array:
-    """`values`, (n, ...), at the positions `known`, (n, d), interpolated to `wanted`, (n', d).
+    """`values`, (n, ...), at the positions `known`, (n, d), interpolated to `wanted`, (n', d). Returns (n', ...).
 
-    It is multilinear on a grid of lines, and otherwise a thin-plate spline through the nearest points.
+    The interpolation is multilinear on a rectilinear grid, and otherwise a thin-plate spline through the nearest
+    points. Axes along which the known points do not vary are ignored.
     """
     from scipy.interpolate import RBFInterpolator, RegularGridInterpolator
 
-    varying = np.ptp(known, axis=0) > 1e-9 * np.ptp(known, axis=0).max()
-    known, wanted, flat = known[:, varying], wanted[:, varying], values.reshape(len(values), -1)
+    extents = np.ptp(known, axis=0)
+    varying = extents > 1e-9 * extents.max()
+    known = known[:, varying]
+    wanted = wanted[:, varying]
+    flat_values = values.reshape(len(values), -1)
     if not varying.any():
         return np.repeat(values[:1], len(wanted), axis=0)
-    axes, places = zip(*(np.unique(column, return_inverse=True) for column in known.T), strict=True)
-    if prod(map(len, axes)) == len(known):
-        table = np.empty((*map(len, axes), flat.shape[1]), flat.dtype)
-        table[places] = flat
-        found = RegularGridInterpolator(axes, table, bounds_error=False, fill_value=None)(wanted)
+
+    axes = []
+    grid_indices = []
+    for column in known.T:
+        axis, indices = np.unique(column, return_inverse=True)
+        axes.append(axis)
+        grid_indices.append(indices)
+    grid_shape = [len(axis) for axis in axes]
+
+    if prod(grid_shape) == len(known):
+        table = np.empty((*grid_shape, flat_values.shape[1]), flat_values.dtype)
+        table[tuple(grid_indices)] = flat_values
+        result = RegularGridInterpolator(tuple(axes), table, bounds_error=False, fill_value=None)(wanted)
     else:
         known, rows = np.unique(known, axis=0, return_index=True)
         try:
-            found = RBFInterpolator(known, flat[rows], neighbors=_NEIGHBOURS * known.shape[1], smoothing=1e-12)(wanted)
-        except (np.linalg.LinAlgError, ValueError):  # neighbours in one plane, as on a surface in space
-            found = RBFInterpolator(known, flat[rows], neighbors=_NEIGHBOURS, kernel="linear", degree=0)(wanted)
-    return np.asarray(found.reshape(len(wanted), *values.shape[1:]))
+            neighbours = _NEIGHBOURS * known.shape[1]
+            result = RBFInterpolator(known, flat_values[rows], neighbors=neighbours, smoothing=1e-12)(wanted)
+        except (np.linalg.LinAlgError, ValueError):  # The neighbours lie in one plane, as on a surface in space.
+            result = RBFInterpolator(known, flat_values[rows], neighbors=_NEIGHBOURS, kernel="linear", degree=0)(wanted)
+    return np.asarray(result.reshape(len(wanted), *values.shape[1:]))
 
 
 def regridded(piece: xr.Dataset, fine: xr.Dataset, label: str) -> xr.Dataset:
-    """`piece`, with each of its variables on the points that it has in `fine`."""
+    """`piece`, with each of its variables interpolated to the points that it has in `fine`."""
     variables = {}
-    for name in (name for name in fine.data_vars if name in piece.data_vars):
-        own, space = space_of(piece[name]), space_of(fine[name])
-        variables[name] = piece.variables[name]
-        if not space:
-            continue
-        known, wanted = positions_of(piece, own), positions_of(fine, space)
-        if known.keys() != wanted.keys():
-            raise InputError(
-                f"{label} places '{name}' by {', '.join(known)}, and the finest run by {', '.join(wanted)}."
-            )
-        here, there = (np.column_stack([each[key] for key in wanted]) for each in (known, wanted))
-        if here.shape != there.shape or not np.allclose(here, there):
-            slack = np.ptp(there, axis=0).max() / 4
-            if np.abs([here.min(axis=0) - there.min(axis=0), here.max(axis=0) - there.max(axis=0)]).max() > slack:
-                raise InputError(f"{label} does not cover the finest run's region. Both need coordinates, in one unit.")
-            field = variables[name].transpose(*own, ...)
-            rest = field.shape[len(own) :]
-            values = resampled(field.values.reshape(len(here), *rest), here, there)
-            shaped = values.reshape(*(fine.sizes[dim] for dim in space), *rest)
-            variables[name] = xr.Variable([*space, *field.dims[len(own) :]], shaped, field.attrs)
-    grid = {name: each.variable for name, each in fine.coords.items() if "time" not in each.dims}
+    for name in fine.data_vars:
+        if name in piece.data_vars:
+            variables[name] = _regridded_variable(piece, fine, str(name), label)
+    grid = {name: coordinate.variable for name, coordinate in fine.coords.items() if "time" not in coordinate.dims}
     return xr.Dataset(variables, grid | {"time": piece["time"].variable}, piece.attrs)
+
+
+def _regridded_variable(piece: xr.Dataset, fine: xr.Dataset, name: str, label: str) -> xr.Variable:
+    """One variable of `regridded`. Raises InputError unless the two grids cover about the same region."""
+    variable = piece.variables[name]
+    space = space_of(piece[name])
+    fine_space = space_of(fine[name])
+    if not fine_space:
+        return variable
+
+    positions = positions_of(piece, space)
+    fine_positions = positions_of(fine, fine_space)
+    if positions.keys() != fine_positions.keys():
+        raise InputError(
+            f"{label} places '{name}' by {', '.join(positions)}, and the finest run by {', '.join(fine_positions)}."
+        )
+    points = np.column_stack([positions[axis] for axis in fine_positions])
+    fine_points = np.column_stack(list(fine_positions.values()))
+    if points.shape == fine_points.shape and np.allclose(points, fine_points):
+        return variable
+
+    tolerance = np.ptp(fine_points, axis=0).max() / 4
+    lower_gaps = points.min(axis=0) - fine_points.min(axis=0)
+    upper_gaps = points.max(axis=0) - fine_points.max(axis=0)
+    if np.abs([lower_gaps, upper_gaps]).max() > tolerance:
+        raise InputError(f"{label} does not cover the finest run's region. Both need coordinates, in one unit.")
+
+    field = variable.transpose(*space, ...)
+    other_dims = field.dims[len(space) :]
+    other_shape = field.shape[len(space) :]
+    values = resampled(field.values.reshape(len(points), *other_shape), points, fine_points)
+    fine_shape = [fine.sizes[dim] for dim in fine_space]
+    return xr.Variable([*fine_space, *other_dims], values.reshape(*fine_shape, *other_shape), field.attrs)

@@ -34,15 +34,16 @@ from gpopinf.storage import spreadsheets
 from gpopinf.storage.atomic import PathLike
 from gpopinf.storage.text import first_bytes, text_of_start
 
-_START = 16_384  # bytes, which hold any of these formats' marks
+_START_BYTES = 16_384  # enough to hold the signature of any of these formats
 
 
 class Start:
-    """What there is to recognise a file or a folder by."""
+    """What a format is recognised by: the path, and the first bytes of a file or the contents of a folder."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path, self.suffix = Path(path), Path(path).suffix.lower()
-        self.bytes = b"" if self.path.is_dir() or self.is_foam_marker else first_bytes(path, _START)
+        self.path = Path(path)
+        self.suffix = self.path.suffix.lower()
+        self.bytes = b"" if self.path.is_dir() or self.is_foam_marker else first_bytes(path, _START_BYTES)
 
     @property
     def is_foam_marker(self) -> bool:
@@ -60,12 +61,14 @@ class Start:
         if self.bytes.startswith(b"PK") and zipfile.is_zipfile(self.path):
             with zipfile.ZipFile(self.path) as archive:
                 return archive.namelist()
-        return [each.name for each in self.path.iterdir()] if self.path.is_dir() else []
+        if self.path.is_dir():
+            return [entry.name for entry in self.path.iterdir()]
+        return []
 
     @cached_property
     def is_netcdf(self) -> bool:
-        """Classic, or HDF5 with netCDF's dimensions."""
-        if not self.bytes.startswith(hdf5.MARK):
+        """Whether it is classic NetCDF, or HDF5 with netCDF's dimensions."""
+        if not self.bytes.startswith(hdf5.SIGNATURE):
             return self.bytes[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
         try:
             return hdf5.is_netcdf4(self.path)
@@ -77,161 +80,190 @@ class Start:
 
 @dataclass(frozen=True)
 class Format:
-    """`read(path, settings)` gives a Table, arrays by name, a Dataset, Groups, or an iterator of labelled steps."""
+    """A file format: how to recognise it, and how to read and write it if that is supported.
+
+    `read(path, settings)` returns a Table, arrays by name, a Dataset, Groups, or an iterator of labelled steps.
+    """
 
     name: str
     recognise: Callable[[Start], Any]
     read: Callable[..., Any] | None = None
-    suffixes: str = ""  # those that name it; the first is the one that `write` is chosen by
+    suffixes: str = ""  # its extensions, separated by spaces; the first selects `write`
     write: Callable[..., None] | None = None
     members: Callable[[PathLike], list[Path]] | None = None  # the files that an index names
     extra: tuple[str, str] | None = None  # the module that it needs, and the package's extra that brings it
     advice: str = ""  # how to convert a format that is not read
 
 
-def _marked(*marks: bytes) -> Callable[[Start], bool]:
-    return lambda start: start.bytes.startswith(marks)
+def _starts_with(*signatures: bytes) -> Callable[[Start], bool]:
+    return lambda start: start.bytes.startswith(signatures)
 
 
-def _has(pattern: str) -> Callable[[Start], Any]:
+def _contains(pattern: str) -> Callable[[Start], Any]:
     return lambda start: re.search(pattern, start.text)
 
 
-def _foreign(name: str, suffixes: str, advice: str, recognise: Callable[[Start], Any] | None = None) -> Format:
-    return Format(name, recognise or (lambda start: start.suffix in suffixes.split()), None, suffixes, advice=advice)
+def _unsupported(name: str, suffixes: str, advice: str, recognise: Callable[[Start], Any] | None = None) -> Format:
+    """A format that is recognised only to give `advice`. By default, it is recognised by its extension."""
+
+    def has_suffix(start: Start) -> bool:
+        return start.suffix in suffixes.split()
+
+    return Format(name, recognise or has_suffix, suffixes=suffixes, advice=advice)
 
 
-_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save all time steps as .pvd."
-_AS_CSV = "Save it as .xlsx or .csv."
-_PANDAS = "Read it with pandas, and pass the DataFrame or save it as .csv."
-INDICES = (".pvd", ".series", ".xdmf", ".xmf", ".foam")  # files that stand for a whole run in others
-FOLDER = _foreign(
-    "a folder", "", "Name a file in it.", lambda start: start.path.is_dir()
-)  # but see `sources.members_of`
+def _is_fluent_case(start: Start) -> bool:
+    return start.path.name.endswith((".cas", ".cas.h5", ".dat.h5"))
+
+
+def _is_hdf5(start: Start) -> bool:
+    """Whether it has HDF5's signature, either first or after a header of 512 bytes, as MATLAB writes."""
+    return hdf5.SIGNATURE in (start.bytes[:4], start.bytes[512:516])
+
+
+def _is_npz(start: Start) -> bool:
+    return bool(start.bytes) and any(name.endswith(".npy") for name in start.members)
+
+
+def _is_zarr(start: Start) -> bool:
+    return not start.bytes and any(name in start.members for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def _is_parquet(start: Start) -> bool:
+    return start.bytes.startswith(b"PAR1") or start.suffix == ".parquet"
+
+
+def _is_foam_case(start: Start) -> bool:
+    return start.is_foam_marker or (not start.bytes and {"system", "constant"} <= set(start.members))
+
+
+def _is_other_table(start: Start) -> bool:
+    """Whether it has the extension of another program's table, and does not begin like a plain table of numbers."""
+    return start.suffix in _OTHER_TABLE_SUFFIXES.split() and not start.text[:1].isdigit()
+
+
+def _is_archive(start: Start) -> bool:
+    """Whether it is a zip archive, or has the signature of gzip, bzip2, xz or 7-Zip."""
+    if not start.bytes:
+        return False
+    return bool(start.members) or start.bytes.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf"))
+
+
+_PARAVIEW_ADVICE = "Open it in ParaView, apply Merge Blocks, and save all time steps as .pvd."
+_SPREADSHEET_ADVICE = "Save it as .xlsx or .csv."
+_PANDAS_ADVICE = "Read it with pandas, and pass the DataFrame or save it as .csv."
+_OTHER_TABLE_SUFFIXES = ".feather .arrow .dta .sav .sas7bdat .json .jsonl .sqlite .db"
+INDICES = (".pvd", ".series", ".xdmf", ".xmf", ".foam")  # files that stand for a whole run that is stored in others
+# Where a folder may stand for a run, `observations.sources.members_of` lists its files instead.
+FOLDER = _unsupported("a folder", "", "Name a file in it.", lambda start: start.path.is_dir())
+# The first format that recognises a file is used, so a special case comes before the format that it is built on.
 FORMATS = [
-    Format("NetCDF", lambda start: start.is_netcdf, netcdf.read, ".nc .nc4 .cdf"),
-    _foreign("VTKHDF", ".vtkhdf", _PARAVIEW),
-    _foreign("CGNS", ".cgns", _PARAVIEW),
-    _foreign(
+    Format("NetCDF", lambda start: start.is_netcdf, read=netcdf.read, suffixes=".nc .nc4 .cdf"),
+    _unsupported("VTKHDF", ".vtkhdf", _PARAVIEW_ADVICE),
+    _unsupported("CGNS", ".cgns", _PARAVIEW_ADVICE),
+    _unsupported(
         "a Fluent case or solution",
         ".cas",
-        "Export it from Fluent as EnSight Gold. " + _PARAVIEW,
-        lambda start: start.path.name.endswith((".cas", ".cas.h5", ".dat.h5")),
+        advice="Export it from Fluent as EnSight Gold. " + _PARAVIEW_ADVICE,
+        recognise=_is_fluent_case,
     ),
-    Format("HDF5", lambda start: hdf5.MARK in (start.bytes[:4], start.bytes[512:516]), hdf5.read, ".h5 .hdf5"),
-    Format("npy", _marked(b"\x93NUMPY"), numpy_files.read_npy, ".npy"),
-    Format("Excel", lambda start: "xl/workbook.xml" in start.members, excel.read, ".xlsx .xlsm"),
+    Format("HDF5", _is_hdf5, read=hdf5.read, suffixes=".h5 .hdf5"),
+    Format("npy", _starts_with(b"\x93NUMPY"), read=numpy_files.read_npy, suffixes=".npy"),
+    Format("Excel", lambda start: "xl/workbook.xml" in start.members, read=excel.read, suffixes=".xlsx .xlsm"),
+    Format("npz", _is_npz, read=numpy_files.read_npz, suffixes=".npz", write=numpy_files.write),
+    Format("MATLAB", _starts_with(b"MATLAB"), read=matlab.read, suffixes=".mat", write=matlab.write),
+    Format("Zarr", _is_zarr, read=zarr.read, suffixes=".zarr", extra=("zarr", "zarr")),
+    Format("Parquet", _is_parquet, read=parquet.read, suffixes=".parquet", extra=("pyarrow", "parquet")),
     Format(
-        "npz",
-        lambda start: start.bytes and any(name.endswith(".npy") for name in start.members),
-        numpy_files.read_npz,
-        ".npz",
-        numpy_files.write,
+        "PVD",
+        _contains(r"<VTKFile[^>]*type=.Collection"),
+        read=pvd.read,
+        suffixes=".pvd",
+        write=pvd.write,
+        members=pvd.members,
     ),
-    Format("MATLAB", _marked(b"MATLAB"), matlab.read, ".mat", matlab.write),
-    Format(
-        "Zarr",
-        lambda start: not start.bytes and {"zarr.json", ".zgroup", ".zarray"} & set(start.members),
-        zarr.read,
-        ".zarr",
-        extra=("zarr", "zarr"),
-    ),
-    Format(
-        "Parquet",
-        lambda start: start.bytes.startswith(b"PAR1") or start.suffix == ".parquet",
-        parquet.read,
-        ".parquet",
-        extra=("pyarrow", "parquet"),
-    ),
-    Format("PVD", _has(r"<VTKFile[^>]*type=.Collection"), pvd.read, ".pvd", pvd.write, pvd.members),
-    Format("a series", lambda start: start.suffix == ".series", pvd.read, ".series", members=pvd.members),
+    Format("a series", lambda start: start.suffix == ".series", read=pvd.read, suffixes=".series", members=pvd.members),
     Format(
         "VTK",
-        _has(r"^# vtk DataFile|<VTKFile"),
-        vtk.read,
-        ".vtu .vtk .vtp .vti .vtr .vts .vtm .pvtu .pvtp .pvti .pvtr .pvts",
+        _contains(r"^# vtk DataFile|<VTKFile"),
+        read=vtk.read,
+        suffixes=".vtu .vtk .vtp .vti .vtr .vts .vtm .pvtu .pvtp .pvti .pvtr .pvts",
         members=vtk_xml.members,
     ),
-    Format("XDMF", _has(r"<Xdmf"), xdmf.read, ".xdmf .xmf", xdmf.write, xdmf.members),
-    _foreign(
-        "Tecplot", ".plt .szplt .tec", _PARAVIEW, _has(r"(?im)\A#!(TDV|SZPLT)|^\s*VARIABLES\s*=[\s\S]*^\s*ZONE\b")
+    Format("XDMF", _contains(r"<Xdmf"), read=xdmf.read, suffixes=".xdmf .xmf", write=xdmf.write, members=xdmf.members),
+    _unsupported(
+        "Tecplot",
+        ".plt .szplt .tec",
+        advice=_PARAVIEW_ADVICE,
+        recognise=_contains(r"(?im)\A#!(TDV|SZPLT)|^\s*VARIABLES\s*=[\s\S]*^\s*ZONE\b"),
     ),
-    Format(
-        "an OpenFOAM case",
-        lambda start: start.is_foam_marker or (not start.bytes and {"system", "constant"} <= set(start.members)),
-        foam_case.read,
-        ".foam",
-        members=foam_case.members,
-    ),
-    _foreign("a file of an OpenFOAM case", "", foam_case.ADVICE, _has(r"FoamFile\s*\{")),
-    _foreign("EnSight", ".case .encas", _PARAVIEW),
-    _foreign("a Gmsh mesh", ".msh", "Export each step from Gmsh as .vtk."),
-    _foreign(
+    Format("an OpenFOAM case", _is_foam_case, read=foam_case.read, suffixes=".foam", members=foam_case.members),
+    _unsupported("a file of an OpenFOAM case", "", foam_case.ADVICE, _contains(r"FoamFile\s*\{")),
+    _unsupported("EnSight", ".case .encas", _PARAVIEW_ADVICE),
+    _unsupported("a Gmsh mesh", ".msh", "Export each step from Gmsh as .vtk."),
+    _unsupported(
         "a solver's own result file", ".odb .rst .rth .mph .op2 .frd .bp", "Export the fields as VTU, or as a table."
     ),
-    _foreign("GRIB", ".grib .grb .grib2 .grb2", "Convert it with `cdo -f nc copy IN OUT.nc`.", _marked(b"GRIB")),
-    _foreign("HDF4", ".hdf", "Convert it with h4toh5.", _marked(b"\x0e\x03\x13\x01")),
-    _foreign("an old or encrypted Excel workbook", ".xls", _AS_CSV, _marked(b"\xd0\xcf\x11\xe0")),
-    _foreign("a spreadsheet of another kind", ".ods .xlsb .numbers", _AS_CSV),
-    _foreign(
+    _unsupported(
+        "GRIB", ".grib .grb .grib2 .grb2", "Convert it with `cdo -f nc copy IN OUT.nc`.", _starts_with(b"GRIB")
+    ),
+    _unsupported("HDF4", ".hdf", "Convert it with h4toh5.", _starts_with(b"\x0e\x03\x13\x01")),
+    _unsupported("an old or encrypted Excel workbook", ".xls", _SPREADSHEET_ADVICE, _starts_with(b"\xd0\xcf\x11\xe0")),
+    _unsupported("a spreadsheet of another kind", ".ods .xlsb .numbers", _SPREADSHEET_ADVICE),
+    _unsupported(
         "a pickle, which could run code",
         ".pkl .pickle .pt .joblib",
         "Load it yourself, and save the arrays with numpy.savez.",
     ),
-    _foreign("R data", ".rds .rda .rdata", "In R, save it with write.csv."),
-    _foreign(
-        "a table of another program",
-        ".feather .arrow .dta .sav .sas7bdat .json .jsonl .sqlite .db",
-        _PANDAS,
-        lambda start: (
-            start.suffix in [".feather", ".arrow", ".dta", ".sav", ".sas7bdat", ".json", ".jsonl", ".sqlite", ".db"]
-            and not start.text[:1].isdigit()
-        ),
-    ),
-    _foreign("LabVIEW's TDMS", ".tdms", "Convert it to HDF5 with npTDMS's as_hdf."),
-    _foreign(
+    _unsupported("R data", ".rds .rda .rdata", "In R, save it with write.csv."),
+    _unsupported("a table of another program", _OTHER_TABLE_SUFFIXES, _PANDAS_ADVICE, _is_other_table),
+    _unsupported("LabVIEW's TDMS", ".tdms", "Convert it to HDF5 with npTDMS's as_hdf."),
+    _unsupported(
         "an image", ".tif .tiff .png .jpg .fits .nii", "Load the frames in Python, and save them with numpy.save."
     ),
-    _foreign(
-        "an archive",
-        ".gz .zip .bz2 .xz .7z .tar",
-        "Unpack it first.",
-        lambda start: (
-            start.bytes
-            and (start.members or start.bytes.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf")))
-        ),
-    ),
+    _unsupported("an archive", ".gz .zip .bz2 .xz .7z .tar", "Unpack it first.", _is_archive),
     FOLDER,
-    Format("LabVIEW", lambda start: start.text.startswith(labview.MARK), labview.read),
-    Format("COMSOL", lambda start: comsol.recognise(start.text), comsol.read),
-    Format("a Fluent report", lambda start: fluent.recognise(start.text), fluent.read),
-    Format("OpenFOAM probes", lambda start: openfoam.recognise(start.text), openfoam.read),
-    Format("OpenFOAM's extremes", _has(openfoam.EXTREMES), openfoam.read_extremes),
-    Format("an OpenFOAM sample", lambda start: openfoam.sample_names(start.path, start.text), openfoam.read_sample),
-    Format("a Tektronix record", _has(tektronix.MARK), tektronix.read),
+    Format("LabVIEW", lambda start: start.text.startswith(labview.SIGNATURE), read=labview.read),
+    Format("COMSOL", lambda start: comsol.recognise(start.text), read=comsol.read),
+    Format("a Fluent report", lambda start: fluent.recognise(start.text), read=fluent.read),
+    Format("OpenFOAM probes", lambda start: openfoam.has_probes(start.text), read=openfoam.read_probes),
+    Format("OpenFOAM's extremes", _contains(openfoam.EXTREMES_HEADER), read=openfoam.read_extremes),
+    Format(
+        "an OpenFOAM sample", lambda start: openfoam.sample_names(start.path, start.text), read=openfoam.read_sample
+    ),
+    Format("a Tektronix record", _contains(tektronix.SIGNATURE), read=tektronix.read),
 ]
-TABLE = Format("a table", lambda start: True, delimited.read, ".csv .tsv .txt .dat", spreadsheets.write_forecast)
-EXODUS = Format("Exodus", lambda start: False, exodus.read, ".e .exo .ex2")  # told from other NetCDF once it is open
+TABLE = Format(
+    "a table",
+    lambda start: True,
+    read=delimited.read,
+    suffixes=".csv .tsv .txt .dat",
+    write=spreadsheets.write_forecast,
+)
+# Exodus is told from other NetCDF only once the file is open.
+EXODUS = Format("Exodus", lambda start: False, read=exodus.read, suffixes=".e .exo .ex2")
 
 
 def format_of(path: PathLike) -> Format:
-    """By content; or by name, for a binary file whose mark is lost or that has none."""
+    """The format of a file or folder, by its content; or by its name, if it has no signature or that is damaged."""
     start = Start(path)
-    by_name = (
-        each
-        for each in FORMATS
-        if each.read
-        and start.suffix in each.suffixes.split()
-        and each.name != "Excel"
-        or start.suffix == ".xlsx"
-        and each.name == "Excel"
-        and start.bytes[:2] == b"PK"
-    )
-    return next((each for each in FORMATS if each.recognise(start)), None) or next(by_name, TABLE)
+    for file_format in FORMATS:
+        if file_format.recognise(start):
+            return file_format
+
+    for file_format in FORMATS:
+        if file_format.name == "Excel":  # A text file with this extension is read as a table.
+            if start.suffix == ".xlsx" and start.bytes[:2] == b"PK":
+                return file_format
+        elif file_format.read and start.suffix in file_format.suffixes.split():
+            return file_format
+    return TABLE
 
 
 def named_by(path: PathLike) -> Format | None:
-    """The format that an output's extension names."""
-    return next(
-        (each for each in [*FORMATS, TABLE, EXODUS] if Path(path).suffix.lower() in each.suffixes.split()), None
-    )
+    """The format that the extension of `path` names, if any."""
+    suffix = Path(path).suffix.lower()
+    for file_format in [*FORMATS, TABLE, EXODUS]:
+        if suffix in file_format.suffixes.split():
+            return file_format
+    return None

@@ -1,4 +1,4 @@
-"""CSV, TSV and white-space tables."""
+"""CSV, TSV and whitespace-separated tables."""
 
 from gpopinf.reading.parsing.names import any_by_number
 from gpopinf.reading.tables.columns import Table
@@ -11,12 +11,10 @@ from gpopinf.storage.text import FALLBACK, read_text
 def read(path: PathLike, settings: ReadSettings) -> Table:
     """The table in a text file, whatever its encoding and delimiter."""
     text, encoding = read_text(path, settings.encoding)
-    guessed = encoding == FALLBACK and settings.encoding is None
-    caveat = f"{path} is not UTF-8 and was read as {FALLBACK}. If its names look wrong, give --encoding."
-    asked = [settings.time or "", *(settings.variables or []), *(settings.space or [])]
-    return Table.of_cells(
-        split_table(text, settings.time, str(path), by_number=any_by_number(asked)),
-        str(path),
-        settings,
-        caveat=caveat if guessed else None,
-    )
+    caveat = None
+    if encoding == FALLBACK and settings.encoding is None:
+        caveat = f"{path} is not UTF-8 and was read as {FALLBACK}. If its names look wrong, give --encoding."
+
+    requested_names = [settings.time or "", *(settings.variables or []), *(settings.space or [])]
+    cells = split_table(text, settings.time, str(path), by_number=any_by_number(requested_names))
+    return Table.of_cells(cells, str(path), settings, caveat=caveat)

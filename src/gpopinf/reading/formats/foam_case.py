@@ -1,4 +1,4 @@
-"""An OpenFOAM case, through what foamToVTK wrote in it."""
+"""An OpenFOAM case, which is read through the files that foamToVTK wrote in it."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,27 +14,35 @@ from gpopinf.storage.atomic import PathLike
 ADVICE = "Run foamToVTK in the case's folder, and give that folder."
 
 
-def _converted(path: PathLike) -> list[Path]:
-    """The latest index, or else the steps of the volume. A legacy conversion's index may have wrong names."""
+def _converted_files(path: PathLike) -> list[Path]:
+    """The newest index, or else the volume's file for each step. A legacy conversion's index may have wrong names."""
     case = Path(path) if Path(path).is_dir() else Path(path).parent
-    if indices := list(case.glob("VTK/*.vt[mu].series")):
+    indices = list(case.glob("VTK/*.vt[mu].series"))
+    if indices:
         return [max(indices, key=lambda index: index.stat().st_mtime)]
+
     for pattern in ("VTK/*.vtk", "VTK/*.vtu", f"VTK/*/{vtk_xml.FOAM_VOLUME}.vtu"):
-        if steps := list(case.glob(pattern)):
+        steps = list(case.glob(pattern))
+        if steps:
             return sorted(steps, key=lambda step: natural_key(str(step)))
-    parallel = " It was run in parallel, so run reconstructPar first." * (case / "processor0").is_dir()
-    raise InputError(f"{path} is an OpenFOAM case, whose own files are not read. {ADVICE}{parallel}")
+
+    advice = ADVICE
+    if (case / "processor0").is_dir():
+        advice += " It was run in parallel, so run reconstructPar first."
+    raise InputError(f"{path} is an OpenFOAM case, whose own files are not read. {advice}")
 
 
 def members(path: PathLike) -> list[Path]:
-    """The files that are read."""
-    files = _converted(path)
-    return files + (pvd.members(files[0]) if files[0].suffix == ".series" else [])
+    """The files that `read` opens."""
+    files = _converted_files(path)
+    if files[0].suffix == ".series":
+        return files + pvd.members(files[0])
+    return files
 
 
 def read(path: PathLike, settings: ReadSettings) -> Iterator[tuple[str, xr.Dataset]]:
-    """The fields on the cells, at each step."""
-    for file in _converted(path):
+    """The label and the fields on the cells of each step in turn."""
+    for file in _converted_files(path):
         if file.suffix == ".series":
             yield from pvd.read(file, settings, interpolated=True)
         else:

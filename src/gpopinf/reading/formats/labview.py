@@ -1,4 +1,4 @@
-"""LabVIEW's .lvm: headers that end with a mark, then a table whose `X_Value` is time, or is empty."""
+"""LabVIEW's .lvm files: headers that end with a marker line, then a table whose `X_Value` is time, or is empty."""
 
 import re
 from typing import Any
@@ -13,31 +13,41 @@ from gpopinf.settings import ReadSettings
 from gpopinf.storage.atomic import PathLike
 from gpopinf.storage.text import read_text
 
-MARK = "LabVIEW Measurement"
+SIGNATURE = "LabVIEW Measurement"
 
 
 def read(path: PathLike, settings: ReadSettings) -> Table:
-    """The one segment of the file."""
-    text = read_text(path, settings.encoding)[0]
-    starts = [found.start() for found in re.finditer(r"(?m)^X_Value", text)]
-    if len(starts) != 1:
-        raise InputError(f"{path} has {len(starts)} segments. Write it from LabVIEW with 'One header only'.")
-    head, body = text[: starts[0]], text[starts[0] :]
-    cells = split_table("\n" * head.count("\n") + body, "X_Value", str(path))
-    facts = {key: values for key, *values in (line.split(cells.delimiter) for line in head.split("\n"))}
-    steps = [{each.strip() for each in facts.get(key, [])} - {""} for key in ("X0", "Delta_X")]
-    attrs = {
-        name: {"units": unit}
-        for name, unit in zip((cells.header or [])[1:], facts.get("Y_Unit_Label", []), strict=False)
-        if unit.strip()
-    }
-    timed = "Time" in facts.get("X_Dimension", [])
-    attrs["X_Value"] = {"axis": "T", "units": "s"} if timed else {}
+    """The table of a file with one segment. If `X_Value` is empty, the times come from the header's start and step."""
+    text, _ = read_text(path, settings.encoding)
+    table_starts = [heading.start() for heading in re.finditer(r"(?m)^X_Value", text)]
+    if len(table_starts) != 1:
+        raise InputError(f"{path} has {len(table_starts)} segments. Write it from LabVIEW with 'One header only'.")
+    head = text[: table_starts[0]]
+    body = text[table_starts[0] :]
+    blank_head = "\n" * head.count("\n")  # so that messages give the right line numbers
+    cells = split_table(blank_head + body, "X_Value", str(path))
+
+    head_lines = head.split("\n")
+    metadata = {}
+    for line in head_lines:
+        key, *values = line.split(cells.delimiter)
+        metadata[key] = values
+
+    channels = (cells.header or [])[1:]
+    attrs = {}
+    for name, unit in zip(channels, metadata.get("Y_Unit_Label", []), strict=False):
+        if unit.strip():
+            attrs[name] = {"units": unit}
+    x_is_time = "Time" in metadata.get("X_Dimension", [])
+    attrs["X_Value"] = {"axis": "T", "units": "s"} if x_is_time else {}
     table = Table.of_cells(cells, str(path), settings, attrs=attrs)
+
     columns: dict[str, Any] = {name: column for name, column in table.columns.items() if any(column)}
-    sampling = stated_sampling(head.split("\n"), decimal_comma=cells.delimiter != ",")
-    if timed and sampling and "X_Value" not in columns and settings.dt is None:
-        if max(map(len, steps)) > 1:
-            raise InputError(f"{path} has channels with different times. Write each to a file of its own.")
+    sampling = stated_sampling(head_lines, decimal_comma=cells.delimiter != ",")
+    if x_is_time and sampling and "X_Value" not in columns and settings.dt is None:
+        for key in ("X0", "Delta_X"):
+            distinct_values = {value.strip() for value in metadata.get(key, [])} - {""}
+            if len(distinct_values) > 1:
+                raise InputError(f"{path} has channels with different times. Write each to a file of its own.")
         columns["X_Value"] = sampling.start + sampling.step * np.arange(len(table.rows))
     return table.with_columns(columns)

@@ -16,80 +16,98 @@ from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
 from gpopinf.storage.atomic import PathLike, replacing
 
-_SMALL_BYTES = 2**18  # a file that cannot fill the memory, however well it is compressed
-_MOST_BYTES = 2**31  # of one array in the format
+_SMALL_FILE_BYTES = 2**18  # such a file cannot fill the memory, however well it is compressed
+_MOST_ARRAY_BYTES = 2**31  # the format's limit
 
 
 def read(path: PathLike, settings: ReadSettings) -> dict[str, Any] | Table:
-    """The arrays and scalars by name, and those of a struct as `struct/name`; or a Modelica result's table."""
+    """The arrays and scalars by name, and those of a struct as `struct/name`; or the table of a Modelica result."""
     from scipy.io import loadmat
-    from scipy.io.matlab import MatlabFunction, MatlabOpaque
-
-    objects: list[str] = []
-
-    def flatten(entries: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for name, value in entries.items():
-            if isinstance(value, MatlabOpaque | MatlabFunction):
-                objects.append(prefix + _object_name(name, value))
-            elif name.startswith("__"):  # the file's own, such as the bytes behind its objects
-                continue
-            elif isinstance(value, list) and all(isinstance(each, dict) for each in value):  # a struct array
-                for k, each in enumerate(value, 1):
-                    found |= flatten(each, f"{prefix}{name}_{k}/")
-            elif isinstance(value, dict):
-                found |= flatten(value, f"{prefix}{name}/")
-            elif isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1:  # a cell array
-                cells = [np.asarray(each) for each in value]
-                if len({each.shape for each in cells}) == 1 and all(each.dtype.kind in "fiuc" for each in cells):
-                    found[prefix + name] = np.stack(cells)
-            elif isinstance(value, np.ndarray | float | int):
-                found[prefix + name] = np.asarray(value)
-        return found
 
     try:
         stored = loadmat(str(path), simplify_cells=True, appendmat=False)
     except MemoryError:
-        if Path(path).stat().st_size > _SMALL_BYTES:
+        if Path(path).stat().st_size > _SMALL_FILE_BYTES:
             raise
         raise ValueError("it states a larger array than it can hold") from None
     if "Aclass" in stored:
-        return result_table(loadmat(str(path), chars_as_strings=False, appendmat=False), settings, str(path))
-    arrays = flatten(stored, "")
-    report_objects(objects or ["unnamed"] * ("__function_workspace__" in stored), arrays, path)
+        with_characters = loadmat(str(path), chars_as_strings=False, appendmat=False)
+        return result_table(with_characters, settings, str(path))
+
+    objects: list[str] = []
+    arrays = _flattened(stored, "", objects)
+    if not objects and "__function_workspace__" in stored:  # Only a file with objects has this entry.
+        objects.append("unnamed")
+    report_objects(objects, arrays, path)
+    return arrays
+
+
+def _flattened(entries: Mapping[str, Any], prefix: str, objects: list[str]) -> dict[str, Any]:
+    """The arrays in a file or a struct, by their paths after `prefix`. The paths of objects are added to `objects`."""
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    arrays: dict[str, Any] = {}
+    for name, value in entries.items():
+        if isinstance(value, MatlabOpaque | MatlabFunction):
+            objects.append(prefix + _object_name(name, value))
+        elif name.startswith("__"):  # the file's own entries, such as the bytes behind its objects
+            continue
+        elif isinstance(value, list) and all(isinstance(element, dict) for element in value):  # a struct array
+            for k, struct in enumerate(value, 1):
+                arrays |= _flattened(struct, f"{prefix}{name}_{k}/", objects)
+        elif isinstance(value, dict):
+            arrays |= _flattened(value, f"{prefix}{name}/", objects)
+        elif isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1:  # a cell array
+            cells = [np.asarray(cell) for cell in value]
+            if len({cell.shape for cell in cells}) == 1 and all(cell.dtype.kind in "fiuc" for cell in cells):
+                arrays[prefix + name] = np.stack(cells)
+        elif isinstance(value, np.ndarray | float | int):
+            arrays[prefix + name] = np.asarray(value)
     return arrays
 
 
 def _object_name(key: str, value: Any) -> str:
-    """SciPy files most objects under `None`, with the name as their first field."""
-    own = np.ravel(value)[0][0] if key == "None" else key
-    return own.decode("latin-1") if isinstance(own, bytes) else str(own)
+    """The name of an object. SciPy stores most of them under the key `None`, with the name as their first field."""
+    name = np.ravel(value)[0][0] if key == "None" else key
+    return name.decode("latin-1") if isinstance(name, bytes) else str(name)
 
 
 def report_objects(objects: list[str], arrays: Mapping[str, Any], path: PathLike) -> None:
-    """An object, such as a timeseries, a table or a datetime, is stored as a handle whose numbers are no data."""
+    """Warn that these objects are not read, or raise InputError if the `arrays` hold no other data.
+
+    An object, such as a timeseries, a table or a datetime, is stored as a handle, whose numbers are not its data.
+    """
     if not objects:
         return
     message = (
         f"{path} holds MATLAB objects, which are not read: {', '.join(objects[:10])}. In MATLAB, save their numbers as "
         "plain arrays, as in `t = ts.Time; y = ts.Data; save('plain.mat', 't', 'y')`."
     )
-    if not any(each.size > 1 and each.dtype.kind in "fiuc" for name, each in arrays.items() if "@" not in name):
+    has_data = any(array.size > 1 and array.dtype.kind in "fiuc" for name, array in arrays.items() if "@" not in name)
+    if not has_data:
         raise InputError(message)
     warn(message)
 
 
 def write(forecast: xr.Dataset, path: PathLike) -> None:
-    """An array for each variable and coordinate, under a name that MATLAB allows. Dates are ISO text."""
+    """Write an array for each variable and coordinate, under a name that MATLAB allows. Dates become ISO text."""
     from scipy.io import savemat
 
     arrays: dict[str, Any] = {}
     for name, values in plain_arrays(forecast):
-        if values.nbytes >= _MOST_BYTES:
+        if values.nbytes >= _MOST_ARRAY_BYTES:
             raise InputError(f"'{name}' is over 2 GB, which a .mat file cannot hold. Write the forecast to a .nc file.")
-        legal = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))
-        arrays[unused(legal if len(legal) < 56 else legal[:40] + legal[-15:], arrays)] = (
-            values.astype(str) if values.dtype.kind == "M" else values
-        )
+        identifier = unused(_identifier(name), arrays)
+        arrays[identifier] = values.astype(str) if values.dtype.kind == "M" else values
     with replacing(path) as partial:
         savemat(str(partial), arrays, appendmat=False, long_field_names=True, oned_as="column")
+
+
+def _identifier(name: str) -> str:
+    """A MATLAB identifier for `name`. A long one loses its middle, so that a suffix such as `_lower` is kept."""
+    identifier = re.sub(r"\W", "_", name, flags=re.ASCII)
+    if not re.match(r"[A-Za-z]", identifier):
+        identifier = "x" + identifier
+    if len(identifier) < 56:
+        return identifier
+    return identifier[:40] + identifier[-15:]

@@ -11,28 +11,45 @@ from gpopinf.reading.tables.columns import Table
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
 
-_IN_TIME = 2  # in `dataInfo`, the block data_2; data_1 has the parameters
+_TRAJECTORY_BLOCK = 2  # in `dataInfo`, the block data_2; data_1 has the parameters
 
 
 def result_table(stored: Mapping[str, Any], settings: ReadSettings, source: str) -> Table:
-    """The variables that change, each under its first name unless another is asked for. `stored` has text as letters.
+    """The table of the variables that change in time, each under its first name and any alias that is requested.
 
-    An event writes its time twice, and the values after it hold.
+    `stored` holds the file's arrays, with text as characters. An event writes its time twice, and the values after
+    it are kept.
     """
-    layout = ["".join(row).strip("\0 ") for row in stored["Aclass"]]
+    layout = _strings(stored["Aclass"])
     if layout[0] != "Atrajectory" or not {"name", "dataInfo", "data_2"} <= stored.keys():
         raise InputError(f"{source} is a Modelica file with no trajectories that are read. Export the result as .csv.")
-    arrays = {name: each.T if "binTrans" in layout else each for name, each in stored.items() if name[0] != "_"}
-    names, notes = (
-        ["".join(row).strip("\0 ") for row in arrays.get(key, arrays["name"])] for key in ("name", "description")
-    )
+    transposed = "binTrans" in layout
+    arrays = {key: array.T if transposed else array for key, array in stored.items() if key[0] != "_"}
+    names = _strings(arrays["name"])
+    descriptions = _strings(arrays.get("description", arrays["name"]))
+
     values = arrays["data_2"]
-    values = values[np.append(np.diff(values[:, 0]) != 0, True)]
-    asked = {match(name, names) for name in settings.variables or []}
-    columns, attrs, taken = {names[0]: values[:, 0]}, {names[0]: {"axis": "T", "units": "s"}}, {1}
-    for name, note, (block, signed) in zip(names[1:], notes[1:], arrays["dataInfo"][1:, :2].astype(int), strict=True):
-        if block == _IN_TIME and (abs(signed) not in taken or name in asked):
-            taken.add(abs(signed))
-            columns[name] = np.sign(signed) * values[:, abs(signed) - 1]  # an alias may be another's negative
-            attrs[name] = {"units": unit[1]} if (unit := re.search(r"\[([^\]|:]+)[^\]]*\]$", note)) else {}
-    return Table(columns, range(1, len(values) + 1), source, settings, row_word="row", attrs=attrs)
+    is_last_at_its_time = np.append(np.diff(values[:, 0]) != 0, True)
+    values = values[is_last_at_its_time]
+
+    requested = {match(name, names) for name in settings.variables or []}
+    time_name = names[0]
+    columns = {time_name: values[:, 0]}
+    attrs = {time_name: {"axis": "T", "units": "s"}}
+    used_columns = {1}
+
+    # `dataInfo` has each name's block and its column, counted from 1. That is negative for a negated alias.
+    locations = arrays["dataInfo"][1:, :2].astype(int)
+    for name, description, (block, signed_column) in zip(names[1:], descriptions[1:], locations, strict=True):
+        column = abs(signed_column)
+        if block == _TRAJECTORY_BLOCK and (column not in used_columns or name in requested):
+            used_columns.add(column)
+            columns[name] = np.sign(signed_column) * values[:, column - 1]
+            unit = re.search(r"\[([^\]|:]+)[^\]]*\]$", description)
+            attrs[name] = {"units": unit[1]} if unit else {}
+    return Table(columns, rows=range(1, len(values) + 1), source=source, settings=settings, row_word="row", attrs=attrs)
+
+
+def _strings(characters: Any) -> list[str]:
+    """The rows of a matrix of characters, without their padding."""
+    return ["".join(row).strip("\0 ") for row in characters]

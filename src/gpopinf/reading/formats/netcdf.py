@@ -12,18 +12,23 @@ from gpopinf.storage.netcdf import decoded, open_netcdf, unicode_path
 
 
 def read(path: PathLike, settings: ReadSettings) -> Groups:
-    """Every group, lazily."""
+    """Every group of the file, opened lazily."""
     import netCDF4
 
-    def below(group: Any) -> Iterator[Any]:
-        for child in group.groups.values():
-            yield from (child, *below(child))
+    groups = Groups({"": open_netcdf(path)})
 
-    groups, file = Groups({"": open_netcdf(path)}), netCDF4.Dataset(unicode_path(path), auto_complex=True)
-    for group in below(file):  # through one handle, since opening a file visits all of its groups
-        groups[group.path.strip("/")] = decoded(
-            xr.open_dataset(xr.backends.NetCDF4DataStore(group), decode_cf=False, cache=False)
-        )
+    # The other groups share one handle, since opening a file visits all of its groups.
+    file = netCDF4.Dataset(unicode_path(path), auto_complex=True)
+    for group in _descendants(file):
+        raw = xr.open_dataset(xr.backends.NetCDF4DataStore(group), decode_cf=False, cache=False)
+        groups[group.path.strip("/")] = decoded(raw)
     if len(groups) == 1:
         file.close()
     return groups
+
+
+def _descendants(group: Any) -> Iterator[Any]:
+    """The groups below this one, depth first."""
+    for child in group.groups.values():
+        yield child
+        yield from _descendants(child)

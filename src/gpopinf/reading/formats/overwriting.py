@@ -10,7 +10,7 @@ from gpopinf.runtime.errors import InputError
 from gpopinf.storage.atomic import PathLike
 from gpopinf.storage.netcdf import open_netcdf
 
-_FEWEST_LINES = 2  # with a digit, before a text is evidently data
+_FEWEST_DATA_LINES = 2  # a text is evidently data if this many of its lines have a digit
 
 
 def check_replaceable(output: PathLike) -> None:
@@ -24,47 +24,56 @@ def check_replaceable(output: PathLike) -> None:
 
 
 def _holds_users_data(start: Start) -> bool:
+    """Whether a file is in a known format or is a table of numbers, and does not look like an output of gpopinf."""
     try:
-        kind = next((each.name for each in FORMATS if each.recognise(start)), None)
-        if kind is not None:
-            return not (kind in _IS_OURS and _IS_OURS[kind](start))
+        for file_format in FORMATS:
+            if file_format.recognise(start):
+                is_output = _OUTPUT_TESTS.get(file_format.name)
+                return is_output is None or not is_output(start)
     except (OSError, ValueError):  # damaged, or locked by the program that is writing it
         return True
-    header, *rows = start.text.split("\n")
-    with_digits = sum(bool(re.search(r"\d", line)) for line in [header, *rows])
-    return with_digits >= _FEWEST_LINES and not _has_band(re.split(r'[,"]', header))
+
+    lines = start.text.split("\n")
+    data_lines = [line for line in lines if re.search(r"\d", line)]
+    column_names = re.split(r'[,"]', lines[0])
+    return len(data_lines) >= _FEWEST_DATA_LINES and not _has_band(column_names)
 
 
 def _has_band(names: Iterable[str]) -> bool:
     """Whether some `x`, `x_lower` and `x_upper` are among the names, as in every forecast."""
     known = set(names)
-    return any({name.replace("_lower", ""), name.replace("_lower", "_upper")} <= known - {name} for name in known)
+    for name in known:
+        if "_lower" in name and name.replace("_lower", "") in known and name.replace("_lower", "_upper") in known:
+            return True
+    return False
 
 
-def _is_own_netcdf(start: Start) -> bool:
+def _is_netcdf_output(start: Start) -> bool:
     with open_netcdf(start.path) as dataset:
         return "gpopinf_format" in dataset.attrs
 
 
-def _is_own_npz(start: Start) -> bool:
+def _is_npz_output(start: Start) -> bool:
     with zipfile.ZipFile(start.path) as archive:
         return _has_band(archive.namelist())
 
 
-def _is_own_matlab(start: Start) -> bool:
+def _is_matlab_output(start: Start) -> bool:
     from scipy.io.matlab import MatReadError, whosmat
 
-    try:  # long names are cut, so only their ends tell
-        ends = {name.rpartition("_")[2] for name, *_ in whosmat(str(start.path), appendmat=False)}
+    try:
+        entries = whosmat(str(start.path), appendmat=False)
     except MatReadError:
         return False
-    return {"time", "lower", "upper"} <= ends
+    endings = {name.rpartition("_")[2] for name, *_ in entries}  # Long names are shortened, but keep their endings.
+    return {"time", "lower", "upper"} <= endings
 
 
-_IS_OURS: dict[str, Callable[[Start], object]] = {
-    "NetCDF": _is_own_netcdf,
-    "npz": _is_own_npz,
-    "MATLAB": _is_own_matlab,
+# By the name of a format: whether a file in that format was written by gpopinf.
+_OUTPUT_TESTS: dict[str, Callable[[Start], object]] = {
+    "NetCDF": _is_netcdf_output,
+    "npz": _is_npz_output,
+    "MATLAB": _is_matlab_output,
     "PVD": lambda start: re.search(r'file="[^"]*\.(steps|parts)/step_000000\.vtu"', start.text),
     "XDMF": lambda start: '<Grid Name="forecast" GridType="Collection"' in start.text,
 }

@@ -8,5 +8,6 @@ from gpopinf.storage.atomic import PathLike
 
 
 def read(path: PathLike, settings: ReadSettings) -> Table:
-    """A file, or a folder of parts."""
-    return frame_table(pd.read_parquet(path, engine="pyarrow"), settings, str(path))
+    """The table in a file, or in a folder of parts."""
+    frame = pd.read_parquet(path, engine="pyarrow")
+    return frame_table(frame, settings, str(path))

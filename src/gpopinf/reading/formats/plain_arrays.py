@@ -1,4 +1,4 @@
-"""A forecast for formats that hold nothing but arrays."""
+"""Preparing a forecast for formats that hold nothing but arrays."""
 
 from collections.abc import Iterator
 
@@ -10,9 +10,11 @@ from gpopinf.runtime.errors import InputError
 
 
 def plain_arrays(forecast: xr.Dataset) -> Iterator[tuple[str, Array]]:
-    """Each variable and coordinate in its own shape, one at a time. Dates of other calendars become text."""
+    """The name and the values of each variable and coordinate in turn. Dates of non-standard calendars become text."""
     for name, variable in forecast.variables.items():
         if variable.size > limits.ARRAY_VALUES:
             raise InputError(f"'{name}' has over {limits.ARRAY_VALUES:,} values. Write the forecast to a .nc file.")
         values = variable.values
-        yield str(name), values.astype(str) if values.dtype.kind in "OT" else values
+        if values.dtype.kind in "OT":
+            values = values.astype(str)
+        yield str(name), values

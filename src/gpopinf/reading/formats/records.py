@@ -1,4 +1,4 @@
-"""Arrays of records or of text, as arrays of numbers or dates."""
+"""Converting arrays of records or of text to arrays of numbers or dates."""
 
 import re
 from typing import Any
@@ -9,15 +9,20 @@ from gpopinf.runtime.arrays import Array
 
 
 def record_columns(records: Array, prefix: str = "") -> dict[str, Array]:
-    """An array for each field."""
-    columns = {prefix + name: records[name] for name in records.dtype.names or ()}
-    return {name: dates if (dates := text_dates(each, name)) is not None else each for name, each in columns.items()}
+    """An array for each field of a structured array, named after `prefix`. Times in ISO text become dates."""
+    columns = {}
+    for field in records.dtype.names or ():
+        name = prefix + field
+        dates = text_dates(records[field], name)
+        columns[name] = records[field] if dates is None else dates
+    return columns
 
 
 def text_dates(vector: Any, name: str) -> Array | None:
-    """The dates in a vector of ISO text that is named as time."""
+    """The dates in a vector of ISO text that is named as time, or None for any other array."""
     if vector.dtype.kind not in "SUO" or len(vector.shape) != 1 or time_rank(leaf(name)) != 0:
         return None
-    cells = [each.decode("latin-1") if isinstance(each, bytes) else str(each) for each in vector[...]]
-    dated = cells and all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in cells)
-    return parse_dates(cells, None, f"'{name}'") if dated else None
+    texts = [value.decode("latin-1") if isinstance(value, bytes) else str(value) for value in vector[...]]
+    if not texts or not all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
+        return None
+    return parse_dates(texts, None, f"'{name}'")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpopinf.reading.arrays.meshes import cell_grid, mesh_fields
 from gpopinf.reading.formats import vtk_legacy, vtk_xml
-from gpopinf.reading.formats.vtk_parts import Part, end_to_end
+from gpopinf.reading.formats.vtk_parts import Part, concatenate_parts
 from gpopinf.reading.parsing.names import likeliest_time, stamped_names
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
@@ -17,41 +17,70 @@ from gpopinf.storage.text import first_bytes
 
 
 def read(path: PathLike, settings: ReadSettings, *, interpolated: bool = False) -> xr.Dataset:
-    """The fields on nodes and cells, the mesh, and `time` if the file tells it.
+    """The fields on the nodes and cells, the mesh, and `time` if the file states it.
 
-    Where the values on nodes are only `interpolated` from those on cells, as foamToVTK's are, they are left out.
+    If the values on the nodes are only `interpolated` from those on the cells, as foamToVTK's are, they are left out.
     """
-    files = vtk_xml.members(path)
-    parts = [part.checked() for file in files or [Path(path)] for part in _parts(file)]
+    members = vtk_xml.members(path)
+    parts = []
+    for file in members or [Path(path)]:
+        parts += [part.checked() for part in _parts(file)]
     if not parts:
         raise InputError(f"{path} holds no points.")
-    mesh = end_to_end(parts)
-    interpolated |= len(files) == 1 and files[0].stem == vtk_xml.FOAM_VOLUME
-    on_nodes = {name: each for name, each in mesh.on_nodes.items() if not (interpolated and name in mesh.on_cells)}
-    fields = {name: each for name, each in mesh_fields(on_nodes, mesh.on_cells).items() if not name.startswith("vtk")}
+    mesh = concatenate_parts(parts)
+
+    is_foam_volume = len(members) == 1 and members[0].stem == vtk_xml.FOAM_VOLUME
+    on_nodes = mesh.on_nodes
+    if interpolated or is_foam_volume:
+        on_nodes = {name: array for name, array in on_nodes.items() if name not in mesh.on_cells}
+    fields = mesh_fields(on_nodes, mesh.on_cells)
+    fields = {name: field for name, field in fields.items() if not name.startswith("vtk")}  # VTK's own bookkeeping
     grid: dict[str, Any] = cell_grid(mesh.points, mesh.cells)
-    if len(stamps := stamped_names(fields)) > 1:
-        return _in_time(fields, stamps, path).assign_coords(grid)
-    facts = mesh.field_data | (vtk_xml.field_data(path) if files else {})
-    scalars = {name: np.ravel(value)[0] for name, value in facts.items() if np.size(value) == 1}
-    if name := settings.time if settings.time in scalars else likeliest_time(scalars):
-        grid[settings.time or "time"] = float(str(scalars[name]))  # in single precision too, 0.1 is 0.1
+
+    stamps = stamped_names(fields)
+    if len(stamps) > 1:
+        return _time_series(fields, stamps, path).assign_coords(grid)
+
+    field_data = mesh.field_data
+    if members:
+        field_data = field_data | vtk_xml.field_data(path)
+    scalars = {name: np.ravel(value)[0] for name, value in field_data.items() if np.size(value) == 1}
+    time_name = settings.time if settings.time in scalars else likeliest_time(scalars)
+    if time_name:
+        # Converting through text keeps a single-precision 0.1 at 0.1.
+        grid[settings.time or "time"] = float(str(scalars[time_name]))
     return xr.Dataset(fields, grid)
 
 
 def _parts(path: Path) -> list[Part]:
-    return [vtk_legacy.read(path)] if first_bytes(path, 5) == b"# vtk" else vtk_xml.parts(path)
+    if first_bytes(path, 5) == b"# vtk":
+        return [vtk_legacy.read(path)]
+    return vtk_xml.parts(path)
 
 
-def _in_time(fields: dict[str, xr.Variable], stamps: dict[str, tuple[str, float, str]], path: PathLike) -> xr.Dataset:
-    """From an array for each variable and time, as COMSOL exports them."""
-    series: dict[str, dict[float, xr.Variable]] = {}
+def _time_series(
+    fields: dict[str, xr.Variable], stamps: dict[str, tuple[str, float, str]], path: PathLike
+) -> xr.Dataset:
+    """The Dataset of a file with an array for each variable and time, as COMSOL exports them.
+
+    `stamps` has the variable, the time and its unit for each such array. The other fields become coordinates.
+    """
+    steps_by_variable: dict[str, dict[float, xr.Variable]] = {}
     for name, (variable, time, _) in stamps.items():
-        if series.setdefault(variable, {}).setdefault(time, fields[name]) is not fields[name]:
+        steps = steps_by_variable.setdefault(variable, {})
+        if time in steps:
             raise InputError(f"{path} has two arrays of '{variable}' at the time {time}.")
-    times, unit = sorted({time for _, time, _ in stamps.values()}), next(iter(stamps.values()))[2]
-    for variable in (variable for variable, steps in series.items() if len(steps) < len(times)):
-        raise InputError(f"{path} has '{variable}' at only {len(series[variable])} of its {len(times)} times.")
-    variables = {name: xr.Variable.concat([steps[time] for time in times], "time") for name, steps in series.items()}
-    constants = {name: each for name, each in fields.items() if name not in stamps and name not in variables}
-    return xr.Dataset(variables, {**constants, "time": ("time", times, {"units": unit} if unit else {})})
+        steps[time] = fields[name]
+
+    times = sorted({time for _, time, _ in stamps.values()})
+    for variable, steps in steps_by_variable.items():
+        if len(steps) < len(times):
+            raise InputError(f"{path} has '{variable}' at only {len(steps)} of its {len(times)} times.")
+    variables = {}
+    for variable, steps in steps_by_variable.items():
+        variables[variable] = xr.Variable.concat([steps[time] for time in times], "time")
+
+    constants = {name: field for name, field in fields.items() if name not in stamps and name not in variables}
+    _, _, unit = next(iter(stamps.values()))
+    time_attrs = {"units": unit} if unit else {}
+    return xr.Dataset(variables, {**constants, "time": ("time", times, time_attrs)})

@@ -10,13 +10,18 @@ from gpopinf.reading.arrays.cell_kinds import Cells
 from gpopinf.reading.arrays.meshes import box_cells
 from gpopinf.runtime.arrays import Array
 
-_CURVED_HEXAHEDRA = (72, 79)  # Lagrange's and Bézier's
-# For each list of polygonal data: VTK's kind of cell for each size, and for any other size
-POLY_DATA = {"Verts": ({1: 1}, 2), "Lines": ({2: 3}, 4), "Polys": ({3: 5, 4: 9}, 7), "Strips": ({3: 5}, 6)}
+_CURVED_HEXAHEDRA = (72, 79)  # VTK's numbers for the Lagrange and Bézier hexahedra
+# For each list of polygonal data: VTK's kind of cell by the number of nodes, and the kind for any other number.
+POLY_DATA = {
+    "Verts": ({1: 1}, 2),  # vertex; poly-vertex
+    "Lines": ({2: 3}, 4),  # line; poly-line
+    "Polys": ({3: 5, 4: 9}, 7),  # triangle, quadrilateral; polygon
+    "Strips": ({3: 5}, 6),  # triangle; triangle strip
+}
 
 
 class Part(NamedTuple):
-    """Each array is (tuples, components)."""
+    """A mesh, or one piece of it, with its arrays. Each array is (tuples, components)."""
 
     points: Array
     cells: Cells
@@ -25,53 +30,77 @@ class Part(NamedTuple):
     field_data: dict[str, Array]
 
     def checked(self) -> "Part":
-        """Raises ValueError unless the cells and the arrays fit the mesh."""
-        for arrays, count in ((self.on_nodes, len(self.points)), (self.on_cells, len(self.cells.kinds))):
-            for name in (name for name, each in arrays.items() if len(each) != count):
-                raise ValueError(f"'{name}' has {len(arrays[name])} of {count} values")
+        """This part after `Cells.checked`. Raises ValueError unless the cells and the arrays fit the mesh."""
+        _check_lengths(self.on_nodes, len(self.points))
+        _check_lengths(self.on_cells, len(self.cells.kinds))
         return self._replace(cells=self.cells.checked(len(self.points)))
 
 
-def end_to_end(parts: Sequence[Part]) -> Part:
-    """One mesh of all the pieces, with the arrays that all have. A node that pieces share occurs once in each."""
+def _check_lengths(arrays: dict[str, Array], count: int) -> None:
+    for name, array in arrays.items():
+        if len(array) != count:
+            raise ValueError(f"'{name}' has {len(array)} of {count} values")
 
-    def stacked(each: list[dict[str, Array]]) -> dict[str, Array]:
-        shared = [name for name in (each[0] if each else ()) if all(name in arrays for arrays in each)]
-        return {name: np.concatenate([arrays[name] for arrays in each]) for name in shared}
 
-    firsts = np.cumsum([0] + [len(part.points) for part in parts[:-1]]).tolist()
+def concatenate_parts(parts: Sequence[Part]) -> Part:
+    """One mesh of all the pieces, with the arrays that all have. A node that pieces share occurs once for each."""
+    point_counts = [len(part.points) for part in parts]
+    node_offsets = np.cumsum([0] + point_counts[:-1]).tolist()
     return Part(
-        np.concatenate([part.points for part in parts]),
-        Cells.end_to_end([part.cells for part in parts], firsts),
-        stacked([part.on_nodes for part in parts]),
-        stacked([part.on_cells for part in parts if len(part.cells.kinds)]),
-        parts[0].field_data,
+        points=np.concatenate([part.points for part in parts]),
+        cells=Cells.concatenate([part.cells for part in parts], node_offsets),
+        on_nodes=_concatenate_shared([part.on_nodes for part in parts]),
+        on_cells=_concatenate_shared([part.on_cells for part in parts if len(part.cells.kinds)]),
+        field_data=parts[0].field_data,
     )
 
 
-def in_first_order(cells: Cells) -> Cells:
-    """VTK 9 swapped two edges of a curved hexahedron. It swaps them for the reader of an older file, as ours are."""
-    for size in np.unique(cells.sizes[np.isin(cells.kinds, _CURVED_HEXAHEDRA)]).tolist():
-        inner = round(size ** (1 / 3)) - 2 if 0 < size <= len(cells.nodes) else 0  # nodes on an edge
-        if inner > 0 and size == (inner + 2) ** 3:
-            order, first = np.arange(size), 8 + 10 * inner
-            order[first : first + 2 * inner] = np.roll(order[first : first + 2 * inner], inner)
-            for kind in _CURVED_HEXAHEDRA:
-                cells = cells.reordered(kind, order.tolist())
+def _concatenate_shared(arrays_of_parts: list[dict[str, Array]]) -> dict[str, Array]:
+    """The arrays that every part has, each concatenated over the parts."""
+    if not arrays_of_parts:
+        return {}
+    shared = {}
+    for name in arrays_of_parts[0]:
+        if all(name in arrays for arrays in arrays_of_parts):
+            shared[name] = np.concatenate([arrays[name] for arrays in arrays_of_parts])
+    return shared
+
+
+def in_vtk8_order(cells: Cells) -> Cells:
+    """`cells`, with the nodes of curved hexahedra changed from the order of VTK 9 to that of earlier versions.
+
+    VTK 9 swapped their last two edges. It swaps them again when it reads an older file, as those written here are.
+    """
+    is_curved = np.isin(cells.kinds, _CURVED_HEXAHEDRA)
+    for size in np.unique(cells.sizes[is_curved]).tolist():
+        if not 0 < size <= len(cells.nodes):
+            continue
+        edge_nodes = round(size ** (1 / 3)) - 2  # on an edge, between its corners
+        if edge_nodes <= 0 or size != (edge_nodes + 2) ** 3:
+            continue
+
+        start = 8 + 10 * edge_nodes  # after the corners and the other ten edges
+        last_two_edges = slice(start, start + 2 * edge_nodes)
+        order = np.arange(size)
+        order[last_two_edges] = np.roll(order[last_two_edges], edge_nodes)
+        for kind in _CURVED_HEXAHEDRA:
+            cells = cells.reordered(kind, order.tolist())
     return cells
 
 
 def poly_kinds(tag: str, sizes: Array) -> Array:
-    """The kinds of the cells in one of the lists of `POLY_DATA`."""
-    by_size, other = POLY_DATA[tag]
-    return np.select([sizes == size for size in by_size], list(by_size.values()), other)
+    """The kinds of the cells with these `sizes` in the list `tag` of `POLY_DATA`."""
+    kind_by_size, other_kind = POLY_DATA[tag]
+    return np.select([sizes == size for size in kind_by_size], list(kind_by_size.values()), other_kind)
 
 
 def grid_points(axes: Sequence[Array]) -> Array:
-    """(nodes, 3), with x running fastest."""
-    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], -1).reshape(-1, 3)
+    """The points, (nodes, 3), of the rectilinear grid with these x, y and z `axes`, with x running fastest."""
+    z_y_x = np.meshgrid(*axes[::-1], indexing="ij")
+    return np.stack(z_y_x[::-1], axis=-1).reshape(-1, 3)
 
 
 def grid_cells(shape: Sequence[int]) -> Cells:
-    """The boxes between the points of a grid that has so many along x, y and z."""
-    return Cells.of_blocks(box_cells(np.arange(prod(shape)).reshape(shape[::-1]), x_last=True))
+    """The cells of a structured grid that has `shape` points along x, y and z."""
+    numbers = np.arange(prod(shape)).reshape(shape[::-1])
+    return Cells.of_blocks(box_cells(numbers, x_last=True))
