@@ -4,17 +4,27 @@ from typing import NamedTuple
 
 
 class Exhibit(NamedTuple):
-    """The function that makes a figure or a table, from one `Run` of each experiment."""
+    """A figure or a table: the function that makes it, and the experiments whose `Run`s are its arguments."""
 
-    module: str
+    module: str  # relative to the package
     function: str
     experiments: tuple[str, ...]
 
 
 _SEIRD_NOISY = ("seird-noisy-60", "seird-noisy-90", "seird-noisy-120")
 _SEIRD_SPARSE = ("seird-sparse-60", "seird-sparse-90", "seird-sparse-120")
-_PAIRS = ("euler-noisy", "euler-sparse", "heat", "seird-sparse-120")
-_COMPARED = tuple(name + suffix for name in _PAIRS for suffix in ("", "-refined"))
+
+# Each experiment with the paper's method is followed by its counterpart with the refined method.
+_COMPARED = (
+    "euler-noisy",
+    "euler-noisy-refined",
+    "euler-sparse",
+    "euler-sparse-refined",
+    "heat",
+    "heat-refined",
+    "seird-sparse-120",
+    "seird-sparse-120-refined",
+)
 
 FIGURES = {
     "GP-BayesOpInf-diagram": Exhibit("workflow.reproduction.figures.diagram", "flow_diagram", ()),
@@ -47,4 +57,4 @@ TABLES = {
     "method-comparison": Exhibit("workflow.tables", "score_table", _COMPARED),
 }
 HEAT_SHOWN = (0, 1, 4)  # the training trajectories that the heat figures follow
-NEEDS_TRAINING_FORECASTS = ("heat3-reduced", "heat3-full")
+NEEDS_TRAINING_FORECASTS = ("heat3-reduced", "heat3-full")  # the figures that read those trajectories' forecasts

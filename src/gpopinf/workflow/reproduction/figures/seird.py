@@ -10,13 +10,14 @@ STATES = {"S": "susceptible", "E": "exposed", "I": "infected", "R": "recovered",
 
 
 def compared(*runs: Run) -> Figure:
-    """The five states, with a column for each run."""
+    """Plot the forecasts of the five states, with a column for each run."""
     figure, axes = grid(len(STATES), len(runs), 5.6, sharex=True, sharey="row")
     for column, run in zip(axes.T, runs, strict=True):
-        for panel, (state, word) in zip(column, STATES.items(), strict=True):
+        for panel, (state, label) in zip(column, STATES.items(), strict=True):
             point_panel(run, panel, run.forecast, state, None)
-            panel.set(ylabel=word, xlabel="time (days)")
+            panel.set(ylabel=label, xlabel="time (days)")
             panel.label_outer()
+
         days = int(run.model["sample_time"].max()) + 1
         column[0].set_title(f"$m$ = {run.settings['m']} in {days} days, {100 * run.settings['noise']:g}% noise")
     figure.align_ylabels()

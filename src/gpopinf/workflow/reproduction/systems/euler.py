@@ -7,52 +7,82 @@ from scipy.interpolate import CubicSpline
 
 from gpopinf.runtime.arrays import Array
 
-HEAT_RATIO = 1.4
-LENGTH, POINTS, HORIZON = 2.0, 200, 0.15
+HEAT_RATIO = 1.4  # γ, the ratio of the specific heats
+LENGTH = 2.0
+POINTS = 200
+HORIZON = 0.15
+
+# The initial density and velocity are periodic splines through these nodes. The initial pressure is uniform.
 NODES = np.array([0, 2 / 3, 4 / 3])
-NODE_DENSITY, NODE_VELOCITY, PRESSURE = np.array([22.0, 20.0, 24.0]), np.array([95.0, 105.0, 100.0]), 1e5
+NODE_DENSITY = np.array([22.0, 20.0, 24.0])
+NODE_VELOCITY = np.array([95.0, 105.0, 100.0])
+PRESSURE = 1e5
+
 _UNITS = {"v": "m/s", "p": "Pa", "zeta": "m3/kg"}
 
 
 def to_conserved(v: Array, p: Array, zeta: Array) -> Array:
-    """(ρ, ρv, ρe), stacked on a new first axis."""
-    return np.array([1 / zeta, v / zeta, p / (HEAT_RATIO - 1) + 0.5 * v**2 / zeta])
+    """(ρ, ρv, ρe) from the velocity v, the pressure p and the specific volume ζ = 1/ρ, stacked on a new first axis.
+
+    The total energy of an ideal gas is ρe = p / (γ − 1) + ρv² / 2.
+    """
+    density = 1 / zeta
+    momentum = v / zeta
+    energy = p / (HEAT_RATIO - 1) + 0.5 * v**2 / zeta
+    return np.array([density, momentum, energy])
 
 
 def from_conserved(conserved: Array) -> Array:
-    """(v, p, ζ = 1/ρ), in which the equations are quadratic."""
+    """(v, p, ζ), in which the equations are quadratic. This is the inverse of `to_conserved`."""
     density, momentum, energy = conserved
-    return np.array([momentum / density, (HEAT_RATIO - 1) * (energy - 0.5 * momentum**2 / density), 1 / density])
+    velocity = momentum / density
+    pressure = (HEAT_RATIO - 1) * (energy - 0.5 * momentum**2 / density)
+    return np.array([velocity, pressure, 1 / density])
 
 
 def rate(_: float, state: Array) -> Array:
-    """−∂F/∂x of the conserved variables, (3 · points,)."""
+    """The time derivative −∂F/∂x of the conserved variables, (3 · points,), where F = (ρv, ρv² + p, (ρe + p) v)."""
     conserved = state.reshape(3, -1)
+    _density, momentum, energy = conserved
     v, p, _zeta = from_conserved(conserved)
-    flux = np.array([conserved[1], conserved[1] * v + p, (conserved[2] + p) * v])
-    return (-(flux - np.roll(flux, 1, axis=1)) * (flux.shape[1] / LENGTH)).ravel()
+    flux = np.array([momentum, momentum * v + p, (energy + p) * v])
+
+    backward_difference = flux - np.roll(flux, 1, axis=1)
+    inverse_spacing = flux.shape[1] / LENGTH
+    return (-backward_difference * inverse_spacing).ravel()
 
 
 def simulate() -> list[xr.Dataset]:
-    """The one trajectory, in v, p and ζ."""
-    x, times = np.linspace(0, LENGTH, POINTS, endpoint=False), np.linspace(0, HORIZON, 1201)
-    density, velocity = (
-        CubicSpline([*NODES, LENGTH], [*values, values[0]], bc_type="periodic")(x)
-        for values in (NODE_DENSITY, NODE_VELOCITY)
-    )
-    start = to_conserved(velocity, np.full(POINTS, PRESSURE), 1 / density).ravel()
-    solution = solve_ivp(rate, (0, HORIZON), start, t_eval=times, rtol=1e-7, atol=1e-9)
+    """Solve for the system's one trajectory, in v, p and ζ."""
+    x = np.linspace(0, LENGTH, POINTS, endpoint=False)
+    density = _periodic_spline(NODE_DENSITY, x)
+    velocity = _periodic_spline(NODE_VELOCITY, x)
+    initial_state = to_conserved(velocity, np.full(POINTS, PRESSURE), 1 / density).ravel()
+
+    times = np.linspace(0, HORIZON, 1201)
+    solution = solve_ivp(rate, (0, HORIZON), initial_state, t_eval=times, rtol=1e-7, atol=1e-9)
     fields = from_conserved(solution.y.reshape(3, POINTS, -1))
-    variables = {
-        name: (("time", "x"), field.T, {"units": units})
-        for (name, units), field in zip(_UNITS.items(), fields, strict=True)
-    }
+
+    variables = {}
+    for (name, units), field in zip(_UNITS.items(), fields, strict=True):
+        variables[name] = (("time", "x"), field.T, {"units": units})
     return [xr.Dataset(variables, {"time": times, "x": ("x", x, {"units": "m"})})]
 
 
+def _periodic_spline(node_values: Array, x: Array) -> Array:
+    """The periodic cubic spline that has these values at NODES, evaluated at x."""
+    spline = CubicSpline([*NODES, LENGTH], [*node_values, node_values[0]], bc_type="periodic")
+    return spline(x)
+
+
 def add_noise(clean: xr.Dataset, level: float, generator: np.random.Generator) -> xr.Dataset:
-    """Noise on the conserved variables, in proportion to each one's range. The first snapshot has none."""
-    conserved = to_conserved(*(clean[name].values for name in _UNITS))
-    noise = level * np.ptp(conserved, axis=(1, 2), keepdims=True) * generator.standard_normal(conserved.shape)
+    """Add Gaussian noise to the conserved variables, with a standard deviation of `level` times each one's range.
+
+    The first snapshot has no noise.
+    """
+    conserved = to_conserved(clean["v"].values, clean["p"].values, clean["zeta"].values)  # (3, times, points)
+    noise_sd = level * np.ptp(conserved, axis=(1, 2), keepdims=True)
+    noise = noise_sd * generator.standard_normal(conserved.shape)
     noise[:, 0] = 0
-    return clean.copy(data=dict(zip(_UNITS, from_conserved(conserved + noise), strict=True)))
+    noisy_fields = from_conserved(conserved + noise)
+    return clean.copy(data=dict(zip(_UNITS, noisy_fields, strict=True)))

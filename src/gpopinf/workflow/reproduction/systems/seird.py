@@ -1,4 +1,4 @@
-"""The SEIRD epidemic. This simulates it; its estimation is `estimate` on the equations in config.yaml."""
+"""The simulation of the SEIRD epidemic. Its parameters are estimated from the equations in config.yaml."""
 
 import numpy as np
 import xarray as xr
@@ -15,10 +15,11 @@ HORIZON = 199
 
 
 def rate(_: float, state: Array) -> list[float]:
-    """d(S, E, I, R, D)/dt."""
+    """The time derivative of (S, E, I, R, D)."""
     susceptible, exposed, infected = state[:3]
     beta, delta, recovery, mortality = PARAMETERS.values()
-    infection, onset = beta * susceptible * infected, delta * exposed
+    infection = beta * susceptible * infected
+    onset = delta * exposed
     return [
         -infection,
         infection - onset,
@@ -29,17 +30,23 @@ def rate(_: float, state: Array) -> list[float]:
 
 
 def simulate() -> list[xr.Dataset]:
-    """The one trajectory, day by day."""
+    """Solve for the system's one trajectory, at every day."""
     days = np.arange(HORIZON + 1.0)
     solution = solve_ivp(rate, (0, HORIZON), INITIAL, t_eval=days, rtol=1e-10, atol=1e-13)
-    return [xr.Dataset({name: ("time", row) for name, row in zip(STATES, solution.y, strict=True)}, {"time": days})]
+    variables = {name: ("time", values) for name, values in zip(STATES, solution.y, strict=True)}
+    return [xr.Dataset(variables, {"time": days})]
 
 
 def add_noise(clean: xr.Dataset, level: float, generator: np.random.Generator) -> xr.Dataset:
-    """Normal noise with standard deviation level · y, truncated to [0, 1]. Zeros stay zero."""
+    """Replace each value y by a draw from N(y, (`level` · y)²), truncated to [0, 1]. Zeros stay zero."""
     values = np.array([clean[name].values for name in STATES])
-    spread = level * values
+    noise_sd = level * values
+
+    # Inverse transform sampling, between the normal distribution function's values at 0 and at 1.
     with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = ndtr(-values / spread), ndtr((1 - values) / spread)
-        noisy = values + spread * ndtri(low + (high - low) * generator.random(values.shape))
-    return clean.copy(data=dict(zip(STATES, np.where(spread > 0, noisy, values), strict=True)))
+        cdf_at_zero = ndtr(-values / noise_sd)
+        cdf_at_one = ndtr((1 - values) / noise_sd)
+        probabilities = cdf_at_zero + (cdf_at_one - cdf_at_zero) * generator.random(values.shape)
+        draws = values + noise_sd * ndtri(probabilities)
+    noisy = np.where(noise_sd > 0, draws, values)
+    return clean.copy(data=dict(zip(STATES, noisy, strict=True)))
