@@ -1,4 +1,4 @@
-"""The figures of any experiment."""
+"""The standard figures, which any experiment can have."""
 
 import math
 
@@ -14,21 +14,21 @@ from gpopinf.workflow.run import Run
 
 
 def experiment_diagnostics(run: Run) -> Figure:
-    """The model's fit to its data."""
+    """Plot the model's fit to its data."""
     return diagnostics(run.model)
 
 
 def experiment_forecast(run: Run) -> Figure:
-    """The forecast, over the observations if it continues them."""
-    continues = math.isfinite(run.forecast.attrs["training_end"])
+    """Plot the forecast, or its first case, with the observations if it continues them."""
+    continues_observations = math.isfinite(run.forecast.attrs["training_end"])
     forecast = run.forecast.isel(case=0) if has_cases(run.forecast) else run.forecast
+    variables = forecast_variables(run.forecast)
     if "steady" in forecast.attrs:
-        return draw_steady(forecast, forecast_variables(run.forecast))
-    return draw_variables(
-        forecast, forecast_variables(run.forecast), trajectory(run.observations, 0) if continues else None
-    )
+        return draw_steady(forecast, variables)
+    observations = trajectory(run.observations, 0) if continues_observations else None
+    return draw_variables(forecast, variables, observations)
 
 
 def experiment_explored(run: Run) -> Figure:
-    """What its uncertain parameters do."""
+    """Plot the effects of the experiment's uncertain parameters."""
     return draw_exploration(run.explored)

@@ -10,10 +10,15 @@ from gpopinf.workflow.warm import run_warm
 
 def main(arguments: list[str]) -> int:
     """Run the job, and return the exit code that a command would."""
-    split = arguments.index("--")
-    description, inputs, outputs = arguments[0], arguments[1:split], arguments[split + 1 :]
+    separator = arguments.index("--")
+    description = arguments[0]
+    inputs = arguments[1:separator]
+    outputs = arguments[separator + 1 :]
+
     logging.basicConfig(format="%(message)s")
     logging.getLogger("gpopinf").setLevel(logging.INFO)
+
+    # This import is slow, and a job that is handed to the warm server does not need it.
     from gpopinf.workflow.running import run_job
 
     try:
@@ -25,6 +30,7 @@ def main(arguments: list[str]) -> int:
 
 
 if __name__ == "__main__":
-    if (code := run_warm(sys.argv[1:])) is not None:
-        sys.exit(code)
+    exit_code = run_warm(sys.argv[1:])
+    if exit_code is not None:
+        sys.exit(exit_code)
     run_as_process(lambda: main(sys.argv[1:]))

@@ -9,30 +9,37 @@ from gpopinf.runtime.errors import InputError
 
 
 def hold_results() -> None:
-    """Allow one run at a time in a folder. Unlike Snakemake's own lock, this one goes with a killed process."""
+    """Lock the working folder until this process ends, so that only one run at a time can use it.
+
+    Unlike Snakemake's own lock, this one is released when the process is killed.
+    """
     try:
         import fcntl
-    except ImportError:
+    except ImportError:  # Windows
         return
+
     Path(".snakemake").mkdir(exist_ok=True)
     descriptor = os.open(".snakemake/gpopinf.lock", os.O_CREAT | os.O_RDWR)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         raise InputError("another run is working in this folder. Wait for it, or stop it.") from None
-    except OSError:
+    except OSError:  # the file system has no locks
         os.close(descriptor)
 
 
 @contextmanager
 def wait_for(path: Path) -> Iterator[tuple[int, ...]]:
-    """Hold this lock once it is free. A child that is given the descriptors holds it too, if it outlives this."""
+    """Wait until the lock file is free, lock it, and yield its descriptor in a tuple, which is empty without locks.
+
+    A child process that inherits the descriptor keeps the lock, even if it outlives this process.
+    """
     with path.open("a") as file:
         try:
             import fcntl
 
             fcntl.flock(file, fcntl.LOCK_EX)
-            held: tuple[int, ...] = (file.fileno(),)
+            descriptors: tuple[int, ...] = (file.fileno(),)
         except (ImportError, OSError):  # Windows, and some network file systems
-            held = ()
-        yield held
+            descriptors = ()
+        yield descriptors

@@ -1,4 +1,4 @@
-"""How a study that runs its simulator is getting on: its error against the runs spent, and its cases."""
+"""The progress of a study that runs its simulator: its error against the number of runs, and a table of its cases."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -12,56 +12,77 @@ from gpopinf.workflow.run import Run
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_POINTS = 256
+_PARAMETER_POINTS = 256  # random points over which a quantity's uncertainty is averaged
+_CASE_COLUMNS = ("case", "seconds", "result", "log")  # of the table of cases, apart from the parameters
 
 
-def standing(model: xr.Dataset) -> dict[str, float]:
-    """The median error of a run that is left out; and each learned quantity's sd, as a share of its variation."""
-    found = {"left_out_error": float(np.median([run["error"] for run in api.summary(model)["runs"]]))}
-    if names := get_json(model, "learned_quantities", []):
-        function = api.surrogate(model, {name: get_json(model, "quantities")[name] for name in names})
-        low, high = np.array(function.bounds).T
-        sample = function.sample(np.random.default_rng(0).uniform(low, high, (_POINTS, len(low))))
-        shares = np.sqrt(sample.var(axis=0).mean(axis=0) / (sample.var(axis=1).mean(axis=0) + 1e-300))
-        found |= {f"uncertainty_of_{name}": float(share) for name, share in zip(names, shares, strict=True)}
-    return found
+def accuracy_of(model: xr.Dataset) -> dict[str, float]:
+    """The median leave-one-out error of the runs, and the relative uncertainty of each learned quantity.
+
+    That uncertainty is √(u / v), where u is the variance between draws, averaged over random parameters, and v is the
+    variance between those parameters, averaged over the draws.
+    """
+    left_out_errors = [run["error"] for run in api.summary(model)["runs"]]
+    accuracy = {"left_out_error": float(np.median(left_out_errors))}
+    names = get_json(model, "learned_quantities", [])
+    if not names:
+        return accuracy
+
+    definitions = get_json(model, "quantities")
+    surrogate = api.surrogate(model, {name: definitions[name] for name in names})
+    low, high = np.array(surrogate.bounds).T
+    points = np.random.default_rng(0).uniform(low, high, (_PARAMETER_POINTS, len(low)))
+    draws = surrogate.sample(points)  # (draws, points, quantities)
+
+    variance_between_draws = draws.var(axis=0).mean(axis=0)
+    variance_between_points = draws.var(axis=1).mean(axis=0)
+    uncertainties = np.sqrt(variance_between_draws / (variance_between_points + 1e-300))
+    for name, uncertainty in zip(names, uncertainties, strict=True):
+        accuracy[f"uncertainty_of_{name}"] = float(uncertainty)
+    return accuracy
 
 
 def progress_table(run: Run) -> list[dict[str, Any]]:
-    """A row after each batch. The earlier ones are as they stood when the next batch was chosen."""
-    last = {"runs": len(get_json(run.truth, "simulations"))} | standing(run.model)
-    return [
-        {name: value if name == "runs" else float(f"{value:.3g}") for name, value in row.items()}
-        for row in [*get_json(run.truth, "standings"), last]
-    ]
+    """A row with the model's accuracy after each batch. Earlier rows were recorded when the next batch was chosen."""
+    case_count = len(get_json(run.truth, "simulations"))
+    final_row = {"runs": case_count} | accuracy_of(run.model)
+
+    rounded_rows = []
+    for row in [*get_json(run.truth, "standings"), final_row]:
+        rounded_rows.append({name: value if name == "runs" else float(f"{value:.3g}") for name, value in row.items()})
+    return rounded_rows
 
 
 def progress_figure(run: Run) -> "Figure":
-    """The table's columns, on a logarithmic axis."""
+    """Plot the columns of `progress_table` against the number of runs, on a logarithmic axis."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
     from gpopinf.plots.style import WIDTH
 
-    rows, figure = progress_table(run), Figure(figsize=(WIDTH, 3), layout="constrained")
+    rows = progress_table(run)
+    run_counts = [row["runs"] for row in rows]
+    measures = list(rows[-1])[1:]
+
+    figure = Figure(figsize=(WIDTH, 3), layout="constrained")
     axes = figure.add_subplot(xlabel="simulations spent", ylabel="share of the variation", yscale="log")
-    for name in list(rows[-1])[1:]:
-        axes.plot(
-            [row["runs"] for row in rows], [row.get(name, np.nan) for row in rows], "o-", label=name.replace("_", " ")
-        )
+    for name in measures:
+        values = [row.get(name, np.nan) for row in rows]
+        axes.plot(run_counts, values, "o-", label=name.replace("_", " "))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
     return figure
 
 
 def cases_table(run: Run) -> list[dict[str, Any]]:
-    """A row for each case, with the reason and the log of one that failed."""
-    return [
-        {"case": k + 1, "seconds": row["seconds"]}
-        | {
-            f"{name} =" if name in ("case", "seconds", "result", "log") else name: v
-            for name, v in row["values"].items()
-        }
-        | {"result": f"failed. {row['failure']}" if row["failure"] else "used", "log": row["log"]}
-        for k, row in enumerate(get_json(run.truth, "simulations"))
-    ]
+    """A row for each case, with its run time, its parameters, the reason for any failure, and its log."""
+    rows = []
+    for number, case in enumerate(get_json(run.truth, "simulations"), start=1):
+        row = {"case": number, "seconds": case["seconds"]}
+        for name, value in case["values"].items():
+            heading = f"{name} =" if name in _CASE_COLUMNS else name
+            row[heading] = value
+        row["result"] = f"failed. {case['failure']}" if case["failure"] else "used"
+        row["log"] = case["log"]
+        rows.append(row)
+    return rows

@@ -13,7 +13,8 @@ class Run:
     """The files of the experiment `name`, by stage."""
 
     def __init__(self, name: str, files: dict[str, str]) -> None:
-        self.name, self._files = name, files
+        self.name = name
+        self._files = files
 
     @cached_property
     def truth(self) -> xr.Dataset:
@@ -22,7 +23,7 @@ class Run:
 
     @cached_property
     def observations(self) -> xr.Dataset:
-        """What the model learned from."""
+        """The data that the model was fitted to."""
         return store.load(self._files["observations"], lazy=True)
 
     @cached_property
@@ -37,7 +38,7 @@ class Run:
 
     @cached_property
     def explored(self) -> xr.Dataset:
-        """The answers about its uncertain parameters."""
+        """The results of exploring the uncertain parameters."""
         return store.load(Path(self._files["forecast"]).with_name("explored.nc"))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Settings → truth: one of the paper's systems, solved finely and without noise."""
+"""The stage that simulates the truth: one of the paper's systems, solved finely and without noise."""
 
 import xarray as xr
 
@@ -10,7 +10,10 @@ from gpopinf.workflow.reproduction.systems import euler, heat, seird
 
 
 def simulate(settings: SimulateSettings) -> xr.Dataset:
-    """The last `unseen` trajectories are for scoring only, and are never observed."""
+    """Solve the system that the settings name.
+
+    The attribute `unseen` counts the trajectories at the end that are only for scoring, and are never observed.
+    """
     if settings.system == "euler":
         truth = assemble(euler.simulate(), Clock(units="s"))
     elif settings.system == "heat":

@@ -1,4 +1,4 @@
-"""The process of `workflow.warm`. It imports the libraries once, and forks a copy of itself for each job."""
+"""The server of `workflow.warm`. It imports the libraries once, and forks a copy of itself for each job."""
 
 import gc
 import json
@@ -18,7 +18,7 @@ from gpopinf.runtime.startup import prepare_process
 from gpopinf.workflow import job
 from gpopinf.workflow.warm import ADDRESS
 
-# The second group is imported once the first jobs, which do without it, can be served.
+# The modules to import. The first jobs need only the first group, so the second is imported while the server is idle.
 _FIRST = ("netCDF4", "dask.array", "gpopinf.workflow.running", "gpopinf.paper.gp_fit", "gpopinf.basis.reduce")
 _LATER = (
     "gpopinf.workflow.tasks.cell",
@@ -34,51 +34,66 @@ _LATER = (
 )
 
 
-class _Job(socketserver.BaseRequestHandler):
+class _JobHandler(socketserver.BaseRequestHandler):
+    """Runs one client's job, in a forked process."""
+
     def handle(self) -> None:
-        """In the fork: take on the client's output, folder and environment, and answer with the exit code."""
-        streams = socket.recv_fds(self.request, 1, 2)[1]
-        arguments, folder, environment = json.loads(self.request.makefile("rb").readline())
-        for own, stream in enumerate(streams, 1):
-            os.dup2(stream, own)
+        """Adopt the client's output streams, folder and environment, run its job, and reply with the exit code."""
+        client_streams = socket.recv_fds(self.request, 1, 2)[1]
+        message = self.request.makefile("rb").readline()
+        arguments, folder, environment = json.loads(message)
+
+        # Standard output and standard error are the descriptors 1 and 2.
+        for descriptor, client_stream in enumerate(client_streams, start=1):
+            os.dup2(client_stream, descriptor)
         os.chdir(folder)
         os.environ.clear()
         os.environ.update(environment)
+
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Thread(target=self._end_with_client, daemon=True).start()
         try:
-            code = job.main(arguments)
+            exit_code = job.main(arguments)
         except Exception:
             traceback.print_exc()
-            code = 1
+            exit_code = 1
+
         sys.stdout.flush()
-        self.request.sendall(bytes([code]))
-        os._exit(code)
+        self.request.sendall(bytes([exit_code]))
+        os._exit(exit_code)
 
     def _end_with_client(self) -> None:
+        """Wait until the client disconnects, and then interrupt the job."""
         with suppress(OSError):
             self.request.recv(1)
         os.kill(os.getpid(), signal.SIGINT)
 
 
 class _Server(socketserver.ForkingMixIn, socketserver.UnixStreamServer):
-    max_children = request_queue_size = 4096  # Snakemake limits the jobs
+    # These are out of reach in practice, since Snakemake limits the number of jobs.
+    max_children = 4096
+    request_queue_size = 4096
 
 
 def serve(address: Path) -> None:
-    """Until standard input closes."""
+    """Serve jobs on the Unix socket at `address`, until standard input closes."""
     prepare_process()
     for module in _FIRST:
         import_module(module)
-    with _Server(str(address), _Job) as server:
-        pending = list(_LATER)
-        while sys.stdin not in (ready := select.select([sys.stdin, server], [], [], 0 if pending else None)[0]):
-            if ready:
-                gc.freeze()  # or a fork's collector would visit, and so copy, every object
+
+    with _Server(str(address), _JobHandler) as server:
+        pending_modules = list(_LATER)
+        while True:
+            timeout = 0 if pending_modules else None
+            readable, _, _ = select.select([sys.stdin, server], [], [], timeout)
+            if sys.stdin in readable:
+                return
+            if readable:
+                gc.freeze()  # otherwise a fork's garbage collector would visit, and so copy, every object
                 server.handle_request()
                 server.collect_children()
             else:
-                import_module(pending.pop(0))
+                import_module(pending_modules.pop(0))
 
 
 if __name__ == "__main__":

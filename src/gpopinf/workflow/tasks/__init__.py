@@ -1,1 +1,5 @@
-"""What the rules run. Each depends on its own function's source alone; see `workflow.fingerprints`."""
+"""The functions that the rules run.
+
+A task's fingerprint leaves out the other public functions of its file, so a helper must be private.
+See `workflow.fingerprints`.
+"""

@@ -19,19 +19,22 @@ from gpopinf.workflow.tasks.request import Request
 
 
 def score(request: Request) -> xr.Dataset:
-    """The inputs are the GPs, the basis or series, and the truth."""
-    model = _model(request)
+    """Fit a model, and score its forecast. The inputs are the GPs, the basis or series, and the truth."""
+    dataset = _fit_model(request)
     truth = request.open(2)
-    fitted = read_model(model)
-    scenario = fitted.scenario(scoring_times(model, truth), inputs=unseen_inputs(truth))
-    forecast = fitted.predict(scenario, request.section(PredictSettings))
-    scores = xr.Dataset({name: np.float64(value) for name, value in all_scores(model, forecast, truth).items()})
+
+    model = read_model(dataset)
+    scenario = model.scenario(scoring_times(dataset, truth), inputs=unseen_inputs(truth))
+    forecast = model.predict(scenario, request.section(PredictSettings))
+
+    values = all_scores(dataset, forecast, truth)
+    scores = xr.Dataset({name: np.float64(value) for name, value in values.items()})
     set_json(scores, settings=get_json(forecast, "settings"), warnings=get_json(forecast, "warnings"))
     return stamp(scores, "score")
 
 
-def _model(request: Request) -> xr.Dataset:
-    """The steps of the experiment's `fit` that follow its GPs."""
+def _fit_model(request: Request) -> xr.Dataset:
+    """Run the steps of the experiment's `fit` that follow its GPs."""
     gps = request.load(0)
     series = request.open(1)
     settings = request.section(FitSettings)

@@ -1,4 +1,4 @@
-"""The rules for figures and tables. What draws them is imported by name, and hashed by the plan."""
+"""The rules for figures and tables. The modules that make them are imported by name, and hashed by the plan."""
 
 from importlib import import_module
 from typing import Any
@@ -9,8 +9,10 @@ from gpopinf.workflow.tasks.request import Request
 
 
 def _build(request: Request) -> Any:
-    function = getattr(import_module(f"gpopinf.{request.settings['module']}"), request.settings["function"])
-    return function(*(Run(name, files) for name, files in request.settings["runs"]))
+    """Call the exhibit's function with a `Run` for each of its experiments. Returns a figure, or a table's rows."""
+    function = getattr(request.module("module"), request.settings["function"])
+    runs = [Run(name, files) for name, files in request.settings["runs"]]
+    return function(*runs)
 
 
 def draw(request: Request) -> None:
@@ -22,14 +24,18 @@ def draw(request: Request) -> None:
 
 def draw_sweep(request: Request) -> None:
     """Save the heat maps of a sweep's error and coverage."""
-    style, sweeps = import_module("gpopinf.plots.style"), import_module("gpopinf.plots.sweeps")
+    style = import_module("gpopinf.plots.style")
+    sweeps = import_module("gpopinf.plots.sweeps")
+    paths_by_score = {"error": request.outputs[:2], "coverage": request.outputs[2:4]}  # a PNG and a PDF for each
     with style.styled():
-        for k, name in enumerate(("error", "coverage")):
-            style.save_figure(sweeps.heat_maps(request.load(0), name), *request.outputs[2 * k : 2 * k + 2])
+        for name, paths in paths_by_score.items():
+            figure = sweeps.heat_maps(request.load(0), name)
+            style.save_figure(figure, *paths)
 
 
 def tabulate(request: Request) -> None:
-    """Save one table."""
+    """Save one table. A row is blank in the columns that only other rows have."""
     rows = _build(request)
     header = list(dict.fromkeys(key for row in rows for key in row))
-    write_csv(request.outputs[0], header, ([row.get(key, "") for key in header] for row in rows))
+    filled_rows = ([row.get(key, "") for key in header] for row in rows)
+    write_csv(request.outputs[0], header, filled_rows)

@@ -20,7 +20,7 @@ from gpopinf.storage.atomic import write_text
 from gpopinf.workflow.location import workflow_root
 from gpopinf.workflow.tasks.request import Request
 
-_LEAD = "method-comparison"  # opens a report of the paper's experiments
+_OPENING_FIGURE = "method-comparison"  # of a report of the paper's experiments
 _PACKAGES = (
     "snakemake",
     "numpy",
@@ -34,56 +34,76 @@ _PACKAGES = (
 
 
 def write(request: Request) -> None:
-    """Figures, tables and forecasts → the page."""
-    folder, settings = workflow_root() / "workflow" / "report", request.settings
-    captions = read_yaml(folder / "captions.yaml")
-    figures = {
-        label: {
-            "label": label,
-            "caption": _caption(captions["figures"], label),
-            "png": base64.b64encode(Path(f"results/figures/{label}.png").read_bytes()).decode(),
-        }
-        for label in settings["figures"]
-    }
-    tables = [
-        {"label": label, "caption": _caption(captions["tables"], label), "rows": _rows(f"results/tables/{label}.csv")}
-        for label in settings["tables"]
-    ]
-    experiments = [_experiment(name, model, forecast, figures) for name, model, forecast in settings["experiments"]]
-    for each in (each for each in experiments if each["name"] in settings["explored"]):
-        each["answers"] = overview(summarise(store.load(settings["explored"][each["name"]])))
-    lead = None
-    if figures and not any(each["forecast"] for each in experiments):
-        lead = figures.pop(_LEAD if _LEAD in figures else next(iter(figures)))
-    versions = {
-        "python": platform.python_version(),
-        "gpopinf": __version__,
-        **{name: version(name) for name in _PACKAGES},
-    }
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(folder), autoescape=True, trim_blocks=True)
+    """Write the page, from the figures, the tables, and each experiment's model and forecast."""
+    settings = request.settings
+    template_folder = workflow_root() / "workflow" / "report"
+    captions = read_yaml(template_folder / "captions.yaml")
+    figures = {label: _figure(label, captions["figures"]) for label in settings["figures"]}
+    tables = [_table(label, captions["tables"]) for label in settings["tables"]]
+
+    experiments = []
+    for name, model_path, forecast_path in settings["experiments"]:
+        experiment = _experiment(name, model_path, forecast_path)
+        # An experiment's standard figures move from the general list into its section.
+        for kind in ("forecast", "diagnostics", "explored", "progress"):
+            experiment[kind] = figures.pop(f"{name}-{kind}", None)
+        if name in settings["explored"]:
+            exploration = store.load(settings["explored"][name])
+            experiment["answers"] = overview(summarise(exploration))
+        experiments.append(experiment)
+
+    # If no experiment's section has a forecast to show, the page opens with one of the other figures.
+    opening_figure = None
+    if figures and not any(experiment["forecast"] for experiment in experiments):
+        opening_label = _OPENING_FIGURE if _OPENING_FIGURE in figures else next(iter(figures))
+        opening_figure = figures.pop(opening_label)
+
+    versions = {"python": platform.python_version(), "gpopinf": __version__}
+    for package in _PACKAGES:
+        versions[package] = version(package)
+
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(template_folder), autoescape=True, trim_blocks=True)
     page = environment.get_template("report.html").render(
-        lead=lead, figures=figures.values(), tables=tables, experiments=experiments, versions=versions
+        lead=opening_figure, figures=figures.values(), tables=tables, experiments=experiments, versions=versions
     )
     write_text(request.outputs[0], page)
 
 
-def _caption(captions: dict[str, str], label: str) -> str:
-    """An experiment's own exhibit is named NAME-KIND."""
-    return captions.get(label) or captions[label.rpartition("-")[2]]
+def _figure(label: str, captions: dict[str, str]) -> dict[str, str]:
+    """The template's entry for a figure, whose PNG is embedded in the page."""
+    caption = _caption(label, captions)
+    png = Path(f"results/figures/{label}.png").read_bytes()
+    return {"label": label, "caption": caption, "png": base64.b64encode(png).decode()}
 
 
-def _experiment(name: str, model: str, forecast: str, figures: dict[str, Any]) -> dict[str, Any]:
-    """What the page says of one experiment. Its own figures are taken out of `figures`."""
-    with store.load(forecast, lazy=True) as dataset:
-        details = {key: store.get_json(dataset, key, {}) for key in ("settings", "run_times", "warnings")}
-    details["settings"] = {key: json.dumps(value, ensure_ascii=False) for key, value in details["settings"].items()}
-    with store.load(model, lazy=True) as dataset:
-        found = overview(summarise(dataset))
-    found = replace(found, warnings=list(dict.fromkeys([*found.warnings, *details["warnings"]])))
-    own = {kind: figures.pop(f"{name}-{kind}", None) for kind in ("forecast", "diagnostics", "explored", "progress")}
-    return {"name": name, "found": found, **own, **details}
+def _table(label: str, captions: dict[str, str]) -> dict[str, Any]:
+    """The template's entry for a table."""
+    caption = _caption(label, captions)
+    with Path(f"results/tables/{label}.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.reader(file))
+    return {"label": label, "caption": caption, "rows": rows}
 
 
-def _rows(path: str) -> list[list[str]]:
-    with Path(path).open(encoding="utf-8", newline="") as file:
-        return list(csv.reader(file))
+def _caption(label: str, captions: dict[str, str]) -> str:
+    """The caption of an exhibit. An experiment's standard exhibit is labelled NAME-KIND, and has its kind's caption."""
+    kind = label.rpartition("-")[2]
+    return captions.get(label) or captions[kind]
+
+
+def _experiment(name: str, model_path: str, forecast_path: str) -> dict[str, Any]:
+    """The template's entry for an experiment: the model's overview, the settings, the run times and the warnings."""
+    with store.load(forecast_path, lazy=True) as forecast:
+        settings = store.get_json(forecast, "settings", {})
+        run_times = store.get_json(forecast, "run_times", {})
+        forecast_warnings = store.get_json(forecast, "warnings", {})
+    with store.load(model_path, lazy=True) as model:
+        model_overview = overview(summarise(model))
+
+    all_warnings = list(dict.fromkeys([*model_overview.warnings, *forecast_warnings]))
+    return {
+        "name": name,
+        "found": replace(model_overview, warnings=all_warnings),
+        "settings": {key: json.dumps(value, ensure_ascii=False) for key, value in settings.items()},
+        "run_times": run_times,
+        "warnings": forecast_warnings,
+    }

@@ -20,17 +20,18 @@ class Request:
     outputs: list[str]
 
     def section(self, kind: type[Chosen]) -> Chosen:
-        """The settings that `kind` has, checked."""
-        return kind.parse({name: value for name, value in self.settings.items() if name in kind.model_fields})
+        """The settings that belong to the section `kind`, parsed and checked."""
+        values = {name: value for name, value in self.settings.items() if name in kind.model_fields}
+        return kind.parse(values)
 
     def module(self, setting: str) -> ModuleType:
-        """The product's module that the plan has named in this setting."""
+        """Import the module that the plan has named in this setting."""
         return import_module(f"gpopinf.{self.settings[setting]}")
 
     def load(self, index: int) -> xr.Dataset:
-        """An input, in memory."""
+        """Read an input into memory."""
         return store.load(self.inputs[index])
 
     def open(self, index: int) -> xr.Dataset:
-        """For an input that may be large."""
+        """Open an input lazily, since it may be large."""
         return store.load(self.inputs[index], lazy=True)
