@@ -1,1 +1,1 @@
-"""What comes beside the data: starts, weights, modes, parameters and later measurements."""
+"""Reading what accompanies the data: initial states, weights, modes, parameters and later measurements."""

@@ -21,22 +21,32 @@ from gpopinf.storage.store import kind_of
 
 
 def read_times(source: Any, clock: Clock, settings: ReadSettings) -> Array:
-    """The times, (m,), as numbers on `clock` and in the file's order."""
+    """Read the times of `source`, (m,), as numbers on `clock` and in the file's order."""
     if is_collection(source) or len(expanded([source])) > 1:
         run = read_runs([source], settings)[0]
-        return clock.numbers(run.piece["time"].values, run.label, run.piece["time"].attrs.get("units"))
-    label, source = describe_source(source), open_source(source)
-    raw = read_raw(source, settings, label)
-    raw = raw[""] if isinstance(raw, Groups) else raw
-    if isinstance(raw, xr.Dataset) and kind_of(raw) == "observations":
-        times = xr.DataArray(Clock.of(raw).coordinate(raw["time"].values))
-    elif isinstance(raw, xr.Dataset) and (choice := time_of(raw, settings, label)) and choice.name in raw.variables:
-        own = raw.variables[choice.name]
-        times = timed_piece({}, {}, times_in(own, label), choice, own.attrs.get("units"))["time"]
-    elif isinstance(raw, Table):
-        times = from_table(raw, times_only=True)["time"]
-    else:
-        times = read_source(source, settings, label)["time"]
+        times = run.piece["time"]
+        return clock.numbers(times.values, run.label, times.attrs.get("units"))
+
+    label = describe_source(source)
+    times = _time_coordinate(open_source(source), settings, label)
     if not times.size:
         raise InputError(f"{label} holds no times.")
     return clock.numbers(np.asarray(times.values), label, times.attrs.get("units"))
+
+
+def _time_coordinate(source: Any, settings: ReadSettings, label: str) -> xr.DataArray:
+    """The times of one source, as it states them. A Dataset or a table need not have any variables."""
+    raw = read_raw(source, settings, label)
+    if isinstance(raw, Groups):
+        raw = raw[""]  # the root group
+
+    if isinstance(raw, xr.Dataset):
+        if kind_of(raw) == "observations":
+            return xr.DataArray(Clock.of(raw).coordinate(raw["time"].values))
+        choice = time_of(raw, settings, label)
+        if choice and choice.name in raw.variables:
+            variable = raw.variables[choice.name]
+            return timed_piece({}, {}, times_in(variable, label), choice, variable.attrs.get("units"))["time"]
+    if isinstance(raw, Table):
+        return from_table(raw, times_only=True)["time"]
+    return read_source(source, settings, label)["time"]

@@ -1,4 +1,7 @@
-"""Time inside the package is a plain number. For dated data it is days since the first observation."""
+"""Converting between the user's times and the package's.
+
+Inside the package, time is a plain number. For data with dates, it is the days since the first observation.
+"""
 
 import re
 from dataclasses import asdict, dataclass
@@ -15,37 +18,38 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.storage.store import get_json, set_json
 
+ROUNDING = 1e-9  # relative to a span of time: times that are this close differ only by rounding error
+
 _GREGORIAN = ("standard", "gregorian", "proleptic_gregorian")
-_ISO = re.compile(r"(-?\d{4,})-(\d\d?)-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.(\d{1,6})\d*)?)?)?")
+_ISO_DATE = re.compile(r"(-?\d{4,})-(\d\d?)-(\d\d?)(?:[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.(\d{1,6})\d*)?)?)?")
 _SECOND = np.timedelta64(1, "s")
-_DAY = 86_400
-ROUNDING = 1e-9  # of a span: times this close differ only by how they were computed
+_SECONDS_PER_DAY = 86_400
 
 
 @dataclass(frozen=True)
 class Clock:
-    """How the user's times map to the package's numbers."""
+    """The mapping between the user's times and the plain numbers that the package computes with."""
 
     name: str = "time"
-    units: str | None = None  # of undated times
-    origin: str | None = None  # the date of time zero
+    units: str | None = None  # of times that are not dates
+    origin: str | None = None  # the date of time zero, or None if the times are not dates
     calendar: str = "proleptic_gregorian"
     date_order: str | None = None  # for the dates that the user types
 
     @classmethod
     def starting_at(cls, times: xr.DataArray, name: str) -> "Clock":
-        """The clock of these times, (m,). If they are dates, the earliest is zero."""
+        """The clock of these times, (m,). If they are dates, the earliest is time zero."""
         values = times.values
         if values.dtype.kind == "M":
             return cls(name, origin=str(values.min().astype("datetime64[us]")))
         if isinstance(values[0], cftime.datetime):
             return cls(name, origin=values.min().isoformat(), calendar=values[0].calendar)
         units = "seconds" if values.dtype.kind == "m" else times.attrs.get("units")
-        return cls(name, None if units is None else str(units))
+        return cls(name, units=None if units is None else str(units))
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "Clock":
-        """The clock that a Dataset of the package carries."""
+        """The clock that is stored in one of the package's Datasets."""
         return cls(**get_json(dataset, "clock"))
 
     def attach(self, dataset: xr.Dataset) -> None:
@@ -53,90 +57,135 @@ class Clock:
         set_json(dataset, clock=asdict(self))
 
     def numbers(self, values: Array, source: str, units: str | None = None) -> Array:
-        """The times of another file, on this clock."""
-        if values.dtype.kind == "m" and time_unit(self.units or "") == "hours":  # as an ODE's times of day are
-            return values / np.timedelta64(1, "h")
-        if values.dtype.kind in "fium":
-            mine, theirs = "days" if self.origin else self.units, "seconds" if values.dtype.kind == "m" else units
-            if mine and theirs and not same_units(mine, str(theirs)):
-                raise InputError(
-                    f"{source} counts time in {theirs}, but the observations count it in {mine}. "
-                    "Write both in one unit."
-                )
-            return values / _SECOND if values.dtype.kind == "m" else _without_float32_noise(values)
-        if values.dtype.kind != "M" and not isinstance(values[0], cftime.datetime):
-            raise InputError(f"{source}: the times are neither real numbers nor dates (one is {values[0]!r}).")
+        """Convert the times of another file, (m,), to numbers on this clock. They are numbers, durations or dates."""
+        if values.dtype.kind == "m":
+            if time_unit(self.units or "") == "hours":  # an ODE counts times of day in hours
+                return values / np.timedelta64(1, "h")
+            self._check_units("seconds", source)
+            return values / _SECOND
+        if values.dtype.kind in "fiu":
+            self._check_units(units, source)
+            return _without_float32_noise(values)
+        return self._dates_as_numbers(values, source)
+
+    def _check_units(self, units: str | None, source: str) -> None:
+        clock_units = "days" if self.origin else self.units
+        if clock_units and units and not same_units(clock_units, str(units)):
+            raise InputError(
+                f"{source} counts time in {units}, but the observations count it in {clock_units}. "
+                "Write both in one unit."
+            )
+
+    def _dates_as_numbers(self, dates: Array, source: str) -> Array:
+        """The days since the origin, (m,), for dates of NumPy or of cftime."""
+        if dates.dtype.kind != "M" and not isinstance(dates[0], cftime.datetime):
+            raise InputError(f"{source}: the times are neither real numbers nor dates (one is {dates[0]!r}).")
         if self.origin is None:
             raise InputError(f"{source} has dates, but the observations' times are plain numbers.")
-        if values.dtype.kind == "M" and self._uses_numpy:
-            return (values.astype("datetime64[us]") - np.datetime64(self.origin)) / _SECOND / _DAY
-        if values.dtype.kind == "O" and len({self._family(self.calendar), self._family(values[0].calendar)}) > 1:
-            raise InputError(f"{source} has the calendar {values[0].calendar}, not {self.calendar}.")
-        return np.array([self._since_origin(str(value), str(value), source) for value in values])
+
+        if dates.dtype.kind == "M" and self._uses_numpy:
+            elapsed = dates.astype("datetime64[us]") - np.datetime64(self.origin)
+            return elapsed / _SECOND / _SECONDS_PER_DAY
+        if dates.dtype.kind == "O" and _calendar_family(self.calendar) != _calendar_family(dates[0].calendar):
+            raise InputError(f"{source} has the calendar {dates[0].calendar}, not {self.calendar}.")
+        return np.array([self._days_since_origin(str(date), str(date), source) for date in dates])
 
     def number(self, moment: float | str, what: str, date_order: str | None = None) -> float:
-        """A time that the user gave, as a number or as a date."""
+        """Convert a number or a date that the user gave to a number on this clock. `what` names it in messages."""
         if not isinstance(moment, str):
             return float(moment)
-        if kind_of_cell(moment) != "date" and not _ISO.fullmatch(moment.strip()):
+
+        is_iso_date = _ISO_DATE.fullmatch(moment.strip()) is not None
+        if kind_of_cell(moment) != "date" and not is_iso_date:
             raise InputError(f"{what}: '{moment}' is neither a number nor a date such as 2020-01-31.")
         if self.origin is None:
             raise InputError(f"{what}: '{moment}' is a date, but the observations' times are plain numbers.")
-        text = (
-            moment.strip()
-            if _ISO.fullmatch(moment.strip())
-            else str(parse_dates([moment], date_order or self.date_order, what)[0])
-        )
-        return self._since_origin(text, moment, what)
 
-    def _since_origin(self, text: str, moment: str, what: str) -> float:
+        # An ISO date is not parsed as a Gregorian one, since it may exist only in this clock's calendar.
+        if is_iso_date:
+            return self._days_since_origin(moment.strip(), moment, what)
+        date = parse_dates([moment], date_order or self.date_order, what)[0]
+        return self._days_since_origin(str(date), moment, what)
+
+    def _days_since_origin(self, iso_date: str, as_typed: str, what: str) -> float:
         try:
-            return (self._date(text) - self._date(str(self.origin))).total_seconds() / _DAY
-        except (ValueError, TypeError):  # the second, for a year zero in a calendar that has none
-            raise InputError(f"{what}: '{moment}' is not a date of the {self.calendar} calendar.") from None
+            elapsed = self._calendar_date(iso_date) - self._calendar_date(str(self.origin))
+            return elapsed.total_seconds() / _SECONDS_PER_DAY
+        except (ValueError, TypeError):  # a TypeError comes from the year zero in a calendar that has none
+            raise InputError(f"{what}: '{as_typed}' is not a date of the {self.calendar} calendar.") from None
 
     def coordinate(self, numbers: Array) -> xr.Variable:
-        """Times as the user knows them: numbers with their units, or dates, to the millisecond if seconds apart."""
+        """Convert numbers on this clock, (m,), to the user's times: numbers with their units, or dates.
+
+        Dates that are at least a second apart are rounded to the millisecond, and others to the microsecond.
+        """
         if self.origin is None:
-            attrs = {"units": self.units} if self.units else {}
-            attrs |= {"calendar": "none"} if " since " in (self.units or "") else {}  # or they would be read as dates
+            attrs = {}
+            if self.units:
+                attrs["units"] = self.units
+                if " since " in self.units:  # without this, the numbers would be read back as dates
+                    attrs["calendar"] = "none"
             return xr.Variable("time", numbers, attrs)
-        offsets = np.round(np.asarray(numbers) * _DAY * 1e6).astype("timedelta64[us]")
+
+        seconds = np.asarray(numbers) * _SECONDS_PER_DAY
+        offsets = np.round(seconds * 1e6).astype("timedelta64[us]")
         if (abs(offsets) >= _SECOND).any() and (np.diff(np.unique(offsets)) >= _SECOND).all():
-            offsets = np.round(np.asarray(numbers) * _DAY * 1000).astype("timedelta64[ms]")
+            offsets = np.round(seconds * 1000).astype("timedelta64[ms]")
+
         if self._uses_numpy:
             return xr.Variable("time", np.datetime64(self.origin, "us") + offsets)
-        return xr.Variable("time", np.array([self._date(self.origin) + offset for offset in offsets.tolist()]))
+        dates = [self._calendar_date(self.origin) + offset for offset in offsets.tolist()]
+        return xr.Variable("time", np.array(dates))
 
     def label(self, number: float, digits: int = 10) -> str:
-        """A time, as a message shows it. A number keeps these `digits`, and up to ten for two decimals."""
+        """Format a time for a message.
+
+        A number has `digits` significant digits, or as many as it needs for two decimals, but at most ten.
+        A date shows fractions of a second only within a minute of the origin.
+        """
         if self.origin is None:
-            return f"{number:.{min(10, max(digits, len(f'{abs(number):.0f}') + 2))}g}"
-        text = str(self.coordinate(np.array([number])).values[0]).replace("T", " ")
-        text = text.rstrip("0").rstrip(".") if "." in text and 0 < abs(number) * _DAY < 60 else text.partition(".")[0]
+            integer_digits = len(f"{abs(number):.0f}")
+            precision = min(10, max(digits, integer_digits + 2))
+            return f"{number:.{precision}g}"
+
+        date = self.coordinate(np.array([number])).values[0]
+        text = str(date).replace("T", " ")
+        if "." in text and 0 < abs(number) * _SECONDS_PER_DAY < 60:
+            text = text.rstrip("0").rstrip(".")
+        else:
+            text = text.partition(".")[0]
         return text.removesuffix(" 00:00:00")
 
     def duration(self, span: float) -> str:
-        """A span of time with its unit, as a message shows it."""
-        return f"{span:.3g}" + (" days" if self.origin else f" {self.units}" if self.units else "")
+        """Format a span of time, with its unit, for a message."""
+        units = "days" if self.origin else self.units
+        return f"{span:.3g} {units}" if units else f"{span:.3g}"
 
     @property
     def _uses_numpy(self) -> bool:
+        """Whether the calendar is that of NumPy's datetime64. The others need cftime."""
         return self.calendar == "proleptic_gregorian"
 
-    @staticmethod
-    def _family(calendar: str) -> str:
-        return "standard" if calendar in _GREGORIAN else calendar
-
-    def _date(self, text: str) -> Any:
-        parts = _ISO.fullmatch(text)
+    def _calendar_date(self, iso_date: str) -> cftime.datetime:
+        """Parse an ISO date in this clock's calendar."""
+        parts = _ISO_DATE.fullmatch(iso_date)
         if parts is None:
-            raise ValueError(text)
-        *whole, fraction = parts.groups()
-        numbers: Any = [int(part or 0) for part in whole] + [int((fraction or "").ljust(6, "0"))]
-        return cftime.datetime(*numbers, **dict[str, Any](calendar=self.calendar))
+            raise ValueError(iso_date)
+        *year_to_second, fraction = parts.groups()
+        fields: Any = [int(part or 0) for part in year_to_second]
+        microseconds = int((fraction or "").ljust(6, "0"))
+        fields.append(microseconds)
+        options: dict[str, Any] = {"calendar": self.calendar}
+        return cftime.datetime(*fields, **options)
+
+
+def _calendar_family(calendar: str) -> str:
+    """One name for all the Gregorian calendars, whose dates may be mixed."""
+    return "standard" if calendar in _GREGORIAN else calendar
 
 
 def _without_float32_noise(values: Array) -> Array:
-    """float32 0.1 becomes 0.1, not 0.10000000149, so that it compares equal to what the user types."""
-    return values.astype(str).astype(float) if values.dtype == np.float32 else values.astype(float)
+    """Convert to float64. A float32 0.1 becomes 0.1, not 0.10000000149, so that it equals what the user types."""
+    if values.dtype == np.float32:
+        return values.astype(str).astype(float)
+    return values.astype(float)

@@ -1,1 +1,1 @@
-"""Tables of any format, as pieces in time."""
+"""Reading a table of any format as a piece: a Dataset of variables along time."""
