@@ -16,18 +16,22 @@ from gpopinf.runtime.startup import run_as_process
 
 
 def launch() -> None:
-    """The `gpopinf` command, which has the process to itself."""
-    if sys.argv[1:2] == ["run"]:  # Snakemake, and whatever its plugins import
+    """Run the `gpopinf` command in a process of its own, and exit."""
+    # `run` becomes Snakemake and whatever its plugins import, so the start-up settings are not applied to it.
+    if sys.argv[1:2] == ["run"]:
         sys.exit(main())
     run_as_process(main)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. Returns 2 for bad input, 1 for a failed fit, and otherwise 0."""
+    """Run one command. Returns the exit code: 2 for bad input, 1 for a failed fit, 130 if interrupted, else 0."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that lack a name's characters
+    if arguments is None:
+        arguments = sys.argv[1:]
+
     try:
-        options = parse_arguments(list(sys.argv[1:] if arguments is None else arguments))
+        options = parse_arguments(list(arguments))
         command = options.pop("command")
         if command == "run":
             from gpopinf.cli.workflow import run
@@ -39,6 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             result = getattr(commands, command)(**options)
         print(result, flush=True)
     except BrokenPipeError:
+        # The reader has gone, as `head` does. Without this, Python's last flush would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:
         return _fail(error, 2)
@@ -48,8 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("out of memory. Ask for fewer times, draws or modes.", 1)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
-    except SystemError as error:  # as numba passes on an interrupt that came during a kernel
-        if not isinstance(getattr(error.__cause__, "__cause__", None), KeyboardInterrupt):
+    except SystemError as error:
+        # numba reports an interrupt during a compiled routine as the cause of the cause of a SystemError.
+        root_cause = getattr(error.__cause__, "__cause__", None)
+        if not isinstance(root_cause, KeyboardInterrupt):
             raise
         return _fail("interrupted.", 130)
     return 0
@@ -69,15 +76,17 @@ def _reported_warnings() -> Iterator[None]:
         try:
             yield
         finally:
-            for message in dict.fromkeys(str(each.message) for each in caught if each.category is ModelWarning):
-                print(printable("warning: " + " ".join(message.split())), file=sys.stderr)
+            messages = [str(warning.message) for warning in caught if warning.category is ModelWarning]
+            for message in dict.fromkeys(messages):
+                single_line = " ".join(message.split())
+                print(printable(f"warning: {single_line}"), file=sys.stderr)
 
 
 @contextmanager
 def _exit_on_termination() -> Iterator[None]:
     """Unwind on SIGTERM, so that a half-written file is removed."""
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    previous_handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(signal.SIGTERM, previous_handler)

@@ -13,15 +13,18 @@ if TYPE_CHECKING:
 
 
 def show_overviews() -> None:
-    """Tell the running shell, unless its user has chosen a view of Datasets already."""
+    """Register the views with the running IPython shell, unless its user has already chosen a view of Datasets."""
     shell = sys.modules["IPython"].get_ipython()
-    if shell is not None:
-        for kind, view in (("text/html", _html), ("text/plain", _plain)):
-            if xr.Dataset not in (formatter := shell.display_formatter.formatters[kind]):
-                formatter.for_type(xr.Dataset, view)
+    if shell is None:
+        return
+    for mime_type, view in (("text/html", _html_view), ("text/plain", _plain_view)):
+        formatter = shell.display_formatter.formatters[mime_type]
+        if xr.Dataset not in formatter:
+            formatter.for_type(xr.Dataset, view)
 
 
-def _overview(dataset: xr.Dataset) -> "Overview | None":
+def _overview_of(dataset: xr.Dataset) -> "Overview | None":
+    """The overview of a complete model, forecast or exploration, and None for any other Dataset."""
     if dataset.attrs.get("gpopinf_kind") not in ("model", "forecast", "exploration"):
         return None
     from gpopinf.report.overview import overview
@@ -29,14 +32,18 @@ def _overview(dataset: xr.Dataset) -> "Overview | None":
 
     try:
         return overview(summarise(dataset))
-    except (KeyError, ValueError, IndexError):  # a part that was cut out keeps the attributes of the whole
+    except (KeyError, ValueError, IndexError):  # a selection from a Dataset keeps the attributes of the whole
         return None
 
 
-def _html(dataset: xr.Dataset) -> str:
-    usual, found = dataset._repr_html_(), _overview(dataset)
-    return f"{found.html()}<details><summary>Variables and attributes</summary>{usual}</details>" if found else usual
+def _html_view(dataset: xr.Dataset) -> str:
+    xarray_html = dataset._repr_html_()
+    overview = _overview_of(dataset)
+    if overview is None:
+        return xarray_html
+    return f"{overview.html()}<details><summary>Variables and attributes</summary>{xarray_html}</details>"
 
 
-def _plain(dataset: xr.Dataset, printer: Any, _cycle: bool) -> None:
-    printer.text(found.text() if (found := _overview(dataset)) else repr(dataset))
+def _plain_view(dataset: xr.Dataset, printer: Any, _cycle: bool) -> None:
+    overview = _overview_of(dataset)
+    printer.text(repr(dataset) if overview is None else overview.text())

@@ -16,7 +16,7 @@ from gpopinf.storage.store import get_json, kind_of, numbers_in
 
 
 def summarise(dataset: xr.Dataset) -> dict[str, Any]:
-    """A summary that is valid JSON: numbers that are not finite become None."""
+    """A summary of any file that the package writes. It is valid JSON: numbers that are not finite become None."""
     kind = kind_of(dataset)
     summary = {
         "kind": kind,
@@ -25,73 +25,96 @@ def summarise(dataset: xr.Dataset) -> dict[str, Any]:
         "seed": dataset.attrs.get("seed"),
         "warnings": get_json(dataset, "warnings", []),
         "settings": get_json(dataset, "settings", {}),
-        **({"reading": dataset.attrs["reading"]} if "reading" in dataset.attrs else {}),
     }
-    kinds = {"model": _model, "forecast": _forecast, "observations": _observations, "exploration": _exploration}
-    details = (kinds | {"tuning": _tuning}).get(kind or "", _other)
-    result: dict[str, Any] = _plain(summary | details(dataset))
+    if "reading" in dataset.attrs:
+        summary["reading"] = dataset.attrs["reading"]
+
+    details_by_kind = {
+        "model": _model_details,
+        "forecast": _forecast_details,
+        "observations": _observation_details,
+        "exploration": _exploration_details,
+        "tuning": _tuning_details,
+    }
+    details_of = details_by_kind.get(kind or "", _generic_details)
+    result: dict[str, Any] = _json_compatible(summary | details_of(dataset))
     return result
 
 
 def forecast_variables(forecast: xr.Dataset) -> list[str]:
-    """The names that have a band, but for quantities that are one number."""
+    """The names of the variables that have a credible band, except for scalar quantities."""
     banded = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
     return [name for name in banded if name not in numbers_in(forecast)]
 
 
-def _plain(value: Any) -> Any:
+def _json_compatible(value: Any) -> Any:
+    """`value` with Python's types in place of NumPy's, and None in place of NaN and infinity, at any depth."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _json_compatible(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_json_compatible(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+        return _json_compatible(value.tolist())
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    return value
 
 
-def _model(model: xr.Dataset) -> dict[str, Any]:
+def _model_details(model: xr.Dataset) -> dict[str, Any]:
     return read_model(model).summary()
 
 
-def _variable(field: xr.DataArray | xr.Variable) -> dict[str, Any]:
-    return {"dimensions": dict(field.sizes), "units": field.attrs.get("units")}
+def _dimensions_and_units(variable: xr.DataArray | xr.Variable) -> dict[str, Any]:
+    return {"dimensions": dict(variable.sizes), "units": variable.attrs.get("units")}
 
 
-def _forecast(forecast: xr.Dataset) -> dict[str, Any]:
+def _forecast_details(forecast: xr.Dataset) -> dict[str, Any]:
     clock = Clock.of(forecast)
-    numbers = {
-        name: {
-            key: forecast[name + suffix].values
-            for key, suffix in zip(("mean", "lower", "upper"), SUFFIXES, strict=True)
-        }
-        | {"never": np.mean(~np.isfinite(forecast[f"{name}_draws"].values), axis=-1)}
-        for name in numbers_in(forecast)
-    }
-    times = (
-        None if "steady" in forecast.attrs else span_of(clock, clock.numbers(forecast["time"].values, "the forecast"))
-    )
-    return {
-        **({"quantities": numbers} if numbers else {}),
-        **{name: forecast.attrs[name] for name in ("method", "level", "unstable_draws", "bands")},
+    details: dict[str, Any] = {}
+    if scalar_names := numbers_in(forecast):
+        details["quantities"] = {name: _scalar_quantity(forecast, name) for name in scalar_names}
+
+    times = None
+    if "steady" not in forecast.attrs:
+        times = span_of(clock, clock.numbers(forecast["time"].values, "the forecast"))
+
+    for name in ("method", "level", "unstable_draws", "bands"):
+        details[name] = forecast.attrs[name]
+    return details | {
         "model_settings": get_json(forecast, "model_settings"),
         "choices": get_json(forecast, "choices", []),
         "draws": get_json(forecast, "settings")["draws"],
         "times": times,
-        "variables": {name: _variable(forecast.variables[name]) for name in forecast_variables(forecast)},
+        "variables": {name: _dimensions_and_units(forecast.variables[name]) for name in forecast_variables(forecast)},
     }
 
 
-def _exploration(explored: xr.Dataset) -> dict[str, Any]:
-    return dict(get_json(explored, "exploration"))
+def _scalar_quantity(forecast: xr.Dataset, name: str) -> dict[str, Any]:
+    """A quantity's mean and interval, and as "never" the fraction of the draws in which it is not finite."""
+    quantity = {}
+    for key, suffix in zip(("mean", "lower", "upper"), SUFFIXES, strict=True):
+        quantity[key] = forecast[name + suffix].values
+    draws = forecast[f"{name}_draws"].values
+    quantity["never"] = np.mean(~np.isfinite(draws), axis=-1)
+    return quantity
 
 
-def _observations(observations: xr.Dataset) -> dict[str, Any]:
-    clock, variables = Clock.of(observations), {}
+def _exploration_details(exploration: xr.Dataset) -> dict[str, Any]:
+    return dict(get_json(exploration, "exploration"))
+
+
+def _observation_details(observations: xr.Dataset) -> dict[str, Any]:
+    clock = Clock.of(observations)
+    variables = {}
     for name in variable_names(observations):
-        field = observations.variables[name]
-        values = abs(field) if field.dtype.kind == "c" else field
-        figures = {"min": values.min(), "max": values.max(), "missing": values.isnull().sum()}
-        variables[name] = _variable(field) | {key: value.values.item() for key, value in figures.items()}
+        variable = observations.variables[name]
+        values = abs(variable) if variable.dtype.kind == "c" else variable
+        variables[name] = _dimensions_and_units(variable) | {
+            "min": values.min().values.item(),
+            "max": values.max().values.item(),
+            "missing": values.isnull().sum().values.item(),
+        }
+
     return {
         "trajectories": trajectory_count(observations),
         "time_name": clock.name,
@@ -102,13 +125,19 @@ def _observations(observations: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _tuning(tuning: xr.Dataset) -> dict[str, Any]:
+def _tuning_details(tuning: xr.Dataset) -> dict[str, Any]:
+    details = _generic_details(tuning)
     if "gamma" not in tuning:
-        return _other(tuning)
-    grid = {name: tuning[name].values for name in ("gamma_grid", "grid_error") if name in tuning}
-    error = {"training_error": tuning.attrs["training_error"]} if "training_error" in tuning.attrs else {}
-    return _other(tuning) | {"gamma": np.unique(tuning["gamma"].values)} | grid | error
+        return details
+
+    details["gamma"] = np.unique(tuning["gamma"].values)
+    for name in ("gamma_grid", "grid_error"):
+        if name in tuning:
+            details[name] = tuning[name].values
+    if "training_error" in tuning.attrs:
+        details["training_error"] = tuning.attrs["training_error"]
+    return details
 
 
-def _other(dataset: xr.Dataset) -> dict[str, Any]:
-    return {"variables": {str(name): _variable(field) for name, field in dataset.data_vars.items()}}
+def _generic_details(dataset: xr.Dataset) -> dict[str, Any]:
+    return {"variables": {str(name): _dimensions_and_units(variable) for name, variable in dataset.data_vars.items()}}
