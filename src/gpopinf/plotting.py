@@ -1,4 +1,4 @@
-"""The command's figures, from Python."""
+"""The figures of `gpopinf plot`, for use from Python."""
 
 from typing import Any
 
@@ -19,10 +19,11 @@ def plot(dataset: Any, data: Any = None, variables: Any = None) -> Figure:
     `data` is drawn over a forecast, and `variables` chooses some of its names. Save it with its `savefig`.
     """
     reading = ReadSettings.parse({"variables": variables})
-    dataset = getattr(dataset, "model_", dataset)
+    dataset = getattr(dataset, "model_", dataset)  # a fitted estimator stands for its model
     if isinstance(dataset, xr.Dataset) and kind_of(dataset):
         check_format(dataset, "this Dataset")
     else:
         dataset = read_observations([dataset], reading)
+
     with styled(), serial_blas():
         return draw_file(dataset, data, reading)

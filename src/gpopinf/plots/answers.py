@@ -1,135 +1,198 @@
-"""The figures of `explore`, and of a forecast that has no time."""
+"""The figures of `explore`, and of a steady forecast."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec, SubplotSpec
 
 from gpopinf.plots import panels
-from gpopinf.plots.geometry import Line, geometry_of
-from gpopinf.plots.shown import colours_of, quantities, width_colours
+from gpopinf.plots.geometry import Line, Plane, geometry_of
 from gpopinf.plots.style import BAND, BLUE, MEAN, ORANGE, SKY, VERMILION, WIDTH, literal, shared_legend
+from gpopinf.plots.variables import PlotVariable, plot_variables, value_colours, width_colours
 from gpopinf.reading.arrays.components import component_axis
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.arrays import Array
 from gpopinf.storage.store import get_json, numbers_in, with_time
 
-_MOST_ROWS, _MOST_MAPS = 6, 4
+_MOST_QUANTITIES = 6
+_MOST_SOBOL_FIELDS = 2
+_MOST_MAPPED_PARAMETERS = 4  # for each field of Sobol indices
+_MOST_STEADY_FIELDS = 4
 
 
-def _rows(count: int) -> tuple[Figure, Any]:
+def draw_exploration(explored: xr.Dataset) -> Figure:
+    """For each quantity, its distribution with any limits, and its Sobol indices; then maps of the total indices."""
+    results = get_json(explored, "exploration")
+    limits = get_json(explored, "levels")  # {a limit's text: (its quantity, its threshold)}
+    names = list(results["quantities"])[:_MOST_QUANTITIES]
+    sobol_fields = _sobol_fields(explored)
+    figure, slots = _figure_of_rows(max(len(names) + len(sobol_fields), 1))
+
+    for row, name in enumerate(names):
+        has_indices = name in results["sobol"]
+        row_axes = panels.side_by_side(slots[row], 2 if has_indices else 1)
+        _draw_histogram(row_axes[0], explored[f"{name}_draws"].values, name)
+        thresholds = {limit: threshold for limit, (quantity, threshold) in limits.items() if quantity == name}
+        _draw_limits(row_axes[0], thresholds, results["limits"])
+        if has_indices:
+            _draw_sobol_bars(row_axes[1], results["sobol"][name], name)
+
+    for row, field in enumerate(sobol_fields, len(names)):
+        _draw_sobol_field(figure, slots[row], explored, field)
+    return shared_legend(figure)
+
+
+def _figure_of_rows(count: int) -> tuple[Figure, GridSpec]:
     figure = Figure(figsize=(WIDTH, 0.4 + 2.0 * count), layout="constrained")
     return figure, figure.add_gridspec(count, 1)
 
 
-def draw_exploration(explored: xr.Dataset) -> Figure:
-    """For each quantity, its distribution with any limits, and its Sobol indices; then maps of the leading ones."""
-    answers, levels = get_json(explored, "exploration"), get_json(explored, "levels")
-    names, maps = list(answers["quantities"])[:_MOST_ROWS], _mapped(explored)
-    figure, rows = _rows(max(len(names) + len(maps), 1))
-    for k, name in enumerate(names):
-        left, *right = np.atleast_1d(rows[k].subgridspec(1, 1 + (name in answers["sobol"])).subplots())
-        values = explored[f"{name}_draws"].values
-        if len(values := values[np.isfinite(values)]):
-            low, high = np.quantile(values, [0.001, 0.999])
-            left.hist(
-                values,
-                bins=40,
-                range=(low, high) if high - low > 1e-9 * abs(high) else (low - 1, high + 1),
-                color=SKY,
-                density=True,
-            )
-        left.set(xlabel=literal(name), yticks=[], ylabel="density")
-        own = {text: level for text, (quantity, level) in levels.items() if quantity == name}
-        for level in own.values():
-            left.axvline(level, color=VERMILION, linewidth=1)
-        chances = ((text, answers["limits"][text]) for text in own)
-        left.set_title(
-            literal(
-                "\n".join(
-                    f"P({text}) = {p['estimate']:.1%} ({p['lower']:.1%} to {p['upper']:.1%})" for text, p in chances
-                )
-            )
-        )
-        for axes in right:
-            _bars(axes, answers["sobol"][name], name)
-    for k, field in enumerate(maps, len(names)):
-        _maps(figure, rows[k], explored, field)
-    return shared_legend(figure)
+def _draw_histogram(axes: Axes, draws: Array, name: str) -> None:
+    """The density of a quantity's finite draws, without the outermost 0.1% on each side."""
+    finite_draws = draws[np.isfinite(draws)]
+    if len(finite_draws):
+        low, high = np.quantile(finite_draws, [0.001, 0.999])
+        has_spread = high - low > 1e-9 * abs(high)
+        bin_range = (low, high) if has_spread else (low - 1, high + 1)
+        axes.hist(finite_draws, bins=40, range=bin_range, color=SKY, density=True)
+    axes.set(xlabel=literal(name), yticks=[], ylabel="density")
 
 
-def _bars(axes: Any, indices: dict[str, Any], name: str) -> None:
-    for order, label, colour, shift in (("first", "alone", BLUE, -0.2), ("total", "with interactions", ORANGE, 0.2)):
-        estimate, lower, upper = np.array([list(each[order].values()) for each in indices.values()]).T
-        places, errors = np.arange(len(indices)) + shift, [estimate - lower, upper - estimate]
-        axes.barh(places, estimate, 0.4, xerr=errors, color=colour, label=label, error_kw={"linewidth": 0.7})
-    axes.set_yticks(range(len(indices)), list(map(literal, indices)))
+def _draw_limits(axes: Axes, thresholds: dict[str, float], probabilities: dict[str, Any]) -> None:
+    """A line at each limit's threshold, and in the title the probability that the limit is met."""
+    title_lines = []
+    for limit, threshold in thresholds.items():
+        axes.axvline(threshold, color=VERMILION, linewidth=1)
+        probability = probabilities[limit]
+        interval = f"{probability['lower']:.1%} to {probability['upper']:.1%}"
+        title_lines.append(f"P({limit}) = {probability['estimate']:.1%} ({interval})")
+    axes.set_title(literal("\n".join(title_lines)))
+
+
+def _draw_sobol_bars(axes: Axes, indices: dict[str, Any], name: str) -> None:
+    """A pair of bars for each parameter: its first-order and its total index, with their intervals."""
+    for order, label, colour, offset in (("first", "alone", BLUE, -0.2), ("total", "with interactions", ORANGE, 0.2)):
+        intervals = np.array([list(orders[order].values()) for orders in indices.values()])
+        estimate, lower, upper = intervals.T
+        positions = np.arange(len(indices)) + offset
+        errors = [estimate - lower, upper - estimate]
+        axes.barh(positions, estimate, 0.4, xerr=errors, color=colour, label=label, error_kw={"linewidth": 0.7})
+    axes.set_yticks(range(len(indices)), [literal(parameter) for parameter in indices])
     axes.set(xlabel=literal(f"share of the variance of {name}"), xlim=(0, 1), ylim=(len(indices) - 0.5, -0.5))
 
 
-def _mapped(explored: xr.Dataset) -> list[xr.DataArray]:
-    """The first two variables' indices that vary over time or space. Of a vector it is the first component."""
-    fields = [each for name, each in explored.data_vars.items() if str(name).endswith("_sobol") and each.ndim > 1][:2]
-    axes = [component_axis(each[0], by_values=False) if each.ndim > 2 else None for each in fields]
-    return [each.isel({axis: 0} if axis else {}) for each, axis in zip(fields, axes, strict=True)]
+def _sobol_fields(explored: xr.Dataset) -> list[xr.DataArray]:
+    """The first few arrays of total indices that vary over time or space, each with the parameters as its first axis.
+
+    For a vector, only the first component is kept.
+    """
+    candidates = [
+        field for name, field in explored.data_vars.items() if str(name).endswith("_sobol") and field.ndim > 1
+    ]
+    fields = []
+    for field in candidates[:_MOST_SOBOL_FIELDS]:
+        axis = component_axis(field[0], by_values=False) if field.ndim > 2 else None
+        fields.append(field.isel({axis: 0}) if axis else field)
+    return fields
 
 
-def _maps(figure: Figure, slot: Any, explored: xr.Dataset, field: xr.DataArray) -> None:
-    dim, clock, name = field.dims[0], Clock.of(explored), str(field.name).removesuffix("_sobol")
-    strength = np.nan_to_num(field.values).reshape(len(field), -1).mean(axis=1)
-    field, label = field.isel({dim: np.argsort(-strength)[:_MOST_MAPS]}), literal(f"total share in {name}")
-    timed = field if "time" in field.dims else field.expand_dims(time=[0.0])
-    times = panels.time_axis(clock, clock.numbers(timed["time"].values, "the file"))
-    shape = None if timed.ndim == 2 else geometry_of(explored, timed.isel({dim: 0}))
-    if shape is None or (isinstance(shape, Line) and len(times) == 1):
-        axes = slot.subgridspec(1, 1).subplots()
-        for own in timed.transpose(dim, "time", ...):
-            curve = (times, own.values) if shape is None else (shape.positions, shape.values(own)[0])
-            axes.plot(*curve, label=literal(own[dim].item()))
-        axes.set(ylabel=label, ylim=(0, 1.02), xlabel=shape.label if shape else panels.time_label(clock))
-        return
-    row = np.atleast_1d(slot.subgridspec(1, len(field)).subplots(sharex=True, sharey=True))
-    for axes, own in zip(row, timed.transpose(dim, "time", ...), strict=True):
-        if isinstance(shape, Line):
-            artist = axes.pcolormesh(times, shape.positions, shape.values(own).T, vmin=0, vmax=1, rasterized=True)
-            axes.set(xlabel=panels.time_label(clock), title=literal(own[dim].item()))
-        else:
-            artist = shape.paint(axes, shape.values(own)[-1], cmap="viridis", vmin=0, vmax=1)
-            axes.set(xlabel=shape.labels[0], title=literal(own[dim].item()) + ", at the end" * (len(times) > 1))
-    row[0].set_ylabel(shape.label if isinstance(shape, Line) else shape.labels[1])
-    figure.colorbar(artist, ax=row.tolist(), label=label)
+def _draw_sobol_field(figure: Figure, slot: SubplotSpec, explored: xr.Dataset, field: xr.DataArray) -> None:
+    """The total indices of the parameters with the largest mean index: as curves if possible, and otherwise as maps."""
+    parameter_dim = field.dims[0]
+    clock = Clock.of(explored)
+    variable_name = str(field.name).removesuffix("_sobol")
+    label = literal(f"total share in {variable_name}")
+
+    mean_indices = np.nan_to_num(field.values).reshape(len(field), -1).mean(axis=1)
+    leading = field.isel({parameter_dim: np.argsort(-mean_indices)[:_MOST_MAPPED_PARAMETERS]})
+    if "time" not in leading.dims:
+        leading = leading.expand_dims(time=[0.0])
+    times = panels.time_axis(clock, clock.numbers(leading["time"].values, "the file"))
+    geometry = None if leading.ndim == 2 else geometry_of(explored, leading.isel({parameter_dim: 0}))
+    by_parameter = [
+        (literal(indices[parameter_dim].item()), indices) for indices in leading.transpose(parameter_dim, "time", ...)
+    ]
+
+    if geometry is None:
+        axes = panels.side_by_side(slot, 1)[0]
+        for parameter, indices in by_parameter:
+            axes.plot(times, indices.values, label=parameter)
+        axes.set(ylabel=label, ylim=(0, 1.02), xlabel=panels.time_label(clock))
+    elif isinstance(geometry, Line) and len(times) == 1:
+        axes = panels.side_by_side(slot, 1)[0]
+        for parameter, indices in by_parameter:
+            axes.plot(geometry.positions, geometry.values(indices)[0], label=parameter)
+        axes.set(ylabel=label, ylim=(0, 1.02), xlabel=geometry.label)
+    else:
+        row_axes = panels.side_by_side(slot, len(by_parameter), sharex=True, sharey=True)
+        for axes, (parameter, indices) in zip(row_axes, by_parameter, strict=True):
+            artist = _draw_sobol_map(axes, geometry, indices, parameter, clock, times)
+        row_axes[0].set_ylabel(geometry.label if isinstance(geometry, Line) else geometry.labels[1])
+        figure.colorbar(artist, ax=row_axes, label=label)
+
+
+def _draw_sobol_map(
+    axes: Axes, geometry: Line | Plane, indices: xr.DataArray, parameter: str, clock: Clock, times: Array
+) -> Any:
+    """Map one parameter's total index, on a line against time or on a plane at the last time. Returns the artist."""
+    values = geometry.values(indices)
+    if isinstance(geometry, Line):
+        artist = axes.pcolormesh(times, geometry.positions, values.T, vmin=0, vmax=1, rasterized=True)
+        axes.set(xlabel=panels.time_label(clock), title=parameter)
+    else:
+        artist = geometry.paint(axes, values[-1], cmap="viridis", vmin=0, vmax=1)
+        title = f"{parameter}, at the end" if len(times) > 1 else parameter
+        axes.set(xlabel=geometry.labels[0], title=title)
+    return artist
 
 
 def draw_steady(forecast: xr.Dataset, names: list[str]) -> Figure:
-    """A row for each field with its band, and one for all that is a number."""
-    timed = with_time(forecast)
-    fields = [each for each in quantities(timed, names, None, _MOST_ROWS) if each.centre.ndim > 1][:_MOST_MAPS]
-    numbers = [name for name in [*names, *numbers_in(forecast)] if not forecast[name].ndim][:_MOST_ROWS]
-    figure, rows = _rows(len(fields) + bool(numbers))
-    level = f"{100 * forecast.attrs['level']:g}% band"
-    for k, shown in enumerate(fields):
-        shape = geometry_of(timed, shown.centre)
-        centre, lower, upper = (shape.values(each.isel(time=0)) for each in (shown.centre, *shown.edges))
-        if isinstance(shape, Line):
-            axes = rows[k].subgridspec(1, 1).subplots()
-            axes.fill_between(shape.positions, lower, upper, label=level, **BAND)
-            axes.plot(shape.positions, centre, **MEAN)
-            axes.set(xlabel=shape.label, ylabel=shown.label)
-            continue
-        maps: list[tuple[str, Array, Any]] = [
-            ("mean", centre, colours_of),
-            (f"width of the {level}", upper - lower, width_colours),
-        ]
-        for axes, (title, values, colours) in zip(rows[k].subgridspec(1, 2).subplots(), maps, strict=True):
-            figure.colorbar(shape.paint(axes, values, **colours(values)), ax=axes, label=shown.label)
-            axes.set(title=title, xlabel=shape.labels[0], ylabel=shape.labels[1])
-            axes.set_aspect("equal" if shape.true_to_scale else "auto")
-    for axes, name in zip(
-        np.atleast_1d(rows[-1].subgridspec(1, len(numbers)).subplots()) if numbers else [], numbers, strict=True
-    ):
-        centre, lower, upper = (forecast[name + suffix].values.real for suffix in ("", "_lower", "_upper"))
-        axes.fill_between([-1, 1], lower, upper, label=level, **BAND)
-        axes.plot([-1, 1], [centre, centre], **MEAN)
-        axes.set(xticks=[], xlim=(-3, 3), xlabel=literal(name))
+    """A steady forecast: a row for each field with its band, and one row for all the scalars."""
+    at_time_zero = with_time(forecast)
+    variables = plot_variables(at_time_zero, names, None, _MOST_QUANTITIES)
+    fields = [variable for variable in variables if not variable.is_series][:_MOST_STEADY_FIELDS]
+    scalars = [name for name in [*names, *numbers_in(forecast)] if forecast[name].ndim == 0][:_MOST_QUANTITIES]
+    figure, slots = _figure_of_rows(len(fields) + 1 if scalars else len(fields))
+    band_label = f"{100 * forecast.attrs['level']:g}% band"
+
+    for row, field in enumerate(fields):
+        geometry = geometry_of(at_time_zero, field.centre)
+        _draw_steady_field(figure, slots[row], field, geometry, band_label)
+    if scalars:
+        for axes, name in zip(panels.side_by_side(slots[-1], len(scalars)), scalars, strict=True):
+            _draw_steady_scalar(axes, forecast, name, band_label)
     return shared_legend(figure)
+
+
+def _draw_steady_field(
+    figure: Figure, slot: SubplotSpec, field: PlotVariable, geometry: Line | Plane, band_label: str
+) -> None:
+    """A profile with its band, or maps of the mean and of the band's width."""
+    centre, lower, upper = [geometry.values(array.isel(time=0)) for array in (field.centre, *field.edges)]
+    if isinstance(geometry, Line):
+        axes = panels.side_by_side(slot, 1)[0]
+        axes.fill_between(geometry.positions, lower, upper, label=band_label, **BAND)
+        axes.plot(geometry.positions, centre, **MEAN)
+        axes.set(xlabel=geometry.label, ylabel=field.label)
+        return
+
+    widths = upper - lower
+    maps = [("mean", centre, value_colours(centre)), (f"width of the {band_label}", widths, width_colours(widths))]
+    for axes, (title, values, colours) in zip(panels.side_by_side(slot, 2), maps, strict=True):
+        artist = geometry.paint(axes, values, **colours)
+        figure.colorbar(artist, ax=axes, label=field.label)
+        axes.set(title=title, xlabel=geometry.labels[0], ylabel=geometry.labels[1])
+        axes.set_aspect("equal" if geometry.true_to_scale else "auto")
+
+
+def _draw_steady_scalar(axes: Axes, forecast: xr.Dataset, name: str, band_label: str) -> None:
+    """A scalar as a short horizontal line within its interval."""
+    centre = forecast[name].values.real
+    lower = forecast[f"{name}_lower"].values.real
+    upper = forecast[f"{name}_upper"].values.real
+    axes.fill_between([-1, 1], lower, upper, label=band_label, **BAND)
+    axes.plot([-1, 1], [centre, centre], **MEAN)
+    axes.set(xticks=[], xlim=(-3, 3), xlabel=literal(name))

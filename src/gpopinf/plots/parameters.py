@@ -1,8 +1,9 @@
-"""A parametric model's error in the runs that were left out, and its uncertainty over the parameters."""
+"""A parametric model's leave-one-out errors, and its uncertainty over the parameters."""
 
-from typing import Any
+import math
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpopinf.models.base import Model
@@ -13,44 +14,64 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.storage.store import get_json
 from gpopinf.studies.space import Space
 
-_MARGIN = 0.15  # of a range, shown on each side of it
-_STEPS = 40
-_COLUMNS = 3
+_RANGE_MARGIN = 0.15  # the fraction of a parameter's range that is also shown on each side of it
+_CURVE_POINTS = 40
+_MAP_POINTS = 100
+_PANELS_PER_ROW = 3
 
 
-def parametric_diagnostics(fitted: Model) -> Figure:
-    """A panel for each parameter, with the others at the middle of their ranges; and for two, a map of both."""
-    model, runs, foreseen = fitted.dataset, stored_parameters(fitted.dataset), fitted.uncertainty
-    errors, low, high = get_json(model, "held_out")["error"], runs.values.min(axis=0), runs.values.max(axis=0)
-    panels = len(low) + (len(low) == 2)
-    rows = -(-panels // _COLUMNS)
-    figure, axes = grid(rows, min(panels, _COLUMNS), 0.5 + 2.3 * rows)
+def parametric_diagnostics(model: Model) -> Figure:
+    """A panel for each parameter, with the others at the middle of their ranges. Two parameters also get a map."""
+    runs = stored_parameters(model.dataset)
+    errors = get_json(model.dataset, "held_out")["error"]
+    low = runs.values.min(axis=0)
+    high = runs.values.max(axis=0)
+    parameter_count = len(low)
 
-    for k, (name, panel) in enumerate(zip(runs.names, axes.flat, strict=False)):
-        values = low[k] + (high[k] - low[k]) * np.linspace(-_MARGIN, 1 + _MARGIN, _STEPS)
-        values = values[values > 0] if low[k] > 0 else values
-        points = np.where(np.arange(len(low)) == k, values[:, None], (low + high) / 2)
-        panel.axvspan(low[k], high[k], color=SKY, alpha=0.15, linewidth=0, label="trained range")
-        panel.plot(values, foreseen(points), color=BLUE, label="forecast's standard deviation")
-        panel.plot(
-            runs.values[:, k], errors, **restyled(DATA, markersize=4.5, label="error in a run that was left out")
-        )
-        panel.set(xlabel=literal(name), yscale="log", ylabel="beside the data's spread" if k % _COLUMNS == 0 else "")
-    if len(low) == 2:
-        points = np.vstack(
-            [spread_over(Space(runs.values), 100), [[x, y] for x in (low[0], high[0]) for y in (low[1], high[1])]]
-        )
-        _map(figure, axes.flat[2], points, foreseen(points), runs.values, runs.names)
-    for panel in axes.flat[panels:]:
-        panel.remove()
+    has_map = parameter_count == 2
+    panel_count = parameter_count + 1 if has_map else parameter_count
+    row_count = math.ceil(panel_count / _PANELS_PER_ROW)
+    figure, all_axes = grid(row_count, min(panel_count, _PANELS_PER_ROW), 0.5 + 2.3 * row_count)
+
+    error_style = restyled(DATA, markersize=4.5, label="error in a run that was left out")
+    for k, (name, axes) in enumerate(zip(runs.names, all_axes.flat, strict=False)):
+        points = _points_along(k, low, high)
+        axes.axvspan(low[k], high[k], color=SKY, alpha=0.15, linewidth=0, label="trained range")
+        axes.plot(points[:, k], model.uncertainty(points), color=BLUE, label="forecast's standard deviation")
+        axes.plot(runs.values[:, k], errors, **error_style)
+        in_left_column = k % _PANELS_PER_ROW == 0
+        axes.set(xlabel=literal(name), yscale="log", ylabel="beside the data's spread" if in_left_column else "")
+
+    if has_map:
+        corners = [[x, y] for x in (low[0], high[0]) for y in (low[1], high[1])]
+        points = np.vstack([spread_over(Space(runs.values), _MAP_POINTS), corners])
+        _draw_uncertainty_map(figure, all_axes.flat[2], points, model.uncertainty(points), runs.values, runs.names)
+    for unused_axes in all_axes.flat[panel_count:]:
+        unused_axes.remove()
     return shared_legend(figure)
 
 
-def _map(figure: Figure, panel: Any, points: Array, spread: Array, runs: Array, names: list[str]) -> None:
+def _points_along(parameter: int, low: Array, high: Array) -> Array:
+    """Points, (n, p), at which one parameter crosses its range and its margins, and the others are at their middles."""
+    fractions = np.linspace(-_RANGE_MARGIN, 1 + _RANGE_MARGIN, _CURVE_POINTS)
+    values = low[parameter] + (high[parameter] - low[parameter]) * fractions
+    if low[parameter] > 0:
+        values = values[values > 0]  # a positive parameter stays positive
+    is_varied = np.arange(len(low)) == parameter
+    return np.where(is_varied, values[:, None], (low + high) / 2)
+
+
+def _draw_uncertainty_map(
+    figure: Figure, axes: Axes, points: Array, deviations: Array, runs: Array, names: list[str]
+) -> None:
+    """Contours of the standard `deviations` at `points`, (n, 2), with the training `runs` marked."""
     from matplotlib.tri import Triangulation
 
-    triangles = Triangulation(*((points - points.min(axis=0)) / np.ptp(points, axis=0)).T).triangles
-    filled = panel.tricontourf(*points.T, triangles, spread, cmap="Blues")
-    panel.plot(*runs.T, "o", markersize=4, color="white", markeredgecolor=GREY, clip_on=False, label="runs")
-    panel.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
-    figure.colorbar(filled, ax=panel, label="standard deviation")
+    # The parameters' scales may differ greatly, so the points are triangulated in the unit square.
+    unit_points = (points - points.min(axis=0)) / np.ptp(points, axis=0)
+    triangles = Triangulation(unit_points[:, 0], unit_points[:, 1]).triangles
+
+    contours = axes.tricontourf(points[:, 0], points[:, 1], triangles, deviations, cmap="Blues")
+    axes.plot(*runs.T, "o", markersize=4, color="white", markeredgecolor=GREY, clip_on=False, label="runs")
+    axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    figure.colorbar(contours, ax=axes, label="standard deviation")

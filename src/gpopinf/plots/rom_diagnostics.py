@@ -1,11 +1,14 @@
-"""A reduced model's diagnostics: its spectrum, its verdict, and its fit to the training data."""
+"""A reduced model's diagnostics: its singular values, its backtest scores, and its fit to the training data."""
 
+import math
 import textwrap
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 
 from gpopinf.forecast.bands import is_stable
 from gpopinf.models.base import Model
@@ -17,64 +20,91 @@ from gpopinf.report.summaries import summarise
 from gpopinf.settings import PredictSettings
 
 _SETTINGS = PredictSettings(draws=200)
-_MOST_PANELS = 8
+_MOST_MODES = 8
+_MOST_TEXT_LINES = 11
+_MOST_LISTED_MEMBERS = 2
 
 
-def reduced_diagnostics(fitted: Model) -> Figure:
-    """The spectrum and the verdict; then the leading modes of the first trajectory, up to the horizon."""
-    model = fitted.dataset
-    count, clock, first = min(model.attrs["rank"], _MOST_PANELS), Clock.of(model), trajectories_of(model)[0]
-    figure, top, bottom = panels.two_parts(1.9, 0.4 + 1.15 * -(-count // 2))
-    summary = summarise(model)
-    left, *middle, right = top.subgridspec(
-        1, 2 + ("skill" in summary), width_ratios=[*[2] * ("skill" in summary), 2, 3]
-    ).subplots()
-    panels.spectrum(left, model, summary.get("modes"))
-    for axes in middle:
-        _skill(axes, summary["skill"], summary["time_unit"])
-    right.set_axis_off()
-    right.text(0, 1, _verdict(summary, 68 - 22 * len(middle)), va="top", fontsize=7, linespacing=1.4, in_layout=False)
-    scenario = fitted.scenario(np.linspace(first.times[0], fitted.scenario().times[-1], 500))
-    draws = fitted.draw(scenario, _SETTINGS).draws.paths
-    draws = draws[is_stable(draws)]
-    for mode, axes in enumerate(panels.two_columns(bottom, count)):
-        panels.observed(axes, panels.time_axis(clock, first.times), first.values[:, mode])
-        if len(draws) > 1:
-            panels.mode_band(axes, panels.time_axis(clock, scenario.times), draws[:, :, mode], _SETTINGS.level)
-        panels.training_end(axes, panels.time_axis(clock, first.times[-1])[0])
-        panels.label_time(axes, clock)
-        axes.set(ylabel=panels.mode_label(mode), xlabel=axes.get_xlabel() if mode >= count - 2 else "")
+def reduced_diagnostics(model: Model) -> Figure:
+    """The singular values and the scores; then the leading modes of the first trajectory, up to the horizon."""
+    mode_count = min(model.dataset.attrs["rank"], _MOST_MODES)
+    modes_height = 0.4 + 1.15 * math.ceil(mode_count / 2)
+    figure, summary_slot, modes_slot = panels.two_parts(1.9, modes_height)
+    _draw_summary(summary_slot, model.dataset)
+    _draw_modes(modes_slot, model, mode_count)
     return shared_legend(figure)
 
 
-def _skill(axes: Axes, rows: list[dict[str, float]], unit: str | None) -> None:
-    lead = [row["lead"] for row in rows]
-    axes.plot(lead, [row["error"] for row in rows], "o-", color=BLUE, markersize=3, linewidth=1)
-    axes.plot(lead, [row["fallback_error"] for row in rows], ":", color=GREY, linewidth=1)
-    axes.legend(
-        axes.lines, ["the model", "the fallback"], fontsize=7, loc="upper left", handlelength=1.5, borderpad=0.2
-    )
-    axes.set(
-        xlabel=literal("lead" + (f" ({unit})" if unit else "")), ylabel="backtest error", xlim=(0, 1.05 * lead[-1] or 1)
-    )
+def _draw_summary(slot: SubplotSpec, dataset: xr.Dataset) -> None:
+    """A row with the singular values, the backtest error against lead time if there is one, and a text."""
+    summary = summarise(dataset)
+    has_skill = "skill" in summary
+    width_ratios = [2, 2, 3] if has_skill else [2, 3]
+    row_axes = slot.subgridspec(1, len(width_ratios), width_ratios=width_ratios).subplots(squeeze=False)[0]
+
+    panels.spectrum(row_axes[0], dataset, summary.get("modes"))
+    if has_skill:
+        _draw_skill(row_axes[1], summary["skill"], summary["time_unit"])
+
+    text = _summary_text(summary, line_length=46 if has_skill else 68)
+    row_axes[-1].set_axis_off()
+    row_axes[-1].text(0, 1, text, va="top", fontsize=7, linespacing=1.4, in_layout=False)
+
+
+def _draw_modes(slot: SubplotSpec, model: Model, mode_count: int) -> None:
+    """A panel for each leading mode, with the first trajectory's data and the band of the stable draws."""
+    clock = Clock.of(model.dataset)
+    data = trajectories_of(model.dataset)[0]
+    horizon = model.scenario().times[-1]
+    scenario = model.scenario(np.linspace(data.times[0], horizon, 500))
+    draws = model.draw(scenario, _SETTINGS).draws.paths
+    draws = draws[is_stable(draws)]
+
+    for mode, axes in enumerate(panels.two_columns(slot, mode_count)):
+        panels.observed(axes, panels.time_axis(clock, data.times), data.values[:, mode])
+        if len(draws) > 1:
+            panels.mode_band(axes, panels.time_axis(clock, scenario.times), draws[:, :, mode], _SETTINGS.level)
+        panels.training_end(axes, panels.time_axis(clock, data.times[-1])[0])
+        panels.label_time(axes, clock)
+        is_last_in_column = mode >= mode_count - 2
+        axes.set(ylabel=panels.mode_label(mode), xlabel=axes.get_xlabel() if is_last_in_column else "")
+
+
+def _draw_skill(axes: Axes, skill: list[dict[str, float]], time_unit: str | None) -> None:
+    """The backtest errors of the model and of the fallback, against lead time."""
+    leads = [scores["lead"] for scores in skill]
+    errors = [scores["error"] for scores in skill]
+    fallback_errors = [scores["fallback_error"] for scores in skill]
+    axes.plot(leads, errors, "o-", color=BLUE, markersize=3, linewidth=1)
+    axes.plot(leads, fallback_errors, ":", color=GREY, linewidth=1)
+    labels = ["the model", "the fallback"]
+    axes.legend(axes.lines, labels, fontsize=7, loc="upper left", handlelength=1.5, borderpad=0.2)
+
+    xlabel = literal(f"lead ({time_unit})" if time_unit else "lead")
+    axes.set(xlabel=xlabel, ylabel="backtest error", xlim=(0, 1.05 * leads[-1] or 1))
     axes.set_ylim(0, 1.4 * axes.get_ylim()[1])  # with room for the legend
 
 
-def _verdict(summary: dict[str, Any], width: int) -> str:
-    found = [
-        f"{each['weight']:.0%} {each['family']}: {each['found']}"
-        for each in summary.get("members", [])
-        if each["found"]
-    ]
-    texts = found[:2] or [f"{summary['method']} method, rank {summary['rank']}, operators {summary['operators']}"]
-    if verdict := summary.get("verdict"):
-        texts.append(f"backtest error {verdict['backtest_error']:.2g}, where the mean scores 1")
-        texts.append(f"backtest coverage {verdict['backtest_coverage']:.0%} before the bands were widened")
+def _summary_text(summary: dict[str, Any], line_length: int) -> str:
+    """The model's leading members or its structure, its scores and its warnings, wrapped to fit a panel."""
+    members = [member for member in summary.get("members", []) if member["found"]][:_MOST_LISTED_MEMBERS]
+    if members:
+        items = [f"{member['weight']:.0%} {member['family']}: {member['found']}" for member in members]
     else:
-        texts.append(f"training error {summary['training_error'] or np.inf:.2g}, where the mean scores 1")
-    texts += [f"warning: {text}" for text in summary["warnings"]] or ["no warnings"]
-    return literal(
-        "\n".join(
-            [line for text in texts for line in textwrap.wrap(text, width, max_lines=3, subsequent_indent="    ")][:11]
-        )
-    )
+        items = [f"{summary['method']} method, rank {summary['rank']}, operators {summary['operators']}"]
+
+    if verdict := summary.get("verdict"):
+        items.append(f"backtest error {verdict['backtest_error']:.2g}, where the mean scores 1")
+        items.append(f"backtest coverage {verdict['backtest_coverage']:.0%} before the bands were widened")
+    else:
+        items.append(f"training error {summary['training_error'] or np.inf:.2g}, where the mean scores 1")
+
+    if summary["warnings"]:
+        items += [f"warning: {warning}" for warning in summary["warnings"]]
+    else:
+        items.append("no warnings")
+
+    lines = []
+    for item in items:
+        lines += textwrap.wrap(item, line_length, max_lines=3, subsequent_indent="    ")
+    return literal("\n".join(lines[:_MOST_TEXT_LINES]))

@@ -1,46 +1,70 @@
 """Heat maps of a sweep's scores."""
 
+import math
 import warnings
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from gpopinf.plots.style import grid, literal
+from gpopinf.runtime.arrays import Array
 
-_ANNOTATED = 120  # cells
+_MOST_ANNOTATED_CELLS = 120
+_MOST_TICKS = 10
 
 
 def heat_maps(scores: xr.Dataset, name: str) -> Figure:
-    """One map per method, over the first two swept settings. Each cell is a median over the seeds and the rest."""
-    swept = sorted(
-        (str(dim) for dim in scores[name].dims if dim not in ("method", "seed")), key=lambda dim: scores.sizes[dim] == 1
-    )
-    field = scores[name]
-    shown = [*swept, "seed"][:2]
-    if len(shown) == 1:
-        field, shown = field.expand_dims(sweep=[""]), ["sweep", *shown]
-    others = [dim for dim in field.dims if dim not in ("method", *shown)]
+    """A heat map of the score `name` for each method, over the first two swept settings.
+
+    Each cell is the median over the seeds and any other settings. With fewer than two settings, the seed is an axis.
+    """
+    score = scores[name]
+    swept_dims = [str(dim) for dim in score.dims if dim not in ("method", "seed")]
+    swept_dims.sort(key=lambda dim: scores.sizes[dim] == 1)  # those with a single value go last
+    if not swept_dims:
+        score = score.expand_dims(sweep=[""])
+        swept_dims = ["sweep"]
+    y_dim, x_dim = [*swept_dims, "seed"][:2]
+
+    pooled_dims = [dim for dim in score.dims if dim not in ("method", y_dim, x_dim)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # cells in which every fit failed
-        medians = field.median(others).transpose("method", *shown)
-    failures = field.isnull().sum(others).transpose("method", *shown).values
-    figure, (row,) = grid(1, scores.sizes["method"], 3.0, sharey=True)
-    for axes, method, values, failed in zip(row, scores["method"].values, medians.values, failures, strict=True):
-        image = axes.imshow(
-            values, origin="lower", aspect="auto", vmin=0, vmax=1, cmap="cividis_r" if name == "error" else "cividis"
-        )
-        for (y, x), value in np.ndenumerate(values if values.size <= _ANNOTATED else np.empty((0, 0))):
-            dark = value > 0.5 if name == "error" else value < 0.5
-            text = "\n".join(
-                [f"{value:.2f}"] * int(np.isfinite(value)) + [f"{failed[y, x]} failed"] * int(failed[y, x] > 0)
-            )
-            axes.text(x, y, text, ha="center", va="center", color="white" if dark else "black")
-        for axis, dim in zip((axes.yaxis, axes.xaxis), shown, strict=True):
-            ticks = range(0, field.sizes[dim], -(-field.sizes[dim] // 10))
-            axis.set_ticks(ticks, [literal(field[dim].values[k]) for k in ticks])
-        axes.set(title=f"{method} method", xlabel=shown[1])
-    row[0].set_ylabel(shown[0])
-    label = f"{name}, median over {', '.join(map(str, others))}" if others else name
-    figure.colorbar(image, ax=row, label=label, extend="max" if name == "error" else "neither")
+        medians = score.median(pooled_dims).transpose("method", y_dim, x_dim).values
+    failure_counts = score.isnull().sum(pooled_dims).transpose("method", y_dim, x_dim).values
+
+    # The colours are reversed for an error, so that a better score is always lighter.
+    is_error = name == "error"
+    colour_map = "cividis_r" if is_error else "cividis"
+    figure, (row_axes,) = grid(1, scores.sizes["method"], 3.0, sharey=True)
+    for axes, method, values, failures in zip(row_axes, scores["method"].values, medians, failure_counts, strict=True):
+        image = axes.imshow(values, origin="lower", aspect="auto", vmin=0, vmax=1, cmap=colour_map)
+        if values.size <= _MOST_ANNOTATED_CELLS:
+            _annotate_cells(axes, values, failures, is_error)
+        _set_ticks(axes.yaxis, score[y_dim].values)
+        _set_ticks(axes.xaxis, score[x_dim].values)
+        axes.set(title=f"{method} method", xlabel=x_dim)
+    row_axes[0].set_ylabel(y_dim)
+
+    label = f"{name}, median over {', '.join(map(str, pooled_dims))}" if pooled_dims else name
+    figure.colorbar(image, ax=row_axes, label=label, extend="max" if is_error else "neither")
     return figure
+
+
+def _annotate_cells(axes: Axes, values: Array, failures: Array, is_error: bool) -> None:
+    """Write in each cell its value and its number of failed fits."""
+    for (y, x), value in np.ndenumerate(values):
+        lines = []
+        if np.isfinite(value):
+            lines.append(f"{value:.2f}")
+        if failures[y, x] > 0:
+            lines.append(f"{failures[y, x]} failed")
+        is_dark = value > 0.5 if is_error else value < 0.5
+        axes.text(x, y, "\n".join(lines), ha="center", va="center", color="white" if is_dark else "black")
+
+
+def _set_ticks(axis: Axis, settings: Array) -> None:
+    ticks = range(0, len(settings), math.ceil(len(settings) / _MOST_TICKS))
+    axis.set_ticks(ticks, [literal(settings[k]) for k in ticks])
