@@ -1,4 +1,4 @@
-"""Warnings about the reading stay with the observations, and so with the model, for whoever gets it."""
+"""Warnings about the reading. They are stored with the observations, and so with the model, for whoever receives it."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -16,20 +16,24 @@ Arguments = ParamSpec("Arguments")
 
 @contextmanager
 def held_back() -> Iterator[list[warnings.WarningMessage]]:
-    """The warnings of a block, in place of issuing them. Those of a reading that is given up need never be."""
+    """Collect the warnings of a block instead of issuing them, so that those of an abandoned reading can be dropped."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
         yield caught
 
 
 def issue(held: Iterable[warnings.WarningMessage]) -> None:
-    """Each of the warnings once."""
-    for warning in {str(each.message): each for each in held}.values():
+    """Issue warnings that were held back, once for each distinct text."""
+    by_text = {str(warning.message): warning for warning in held}
+    for warning in by_text.values():
         warnings.warn(warning.message, stacklevel=3)
 
 
 def keeping_doubts(read: Callable[Arguments, xr.Dataset]) -> Callable[Arguments, xr.Dataset]:
-    """`read`, with its ModelWarnings both issued and noted in its result. Forecasts do not repeat them."""
+    """Decorate a reader, so that its ModelWarnings are both issued and stored in the Dataset that it returns.
+
+    They are also listed under `fit_warnings`, so that forecasts do not repeat them.
+    """
 
     @wraps(read)
     def reader(*arguments: Arguments.args, **options: Arguments.kwargs) -> xr.Dataset:
@@ -38,9 +42,11 @@ def keeping_doubts(read: Callable[Arguments, xr.Dataset]) -> Callable[Arguments,
                 observations = read(*arguments, **options)
         finally:
             issue(caught)
-        if doubts := [str(each.message) for each in caught if each.category is ModelWarning]:
-            note(observations, "warnings", *doubts)
-            note(observations, "fit_warnings", *doubts)
+
+        texts = [str(warning.message) for warning in caught if warning.category is ModelWarning]
+        if texts:
+            note(observations, "warnings", *texts)
+            note(observations, "fit_warnings", *texts)
         return observations
 
     return reader

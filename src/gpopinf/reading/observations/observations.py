@@ -31,8 +31,8 @@ from gpopinf.runtime.errors import InputError, counted
 from gpopinf.settings import ReadSettings
 from gpopinf.storage.store import get_json, kind_of, note, stamp
 
-TRAJECTORY = "gpopinf_trajectory"
-_NAMED = 8  # variables, in the line on how the data were understood
+TRAJECTORY = "gpopinf_trajectory"  # the coordinate that gives each time the index of its trajectory
+_MOST_NAMED_VARIABLES = 8  # in the line that says how the data were understood
 
 
 def trajectory_count(observations: xr.Dataset) -> int:
@@ -49,9 +49,9 @@ def read_observations(
     *,
     needed: Sequence[str] = (),
 ) -> xr.Dataset:
-    """One trajectory per source, with one table of inputs each. Times are put on `clock`, if one is given.
+    """Read one trajectory per source, with one table of `inputs` each. Times are put on `clock`, if one is given.
 
-    The inputs that equations name are `needed`, and stay even if the data have those columns too.
+    `needed` lists the inputs that equations name. They stay inputs even if the data have those columns too.
     """
     return observations_of(read_runs(sources, settings), settings, inputs, clock, needed)
 
@@ -63,130 +63,197 @@ def observations_of(
     clock: Clock | None = None,
     needed: Sequence[str] = (),
 ) -> xr.Dataset:
-    """As `read_observations`, for runs that are read already."""
-    clock = clock or _earliest([run.clock for run in runs])
+    """The same as `read_observations`, for runs that are read already."""
+    clock = clock or _common_clock([run.clock for run in runs])
+
     pieces: list[xr.Dataset] = []
-    names: list[str] = []
+    names: list[str] = []  # of the inputs
     signals: list[Signal] = []
-    for source, dataset, own in runs:
-        label = describe_source(source)
-        if kind_of(dataset) != "observations":
-            pieces.append(_on_clock(dataset, clock, label))
-            continue
-        zero = own.coordinate(np.zeros(1))
-        shift = clock.numbers(zero.values, label, own.units)[0]
-        chosen, names = select_variables(variable_names(dataset), settings, label), input_names(dataset)
-        fields = in_memory_or_chunked(dataset[list(chosen)].rename(chosen)).assign_coords(time=dataset["time"] + shift)
-        for k in range(trajectory_count(dataset)):
-            pieces.append(trajectory(fields, k))
-            signals.append(Signal.bridging((signal := signal_of(dataset, k)).times + shift, signal.with_blanks()))
+    for run in runs:
+        if kind_of(run.piece) == "observations":
+            stored_pieces, stored_signals = _stored_trajectories(run, settings, clock)
+            pieces += stored_pieces
+            signals += stored_signals
+            names = input_names(run.piece)
+        else:
+            pieces.append(_on_clock(run.piece, clock, run.label))
     warn_of_restarts(pieces)
     if not settings.all_required:
         pieces = _with_every_column(pieces)
+
     if inputs:
-        if len(inputs) != len(pieces):
-            raise InputError(
-                f"--inputs is given {counted(len(inputs), 'time')} for {len(pieces)} trajectories; give one each."
-            )
-        label = describe_source(inputs[0])
-        found = read_inputs(inputs[0], clock, settings, [name for name in needed if any_by_number([name])] or None)
-        names, first = without_states(*found, pieces[0], label, needed)
-        signals = [first, *(read_inputs(source, clock, settings, names)[1] for source in inputs[1:])]
+        names, signals = _read_signals(inputs, pieces, clock, settings, needed)
     if names and len(signals) != len(pieces):
         raise InputError("only some of the trajectories have inputs; give --inputs once for each.")
     observations = assemble(pieces, clock, names, signals)
-    head = runs[0].piece
-    observations.attrs["reading"] = head.attrs.get("reading") or _understood(observations, head, clock)
-    for name in ("warnings", "fit_warnings"):
-        if stored := [text for run in runs if kind_of(run.piece) for text in get_json(run.piece, name, [])]:
-            note(observations, name, *stored)
-    if "found_positions" in head.attrs:  # so that later files are read alike
-        settings = settings.model_copy(update={"space": head.attrs["found_positions"]})
+
+    first_piece = runs[0].piece
+    description = first_piece.attrs.get("reading") or _describe_reading(observations, first_piece, clock)
+    observations.attrs["reading"] = description
+    _copy_stored_warnings(runs, observations)
+    if "found_positions" in first_piece.attrs:  # stored as a setting, so that later files are read alike
+        settings = settings.model_copy(update={"space": first_piece.attrs["found_positions"]})
     return stamp(observations, "observations", settings)
 
 
-def _understood(observations: xr.Dataset, first: xr.Dataset, clock: Clock) -> str:
-    """One line on what was taken as time, and what as the variables."""
-    names, unit = variable_names(observations), "dates" if clock.origin else clock.units
-    time = (
-        f"time is '{clock.name}' ({first.attrs['time_reason']})"
-        if "time_reason" in first.attrs
-        else "time is counted in even steps"
-    )
-    shapes = [
-        " x ".join(f"{size} {dim}" for dim, size in observations[name].sizes.items() if dim != "time")
-        for name in names[:_NAMED]
-    ]
-    shown = [f"{name} ({shape})" if shape else name for name, shape in zip(names, shapes, strict=False)]
-    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-    files = f"{first.attrs['joined']} files are one run; " if "joined" in first.attrs else ""
-    more += f"; positions {', '.join(first.attrs['found_positions'])}" if "found_positions" in first.attrs else ""
-    more += f"; left out as counters: {first.attrs['counters']}" if "counters" in first.attrs else ""
-    return f"{files}{time}{f', in {unit}' if unit else ''}; variables {', '.join(shown)}{more}"
-
-
-def require_real(observations: xr.Dataset) -> xr.Dataset:
-    """`observations`, unless a variable is complex, which equations cannot describe."""
-    for name in (name for name in variable_names(observations) if observations.variables[name].dtype.kind == "c"):
-        raise InputError(f"'{name}' is complex. Save its real and imaginary parts as two variables.")
-    return observations
-
-
-def _earliest(clocks: list[Clock]) -> Clock:
-    """The first clock, with the earliest origin and any stated unit, so that the order of the files does not matter."""
+def _common_clock(clocks: list[Clock]) -> Clock:
+    """The first clock, with the earliest origin or any stated unit, so that the order of the files does not matter."""
     if clocks[0].origin:
-        return replace(
-            clocks[0],
-            origin=min(
-                (each.origin for each in clocks if each.origin),
-                key=lambda text: (int(text[: text.index("-", 1)]), text),
-            ),
-        )
-    return replace(clocks[0], units=next((each.units for each in clocks if each.units), None))
+        origins = [clock.origin for clock in clocks if clock.origin]
+        return replace(clocks[0], origin=min(origins, key=_chronological_key))
+    stated_units = (clock.units for clock in clocks if clock.units)
+    return replace(clocks[0], units=next(stated_units, None))
+
+
+def _chronological_key(date: str) -> tuple[int, str]:
+    """A key that sorts ISO dates, whose years may be negative or have more than four digits."""
+    year = int(date[: date.index("-", 1)])
+    return year, date
+
+
+def _on_clock(piece: xr.Dataset, clock: Clock, label: str) -> xr.Dataset:
+    """`piece`, with its times as sorted numbers on `clock`."""
+    times = clock.numbers(piece["time"].values, label, piece["time"].attrs.get("units"))
+    if not np.isfinite(times).all():
+        raise InputError(f"{label}: some of the times are infinite.")
+    piece = piece.assign_coords(time=times)
+    if (np.diff(times) < 0).any():
+        return piece.isel(time=np.argsort(times, kind="stable"))
+    return piece
+
+
+def _stored_trajectories(run: Run, settings: ReadSettings, clock: Clock) -> tuple[list[xr.Dataset], list[Signal]]:
+    """The variables and the inputs of each trajectory in stored observations, with their times moved to `clock`."""
+    stored = run.piece
+    stored_origin = run.clock.coordinate(np.zeros(1))
+    shift = clock.numbers(stored_origin.values, run.label, run.clock.units)[0]
+
+    chosen = select_variables(variable_names(stored), settings, run.label)
+    fields = in_memory_or_chunked(stored[list(chosen)].rename(chosen))
+    fields = fields.assign_coords(time=stored["time"] + shift)
+
+    pieces = []
+    signals = []
+    for index in range(trajectory_count(stored)):
+        pieces.append(trajectory(fields, index))
+        signal = signal_of(stored, index)
+        signals.append(Signal.bridging(signal.times + shift, signal.with_blanks()))
+    return pieces, signals
 
 
 def _with_every_column(pieces: list[xr.Dataset]) -> list[xr.Dataset]:
+    """The pieces, each with a column of NaN for any variable that only others have."""
     names = dict.fromkeys(name for piece in pieces for name in piece.data_vars)
-    return [
-        piece.assign({name: ("time", np.full(piece.sizes["time"], np.nan)) for name in names if name not in piece})
-        for piece in pieces
-    ]
+    completed = []
+    for piece in pieces:
+        blanks = {name: ("time", np.full(piece.sizes["time"], np.nan)) for name in names if name not in piece}
+        completed.append(piece.assign(blanks))
+    return completed
+
+
+def _read_signals(
+    inputs: Sequence[Any], pieces: Sequence[xr.Dataset], clock: Clock, settings: ReadSettings, needed: Sequence[str]
+) -> tuple[list[str], list[Signal]]:
+    """The names of the inputs, which the first table decides, and the signal of each trajectory."""
+    if len(inputs) != len(pieces):
+        raise InputError(
+            f"--inputs is given {counted(len(inputs), 'time')} for {len(pieces)} trajectories; give one each."
+        )
+    label = describe_source(inputs[0])
+    numbered_columns = [name for name in needed if any_by_number([name])]
+    names, first_signal = read_inputs(inputs[0], clock, settings, numbered_columns or None)
+    names, first_signal = without_states(names, first_signal, pieces[0], label, needed)
+
+    signals = [first_signal]
+    for source in inputs[1:]:
+        _, signal = read_inputs(source, clock, settings, names)
+        signals.append(signal)
+    return names, signals
+
+
+def _describe_reading(observations: xr.Dataset, first_piece: xr.Dataset, clock: Clock) -> str:
+    """One line that says what was taken as time, and what as the variables."""
+    attrs = first_piece.attrs
+    clauses = []
+    if "joined" in attrs:
+        clauses.append(f"{attrs['joined']} files are one run")
+
+    if "time_reason" in attrs:
+        time_clause = f"time is '{clock.name}' ({attrs['time_reason']})"
+    else:
+        time_clause = "time is counted in even steps"
+    unit = "dates" if clock.origin else clock.units
+    if unit:
+        time_clause += f", in {unit}"
+    clauses.append(time_clause)
+
+    clauses.append(f"variables {_describe_variables(observations)}")
+    if "found_positions" in attrs:
+        clauses.append(f"positions {', '.join(attrs['found_positions'])}")
+    if "counters" in attrs:
+        clauses.append(f"left out as counters: {attrs['counters']}")
+    return "; ".join(clauses)
+
+
+def _describe_variables(observations: xr.Dataset) -> str:
+    """The names of the first few variables, each with its shape in space."""
+    names = variable_names(observations)
+    descriptions = []
+    for name in names[:_MOST_NAMED_VARIABLES]:
+        shape = " x ".join(f"{size} {dim}" for dim, size in observations[name].sizes.items() if dim != "time")
+        descriptions.append(f"{name} ({shape})" if shape else name)
+
+    text = ", ".join(descriptions)
+    if len(names) > _MOST_NAMED_VARIABLES:
+        text += f" and {len(names) - _MOST_NAMED_VARIABLES} more"
+    return text
+
+
+def _copy_stored_warnings(runs: Sequence[Run], observations: xr.Dataset) -> None:
+    """Add to `observations` the warnings of those runs that come from the package's own files."""
+    for attribute in ("warnings", "fit_warnings"):
+        texts = []
+        for run in runs:
+            if kind_of(run.piece):
+                texts += get_json(run.piece, attribute, [])
+        if texts:
+            note(observations, attribute, *texts)
+
+
+def require_real(observations: xr.Dataset) -> xr.Dataset:
+    """Return `observations`, but refuse a complex variable, which equations cannot describe."""
+    for name in variable_names(observations):
+        if observations.variables[name].dtype.kind == "c":
+            raise InputError(f"'{name}' is complex. Save its real and imaginary parts as two variables.")
+    return observations
 
 
 def assemble(
     pieces: Sequence[xr.Dataset], clock: Clock, names: Sequence[str] = (), signals: Sequence[Signal] = ()
 ) -> xr.Dataset:
-    """Join trajectories whose times are sorted numbers."""
-    aligned = [like(piece, pieces[0], f"trajectory {k + 1}", "the first") for k, piece in enumerate(pieces)]
-    for name in (
-        name for name in aligned[0].data_vars if len({each.variables[name].dtype.kind for each in aligned}) > 1
-    ):
-        raise InputError(f"'{name}' is complex in only some of the trajectories.")
-    joined = xr.Dataset(
-        {
-            name: xr.Variable.concat([piece.variables[name] for piece in aligned], "time")
-            if len(aligned) > 1
-            else pieces[0].variables[name]
-            for name in pieces[0].data_vars
-        },
-        {name: value.variable for name, value in pieces[0].coords.items() if "time" not in value.dims},
-    )
+    """Join trajectories whose times are sorted numbers, with one signal each of the inputs called `names`."""
+    first = pieces[0]
+    aligned = [like(piece, first, f"trajectory {index + 1}", "the first") for index, piece in enumerate(pieces)]
+    for name in aligned[0].data_vars:
+        dtype_kinds = {piece.variables[name].dtype.kind for piece in aligned}
+        if len(dtype_kinds) > 1:
+            raise InputError(f"'{name}' is complex in only some of the trajectories.")
+
+    variables = {}
+    for name in first.data_vars:
+        if len(aligned) > 1:
+            variables[name] = xr.Variable.concat([piece.variables[name] for piece in aligned], "time")
+        else:
+            variables[name] = first.variables[name]
+    grid = {name: coordinate.variable for name, coordinate in first.coords.items() if "time" not in coordinate.dims}
+    joined = xr.Dataset(variables, grid)
+
+    time_counts = [piece.sizes["time"] for piece in pieces]
     joined.coords["time"] = np.concatenate([piece["time"].values for piece in pieces])
-    joined.coords[TRAJECTORY] = (
-        "time",
-        np.repeat(np.arange(len(pieces)), [piece.sizes["time"] for piece in pieces]),
-    )
+    joined.coords[TRAJECTORY] = ("time", np.repeat(np.arange(len(pieces)), time_counts))
     clock.attach(joined)
     attach_inputs(joined, names, signals)
     return joined
-
-
-def _on_clock(piece: xr.Dataset, clock: Clock, label: str) -> xr.Dataset:
-    times = clock.numbers(piece["time"].values, label, piece["time"].attrs.get("units"))
-    if not np.isfinite(times).all():
-        raise InputError(f"{label}: some of the times are infinite.")
-    piece = piece.assign_coords(time=times)
-    return piece.isel(time=np.argsort(times, kind="stable")) if (np.diff(times) < 0).any() else piece
 
 
 def in_memory_or_chunked(observations: xr.Dataset) -> xr.Dataset:
@@ -200,29 +267,43 @@ def in_memory_or_chunked(observations: xr.Dataset) -> xr.Dataset:
 def trajectory(observations: xr.Dataset, index: int) -> xr.Dataset:
     """The variables of one trajectory."""
     rows = np.flatnonzero(observations[TRAJECTORY].values == index)
-    piece = observations.drop_vars([*INPUT_VARIABLES, TRAJECTORY], errors="ignore")
-    return piece.isel(time=slice(rows[0], rows[-1] + 1))
+    fields = observations.drop_vars([*INPUT_VARIABLES, TRAJECTORY], errors="ignore")
+    return fields.isel(time=slice(rows[0], rows[-1] + 1))
 
 
 def training_window(observations: xr.Dataset, train_until: Moment | None, fewest: int = limits.MIN_TIMES) -> xr.Dataset:
-    """The observations up to `train_until`, without times at which nothing was observed."""
-    clock, times, owner = Clock.of(observations), observations["time"].values, observations[TRAJECTORY].values
-    keep, fewest = np.ones(len(times), dtype=bool), 1 if "steady" in observations.attrs else fewest
+    """The observations up to `train_until`, without times at which nothing was observed.
+
+    Each trajectory must keep at least `fewest` distinct times, or one if the data are steady, and its inputs must
+    cover them. The attribute `data_end` records the last time of the uncut data.
+    """
+    clock = Clock.of(observations)
+    times = observations["time"].values
+    trajectory_indices = observations[TRAJECTORY].values
+    if "steady" in observations.attrs:
+        fewest = 1
+
+    keep = np.ones(len(times), dtype=bool)
     if train_until is not None:
         keep = times <= clock.number(train_until, "--train-until") + ROUNDING * np.ptp(times)
     fields = [observations.variables[name] for name in variable_names(observations)]
-    if all(field.chunks is None for field in fields):
+    if all(field.chunks is None for field in fields):  # Chunked fields are too large to read for this.
         blank = [np.isnan(field.transpose("time", ...).values).reshape(len(times), -1).all(axis=1) for field in fields]
         keep &= ~np.all(blank, axis=0)
-    for k in range(trajectory_count(observations)):
-        own = times[keep & (owner == k)]
-        if len(np.unique(own)) < fewest:
+
+    for index in range(trajectory_count(observations)):
+        kept_times = times[keep & (trajectory_indices == index)]
+        distinct_count = len(np.unique(kept_times))
+        if distinct_count < fewest:
             cut = "" if train_until is None else " up to --train-until"
             raise InputError(
-                f"too few times: trajectory {k + 1} has data at {len(np.unique(own))}{cut}, "
+                f"too few times: trajectory {index + 1} has data at {distinct_count}{cut}, "
                 f"and at least {fewest} are needed."
             )
-        check_coverage(signal_of(observations, k), own[0], own[-1], clock, f"trajectory {k + 1}")
+        check_coverage(signal_of(observations, index), kept_times[0], kept_times[-1], clock, f"trajectory {index + 1}")
+
+    # Where the kept rows are the leading ones, a slice avoids a copy of the fields.
     rows = np.flatnonzero(keep)
-    window = observations.isel(time=slice(0, len(rows)) if rows[-1] == len(rows) - 1 else rows)
+    are_leading_rows = rows[-1] == len(rows) - 1
+    window = observations.isel(time=slice(0, len(rows)) if are_leading_rows else rows)
     return window.assign_attrs(data_end=float(observations.attrs.get("data_end", times.max())))
