@@ -1,1 +1,1 @@
-"""The package's own NetCDF files, the objects packed in them, and writes that lose nothing."""
+"""The package's own NetCDF files, the objects packed in them, and atomic writes."""

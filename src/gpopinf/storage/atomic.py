@@ -1,4 +1,4 @@
-"""Writes that leave the earlier file whole if they fail or are killed."""
+"""Atomic writes, which leave the earlier file intact if they fail or are killed."""
 
 import os
 import re
@@ -23,17 +23,18 @@ def check_output(output: PathLike, inputs: Iterable[PathLike] = ()) -> None:
         raise InputError(f"the output {path} exists and is not a regular file; name a file.")
     if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
         raise InputError(f"the output {path} is also an input and would be overwritten; choose another name.")
-    folder = next(parent for parent in path.resolve().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write {path}: {folder} is not a writable folder.")
+
+    existing_parent = next(parent for parent in path.resolve().parents if parent.exists())
+    if not existing_parent.is_dir() or not os.access(existing_parent, os.W_OK):
+        raise InputError(f"cannot write {path}: {existing_parent} is not a writable folder.")
 
 
 @contextmanager
 def replacing(output: PathLike) -> Iterator[Path]:
-    """A temporary path beside `output`, which takes its place and its permissions if the block succeeds."""
+    """Yield a temporary path in the folder of `output`, which takes its place and permissions if the block succeeds."""
     check_output(output)
     path = Path(output).resolve()
-    partial = _beside(path, "partial")
+    partial = _temporary_path(path, "partial")
     try:
         with _failure_reported(output):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -45,80 +46,109 @@ def replacing(output: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_with_parts(output: PathLike, suffix: str, write: Callable[[Path], None], index: Callable[[str], str]) -> None:
-    """An index, and the file or folder beside it that it refers to, whose name has `suffix` in place of the index's.
+def write_text(output: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with replacing(output) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
 
-    `write` makes that under any path, and `index` gives the text for any name of it. The index is switched to new,
-    hidden parts before the old ones are touched, and back once those are renewed. So it always names a whole result.
+
+def write_with_parts(output: PathLike, suffix: str, write: Callable[[Path], None], index: Callable[[str], str]) -> None:
+    """Write an index file, `output`, and the parts that it refers to, which are one file or folder next to it.
+
+    The parts have the index's name, with `suffix` in place of its own. `write` makes them under any path, and `index`
+    returns the index's text for any name of theirs. The index is switched to new, hidden parts before the old ones
+    are touched, and back once those are renewed. So it always refers to a complete result.
     """
     check_output(output)
     path = Path(output).absolute()
-    parts, hidden = path.with_name(_portable(path.stem + suffix)), _beside(path, "parts")
-    with replacing(output) as final:
+    parts = path.with_name(_portable_name(path.stem + suffix))
+    hidden_parts = _temporary_path(path, "parts")
+
+    with replacing(output) as final_index:
         try:
-            write(hidden)
-            final.write_text(index(parts.name), encoding="utf-8", newline="")
-            if parts.exists() and parts.is_dir() != hidden.is_dir():
+            write(hidden_parts)
+            final_index.write_text(index(parts.name), encoding="utf-8", newline="")
+            if parts.exists() and parts.is_dir() != hidden_parts.is_dir():
                 raise InputError(f"cannot write {output}: {parts} is in the way. Choose another name.")
-            write_text(output, index(hidden.name))
+            write_text(output, index(hidden_parts.name))
         except BaseException:
-            if not (path.is_file() and hidden.name.encode() in path.read_bytes()):
-                _remove(hidden)
+            index_was_switched = path.is_file() and hidden_parts.name.encode() in path.read_bytes()
+            if not index_was_switched:
+                _remove(hidden_parts)
             raise
-        _duplicate(hidden, parts.resolve())
-    _remove(hidden)
+        _duplicate(hidden_parts, parts.resolve())
+
+    _remove(hidden_parts)
     _remove_abandoned(path, "parts")
 
 
 def _duplicate(source: Path, target: Path) -> None:
-    """Make `target` like `source`. In a folder, earlier files that are numbered as these are go, and others stay."""
+    """Make `target` a hard link to the file `source`, or a copy of it. A folder is duplicated file by file."""
     if source.is_dir():
         target.mkdir(exist_ok=True)
-        names = {each.name for each in source.iterdir()}
+        names = {entry.name for entry in source.iterdir()}
         for name in names:
             _duplicate(source / name, target / name)
-        for pattern in {".*.partial", *(re.sub(r"\d", "[0-9]", name) for name in names)}:
-            for stale in [each for each in target.glob(pattern) if each.name not in names]:
-                stale.unlink()
+        _remove_stale(target, names)
         return
+
     _keep_permissions(target, source)
     target.unlink(missing_ok=True)
     try:
         target.hardlink_to(source)
-    except OSError:  # a disk without links
+    except OSError:  # a file system without hard links
         shutil.copy(source, target)
 
 
-def _portable(name: str) -> str:
-    """With %XX for each byte that an XML index cannot hold, and for a colon, at which XDMF cuts a name."""
-    return "".join(each if each.isprintable() and each != ":" else quote(os.fsencode(each)) for each in name)
+def _remove_stale(folder: Path, current_names: set[str]) -> None:
+    """Remove partial files, and earlier files whose names differ from current ones only in digits. Others stay."""
+    numbered_patterns = {re.sub(r"\d", "[0-9]", name) for name in current_names}
+    for pattern in {".*.partial", *numbered_patterns}:
+        stale_files = [entry for entry in folder.glob(pattern) if entry.name not in current_names]
+        for stale in stale_files:
+            stale.unlink()
+
+
+def _portable_name(name: str) -> str:
+    """`name` with %XX for each byte that an XML index cannot hold, and for a colon, at which XDMF cuts a name."""
+    characters = []
+    for character in name:
+        if character.isprintable() and character != ":":
+            characters.append(character)
+        else:
+            characters.append(quote(os.fsencode(character)))
+    return "".join(characters)
 
 
 @contextmanager
 def _failure_reported(output: PathLike) -> Iterator[None]:
+    """Turn a failure to write into an OSError that names `output`, and not its temporary file."""
     try:
         yield
     except (OSError, RuntimeError) as error:
-        if not isinstance(error, OSError) and type(error) is not RuntimeError:  # which is what netCDF4 and h5py raise
+        # netCDF4 and h5py raise a plain RuntimeError. Its subclasses mean something else.
+        if not isinstance(error, OSError) and type(error) is not RuntimeError:
             raise
-        if str(error).startswith("cannot write"):  # by a write inside this one
+        if str(error).startswith("cannot write"):  # A write inside this one has reported it already.
             raise
         reason = getattr(error, "strerror", None) or error
         raise OSError(f"cannot write {output}: {reason}. The disk may be full, or a quota reached.") from error
 
 
 def _keep_permissions(old: Path, new: Path) -> None:
-    with suppress(FileNotFoundError, PermissionError):  # a new file, or a disk without permissions
+    with suppress(FileNotFoundError, PermissionError):  # a new file, or a file system without permissions
         shutil.copymode(old, new)
 
 
-def _prefix(path: Path) -> str:
-    return f".{zlib.crc32(os.fsencode(socket.gethostname() + path.name)):08x}-"
+def _temporary_prefix(path: Path) -> str:
+    """The start of the names of this machine's temporary files for `path`."""
+    checksum = zlib.crc32(os.fsencode(socket.gethostname() + path.name))
+    return f".{checksum:08x}-"
 
 
-def _beside(path: Path, suffix: str) -> Path:
-    """A hidden name, which tells whose it is: this machine's, this output's and this process's."""
-    return path.with_name(f"{_prefix(path)}{os.getpid()}-{uuid.uuid4().hex[:8]}.{suffix}")
+def _temporary_path(path: Path, suffix: str) -> Path:
+    """A new hidden path next to `path`, whose name identifies the machine, the output and the process."""
+    return path.with_name(f"{_temporary_prefix(path)}{os.getpid()}-{uuid.uuid4().hex[:8]}.{suffix}")
 
 
 def _remove(path: Path) -> None:
@@ -129,16 +159,13 @@ def _remove(path: Path) -> None:
 
 
 def _remove_abandoned(path: Path, suffix: str) -> None:
-    """Remove what killed processes of this machine left of the same output."""
-    for partial in path.parent.glob(f"{_prefix(path)}*.{suffix}") if os.name == "posix" else ():
+    """Remove the temporary files for `path` that killed processes of this machine left behind."""
+    if os.name != "posix":
+        return
+    for temporary in path.parent.glob(f"{_temporary_prefix(path)}*.{suffix}"):
         with suppress(PermissionError, ValueError):
+            process_id = int(temporary.name.split("-")[1])
             try:
-                os.kill(int(partial.name.split("-")[1]), 0)  # signal 0 only asks whether the process exists
+                os.kill(process_id, 0)  # Signal 0 only asks whether the process exists.
             except ProcessLookupError:
-                _remove(partial)
-
-
-def write_text(output: PathLike, text: str) -> None:
-    """Write UTF-8, atomically."""
-    with replacing(output) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
+                _remove(temporary)

@@ -12,6 +12,11 @@ from gpopinf.storage.atomic import PathLike, write_text
 if TYPE_CHECKING:
     import xarray as xr
 
+_FORMULA_STARTS = ("=", "+", "-", "@")
+# The lengths of an ISO date with each precision.
+_MILLISECOND_LENGTH = 23
+_MICROSECOND_LENGTH = 26
+
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a table atomically."""
@@ -19,60 +24,86 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """NaN is an empty cell, and text that would be a formula follows an apostrophe."""
+    """A table as CSV text. NaN is an empty cell, and text that would be read as a formula follows an apostrophe."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_cell(value) for value in row] for row in [header, *rows])
+    writer = csv.writer(text, lineterminator="\n")
+    for row in [header, *rows]:
+        writer.writerow([_escaped(value) for value in row])
     return text.getvalue()
 
 
-def _cell(value: Any) -> Any:
+def _escaped(value: Any) -> Any:
+    """What is written in the cell for `value`."""
     if isinstance(value, float) and math.isnan(value):
         return ""
-    formula = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
-    return f"'{value}" if formula else value
+    if isinstance(value, str) and (value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r"))):
+        return f"'{value}"
+    return value
 
 
 def unescaped(cell: str) -> str:
     """The text that `csv_text` wrote as this cell."""
-    return cell[1:] if _cell(cell[1:]) == cell else cell
+    return cell[1:] if _escaped(cell[1:]) == cell else cell
 
 
 def write_forecast(forecast: "xr.Dataset", path: PathLike) -> None:
-    """Time, then each variable with its band. A complex one has a real and an imaginary column for each.
+    """Write a forecast as CSV: time, and then each variable with its band. Several cases follow one another.
 
-    Where there are quantities that are numbers, it is those alone for a field or a table of cases: a row for each case.
+    A table cannot hold a field. So if a forecast of a field or of several cases has scalar quantities, only those are
+    written, with one row for each case.
     """
     names = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
-    cases = forecast.sizes.get("case", 0) * ("cases" in forecast.attrs)  # then they follow one another
-    numbers = [name for name in names if set(forecast[name].dims) <= ({"case"} if cases else set())]
-    fields = [
-        name for name in names if name not in numbers and forecast[name].dims != ("case",) * bool(cases) + ("time",)
-    ]
-    if fields and not numbers:
+    case_count = forecast.sizes.get("case", 0) if "cases" in forecast.attrs else 0
+    case_dims = ("case",) if case_count else ()
+    scalars = [name for name in names if set(forecast[name].dims) <= set(case_dims)]
+    fields = [name for name in names if name not in scalars and forecast[name].dims != (*case_dims, "time")]
+    if fields and not scalars:
         raise InputError(
             f"'{fields[0]}' is a field, which a table cannot hold. Write the forecast to a .nc file, "
             "or give a --quantity."
         )
-    timed = len(numbers) < len(names) and not (numbers and (fields or cases))
-    count = forecast.sizes["time"] if timed else 1
-    labels = [
-        name for name, each in forecast.coords.items() if each.dims == ("case",) * bool(cases) and (cases or not timed)
-    ]
-    columns: dict[str, Any] = {str(name): forecast[name].values.repeat(count) for name in labels}
-    for key in (name + suffix for name in (names if timed else numbers) for suffix in ("", "_lower", "_upper")):
-        values = forecast.variables[key].values.ravel()
-        values = values if values.size > 1 else values.repeat(count)
-        columns |= (
-            {f"{key}_real": values.real, f"{key}_imag": values.imag} if values.dtype.kind == "c" else {key: values}
-        )
-    if not timed:
-        write_csv(path, list(columns), zip(*(values.tolist() for values in columns.values()), strict=True))
-        return
-    times = forecast["time"].values
-    digits = 26 if any(str(time)[23:26].strip("0") for time in times) else 23  # microseconds, where there are any
-    moments = times.tolist() if times.dtype.kind == "f" else [str(time)[:digits] for time in times]
-    write_csv(
-        path,
-        ["time", *columns],
-        zip(moments * (cases or 1), *(values.tolist() for values in columns.values()), strict=True),
-    )
+
+    scalars_only = len(scalars) == len(names) or bool(scalars and (fields or case_count))
+    rows_per_case = 1 if scalars_only else forecast.sizes["time"]
+
+    # The first columns say which case a row belongs to.
+    columns: dict[str, Any] = {}
+    if case_count or scalars_only:
+        for name, coordinate in forecast.coords.items():
+            if coordinate.dims == case_dims:
+                columns[str(name)] = coordinate.values.repeat(rows_per_case)
+    columns |= _band_columns(forecast, scalars if scalars_only else names, rows_per_case)
+
+    header = list(columns)
+    cells = [values.tolist() for values in columns.values()]
+    if not scalars_only:
+        header.insert(0, "time")
+        cells.insert(0, _time_cells(forecast["time"].values) * (case_count or 1))
+    write_csv(path, header, zip(*cells, strict=True))
+
+
+def _band_columns(forecast: "xr.Dataset", names: Sequence[str], rows_per_case: int) -> dict[str, Any]:
+    """The columns of each variable and its band's limits. Complex values have a real and an imaginary column."""
+    columns = {}
+    for name in names:
+        for suffix in ("", "_lower", "_upper"):
+            key = name + suffix
+            values = forecast.variables[key].values.ravel()
+            if values.size <= 1:
+                values = values.repeat(rows_per_case)
+            if values.dtype.kind == "c":
+                columns[f"{key}_real"] = values.real
+                columns[f"{key}_imag"] = values.imag
+            else:
+                columns[key] = values
+    return columns
+
+
+def _time_cells(times: Any) -> list[Any]:
+    """The times as numbers, or as dates to the millisecond, or to the microsecond if any needs it."""
+    if times.dtype.kind == "f":
+        return times.tolist()
+    dates = [str(time) for time in times]
+    has_microseconds = any(date[_MILLISECOND_LENGTH:_MICROSECOND_LENGTH].strip("0") for date in dates)
+    length = _MICROSECOND_LENGTH if has_microseconds else _MILLISECOND_LENGTH
+    return [date[:length] for date in dates]

@@ -13,68 +13,73 @@ from gpopinf.storage.atomic import PathLike, replacing
 from gpopinf.storage.cf import conforming
 from gpopinf.storage.netcdf import open_netcdf, unicode_path
 
-FORMAT = 3
+FORMAT = 3  # the version of the files' layout
 
 
 def get_json(dataset: xr.Dataset, name: str, default: Any = None) -> Any:
-    """A structured attribute. NetCDF holds it as JSON text."""
+    """The value of a structured attribute, which NetCDF holds as JSON text, or `default` if there is none."""
     return json.loads(dataset.attrs[name]) if name in dataset.attrs else default
 
 
 def set_json(dataset: xr.Dataset, **values: Any) -> None:
     """Store structured attributes, for `get_json`."""
     for name, value in values.items():
-        dataset.attrs[name] = json.dumps(value, default=_plain)
+        dataset.attrs[name] = json.dumps(value, default=_serialisable)
 
 
-def _plain(value: Any) -> Any:
+def _serialisable(value: Any) -> Any:
+    """What is stored for a value that JSON has no type for: a NumPy value as a list or number, and others as text."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def note(dataset: xr.Dataset, name: str, *sentences: str) -> None:
-    """Add to a list of sentences, such as `warnings` or `choices`."""
-    set_json(dataset, **{name: list(dict.fromkeys([*get_json(dataset, name, []), *sentences]))})
+    """Add sentences to the list in the attribute `name`, such as `warnings` or `choices`, without repeating any."""
+    earlier = get_json(dataset, name, [])
+    distinct = list(dict.fromkeys([*earlier, *sentences]))
+    set_json(dataset, **{name: distinct})
 
 
 def stamp(dataset: xr.Dataset, kind: str, *settings: Section) -> xr.Dataset:
-    """Record what the Dataset is, and add a stage's settings to those of the stages before it."""
-    merged = get_json(dataset, "settings", {})
+    """Record in `dataset` what kind it is, add a stage's settings to those of the stages before, and return it."""
+    all_settings = get_json(dataset, "settings", {})
     for section in settings:
-        merged |= section.model_dump(mode="json")
+        all_settings |= section.model_dump(mode="json")
     dataset.attrs.update(
-        gpopinf_format=FORMAT, gpopinf_version=__version__, gpopinf_kind=kind, seed=merged.get("seed", 0)
+        gpopinf_format=FORMAT, gpopinf_version=__version__, gpopinf_kind=kind, seed=all_settings.get("seed", 0)
     )
-    set_json(dataset, settings=dict(sorted(merged.items())))
-    note(dataset, "warnings")
+    set_json(dataset, settings=dict(sorted(all_settings.items())))
+    note(dataset, "warnings")  # so that the list exists, even if it is empty
+
+    # Arrays get the memory layout that they have when loaded, so that a saved Dataset gives the same rounding errors.
     if kind not in ("observations", "forecast"):
         for variable in dataset.variables.values():
-            if variable.ndim > 1:  # in the order that a file gives them, so that both round alike
+            if variable.ndim > 1:
                 variable.values = np.ascontiguousarray(variable.values)
     return dataset
 
 
 def kind_of(dataset: xr.Dataset) -> str | None:
-    """What `stamp` recorded, such as `model`; None for a user's own Dataset."""
+    """The kind that `stamp` recorded, such as `model`, or None for a user's own Dataset."""
     kind: str | None = dataset.attrs.get("gpopinf_kind")
     return kind
 
 
 def has_cases(forecast: xr.Dataset) -> bool:
-    """Whether it is of a table of parameters, and so has the dimension `case`."""
+    """Whether the forecast is for a table of parameter values, and so has the dimension `case`."""
     return "cases" in forecast.attrs and "case" in forecast.dims
 
 
 def numbers_in(forecast: xr.Dataset) -> list[str]:
-    """Its quantities that are one number, and not a series."""
-    return [
-        name for name in get_json(forecast, "quantities", {}) if name in forecast and "time" not in forecast[name].dims
-    ]
+    """The names of the forecast's scalar quantities, which do not depend on time."""
+    quantities = get_json(forecast, "quantities", {})
+    return [name for name in quantities if name in forecast and "time" not in forecast[name].dims]
 
 
 def with_time(forecast: xr.Dataset) -> xr.Dataset:
-    """For viewers: without the quantities that are numbers, and at time zero if it is steady."""
-    numbers = [name + suffix for name in numbers_in(forecast) for suffix in ("", "_lower", "_upper", "_draws")]
-    forecast = forecast.drop_vars(numbers)
+    """The forecast as viewers need it: without its scalar quantities, and at time zero if it is steady."""
+    suffixes = ("", "_lower", "_upper", "_draws")
+    scalar_variables = [name + suffix for name in numbers_in(forecast) for suffix in suffixes]
+    forecast = forecast.drop_vars(scalar_variables)
     return forecast if "time" in forecast.dims else forecast.expand_dims(time=[0.0])
 
 
@@ -93,9 +98,9 @@ def check_format(dataset: xr.Dataset, source: object) -> None:
 def save(dataset: xr.Dataset, path: PathLike) -> None:
     """Write a model or a forecast as NetCDF. A failed write leaves an earlier file whole."""
     with replacing(path) as partial:
-        (conforming(dataset) if kind_of(dataset) == "forecast" else dataset).to_netcdf(
-            unicode_path(partial), engine="netcdf4", auto_complex=True
-        )
+        if kind_of(dataset) == "forecast":
+            dataset = conforming(dataset)
+        dataset.to_netcdf(unicode_path(partial), engine="netcdf4", auto_complex=True)
 
 
 def load(path: PathLike, *, lazy: bool = False) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Text files, however they were saved."""
+"""Reading text files, whatever their encoding and line ends."""
 
 import codecs
 from pathlib import Path
@@ -6,18 +6,19 @@ from pathlib import Path
 from gpopinf.runtime.errors import InputError
 from gpopinf.storage.atomic import PathLike
 
-_MARKS = [
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
-FALLBACK = "cp1252"
+FALLBACK = "cp1252"  # the encoding of text that is not valid Unicode
 
 
 def first_bytes(path: PathLike, count: int = -1) -> bytes:
-    """The start of a file that must exist and hold something."""
+    """The first `count` bytes of a file, or all of them. Raises InputError if it is unreadable or empty."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(count)
@@ -33,7 +34,7 @@ def first_bytes(path: PathLike, count: int = -1) -> bytes:
 def read_text(path: PathLike, encoding: str | None = None) -> tuple[str, str]:
     """The text, with plain line ends and no byte-order mark, and the encoding that it was read in."""
     content = first_bytes(path)
-    encoding = encoding or _detect(content)
+    encoding = encoding or _detect_encoding(content)
     try:
         text = content.decode(encoding, errors="replace" if encoding == FALLBACK else "strict")
     except LookupError:
@@ -42,27 +43,34 @@ def read_text(path: PathLike, encoding: str | None = None) -> tuple[str, str]:
         raise InputError(f"{path} is not valid {encoding} text; it may be truncated, or need --encoding.") from None
     if "\0" in text:
         raise InputError(f"{path} is neither text nor in a format that is read; docs/files.md lists those.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), encoding
+    return _normalised(text).rstrip("\x1a"), encoding  # DOS programs end a file with Ctrl-Z.
 
 
 def text_of_start(content: bytes) -> str:
-    """The first bytes of a file as text, whatever they are."""
-    return (
-        content.decode(_detect(content), errors="replace")
-        .replace("\ufeff", "")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+    """The first bytes of a file as text. Bytes that cannot be decoded are replaced, so this never fails."""
+    text = content.decode(_detect_encoding(content), errors="replace")
+    return _normalised(text)
 
 
-def _detect(content: bytes) -> str:
-    for mark, name in _MARKS:
+def _normalised(text: str) -> str:
+    """`text` without byte-order marks, and with a line feed for every line end."""
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _detect_encoding(content: bytes) -> str:
+    """The encoding that a byte-order mark names, or else the likeliest of UTF-16, UTF-8 and `FALLBACK`."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
-            return name
+            return encoding
+
+    # In UTF-16, the high byte of an ASCII character is zero, and its low byte is not.
     sample = content[:4096]
-    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if sample[offset::2].count(0) > 0.3 * len(sample) and not sample[1 - offset :: 2].count(0):
-            return name
+    for high_offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        high_bytes = sample[high_offset::2]
+        low_bytes = sample[1 - high_offset :: 2]
+        if high_bytes.count(0) > 0.3 * len(sample) and not low_bytes.count(0):
+            return encoding
+
     try:
         content.decode("utf-8")
     except UnicodeError:

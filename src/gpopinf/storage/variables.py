@@ -11,21 +11,21 @@ from gpopinf.runtime.arrays import Array
 
 
 class Stored(NamedTuple):
-    """One variable. Unless it is `gappy`, each of its values is finite."""
+    """The description of one stored variable."""
 
     dims: tuple[str, ...]
-    meaning: str
-    gappy: bool = False
+    meaning: str  # its `long_name`
+    gappy: bool = False  # whether it may have values that are not finite
 
 
 VARIABLES = {
     "series": Stored(("sample", "column"), "POD coordinates, or observed columns", gappy=True),
     "sample_time": Stored(("sample",), "time of each observation"),
     "sample_trajectory": Stored(("sample",), "trajectory of each observation"),
-    **{
-        f"gp_{name}": Stored(("trajectory", "column"), f"{name.replace('_', ' ')} of each GP", gappy=True)
-        for name in ("variance", "length_scale", "noise", "log_likelihood")
-    },
+    "gp_variance": Stored(("trajectory", "column"), "variance of each GP", gappy=True),
+    "gp_length_scale": Stored(("trajectory", "column"), "length scale of each GP", gappy=True),
+    "gp_noise": Stored(("trajectory", "column"), "noise of each GP", gappy=True),
+    "gp_log_likelihood": Stored(("trajectory", "column"), "log likelihood of each GP", gappy=True),
     "state_estimate": Stored(("estimate", "state"), "GP estimates of the states"),
     "gamma": Stored(("coefficient",), "square root of the prior precision"),
     "posterior_mean": Stored(("block", "coefficient"), "operators by rows, or parameters"),
@@ -53,38 +53,46 @@ VARIABLES = {
 
 def with_variables(dataset: xr.Dataset, **arrays: Array) -> xr.Dataset:
     """`dataset`, with these variables of the table added or replaced."""
-    described = {name: (VARIABLES[name].dims, a, {"long_name": VARIABLES[name].meaning}) for name, a in arrays.items()}
+    described = {}
+    for name, values in arrays.items():
+        stored = VARIABLES[name]
+        described[name] = (stored.dims, values, {"long_name": stored.meaning})
     return dataset.drop_vars(list(arrays), errors="ignore").assign(described)
 
 
 def with_posterior(dataset: xr.Dataset, posterior: Posterior) -> xr.Dataset:
-    """The inverse of `posterior_of`."""
+    """`dataset`, with the `posterior` stored for `posterior_of`."""
     return with_variables(dataset, posterior_mean=posterior.mean, posterior_factor=posterior.factor)
 
 
 def posterior_of(dataset: xr.Dataset) -> Posterior:
-    """The Gaussian over the operators or the parameters."""
-    return Posterior(*arrays_of(dataset, "posterior_mean", "posterior_factor"))
+    """The stored Gaussian posterior of the operators or the parameters."""
+    mean, factor = arrays_of(dataset, "posterior_mean", "posterior_factor")
+    return Posterior(mean, factor)
 
 
 class Damage(Exception):
-    """What is wrong with a stored model, as the end of a sentence."""
+    """A stored model is damaged. The message says how, as the end of a sentence."""
 
 
 def require(dataset: xr.Dataset, names: Iterable[str], table: Mapping[str, Stored] = VARIABLES) -> None:
-    """Raise Damage unless each name is an attribute, or a sound variable of the `table`."""
+    """Raise Damage unless each name in the `table` is a variable as described there, and each other is an attribute."""
     for name in names:
-        if name not in (dataset.variables if name in table else dataset.attrs):
+        is_variable = name in table
+        present_names = dataset.variables if is_variable else dataset.attrs
+        if name not in present_names:
             raise Damage(f"it has no '{name}'")
-        if name not in table:
+        if not is_variable:
             continue
-        if dataset[name].dims != table[name].dims:
-            raise Damage(f"its '{name}' should have the dimensions {', '.join(table[name].dims)}")
-        if not table[name].gappy and not np.isfinite(dataset[name].values).all():
+
+        expected = table[name]
+        if dataset[name].dims != expected.dims:
+            raise Damage(f"its '{name}' should have the dimensions {', '.join(expected.dims)}")
+        if not expected.gappy and not np.isfinite(dataset[name].values).all():
             raise Damage(f"its '{name}' has values that are not finite")
 
 
 def arrays_of(dataset: xr.Dataset, *names: str, table: Mapping[str, Stored] = VARIABLES) -> list[Array]:
-    """The values of these variables, once they are found sound."""
+    """The values of these variables, after `require` has checked them."""
     require(dataset, names, table)
     return [dataset[name].values for name in names]
