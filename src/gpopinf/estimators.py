@@ -19,57 +19,65 @@ from gpopinf.report.overview import overview
 _Class = TypeVar("_Class", bound=type)
 
 
-def _taking(*groups: type) -> Callable[[_Class], _Class]:
-    """Make a dataclass with a keyword argument for each setting. scikit-learn wants plain, immutable defaults."""
+def _with_settings(*groups: type) -> Callable[[_Class], _Class]:
+    """A decorator that makes a class a dataclass, with a keyword argument for each setting of the `groups`."""
 
     def decorate(cls: _Class) -> _Class:
         for name, option in options_of(*groups).items():
-            plain = isinstance(option.default, str | float | int | tuple)
+            # scikit-learn requires plain, immutable defaults. None stands for any other.
+            is_plain = isinstance(option.default, str | float | int | tuple)
+            default = option.default if is_plain else None
             cls.__annotations__[name] = Any
-            setattr(cls, name, field(default=option.default if plain else None, kw_only=True))
-        return dataclass(repr=False, eq=False)(cls)  # type: ignore[return-value]
+            setattr(cls, name, field(default=default, kw_only=True))
+        dataclass(repr=False, eq=False)(cls)  # changes the class in place
+        return cls
 
     return decorate
 
 
 class _Estimator(BaseEstimator):
     def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments, without those that are None and so mean the default."""
         return {name: value for name, value in self.get_params(deep=False).items() if value is not None}
 
     def __str__(self) -> str:
-        return overview(api.summary(self.model_)).text() if hasattr(self, "model_") else repr(self)
+        if not hasattr(self, "model_"):
+            return repr(self)
+        return overview(api.summary(self.model_)).text()
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """What a notebook shows: the fitted model's overview, or before a fit scikit-learn's usual display."""
         if not hasattr(self, "model_"):
             return dict(super()._repr_mimebundle_(**options))
-        found = overview(api.summary(self.model_))
-        return {"text/plain": found.text(), "text/html": found.html()}
+        model_overview = overview(api.summary(self.model_))
+        return {"text/plain": model_overview.text(), "text/html": model_overview.html()}
 
-    def _keep(self, model: xr.Dataset) -> Self:
+    def _set_model(self, model: xr.Dataset) -> Self:
         self.model_ = model
         return self
 
     def update(self, data: Any, **options: Any) -> Self:
         """`gpopinf.update` on the fitted model, which the result replaces."""
         check_is_fitted(self)
-        return self._keep(api.update(self.model_, data, **options))
+        return self._set_model(api.update(self.model_, data, **options))
 
     def predict(self, times: Any = None, **options: Any) -> xr.Dataset:
         """`gpopinf.predict` on the fitted model."""
         check_is_fitted(self)
-        return api.predict(self.model_, times, **{"seed": self.seed, "integrator": self.integrator} | options)
+        defaults = {"seed": self.seed, "integrator": self.integrator}
+        return api.predict(self.model_, times, **(defaults | options))
 
 
-@_taking(Reduced, Fidelities, Quantified, Learning)
+@_with_settings(Reduced, Fidelities, Quantified, Learning)
 class ReducedModel(_Estimator):
     """A reduced model of snapshots. The settings are those of `gpopinf.fit`; None means the default."""
 
     def fit(self, data: Any, y: None = None, *, inputs: Any = None, **reading: Any) -> Self:
         """`reading` holds the options that say how to read `data`, such as `dt`. `y` is ignored."""
-        return self._keep(api.fit(data, inputs=inputs, **self._settings(), **reading))
+        return self._set_model(api.fit(data, inputs=inputs, **self._settings(), **reading))
 
 
-@_taking(OdeEstimation, Learning)
+@_with_settings(OdeEstimation, Learning)
 class ODEModel(_Estimator):
     """The parameters of `equations`. The settings are those of `gpopinf.estimate`; None means the default."""
 
@@ -77,8 +85,8 @@ class ODEModel(_Estimator):
 
     def fit(self, data: Any, y: None = None, *, inputs: Any = None, **reading: Any) -> Self:
         """Also sets `parameters_`, {name: {mean, sd, lower, upper}}."""
-        return self._keep(api.estimate(data, inputs=inputs, **self._settings(), **reading))
+        return self._set_model(api.estimate(data, inputs=inputs, **self._settings(), **reading))
 
-    def _keep(self, model: xr.Dataset) -> Self:
+    def _set_model(self, model: xr.Dataset) -> Self:
         self.parameters_ = api.summary(model)["parameters"]
-        return super()._keep(model)
+        return super()._set_model(model)

@@ -9,8 +9,8 @@ import xarray as xr
 from gpopinf.kinds import read_model
 from gpopinf.runtime.errors import ModelWarning
 
-_LITTLE_WEIGHT = 0.25
-_CLASSES = {
+_LEAST_WEIGHT = 0.25  # of the polynomial in the mixture, below which the export warns
+_OPERATOR_CLASSES = {
     "c": "ConstantOperator",
     "A": "LinearOperator",
     "H": "QuadraticOperator",
@@ -27,19 +27,26 @@ def to_opinf(model: xr.Dataset, *, seed: int | None = None) -> Any:
     `model["mean"] + coordinates @ model["basis"]`, divided by `model["root_weights"]` if it was fitted with
     `weights`. It needs the extra `gpopinf[opinf]`.
     """
-    structure, gaussian, weight = read_model(model).operators()
+    structure, posterior, weight = read_model(model).operators()
     try:
         import opinf
     except ImportError:
         raise ImportError("to_opinf needs the opinf package: pip install opinf") from None
-    if weight < _LITTLE_WEIGHT:
+    if weight < _LEAST_WEIGHT:
         message = f"this polynomial has {weight:.0%} of the model's weight, so it may forecast worse than `predict`."
         warnings.warn(message + " For a polynomial alone, fit with families='polynomial'.", ModelWarning, stacklevel=2)
-    normal = np.random.default_rng(seed).standard_normal((1, gaussian.mean.size)) * (seed is not None)
-    matrix, groups = gaussian.transform(normal).reshape(structure.rank, -1), np.array(structure.groups)
-    blocks = {letter: matrix[:, groups == letter] for letter in structure.operators}
-    operators = [
-        getattr(opinf.operators, _CLASSES[letter])(block[:, 0] if letter == "c" else block)
-        for letter, block in blocks.items()
-    ]
+
+    # The posterior maps standard normal numbers to a draw, and so zeros to its mean.
+    shape = (1, posterior.mean.size)
+    normal = np.zeros(shape) if seed is None else np.random.default_rng(seed).standard_normal(shape)
+    operator_matrix = posterior.transform(normal).reshape(structure.rank, -1)
+
+    column_letters = np.array(structure.groups)
+    operators = []
+    for letter in dict.fromkeys(structure.operators):
+        entries = operator_matrix[:, column_letters == letter]
+        if letter == "c":
+            entries = entries[:, 0]
+        operator_class = getattr(opinf.operators, _OPERATOR_CLASSES[letter])
+        operators.append(operator_class(entries))
     return opinf.models.ContinuousModel(operators)

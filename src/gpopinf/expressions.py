@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from gpopinf.runtime.errors import InputError, counted, suggestion
 # A number, a name, or (operation, *operands).
 Tree = float | str | tuple[Any, ...]
 
-DELAY = "delay"  # the one operator with two arguments
+DELAY = "delay"  # the only one of a caller's operators that takes two arguments
 NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME})|(\*\*|[-+*/^(),])|(\S))")
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_SYMBOL = r"\*\*|[-+*/^(),]"
+_TOKEN = re.compile(rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{NAME})|(?P<symbol>{_SYMBOL})|(?P<other>\S))")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*"})
 _ALIASES = {
     "ln": "log",
@@ -31,7 +33,8 @@ _UNARY: dict[str, Any] = {
     "step": lambda value: np.heaviside(value, 1.0),
 }
 _BINARY: dict[str, Any] = {"^": np.power, "min": np.minimum, "max": np.maximum}
-# The functions of a whole path, with the numbers of their arguments. `questions.quantities` evaluates them.
+_FUNCTIONS = _UNARY | _BINARY
+# The functions of a whole path, with the numbers of arguments that they take. `questions.quantities` evaluates them.
 OVER_PATHS = {
     **dict.fromkeys(("max", "min", "mean", "space_max", "space_min", "space_mean", "integral", "final"), range(1, 2)),
     "at": range(2, 6),
@@ -47,31 +50,39 @@ def parse(
     operators: Collection[str] = (),
     over_paths: bool = False,
 ) -> Tree:
-    """The tree of `text`, which may use `names` and `pi`. `where` starts any error message,
-    and `hint` ends one about an unknown name. `operators` are further functions of one argument, left to the caller.
-    So are those of `OVER_PATHS`, if they are allowed; in the tree their names end in "()".
+    """The tree of the expression `text`, which may use `names` and `pi`.
+
+    `where` starts any error message, and `hint` ends one about an unknown name. `operators` are further functions of
+    one argument (`DELAY` has two), which the caller must evaluate. So are those of `OVER_PATHS`, if `over_paths` allows
+    them; in the tree their names end in "()".
 
     Sums and products hold any number of operands; a − b is a + (−1·b), and a / b is a · b^−1.
     """
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(f"{where}: the expression is longer than {limits.EXPRESSION_LENGTH} characters.")
-    parser = _Parser(text, names, where, hint, operators)
-    parser.further = OVER_PATHS if over_paths else {}
-    tree = parser.sum(0)
+    path_functions = OVER_PATHS if over_paths else {}
+    parser = _Parser(text, names=names, where=where, hint=hint, operators=operators, path_functions=path_functions)
+    tree = parser.sum(depth=0)
     if parser.peek():
-        raise parser.mistake(f"'{parser.peek()}' is unexpected; is an operator such as * missing before it?")
+        raise parser.error(f"'{parser.peek()}' is unexpected; is an operator such as * missing before it?")
     return tree
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
-    """The value of a tree, for numbers or arrays."""
+    """The value of a tree, where `values` gives a number or an array for each name."""
+    if isinstance(tree, str):
+        return values[tree]
     if not isinstance(tree, tuple):
-        return values[tree] if isinstance(tree, str) else tree
+        return tree
+
+    operation = tree[0]
     operands = [evaluate(operand, values) for operand in tree[1:]]
-    if tree[0] in "+*":
-        return sum(operands[1:], operands[0]) if tree[0] == "+" else math.prod(operands[1:], start=operands[0])
+    if operation == "+":
+        return sum(operands[1:], operands[0])
+    if operation == "*":
+        return math.prod(operands[1:], start=operands[0])
     with np.errstate(all="ignore"):
-        return (_UNARY | _BINARY)[tree[0]](*operands)
+        return _FUNCTIONS[operation](*operands)
 
 
 def names_in(tree: Tree) -> set[str]:
@@ -82,45 +93,93 @@ def names_in(tree: Tree) -> set[str]:
 
 
 def is_over_paths(tree: Tree) -> bool:
-    """Whether it uses a function of `OVER_PATHS`."""
-    return isinstance(tree, tuple) and (tree[0].endswith("()") or any(map(is_over_paths, tree[1:])))
+    """Whether a tree uses a function of `OVER_PATHS`."""
+    if not isinstance(tree, tuple):
+        return False
+    return tree[0].endswith("()") or any(map(is_over_paths, tree[1:]))
 
 
 def names_in_text(text: str) -> list[str]:
     """The names in an expression that is not parsed yet, without those of functions."""
-    tokens = list(_TOKEN.finditer(text.translate(_SPELLINGS)))
-    following = [*(token[3] for token in tokens[1:]), None]
-    return [token[2] for token, after in zip(tokens, following, strict=False) if token[2] and after != "("]
+    tokens = _tokenise(text)
+    names = []
+    for index, token in enumerate(tokens):
+        is_called = index + 1 < len(tokens) and tokens[index + 1].text == "("
+        if token.kind == "name" and not is_called:
+            names.append(token.text)
+    return names
+
+
+class _Token(NamedTuple):
+    kind: str | None  # the name of the group of `_TOKEN` that matched
+    text: str
+
+
+def _tokenise(text: str) -> list[_Token]:
+    """The tokens of `text`, with typographic signs such as × replaced by their ASCII forms."""
+    matches = _TOKEN.finditer(text.translate(_SPELLINGS))
+    return [_Token(match.lastgroup, match[0].strip()) for match in matches]
 
 
 class _Parser:
-    def __init__(self, text: str, names: Collection[str], where: str, hint: str, operators: Collection[str]) -> None:
-        self.text, self.names, self.where, self.hint, self.operators = text, names, where, hint, operators
-        self.tokens = [(found.lastindex, found[0].strip()) for found in _TOKEN.finditer(text.translate(_SPELLINGS))]
-        self.position = 0
-        self.further: Mapping[str, range] = {}
+    """A recursive-descent parser, with one method for each rule of this grammar:
 
-    def mistake(self, problem: str) -> InputError:
+        sum      = product {("+" | "-") product}
+        product  = signed {("*" | "/") signed}
+        signed   = ("+" | "-") signed | atom [("**" | "^") signed]
+        atom     = number | name | "(" sum ")" | call
+        call     = name "(" sum {"," sum} ")"
+
+    Each takes the `depth` of nesting so far, which is limited so that no text can exhaust the stack.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        names: Collection[str],
+        where: str,
+        hint: str,
+        operators: Collection[str],
+        path_functions: Mapping[str, range],
+    ) -> None:
+        self.text = text
+        self.names = names
+        self.where = where
+        self.hint = hint
+        self.operators = operators
+        self.path_functions = path_functions
+        self.tokens = _tokenise(text)
+        self.position = 0
+
+    def error(self, problem: str) -> InputError:
+        """The error to raise for `problem`, which quotes the expression."""
         shown = self.text if len(self.text) < 200 else self.text[:200] + "..."
         return InputError(f"{self.where}, `{shown.strip()}`: {problem}")
 
     def peek(self) -> str:
-        return self.tokens[self.position][1] if self.position < len(self.tokens) else ""
+        """The text of the next token, or "" at the end."""
+        return self.tokens[self.position].text if self.position < len(self.tokens) else ""
 
     def take(self, *options: str) -> str:
+        """Consume and return the next token if it is one of `options`. Otherwise return ""."""
         token = self.peek()
         if token not in options:
             return ""
         self.position += 1
         return token
 
+    def close_bracket(self) -> None:
+        """Consume the ")" that must come next."""
+        if not self.take(")"):
+            raise self.error(f"'{self.peek()}' is unexpected." if self.peek() else "a ')' is missing.")
+
     def node(self, operation: str, *operands: Tree) -> Tree:
-        """Numbers are folded here, in floating point, so that 9**9**9 overflows at once."""
+        """The tree of an operation. Constants are folded in floating point, so that 9**9**9 overflows at once."""
         if not all(isinstance(operand, float) for operand in operands):
             return (operation, *operands)
         value = float(evaluate((operation, *operands), {}))
         if not math.isfinite(value):
-            raise self.mistake("a part of it is not a finite number.")
+            raise self.error("a part of it is not a finite number.")
         return value
 
     def sum(self, depth: int) -> Tree:
@@ -132,66 +191,81 @@ class _Parser:
 
     def product(self, depth: int) -> Tree:
         factors = [self.signed(depth)]
-        while sign := self.take("*", "/"):
+        while symbol := self.take("*", "/"):
             factor = self.signed(depth)
-            factors.append(factor if sign == "*" else self.node("^", factor, -1.0))
+            factors.append(factor if symbol == "*" else self.node("^", factor, -1.0))
         return factors[0] if len(factors) == 1 else self.node("*", *factors)
 
     def signed(self, depth: int) -> Tree:
         if depth > limits.EXPRESSION_DEPTH:
-            raise self.mistake(f"it is nested more than {limits.EXPRESSION_DEPTH} deep.")
+            raise self.error(f"it is nested more than {limits.EXPRESSION_DEPTH} deep.")
         if sign := self.take("+", "-"):
             operand = self.signed(depth + 1)
             return operand if sign == "+" else self.node("*", -1.0, operand)
+
         base = self.atom(depth)
-        return self.node("^", base, self.signed(depth + 1)) if self.take("**", "^") else base
+        if self.take("**", "^"):
+            exponent = self.signed(depth + 1)
+            return self.node("^", base, exponent)
+        return base
 
     def atom(self, depth: int) -> Tree:
         if not self.peek():
-            raise self.mistake("it ends too soon.")
+            raise self.error("it ends too soon.")
         kind, token = self.tokens[self.position]
         self.position += 1
-        if kind == 1:
-            return self.node("+", float(token))
+
+        if kind == "number":
+            return self.node("+", float(token))  # As a sum of one term, it is checked to be finite.
         if token == "(":
-            return self.closed(self.sum(depth + 1))
-        if kind != 2:
-            raise self.mistake(f"'{token}' is not allowed here.")
+            tree = self.sum(depth + 1)
+            self.close_bracket()
+            return tree
+        if kind != "name":
+            raise self.error(f"'{token}' is not allowed here.")
+
         if self.take("("):
-            return self.call(token, depth + 1)
+            tree = self.operator_call(token, depth + 1) if token in self.operators else self.call(token, depth + 1)
+            self.close_bracket()
+            return tree
         if token in self.names:
             return token
         if token == "pi":
             return math.pi
-        raise self.mistake(f"the name '{token}' is not defined. {suggestion(token, self.names)}{self.hint}")
+        raise self.error(f"the name '{token}' is not defined. {suggestion(token, self.names)}{self.hint}")
+
+    def operator_call(self, name: str, depth: int) -> Tree:
+        """The tree of a call of one of the caller's `operators`, from what is between its brackets."""
+        arguments = [self.sum(depth)]
+        if name == DELAY:
+            if not self.take(","):
+                raise self.error(f"'{DELAY}' takes two arguments: an input, and the lag.")
+            arguments.append(self.sum(depth))
+        return (name, *arguments)
 
     def call(self, name: str, depth: int) -> Tree:
-        if name in self.operators:
-            arguments = [self.sum(depth)]
-            if name == DELAY:
-                if not self.take(","):
-                    raise self.mistake(f"'{DELAY}' takes two arguments: an input, and the lag.")
-                arguments.append(self.sum(depth))
-            return self.closed((name, *arguments))
+        """The tree of a call of a built-in function, from what is between its brackets."""
         function = _ALIASES.get(name, name)
-        if function not in _UNARY | _BINARY and name not in self.further:
-            hint = (
-                "Is a * missing?"
-                if name in self.names
-                else suggestion(name, [*_UNARY, "min", "max", "pow", *self.further])
-            )
-            raise self.mistake(f"'{name}' is not a known function. {hint}")
+        if function not in _FUNCTIONS and name not in self.path_functions:
+            if name in self.names:
+                hint = "Is a * missing?"
+            else:
+                hint = suggestion(name, [*_UNARY, "min", "max", "pow", *self.path_functions])
+            raise self.error(f"'{name}' is not a known function. {hint}")
+
         operands = [self.sum(depth)]
         while self.take(","):
             operands.append(self.sum(depth))
-        if len(operands) in self.further.get(name, ()):
-            return self.closed((f"{name}()", *operands))
-        expected = 1 if function in _UNARY else 2 if function in _BINARY else self.further[name].start
-        if len(operands) != expected:
-            raise self.mistake(f"'{name}' takes {counted(expected, 'argument')}, not {len(operands)}.")
-        return self.closed(self.node(function, *operands))
 
-    def closed(self, tree: Tree) -> Tree:
-        if not self.take(")"):
-            raise self.mistake(f"'{self.peek()}' is unexpected." if self.peek() else "a ')' is missing.")
-        return tree
+        # The number of arguments tells `max(x)` over a path from the elementwise `max(x, y)`.
+        if len(operands) in self.path_functions.get(name, ()):
+            return (f"{name}()", *operands)
+        if function in _UNARY:
+            expected_count = 1
+        elif function in _BINARY:
+            expected_count = 2
+        else:
+            expected_count = self.path_functions[name].start
+        if len(operands) != expected_count:
+            raise self.error(f"'{name}' takes {counted(expected_count, 'argument')}, not {len(operands)}.")
+        return self.node(function, *operands)

@@ -22,43 +22,57 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_names(cls, given: Any) -> Any:
-        return known_names(given, cls.model_fields)
+    def _known_names(cls, values: Any) -> Any:
+        return known_names(values, cls.model_fields)
 
     @classmethod
-    def parse(cls, given: Any, where: str = "") -> Self:
-        """Check a mapping. Raises InputError, whose message starts with `where`."""
+    def parse(cls, values: Any, where: str = "") -> Self:
+        """The validated settings in a mapping. Raises InputError, whose message starts with `where`."""
         try:
-            return cls.model_validate(given)
+            return cls.model_validate(values)
         except ValidationError as error:
-            raise InputError((f"{where}: " if where else "") + _explain(error)) from None
+            prefix = f"{where}: " if where else ""
+            raise InputError(prefix + _explain(error)) from None
 
     def section(self, kind: type[Chosen]) -> Chosen:
-        """Those of these settings that `kind` has."""
-        shared = kind.model_fields.keys() & type(self).model_fields.keys()
-        return kind.model_construct(**{name: getattr(self, name) for name in shared})
+        """An instance of `kind` with the settings that both classes have. They are not validated again."""
+        shared_names = kind.model_fields.keys() & type(self).model_fields.keys()
+        return kind.model_construct(**{name: getattr(self, name) for name in shared_names})
 
 
 def _explain(error: ValidationError) -> str:
-    """The first mistake. A union reports once per alternative, under labels that are not the user's."""
-
-    def path(entry: Any) -> str:
-        labels = ("[", "constrained-")
-        parts = [str(part) for part in entry["loc"] if part not in ("float", "int", "str")]
-        return ".".join(part for part in parts if not any(label in part for label in labels))
-
+    """One sentence about the first mistake. For a union it joins the reasons of the alternatives."""
     entries = error.errors()
-    first = max(entries, key=lambda entry: path(entry).startswith(path(entries[0]) + "."))
-    reasons = dict.fromkeys(
-        entry["msg"]
-        .removeprefix("Value error, ")
-        .replace("Input should", "should")
-        .replace("Field required", "is missing")
-        for entry in entries
-        if path(entry) == path(first)
-    )
-    got = "" if isinstance(first["input"], Mapping) else f" (got {repr(first['input'])[:80]})"
-    return (f"{path(first)}: " if path(first) else "") + ", or ".join(reasons) + got
+
+    # An error inside the first faulty setting is more specific than one about that setting as a whole.
+    inner_prefix = _setting_path(entries[0]) + "."
+    inner_entries = [entry for entry in entries if _setting_path(entry).startswith(inner_prefix)]
+    reported = inner_entries[0] if inner_entries else entries[0]
+    path = _setting_path(reported)
+
+    reasons = dict.fromkeys(_reason(entry) for entry in entries if _setting_path(entry) == path)
+    sentence = ", or ".join(reasons)
+    if path:
+        sentence = f"{path}: {sentence}"
+    if not isinstance(reported["input"], Mapping):
+        sentence += f" (got {repr(reported['input'])[:80]})"
+    return sentence
+
+
+def _setting_path(entry: Mapping[str, Any]) -> str:
+    """The dotted name of the setting that an error is about, without pydantic's labels for a union's alternatives."""
+    parts = []
+    for part in map(str, entry["loc"]):
+        is_type_label = part in ("float", "int", "str") or "[" in part or "constrained-" in part
+        if not is_type_label:
+            parts.append(part)
+    return ".".join(parts)
+
+
+def _reason(entry: Mapping[str, Any]) -> str:
+    """Pydantic's message for an error, reworded to follow the name of the setting."""
+    message = entry["msg"].removeprefix("Value error, ")
+    return message.replace("Input should", "should").replace("Field required", "is missing")
 
 
 class ReadSettings(Section, reading.Reading):
@@ -74,7 +88,7 @@ class ColumnSearch(ReadSettings):
 
     @classmethod
     def of(cls, reading: ReadSettings, names: Iterable[str]) -> "ColumnSearch":
-        """`reading`, with these columns to look for."""
+        """The settings in `reading`, with `names` as the columns to look for."""
         return cls.parse(reading.model_dump() | {"variables": list(dict.fromkeys(names))})
 
 

@@ -34,6 +34,9 @@ def arguments_of(command: str) -> dict[str, Option]:
 
 
 def argument_name(name: str, option: Option) -> str:
-    """The config's `forecast_inputs` is `inputs` to its own function. Others are called as in the config."""
-    flag = option.flag[2:].replace("-", "_")
-    return flag if name.endswith(flag) else name
+    """A setting's name as an argument of its function.
+
+    That is its name in the config, without any prefix that its flag lacks: `forecast_inputs` becomes `inputs`.
+    """
+    flag_name = option.flag[2:].replace("-", "_")
+    return flag_name if name.endswith(flag_name) else name

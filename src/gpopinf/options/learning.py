@@ -61,7 +61,7 @@ class Smoothing(Group):
     ] = "fast"
     gp_bounds: Annotated[
         GPBounds,
-        Check(lambda given: known_names(given, GPBounds.__annotations__)),
+        Check(lambda bounds: known_names(bounds, GPBounds.__annotations__)),
         Option(None, "`{variance: [low, high], length_scale: ..., noise: ...}`", unset="relative to the data"),
     ] = GPBounds()
 

@@ -36,9 +36,12 @@ class Option:
     @property
     def default_text(self) -> str:
         """The default as a user would type it, or else in words."""
+        if self.unset:
+            return self.unset
+        if self.default in (None, {}) or self.default is False:
+            return ""
         values = self.default if isinstance(self.default, list | tuple) else [self.default]
-        typed = (f"{value:g}" if isinstance(value, float) else str(value) for value in values)
-        return self.unset or ("" if self.default in (None, {}) or self.default is False else ",".join(typed))
+        return ",".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
         return handler(schema) | {"description": self.help}
@@ -46,7 +49,7 @@ class Option:
 
 @dataclass(frozen=True)
 class Check:
-    """A function that converts a value before its type is checked, or `after`. It may raise ValueError."""
+    """A function that converts a value before its type is checked, or `after` that. It may raise ValueError."""
 
     function: Callable[[Any], Any]
     after: bool = False
@@ -54,45 +57,58 @@ class Check:
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         from pydantic import AfterValidator, BeforeValidator
 
-        validator = (AfterValidator if self.after else BeforeValidator)(self.function)
+        validator = AfterValidator(self.function) if self.after else BeforeValidator(self.function)
         return validator.__get_pydantic_core_schema__(source, handler)
 
 
 def options_of(*groups: type) -> dict[str, Option]:
     """The settings of these groups by name, in the order of their bases."""
+    declaring_groups = [base for group in groups for base in group.__mro__ if Group in base.__bases__]
     options = {}
-    for group in (base for each in groups for base in each.__mro__ if Group in base.__bases__):
+    for group in declaring_groups:
         hints = get_type_hints(group, include_extras=True)
-        for name in (name for name in group.__annotations__ if name not in options):
+        for name in group.__annotations__:
+            if name in options:
+                continue
             option = next(item for item in hints[name].__metadata__ if isinstance(item, Option))
             flag = option.flag or "--" + name.replace("_", "-")
             options[name] = replace(option, flag=flag, default=getattr(group, name), is_list=_is_list(hints[name]))
     return options
 
 
-def _is_list(kind: Any) -> bool:
-    if get_origin(kind) in (Annotated, Union, UnionType):
-        return any(map(_is_list, get_args(kind)))
-    return get_origin(kind) in (list, tuple)
+def _is_list(annotation: Any) -> bool:
+    """Whether the type, or any alternative of it, is a list or a tuple."""
+    if get_origin(annotation) in (Annotated, Union, UnionType):
+        return any(map(_is_list, get_args(annotation)))
+    return get_origin(annotation) in (list, tuple)
 
 
 def named_files(values: Mapping[str, Any], options: Mapping[str, Option]) -> list[str]:
     """The existing files that the settings in `values` name."""
-    given = [value for name, value in values.items() if name in options and options[name].file]
-    items = [item for value in given for item in (value if isinstance(value, list | tuple) else [value])]
-    return [str(Path(item)) for item in items if isinstance(item, str) and os.path.exists(item)]  # noqa: PTH110
+    files = []
+    for name, value in values.items():
+        if name not in options or not options[name].file:
+            continue
+        items = value if isinstance(value, list | tuple) else [value]
+        for item in items:
+            if isinstance(item, str) and os.path.exists(item):  # noqa: PTH110
+                files.append(str(Path(item)))
+    return files
 
 
-def known_names(given: Any, known: Iterable[str]) -> Any:
-    """A mapping with its keys in lower case and with underscores. Raises ValueError for an unknown key."""
-    if not isinstance(given, Mapping):
-        return given
-    tidy = {}
-    for key, value in given.items():
+def known_names(values: Any, known: Iterable[str]) -> Any:
+    """The mapping `values`, with its keys in lower case and with underscores. Anything else is returned as it is.
+
+    Raises ValueError for a key that is not `known`, or that is given twice.
+    """
+    if not isinstance(values, Mapping):
+        return values
+    normalised = {}
+    for key, value in values.items():
         name = str(key).strip().lower().replace("-", "_")
         if name not in known:
             raise ValueError(f"unknown setting '{key}'. {suggestion(name, known)}")
-        if name in tidy:
+        if name in normalised:
             raise ValueError(f"the setting '{name}' is given twice")
-        tidy[name] = value
-    return tidy
+        normalised[name] = value
+    return normalised

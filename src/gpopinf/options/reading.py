@@ -7,6 +7,7 @@ from gpopinf.options.option import Check, Group, Option
 
 
 def _text(value: object) -> object:
+    """An integer as text, since YAML reads a name such as 2020 as a number."""
     return str(value) if isinstance(value, int) else value
 
 

@@ -12,18 +12,28 @@ from gpopinf.runtime.errors import suggestion
 
 
 def _families(names: list[str]) -> list[str]:
-    for name in (name for name in names if name not in FAMILIES):
-        raise ValueError(f"there is no family '{name}'. {suggestion(name, FAMILIES)}")
+    """Refuse a name that is not that of a model family."""
+    for name in names:
+        if name not in FAMILIES:
+            raise ValueError(f"there is no family '{name}'. {suggestion(name, FAMILIES)}")
     return names
 
 
 def _scales(value: Any) -> Any:
+    """The text NAME=SIZE,NAME=SIZE as a mapping, and None as "none". Anything else is returned as it is."""
+    if value is None:
+        return "none"
     if not isinstance(value, str) or "=" not in value:
-        return "none" if value is None else value
-    return {name.strip(): size for name, _, size in (pair.rpartition("=") for pair in value.split(","))}
+        return value
+    sizes = {}
+    for pair in value.split(","):
+        name, _, size = pair.rpartition("=")
+        sizes[name.strip()] = size
+    return sizes
 
 
 def _letters(value: str) -> str:
+    """Refuse text that is not made of the letters of operators."""
     if not value or set(value) - set("cAHGBN"):
         raise ValueError("must be made of the letters c, A, H, G, B and N, such as cAH")
     return value
