@@ -1,4 +1,8 @@
-"""One step of each Runge–Kutta method. Coefficients: Hairer, Nørsett and Wanner, Solving ODEs I and II."""
+"""One step of each Runge–Kutta method, with coefficients from Hairer, Nørsett and Wanner, Solving ODEs I and II.
+
+`y` and `y_new` are (r, lanes), and `stages`, (7, r, lanes), holds dy/dt at each stage. `error`, (r, draws), receives
+the embedded estimate of the local error, which leaves out any sensitivities.
+"""
 
 import math
 
@@ -9,9 +13,9 @@ from gpopinf.compiled.rhs import evaluate
 from gpopinf.compiled.tables import Field
 from gpopinf.runtime.arrays import Array
 
-# Dormand–Prince 5(4), with its quartic interpolant.
+# Dormand–Prince 5(4): the nodes, the Butcher matrix, and the weights of the error and of the quartic interpolant.
 _DOPRI_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_DOPRI = np.array(
+_DOPRI_MATRIX = np.array(
     [
         [0, 0, 0, 0, 0, 0, 0],
         [1 / 5, 0, 0, 0, 0, 0, 0],
@@ -35,10 +39,10 @@ _DOPRI_DENSE = np.array(
     ]
 )
 
-# An L-stable, stiffly accurate SDIRK 4(3). The diagonal is kept apart.
-_DIAGONAL = 1 / 4
+# An L-stable, stiffly accurate, singly diagonally implicit method of order 4(3). The matrix omits its diagonal, γ.
+_SDIRK_DIAGONAL = 1 / 4
 _SDIRK_NODES = np.array([1 / 4, 3 / 4, 11 / 20, 1 / 2, 1])
-_SDIRK = np.array(
+_SDIRK_MATRIX = np.array(
     [
         [0, 0, 0, 0, 0],
         [1 / 2, 0, 0, 0, 0],
@@ -48,21 +52,26 @@ _SDIRK = np.array(
     ]
 )
 _SDIRK_ERROR = np.array([-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4])
+
 _NEWTON_ITERATIONS = 8
-_NEWTON_TOLERANCE = 0.01  # as a share of the error that a step may make
+_NEWTON_TOLERANCE = 0.01  # as a fraction of the error that a step may make
 
 
 @leaf
-def _combine(base: Array, slopes: Array, weights: Array, h: float, out: Array) -> None:
-    """out = base + h Σ weights[s] slopes[s]."""
-    flat_base, flat_out, flat_slopes, size = base.flat, out.flat, slopes.flat, base.size
+def _combine(base: Array, stages: Array, weights: Array, h: float, out: Array) -> None:
+    """out = base + h Σₛ weights[s] stages[s]."""
+    flat_base = base.flat
+    flat_out = out.flat
+    flat_stages = stages.flat
+    size = base.size
     for n in range(size):
         flat_out[n] = flat_base[n]
     for s in range(len(weights)):
-        weight, first = h * weights[s], s * size
+        weight = h * weights[s]
+        offset = s * size
         if weight != 0.0:
             for n in range(size):
-                flat_out[n] += weight * flat_slopes[first + n]
+                flat_out[n] += weight * flat_stages[offset + n]
 
 
 @leaf
@@ -73,42 +82,54 @@ def explicit_step(
     t: float,
     h: float,
     y: Array,
-    slopes: Array,
-    new: Array,
+    stages: Array,
+    y_new: Array,
     error: Array,
     registers: Array,
     jacobian: Array,
 ) -> float:
-    """Step from `y`, whose slope is `slopes[0]`, to `new`. Returns an estimate of h·|λ|."""
-    states, lanes = error.shape
+    """Take a Dormand–Prince step from `y`, whose time derivative is in `stages[0]`, to `y_new`.
+
+    Returns Hairer's estimate of h |λ|, for the dominant eigenvalue λ of ∂f/∂q. The last two stages are both at t + h,
+    so |λ| is about the distance between their time derivatives divided by that between their states.
+    """
+    states, draws = error.shape
     for s in range(1, 7):
-        if s == 6:
+        if s == 6:  # `error` keeps the state of stage 5 for that estimate
             for i in range(states):
-                for lane in range(lanes):
-                    error[i, lane] = new[i, lane]
-        _combine(y, slopes, _DOPRI[s], h, new)
-        evaluate(field, parameters, forcing, t + h * _DOPRI_NODES[s], new, slopes[s], registers, jacobian)
-    slope_change = state_change = 0.0
+                for lane in range(draws):
+                    error[i, lane] = y_new[i, lane]
+        _combine(y, stages, _DOPRI_MATRIX[s], h, y_new)
+        evaluate(field, parameters, forcing, t + h * _DOPRI_NODES[s], y_new, stages[s], registers, jacobian)
+
+    derivative_change = 0.0  # both are squared distances
+    state_change = 0.0
     for i in range(states):
-        for lane in range(lanes):
-            slope_change += (slopes[6, i, lane] - slopes[5, i, lane]) ** 2
-            state_change += (new[i, lane] - error[i, lane]) ** 2
-            total = 0.0
+        for lane in range(draws):
+            derivative_change += (stages[6, i, lane] - stages[5, i, lane]) ** 2
+            state_change += (y_new[i, lane] - error[i, lane]) ** 2
+            error_rate = 0.0
             for s in range(7):
-                total += _DOPRI_ERROR[s] * slopes[s, i, lane]
-            error[i, lane] = h * total
-    return h * math.sqrt(slope_change / state_change) if state_change > 0.0 else 0.0
+                error_rate += _DOPRI_ERROR[s] * stages[s, i, lane]
+            error[i, lane] = h * error_rate
+    return h * math.sqrt(derivative_change / state_change) if state_change > 0.0 else 0.0
 
 
 @inner
-def interpolate(y: Array, slopes: Array, h: float, share: float, out: Array) -> None:
-    """The solution at `share` of the way through an explicit step."""
-    rest = 1.0 - share
+def interpolate(y: Array, stages: Array, h: float, fraction: float, out: Array) -> None:
+    """Write to `out` the dense output of an explicit step from `y`, at this `fraction` of the way through it."""
+    rest = 1.0 - fraction
     weights = np.empty(7)
     for s in range(7):
-        first, last, b = 1.0 * (s == 0), 1.0 * (s == 6), _DOPRI[6, s]
-        weights[s] = share * (b + rest * (first - b + share * (2 * b - first - last + rest * _DOPRI_DENSE[s])))
-    _combine(y, slopes, weights, h, out)
+        is_first = 1.0 * (s == 0)
+        is_last = 1.0 * (s == 6)
+        step_weight = _DOPRI_MATRIX[6, s]
+
+        # The cubic Hermite interpolant and a quartic correction, in nested form.
+        quadratic_term = is_first - step_weight
+        higher_terms = 2 * step_weight - is_first - is_last + rest * _DOPRI_DENSE[s]
+        weights[s] = fraction * (step_weight + rest * (quadratic_term + fraction * higher_terms))
+    _combine(y, stages, weights, h, out)
 
 
 @inner
@@ -119,49 +140,64 @@ def implicit_step(
     t: float,
     h: float,
     y: Array,
-    slopes: Array,
-    new: Array,
+    stages: Array,
+    y_new: Array,
     error: Array,
     registers: Array,
     jacobian: Array,
     atol: Array,
     rtol: float,
 ) -> None:
-    """Step from `y` to `new` by simplified Newton iterations. A lane that does not converge errs by ∞."""
-    states, lanes = error.shape
-    known, rate, defect, change = np.empty_like(y), np.empty_like(y), np.empty_like(y), np.empty_like(y)
+    """Take an implicit step from `y` to `y_new`. The error is ∞ for a draw whose iterations do not converge.
+
+    Stage s solves Y = y + h Σⱼ aₛⱼ stages[j] + h γ f(Y), over j < s, by simplified Newton iterations, which all use
+    ∂f/∂q at `y`. The method is stiffly accurate, so the last Y is the solution.
+    """
+    states, draws = error.shape
+    explicit_part = np.empty_like(y)
+    derivative = np.empty_like(y)
+    residual = np.empty_like(y)
+    correction = np.empty_like(y)
     inverse = _newton_inverse(field, parameters, forcing, t, h, y, registers, jacobian, atol, rtol)
-    converged = np.ones(lanes, dtype=np.bool_)
-    guess = np.zeros(5)
+    converged = np.ones(draws, dtype=np.bool_)
+    guess_weights = np.zeros(5)
+
     for s in range(5):
-        _combine(y, slopes, _SDIRK[s], h, known)
-        _combine(known, slopes, guess, h, new)
+        _combine(y, stages, _SDIRK_MATRIX[s], h, explicit_part)
+        _combine(explicit_part, stages, guess_weights, h, y_new)
+
         for iteration in range(_NEWTON_ITERATIONS):
-            evaluate(field, parameters, forcing, t + h * _SDIRK_NODES[s], new, rate, registers, jacobian)
+            evaluate(field, parameters, forcing, t + h * _SDIRK_NODES[s], y_new, derivative, registers, jacobian)
             for i in range(states):
                 for lane in range(y.shape[1]):
-                    defect[i, lane] = known[i, lane] + h * _DIAGONAL * rate[i, lane] - new[i, lane]
-            _multiply(inverse, defect, change)
-            settled = iteration > 0
+                    implied_state = explicit_part[i, lane] + h * _SDIRK_DIAGONAL * derivative[i, lane]
+                    residual[i, lane] = implied_state - y_new[i, lane]
+            _multiply_lanes(inverse, residual, correction)
+
+            all_converged = iteration > 0
             for i in range(states):
                 for lane in range(y.shape[1]):
-                    new[i, lane] += change[i, lane]
-                for lane in range(lanes):
-                    if not abs(change[i, lane]) <= _NEWTON_TOLERANCE * (atol[i] + rtol * abs(new[i, lane])):
-                        settled = False
+                    y_new[i, lane] += correction[i, lane]
+                for lane in range(draws):
+                    if not abs(correction[i, lane]) <= _NEWTON_TOLERANCE * (atol[i] + rtol * abs(y_new[i, lane])):
+                        all_converged = False
                         converged[lane] &= iteration < _NEWTON_ITERATIONS - 1
-            if settled:
+            if all_converged:
                 break
+
+        # The stage's equation gives its time derivative, which is also the first guess of the next stage's.
         for i in range(states):
             for lane in range(y.shape[1]):
-                slopes[s, i, lane] = (new[i, lane] - known[i, lane]) / (h * _DIAGONAL)
-        guess[max(s - 1, 0)] = 0.0
-        guess[s] = _DIAGONAL
-    _combine(np.zeros_like(y), slopes, _SDIRK_ERROR, h, defect)
-    _multiply(inverse, defect, change)  # damps the estimate in the stiff components
+                stages[s, i, lane] = (y_new[i, lane] - explicit_part[i, lane]) / (h * _SDIRK_DIAGONAL)
+        guess_weights[max(s - 1, 0)] = 0.0
+        guess_weights[s] = _SDIRK_DIAGONAL
+
+    # The error estimate reuses two work arrays. Multiplying by the inverse damps it in the stiff components.
+    _combine(np.zeros_like(y), stages, _SDIRK_ERROR, h, residual)
+    _multiply_lanes(inverse, residual, correction)
     for i in range(states):
-        for lane in range(lanes):
-            error[i, lane] = change[i, lane] if converged[lane] else np.inf
+        for lane in range(draws):
+            error[i, lane] = correction[i, lane] if converged[lane] else np.inf
 
 
 @inner
@@ -177,31 +213,39 @@ def _newton_inverse(
     atol: Array,
     rtol: float,
 ) -> Array:
-    """(I − hγ ∂f/∂q)⁻¹ for each column of parameters, (lanes, r, r), by differences."""
-    states, lanes = len(y), parameters.shape[1]
-    moved, rate, moved_rate = np.empty((states, lanes)), np.empty((states, lanes)), np.empty((states, lanes))
+    """(I − h γ ∂f/∂q)⁻¹ for each draw, (draws, r, r), with ∂f/∂q from forward differences."""
+    states = len(y)
+    draws = parameters.shape[1]
+    perturbed = np.empty((states, draws))
+    f = np.empty((states, draws))
+    perturbed_f = np.empty((states, draws))
     for i in range(states):
-        for lane in range(lanes):
-            moved[i, lane] = y[i, lane]
-    evaluate(field, parameters, forcing, t, moved, rate, registers, jacobian)
-    matrices = np.empty((lanes, states, states))
+        for lane in range(draws):
+            perturbed[i, lane] = y[i, lane]
+    evaluate(field, parameters, forcing, t, perturbed, f, registers, jacobian)
+
+    matrices = np.empty((draws, states, states))
     for k in range(states):
-        for lane in range(lanes):
-            moved[k, lane] += 1e-8 * (abs(y[k, lane]) + atol[k] / rtol)
-        evaluate(field, parameters, forcing, t, moved, moved_rate, registers, jacobian)
-        for lane in range(lanes):
+        for lane in range(draws):
+            perturbed[k, lane] += 1e-8 * (abs(y[k, lane]) + atol[k] / rtol)
+        evaluate(field, parameters, forcing, t, perturbed, perturbed_f, registers, jacobian)
+        for lane in range(draws):
             for i in range(states):
-                slope = (moved_rate[i, lane] - rate[i, lane]) / (moved[k, lane] - y[k, lane])
-                matrices[lane, i, k] = 1.0 * (i == k) - h * _DIAGONAL * slope
-            moved[k, lane] = y[k, lane]
-    for lane in range(lanes):
+                df_dq = (perturbed_f[i, lane] - f[i, lane]) / (perturbed[k, lane] - y[k, lane])
+                matrices[lane, i, k] = 1.0 * (i == k) - h * _SDIRK_DIAGONAL * df_dq
+            perturbed[k, lane] = y[k, lane]
+
+    for lane in range(draws):
         _invert(matrices[lane])
     return matrices
 
 
 @inner
 def _invert(matrix: Array) -> None:
-    """Gauss–Jordan in place, with row pivoting. A singular matrix gives NaN, where LAPACK would raise."""
+    """Invert `matrix` in place, by Gauss–Jordan elimination with row pivoting.
+
+    A singular matrix gives NaN, where LAPACK would raise.
+    """
     size = len(matrix)
     pivots = np.empty(size, dtype=np.int64)
     for k in range(size):
@@ -212,26 +256,32 @@ def _invert(matrix: Array) -> None:
         pivots[k] = pivot
         for j in range(size):
             matrix[k, j], matrix[pivot, j] = matrix[pivot, j], matrix[k, j]
-        scale, matrix[k, k] = 1.0 / matrix[k, k], 1.0
+
+        # Eliminate column k, whose place is taken by a column of the identity that turns into the inverse's.
+        scale = 1.0 / matrix[k, k]
+        matrix[k, k] = 1.0
         for j in range(size):
             matrix[k, j] *= scale
         for i in range(size):
             if i != k:
-                factor, matrix[i, k] = matrix[i, k], 0.0
+                factor = matrix[i, k]
+                matrix[i, k] = 0.0
                 for j in range(size):
                     matrix[i, j] -= factor * matrix[k, j]
+
+    # Swapping rows of the matrix has swapped columns of its inverse.
     for k in range(size - 1, -1, -1):
         for i in range(size):
             matrix[i, k], matrix[i, pivots[k]] = matrix[i, pivots[k]], matrix[i, k]
 
 
 @leaf
-def _multiply(matrices: Array, vectors: Array, out: Array) -> None:
-    """Each lane times its own matrix. Sensitivities share the only one."""
+def _multiply_lanes(matrices: Array, vectors: Array, out: Array) -> None:
+    """Multiply each lane of `vectors`, (r, lanes), by its draw's matrix, of (draws, r, r). Sensitivities share one."""
     for lane in range(vectors.shape[1]):
-        own = min(lane, len(matrices) - 1)
+        draw = min(lane, len(matrices) - 1)
         for i in range(len(vectors)):
             total = 0.0
             for k in range(len(vectors)):
-                total += matrices[own, i, k] * vectors[k, lane]
+                total += matrices[draw, i, k] * vectors[k, lane]
             out[i, lane] = total

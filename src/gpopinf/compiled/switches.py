@@ -1,4 +1,4 @@
-"""Where a right-hand side jumps, because a function g(t, q; θ) changes sign."""
+"""Switches: the times at which a right-hand side jumps, because a switching function g(t, q; θ) changes sign."""
 
 import math
 
@@ -9,34 +9,40 @@ from gpopinf.compiled.rhs import evaluate
 from gpopinf.compiled.tables import Field
 from gpopinf.runtime.arrays import Array
 
-PROBE = 0.381966  # the golden section, so that no period fits both a step and this part of it
-_BEND = 0.25  # a parabola or a kink that touches zero bends by three times this, at least
+# The fraction of a step at which g is sampled. It is the golden section, so that no period fits both it and the step.
+PROBE = 0.381966
+
+# How far g may be from its chord there, relative to its distance from zero. A parabola or a kink that touches zero
+# is at least three times as far.
+_LARGEST_BEND = 0.25
 
 
 @leaf
-def read_switches(field: Field, registers: Array, states: int, before: Array, sides: Array) -> int:
-    """Write g to `sides`, (switches, lanes). Returns a switch whose sign differs from `before`, or −1."""
-    changed, width = -1, len(field.outputs) // (states + field.switches)
+def read_switches(field: Field, registers: Array, states: int, previous_g: Array, g: Array) -> int:
+    """Copy `g`, (switches, lanes), from the registers. Returns a switch whose sign differs from `previous_g`, or −1."""
+    changed = -1
+    outputs_per_function = len(field.outputs) // (states + field.switches)
     for switch in range(field.switches):
-        source = field.outputs[(states + switch) * width]
-        for lane in range(sides.shape[1]):
-            if (registers[source, lane] >= 0.0) != (before[switch, lane] >= 0.0):
+        register = field.outputs[(states + switch) * outputs_per_function]
+        for lane in range(g.shape[1]):
+            if (registers[register, lane] >= 0.0) != (previous_g[switch, lane] >= 0.0):
                 changed = switch
-            sides[switch, lane] = registers[source, lane]
+            g[switch, lane] = registers[register, lane]
     return changed
 
 
 @leaf
-def may_hide_switch(first: Array, inside: Array, last: Array) -> bool:
-    """Whether a g bends so much, beside its distance from zero, that it could have crossed and come back.
+def may_hide_switch(g_start: Array, g_probe: Array, g_end: Array) -> bool:
+    """Whether any g bends so much, relative to its distance from zero, that it could have crossed and come back.
 
-    Each argument is g, (switches, lanes): at a step's start, at `PROBE` of the way, and at its end.
+    Each argument is (switches, lanes): g at a step's start, at `PROBE` of the way, and at its end.
     """
-    for switch in range(first.shape[0]):
-        for lane in range(first.shape[1]):
-            a, b = first[switch, lane], last[switch, lane]
-            bend = abs(inside[switch, lane] - a - PROBE * (b - a))
-            if bend > _BEND * min(abs(a), abs(b)) + 1e-9 * abs(b - a):
+    for switch in range(g_start.shape[0]):
+        for lane in range(g_start.shape[1]):
+            start = g_start[switch, lane]
+            end = g_end[switch, lane]
+            bend = abs(g_probe[switch, lane] - start - PROBE * (end - start))
+            if bend > _LARGEST_BEND * min(abs(start), abs(end)) + 1e-9 * abs(end - start):
                 return True
     return False
 
@@ -48,31 +54,41 @@ def cross_switch(
     forcing: Array,
     switch: int,
     t: float,
-    nudge: float,
+    time_delta: float,
     y: Array,
-    new: Array,
-    slopes: Array,
+    y_new: Array,
+    stages: Array,
     registers: Array,
 ) -> None:
-    """Add to the sensitivities in `new` what the switch's own movement does: (f⁺ − f⁻)(∂g/∂q S + ∂g/∂θ) / ġ⁻.
+    """Add to the sensitivities S in `y_new` their jump at a switch, whose time depends on the state and on θ:
 
-    `y` is just before the switch, at `t`, and `new` just after it, with f⁺ in `slopes[6]`.
-    ġ⁻ is a difference over the time `nudge`, so that it includes any change of the inputs.
+        S⁺ = S⁻ + (f⁺ − f⁻)(∂g/∂q S⁻ + ∂g/∂θ) / ġ⁻
+
+    `y`, (r, lanes), is just before the switch, at `t`, and `y_new` just after it, with f⁺ in `stages[6]`.
+    ġ⁻ is a forward difference over `time_delta`, so that it includes any change of the inputs.
+    `stages[0]` and `stages[1]` are overwritten.
     """
     states, lanes = y.shape
-    first, jacobian = (states + switch) * (1 + states + len(parameters)), np.empty((states, states))
-    evaluate(field, parameters, forcing, t, y, slopes[0], registers, jacobian)
-    before, shift, ahead = registers[field.outputs[first], 0], np.zeros(lanes), y.copy()
+    g_output = (states + switch) * (1 + states + len(parameters))  # followed by ∂g/∂q and ∂g/∂θ
+    jacobian = np.empty((states, states))
+    evaluate(field, parameters, forcing, t, y, stages[0], registers, jacobian)
+    g_before = registers[field.outputs[g_output], 0]
+
+    # ∂g/∂q S⁻ + ∂g/∂θ, and an Euler step of the state.
+    g_sensitivity = np.zeros(lanes)
+    y_ahead = y.copy()
     for i in range(states):
-        ahead[i, 0] += nudge * slopes[0, i, 0]
+        y_ahead[i, 0] += time_delta * stages[0, i, 0]
         for lane in range(1, lanes):
-            shift[lane] += registers[field.outputs[first + 1 + i], 0] * y[i, lane]
+            g_sensitivity[lane] += registers[field.outputs[g_output + 1 + i], 0] * y[i, lane]
     for k in range(len(parameters)):
-        shift[1 + 2 * states + k] += registers[field.outputs[first + 1 + states + k], 0]
-    evaluate(field, parameters, forcing, t + nudge, ahead, slopes[1], registers, jacobian)
-    speed = (registers[field.outputs[first], 0] - before) / nudge
+        g_sensitivity[1 + 2 * states + k] += registers[field.outputs[g_output + 1 + states + k], 0]
+
+    evaluate(field, parameters, forcing, t + time_delta, y_ahead, stages[1], registers, jacobian)
+    g_rate = (registers[field.outputs[g_output], 0] - g_before) / time_delta
+
     for i in range(states):
         for lane in range(1, lanes):
-            jump = (slopes[6, i, 0] - slopes[0, i, 0]) * shift[lane] / speed
+            jump = (stages[6, i, 0] - stages[0, i, 0]) * g_sensitivity[lane] / g_rate
             if math.isfinite(jump):
-                new[i, lane] += jump
+                y_new[i, lane] += jump

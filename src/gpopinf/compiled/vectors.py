@@ -1,7 +1,9 @@
-"""The ensemble's two inner loops, written on vectors of `WIDTH` lanes.
+"""The two inner loops of a polynomial ensemble, written as SIMD instructions on vectors of `WIDTH` lanes.
 
 LLVM vectorises the plain loops too, but over so few lanes its run-time checks for overlapping arrays cost
 several times the arithmetic. The arrays are C-contiguous (rows, lanes), and lanes is a multiple of `WIDTH`.
+
+numba calls an intrinsic with the types of its arguments, and the inner `generate` with their LLVM values.
 """
 
 from typing import Any
@@ -14,44 +16,51 @@ intrinsic: Any = extending.intrinsic
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_FUSED = ("contract",)
+_ALLOW_FUSED_MULTIPLY_ADD = ("contract",)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, lane: Any) -> Any:
-    parts = context.make_array(kind)(context, builder, array)
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, parts, [row, lane]), _VECTOR.as_pointer())
+def _vector_pointer(context: Any, builder: Any, array_type: Any, array: Any, row: Any, lane: Any) -> Any:
+    """A pointer to the vector array[row, lane : lane + WIDTH]."""
+    structure = context.make_array(array_type)(context, builder, array)
+    item_pointer = cgutils.get_item_pointer(context, builder, array_type, structure, [row, lane])
+    return builder.bitcast(item_pointer, _VECTOR.as_pointer())
 
 
 @intrinsic
-def store_product(_: Any, z: Any, target: Any, a: Any, b: Any, c: Any, lane: Any) -> Any:
-    """z[target] = z[a] z[b] z[c], in the lanes from `lane`."""
+def store_product(_: Any, z: Any, target: Any, i: Any, j: Any, k: Any, lane: Any) -> Any:
+    """z[target] = z[i] z[j] z[k], in the `WIDTH` lanes from `lane`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        out, *factors = (_address(context, builder, z, values[0], row, values[5]) for row in values[1:5])
-        first, second, third = (builder.load(factor, align=8) for factor in factors)
-        builder.store(builder.fmul(builder.fmul(first, second), third), out, align=8)
+        array, target_row, *factor_rows, first_lane = values
+        target_pointer = _vector_pointer(context, builder, z, array, target_row, first_lane)
+        factor_pointers = [_vector_pointer(context, builder, z, array, row, first_lane) for row in factor_rows]
+        factors = [builder.load(pointer, align=8) for pointer in factor_pointers]
+        product = builder.fmul(builder.fmul(factors[0], factors[1]), factors[2])
+        builder.store(product, target_pointer, align=8)
 
     return types.void(z, *[types.intp] * 5), generate
 
 
 @intrinsic
-def store_sum(_: Any, out: Any, start: Any, a: Any, b: Any, row: Any, b_first: Any, count: Any, lane: Any) -> Any:
-    """out[row] = start[row] + Σⱼ a[row · count + j] b[b_first + j] for j < count, in the lanes from `lane`."""
-    kinds = (out, start, a, b)
+def store_sum(_: Any, out: Any, start: Any, weights: Any, z: Any, row: Any, first: Any, count: Any, lane: Any) -> Any:
+    """out[row] = start[row] + Σⱼ weights[row · count + j] z[first + j], j < count, in the `WIDTH` lanes from `lane`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        row, b_first, count, lane = values[4:]
+        out_array, start_array, weights_array, z_array, out_row, first_z_row, term_count, first_lane = values
 
-        def address(which: int, index: Any) -> Any:
-            return _address(context, builder, kinds[which], values[which], index, lane)
+        def load(array_type: Any, array: Any, index: Any) -> Any:
+            return builder.load(_vector_pointer(context, builder, array_type, array, index, first_lane), align=8)
 
-        total = cgutils.alloca_once_value(builder, builder.load(address(1, row), align=8))
-        with cgutils.for_range(builder, count) as loop:
-            left = builder.load(address(2, builder.add(builder.mul(row, count), loop.index)), align=8)
-            right = builder.load(address(3, builder.add(b_first, loop.index)), align=8)
-            builder.store(
-                builder.fadd(builder.load(total), builder.fmul(left, right, flags=_FUSED), flags=_FUSED), total
-            )
-        builder.store(builder.load(total), address(0, row), align=8)
+        total_pointer = cgutils.alloca_once_value(builder, load(start, start_array, out_row))
+        with cgutils.for_range(builder, term_count) as loop:
+            weight_row = builder.add(builder.mul(out_row, term_count), loop.index)
+            weight = load(weights, weights_array, weight_row)
+            feature = load(z, z_array, builder.add(first_z_row, loop.index))
+            partial_sum = builder.load(total_pointer)
+            term = builder.fmul(weight, feature, flags=_ALLOW_FUSED_MULTIPLY_ADD)
+            builder.store(builder.fadd(partial_sum, term, flags=_ALLOW_FUSED_MULTIPLY_ADD), total_pointer)
 
-    return types.void(*kinds, *[types.intp] * 4), generate
+        total = builder.load(total_pointer)
+        builder.store(total, _vector_pointer(context, builder, out, out_array, out_row, first_lane), align=8)
+
+    return types.void(out, start, weights, z, *[types.intp] * 4), generate
