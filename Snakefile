@@ -1,5 +1,5 @@
 # GP-BayesOpInf: simulate, observe, reduce, fit GPs, tune, solve, refine, predict, plot.
-# docs/workflow.md lists the targets. What each file is made from is decided in gpopinf.study.plan.
+# docs/workflow.md lists the targets. What each file is made from is decided in gpopinf.workflow.plan.
 
 
 include: "workflow/rules/all.smk"

@@ -7,7 +7,7 @@ import gpopinf
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
 from gpopinf.gp.kernel import Hyperparameters
-from gpopinf.paper import gp_fit as estimates
+from gpopinf.paper import long_records
 from gpopinf.paper.gamma_search import tune_scalar
 from gpopinf.paper.gp_fit import exact_estimate
 from gpopinf.paper.opinf_error import OpInfError, Target
@@ -81,7 +81,7 @@ def test_banded_weights_against_dense_ones(monkeypatch):
         return relative(np.sort(np.linalg.eigvals(model["posterior_mean"].values[:, 1:]).imag), [-1.7, -1, 1, 1.7])
 
     dense, dense_singular = fit(1e-2), fit(1e-8)
-    monkeypatch.setattr(estimates, "DENSE_POINTS", 100)
+    monkeypatch.setattr(long_records, "DENSE_POINTS", 100)
     change = (fit(1e-2)["posterior_mean"] - dense["posterior_mean"]).values
     assert 0 < np.abs(change / np.linalg.norm(dense["posterior_factor"], axis=2)).max() < 1  # standard deviations
     # At the paper's τ the weights lie in the covariance's null space, and both forms are biased by it.

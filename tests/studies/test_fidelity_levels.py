@@ -10,10 +10,11 @@ from gpopinf.core.model import Scenario
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.gp.kriging import Kriging
-from gpopinf.series.member import Request, Training
+from gpopinf.series.member import Request
 from gpopinf.studies.emulator import Emulator, fit_emulator
 from gpopinf.studies.families.whole_runs import WholeRuns, choose_whole_runs
 from gpopinf.studies.space import Space
+from gpopinf.studies.task import TrainingRuns
 
 RANGES = np.array([[0.0], [1.0]])
 COARSE_POINTS = np.linspace(0, 1, 21)[:, None]
@@ -49,7 +50,7 @@ def steady_runs(points, values):
         Trajectory(np.zeros(1), value[None], Signal.none(), parameters=point)
         for point, value in zip(points, values, strict=True)
     ]
-    return Training(runs, space=Space(points))
+    return TrainingRuns(runs, space=Space(points))
 
 
 @pytest.mark.parametrize("gain", [1.7, -0.6])

@@ -30,7 +30,7 @@ from gpopinf.storage.store import stamp
 
 _FEWEST_TIMES = 3
 _STORED = (*Hyperparameters._fields, "white_log_likelihood")  # each as the variable gp_<name>
-_MOST_JITTER_RAISES = 400  # enough to cross the whole range of a double
+_MOST_JITTER_RAISES = 400  # far more than any matrix of ordinary scale needs
 
 
 def fit_gps(series: xr.Dataset, settings: GPSettings) -> xr.Dataset:

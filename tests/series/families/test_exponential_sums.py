@@ -15,6 +15,7 @@ from gpopinf.series.families.exponentials.terms import Terms
 from gpopinf.series.member import Request, Training
 from gpopinf.studies.families.exponentials import choose_oscillators
 from gpopinf.studies.space import Space
+from gpopinf.studies.task import TrainingRuns
 
 
 def draws_of(member, scenario, data):
@@ -91,7 +92,7 @@ def test_a_study_weighs_snapshots_by_their_noise():
         noise = 1e-3 * generator.standard_normal((60, 1)) / np.sqrt(seen)
         runs.append(Trajectory(times, decay(rate) + noise, Signal.none(), seen, rate))
 
-    [(member, _)] = choose_oscillators(Training(runs, space=Space(rates), noise=np.array([1e-6])), None)
+    [(member, _)] = choose_oscillators(TrainingRuns(runs, space=Space(rates), noise=np.array([1e-6])), None)
 
     scenario = Scenario(times, 0.0, Signal.none(), continues=False, parameters=np.array([1.5]))
     assert relative(draws_of(member, scenario, runs[0]).paths.mean(axis=0), decay(1.5)) < 0.005
