@@ -110,7 +110,7 @@ def test_the_interpolant_is_the_mixture_of_its_kernels():
     z, centred, found = np.append(points, wanted) / 2, values - values.mean(), []
     for a, length, nugget in interpolant._SHAPES:
         kernel = 1 + 4 * np.outer(z, z) + a * np.exp(-((z[:, None] - z) ** 2) / (2 * length**2)) + nugget * np.eye(8)
-        for size in interpolant._SIZES * (values.var() + noise):
+        for size in interpolant._SIGNAL_VARIANCES * (values.var() + noise):
             evidence = multivariate_normal(cov=size * kernel[:5, :5] + noise * np.eye(5)).pdf(centred)
             own, covariance = conditioned(np.zeros(8), size * kernel, np.eye(5, 8), centred, noise * np.eye(5))
             found.append([np.full(3, evidence), own[5:], covariance.diagonal()[5:]])

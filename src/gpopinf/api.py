@@ -74,7 +74,7 @@ def estimate(data: Any, equations: Any = None, *, inputs: Any = None, doses: Any
             return _issue_warnings(estimate_petab(sources[0], EstimateSettings.parse(settings)))
 
     from gpopinf.kinds import fit_ode_model
-    from gpopinf.ode.reading.doses import own_doses
+    from gpopinf.ode.reading.doses import sources_with_doses
     from gpopinf.ode.reading.equations import read_equations
     from gpopinf.ode.reading.experiments import read_experiments
 
@@ -82,7 +82,7 @@ def estimate(data: Any, equations: Any = None, *, inputs: Any = None, doses: Any
     specification = read_equations(equations)
     reading = options.section(ReadSettings)
     observations = read_experiments(sources, specification, reading, _as_list(inputs), options.group)
-    dose_tables = _as_list(doses) or own_doses(sources, specification, reading)
+    dose_tables = _as_list(doses) or sources_with_doses(sources, specification, reading)
     with serial_blas():
         model = fit_ode_model(require_real(observations), specification, options, dose_tables)
         return _issue_warnings(model, store.get_json(observations, "warnings"))

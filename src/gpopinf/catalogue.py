@@ -60,7 +60,7 @@ FAMILIES = {
         stored={
             "LatentMember": (
                 "gpopinf.series.families.latent.member:LatentMember",
-                "model factor spread frame decoder bound usual",
+                "model factor spread frame=transform decoder bound usual",
             ),
             "Frame": ("gpopinf.series.families.latent.member:Transform", "rotation shift scale own_columns"),
             "LagModel": ("gpopinf.series.families.latent.model:LagModel", "form theta free noise"),
@@ -106,7 +106,7 @@ FAMILIES = {
             ),
             "ParametricExponentials": (
                 "gpopinf.studies.families.exponentials:ParametricExponentials",
-                "family terms span input_sizes rates amplitudes mixing rough",
+                "family terms span input_sizes rates amplitudes mixing rough=residual_variance",
             ),
         },
     ),
@@ -125,9 +125,12 @@ FAMILIES = {
         stored={
             "Surface": (
                 "gpopinf.studies.families.surface:Surface",
-                "space points owner times values doubt=noise_scale span kernels choice signal noise",
+                "space points owner=run_index times values doubt=noise_scale span kernels choice signal noise",
             ),
-            "Kernel": ("gpopinf.studies.families.surface:Kernel", "powers lengths time curved nugget stretch"),
+            "Kernel": (
+                "gpopinf.studies.families.surface:Kernel",
+                "powers lengths time=time_scale curved=nonlinear_variance nugget stretch",
+            ),
             "WholeRuns": (
                 "gpopinf.studies.families.whole_runs:WholeRuns",
                 "times mean modes scores coarse gain spline",
@@ -143,12 +146,12 @@ _SHARED: Stored = {
     ),
     "Record": (
         "gpopinf.series.calibration.by_lead:Record",
-        "inflation favoured followed_noise discount missed hindsight start_doubt=start_factor",
+        "inflation favoured followed_noise discount missed=backtest_error hindsight start_doubt=start_factor",
     ),
     "Skill": ("gpopinf.series.calibration.by_lead:Skill", "lead error coverage fallback_error"),
     "Ensemble": (
         "gpopinf.studies.calibration.by_run:ByRun",
-        "space members inflations outside=truncation span climate=marginal_sd noise misses idle",
+        "space members inflations outside=truncation span climate=marginal_sd noise misses=left_out_errors idle",
     ),
     "Misses": ("gpopinf.studies.calibration.by_run:LeftOutErrors", "times shapes share freedom"),
     "Emulator": ("gpopinf.studies.emulator:Emulator", "kriging inflation freedom coarse gain"),

@@ -12,7 +12,7 @@ from gpopinf.options.learning import GPBounds as GPBounds
 from gpopinf.options.option import known_names
 from gpopinf.runtime.errors import InputError
 
-Chosen = TypeVar("Chosen", bound="Section")
+SomeSection = TypeVar("SomeSection", bound="Section")
 
 
 class Section(BaseModel):
@@ -34,7 +34,7 @@ class Section(BaseModel):
             prefix = f"{where}: " if where else ""
             raise InputError(prefix + _explain(error)) from None
 
-    def section(self, kind: type[Chosen]) -> Chosen:
+    def section(self, kind: type[SomeSection]) -> SomeSection:
         """An instance of `kind` with the settings that both classes have. They are not validated again."""
         shared_names = kind.model_fields.keys() & type(self).model_fields.keys()
         return kind.model_construct(**{name: getattr(self, name) for name in shared_names})

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from gpopinf.basis.cleaning import clean
-from gpopinf.basis.wide import mended
+from gpopinf.basis.wide import filled_block
 
 TIMES, OWNER = np.linspace(0, 20, 60), np.zeros(60, dtype=int)
 
@@ -47,4 +47,4 @@ def test_a_gap_is_its_conditional_mean():
     shapes, values = 0.9 * np.linalg.qr(generator.standard_normal((12, 3)))[0], generator.standard_normal((12, 1))
     covariance, lack = np.linalg.inv(np.eye(12) - shapes @ shapes.T), np.isin(np.arange(12), [0, 4, 5])
     expected = covariance[lack][:, ~lack] @ np.linalg.solve(covariance[~lack][:, ~lack], values[~lack])
-    np.testing.assert_allclose(mended(values, np.flatnonzero(lack), shapes)[lack], expected, rtol=1e-5)
+    np.testing.assert_allclose(filled_block(values, np.flatnonzero(lack), shapes)[lack], expected, rtol=1e-5)

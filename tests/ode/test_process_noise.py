@@ -52,7 +52,7 @@ def test_one_step_agrees_with_van_loans_method(jacobian, step):
 def experiment():
     problem = problem_of(OSCILLATOR, ["x", "v"], TIMES, [VALUES])
     control = ode_control(problem.state_size, problem.span, "auto")
-    noisy = NoisyExperiment(problem.experiments[0], problem.courses[0], control, problem.kinds, PARAMETERS)
+    noisy = NoisyExperiment(problem.experiments[0], problem.solvers[0], control, problem.kinds, PARAMETERS)
     noisy.reference = noisy.reference + 0.3  # the result for linear equations does not depend on the reference path
     return noisy
 
@@ -75,7 +75,7 @@ def dense_model():
 
 def test_the_filters_likelihood_is_that_of_a_dense_gaussian(experiment):
     parameters, process, noise = unknowns(1)
-    found, _ = experiment.passes(experiment.linearised(parameters, process), noise)
+    found, _ = experiment.run_filters(experiment.linearised(parameters, process), noise)
 
     mean, covariance, rows, values, noise_variance = dense_model()
     marginal = multivariate_normal(rows @ mean, rows @ covariance @ rows.T + np.diag(noise_variance))

@@ -6,7 +6,7 @@ from ode_problems import problem_of
 from scipy import stats
 
 from gpopinf.ode.estimate.laplace import fit_with_noise
-from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.noise import provisional_likelihood
 from gpopinf.ode.estimate.optima import Solution
 from gpopinf.ode.estimate.resampling import resample
 
@@ -19,7 +19,7 @@ def test_the_slope_of_a_line_with_log_normal_noise_is_log_normal(slope):
     """log y = log a + log t + ε, so a refit moves log a by the mean of its noise. The noise comes in opposite pairs."""
     values = slope * TIMES * np.random.default_rng(0).lognormal(0, 1, len(TIMES))
     problem = problem_of(LINE, ["y"], TIMES, [values[:, None]])
-    solution = Solution.about(fit_with_noise(first_weights(problem), np.array([slope])), seed=0)
+    solution = Solution.about(fit_with_noise(provisional_likelihood(problem), np.array([slope])), seed=0)
 
     draws = resample([solution], degrees_of_freedom=1e16, seed=0)[:, 0]
 

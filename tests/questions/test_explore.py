@@ -9,7 +9,7 @@ from scipy.spatial import Delaunay
 import gpopinf
 from gpopinf import InputError, ModelWarning
 from gpopinf.cli.main import main
-from gpopinf.questions.sobol import crossed, sobol_indices
+from gpopinf.questions.sobol import saltelli_samples, sobol_indices
 from gpopinf.reading.arrays.meshes import mesh_grid
 
 
@@ -19,7 +19,7 @@ def ishigami(x):
 
 def test_the_estimator_agrees_with_scipy_on_the_ishigami_function():
     peer = stats.sobol_indices(func=ishigami, n=2**15, dists=[stats.uniform(-np.pi, 2 * np.pi)] * 3, rng=0)
-    points = crossed(*np.split(2 * np.pi * stats.qmc.Sobol(6, rng=1).random(2**15) - np.pi, 2, axis=1))
+    points = saltelli_samples(*np.split(2 * np.pi * stats.qmc.Sobol(6, rng=1).random(2**15) - np.pi, 2, axis=1))
     first, total = sobol_indices(ishigami(np.moveaxis(points, 2, 0)))
     assert first == pytest.approx(peer.first_order, abs=0.01) and total == pytest.approx(peer.total_order, abs=0.01)
 

@@ -11,11 +11,11 @@ from gpopinf.core.state_space import StateSpaceModel
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.dynamics.signal import Signal
-from gpopinf.series.families.polynomial.starts import extended
+from gpopinf.series.families.polynomial.starts import extended_start
 from gpopinf.statespace import fit as statespace
 from gpopinf.statespace.filter import Filter
 from gpopinf.statespace.fit import fit_trajectories
-from gpopinf.statespace.nested import needless
+from gpopinf.statespace.nested import padded_if_sufficient
 from gpopinf.statespace.problem import Problem, Units
 
 A = np.array([[-0.2, 1.0], [-1.5, -0.3]])
@@ -90,7 +90,12 @@ def test_the_factored_jacobian_tends_to_the_integrated_one_at_fourth_order(monke
         runs = [Trajectory(times, np.column_stack([np.cos(times + k), -np.sin(times + k)]), ramp) for k in (0, 1)]
         filtered = Filter(Problem(runs, Units(1.0, 1.0, np.ones(1))), model)
         jacobian = filtered.jacobian
-        return jacobian.gram(), jacobian.pulled_back(filtered.innovations), jacobian.times(directions), jacobian.end(1)
+        return (
+            jacobian.gram(),
+            jacobian.transpose_times(filtered.innovations),
+            jacobian.times(directions),
+            jacobian.end(1),
+        )
 
     coarse, fine = (np.array(list(map(relative, parts(count, True), parts(count, False)))) for count in (6, 11))
     assert fine.max() < 1e-3 and (coarse > 10 * fine).all()
@@ -104,8 +109,8 @@ def test_further_operators_are_found_needless_only_where_they_are(strength):
     linear = fit_trajectories(problem, StateSpaceModel(MODEL.dynamics, A, NOISE, PROCESS_NOISE), {})
     richer = Polynomial(2, "AH")
     same, full = (
-        needless(problem, linear, richer, np.full(2, 0.005**2)),
-        fit_trajectories(problem, *extended(linear, richer, NOISE / 400)),
+        padded_if_sufficient(problem, linear, richer, np.full(2, 0.005**2)),
+        fit_trajectories(problem, *extended_start(linear, richer, NOISE / 400)),
     )
     assert (same is None) == (full.evidence > linear.evidence + 5) == (strength > 0)
     if same:

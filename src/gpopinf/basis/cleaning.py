@@ -142,7 +142,9 @@ def _clean_by_blocks(fields: dict[str, xr.DataArray], times: Array, owner: Array
             outlier_counts[name] = outlier_count
 
         factor = wide.precision_factor(np.hstack([survey.sample for survey in surveys]), times, owner)
-        filled = _fill_chunks(array, outliers, factor) if field.chunks else wide.mended(array, outliers[0], factor)
+        filled = (
+            _fill_chunks(array, outliers, factor) if field.chunks else wide.filled_block(array, outliers[0], factor)
+        )
         filled_fields[name] = time_first.copy(data=filled).transpose(*field.dims)
 
     seen = 1 - gap_counts[:, None] / observed_points if gap_counts.any() else None
@@ -160,7 +162,7 @@ def _survey_chunks(array: Any, times: Array, owner: Array, keep_outliers: bool) 
 
 
 def _fill_chunks(array: Any, outliers: list[Array], factor: Array) -> Any:
-    """A dask array that applies `wide.mended` to each chunk when it is read. `outliers` has an entry for each chunk."""
+    """A dask array that applies `wide.filled_block` to each chunk when it is read, with that chunk's `outliers`."""
     dtype = np.result_type(array.dtype, np.float32)
     outliers_by_block = dict(zip(np.ndindex(array.numblocks), outliers, strict=True))
     fill = partial(_fill_block, outliers_by_block=outliers_by_block, factor=factor)
@@ -169,4 +171,4 @@ def _fill_chunks(array: Any, outliers: list[Array], factor: Array) -> Any:
 
 def _fill_block(block: Array, outliers_by_block: dict[Any, Array], factor: Array, block_id: Any = None) -> Array:
     """Fill one chunk. dask supplies `block_id`."""
-    return wide.mended(block, outliers_by_block[block_id], factor)
+    return wide.filled_block(block, outliers_by_block[block_id], factor)

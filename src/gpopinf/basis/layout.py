@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.core.basis import Basis, Part
-from gpopinf.reading.arrays.components import put_together
+from gpopinf.reading.arrays.components import join_parts
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.storage.store import get_json, set_json
@@ -79,7 +79,7 @@ def root_weights(dataset: xr.Dataset) -> Array:
     return np.broadcast_to(1.0, dataset.sizes["point"])
 
 
-def placing_names(dataset: xr.Dataset) -> list[str]:
+def layout_variable_names(dataset: xr.Dataset) -> list[str]:
     """The stored variables that a model copies from its basis, in order to put its modes back on the grid."""
     names = grid_names(dataset)
     if "root_weights" in dataset:
@@ -106,7 +106,7 @@ def template_of(dataset: xr.Dataset) -> xr.Dataset:
     """The observed variables on their grid, with no times, to check other data against."""
     parts = [part for part in layout_of(dataset) if not part.lifted]
     variables = {part.name: part.restore(np.empty((0, prod(part.shape)))) for part in parts}
-    return xr.Dataset(put_together(variables, get_json(dataset, "components", {})), grid_of(dataset))
+    return xr.Dataset(join_parts(variables, get_json(dataset, "components", {})), grid_of(dataset))
 
 
 def scales_by_name(model: xr.Dataset) -> dict[str, float]:

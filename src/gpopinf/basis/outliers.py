@@ -194,20 +194,20 @@ def _masked_median(values: Array, axis: int, default: float) -> Array:
     return np.ma.median(np.ma.masked_invalid(values), axis=axis).filled(default)
 
 
-def lone_spikes(misses: Array, noise: Array) -> Array:
-    """Which of a forecast's errors `misses`, (m, s), leave their running median for one time, at few of the points.
+def lone_spikes(errors: Array, noise: Array) -> Array:
+    """Which of a forecast's `errors`, (m, s), leave their running median for one time, at few of the points.
 
     `noise`, (s,), is each point's least standard deviation.
     """
-    count, width = misses.shape
+    count, width = errors.shape
     if count < _MEDIAN_WINDOW:
-        return np.zeros(misses.shape, dtype=bool)
+        return np.zeros(errors.shape, dtype=bool)
 
     window_starts = np.clip(np.arange(count) - _MEDIAN_WINDOW // 2, 0, count - _MEDIAN_WINDOW)
     window_rows = window_starts[:, None] + np.arange(_MEDIAN_WINDOW)
-    running_median = _masked_median(misses[window_rows], axis=1, default=0)
-    deviations = np.nan_to_num(misses - running_median) / noise
-    median_step = _masked_median(np.abs(np.diff(misses, axis=0)), axis=0, default=0) / noise
+    running_median = _masked_median(errors[window_rows], axis=1, default=0)
+    deviations = np.nan_to_num(errors - running_median) / noise
+    median_step = _masked_median(np.abs(np.diff(errors, axis=0)), axis=0, default=0) / noise
 
     is_large = np.abs(deviations) > _OUTLIER_IN_SDS * np.maximum(_MAD_TO_SD * median_step, 1)
     spikes = is_large & (_quiet_neighbours(deviations, axis=0) == 4)

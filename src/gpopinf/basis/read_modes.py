@@ -11,8 +11,8 @@ import xarray as xr
 from gpopinf.basis.layout import grid_of, layout_of, root_weights
 from gpopinf.reading.arguments.static_arrays import read_static
 from gpopinf.reading.arrays.alignment import aligned
-from gpopinf.reading.arrays.components import put_together
-from gpopinf.reading.arrays.grids import like
+from gpopinf.reading.arrays.components import join_parts
+from gpopinf.reading.arrays.grids import conformed_to
 from gpopinf.reading.observations.reading import describe_source, is_path, open_source
 from gpopinf.reading.parsing.names import is_position, match
 from gpopinf.runtime.arrays import Array
@@ -46,7 +46,7 @@ def read_modes(source: Any, fields: Mapping[str, xr.DataArray], window: xr.Datas
         modes = _modes_of_arrays(read_static(opened, "--basis", reference), reference, label)
         scales = None
 
-    modes = like(modes, reference, label, "the data")
+    modes = conformed_to(modes, reference, label, "the data")
     return Modes({name: xr.DataArray(modes.variables[name]) for name in fields}, scales)
 
 
@@ -55,7 +55,7 @@ def _modes_of_model(model: xr.Dataset) -> xr.Dataset:
     modes = np.vstack([model[name].values for name in ("basis", "further_basis") if name in model])
     modes = modes / root_weights(model)
     parts = {part.name: part.restore(part.scale * modes[:, part.points]) for part in layout_of(model)}
-    variables = put_together(parts, get_json(model, "components", {}))
+    variables = join_parts(parts, get_json(model, "components", {}))
     return xr.Dataset(variables, grid_of(model) | {"time": np.arange(len(modes))})
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpopinf.reading.arguments.static_arrays import read_static
 from gpopinf.reading.arrays.grids import variable_names
-from gpopinf.reading.formats.catalogue import named_by
+from gpopinf.reading.formats.catalogue import format_by_extension
 from gpopinf.reading.parsing.names import is_position, match
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, suggestion
@@ -24,7 +24,7 @@ def find_weights(window: xr.Dataset, given: Any) -> tuple[xr.Dataset, Any]:
     Returns the observations, without the weights if those were one of their variables; and the weights, as a Variable
     or an array.
     """
-    if not isinstance(given, str) or os.path.exists(given) or named_by(given) or "/" in given:  # noqa: PTH110
+    if not isinstance(given, str) or os.path.exists(given) or format_by_extension(given) or "/" in given:  # noqa: PTH110
         return window, _read_weights(given, window)
     return _take_weights(window, given)
 

@@ -20,7 +20,7 @@ from gpopinf.basis.supplied import Fields, on_given_modes, stacked_weights, weig
 from gpopinf.basis.weighting import edge_factor
 from gpopinf.core.basis import Part
 from gpopinf.core.findings import Finding
-from gpopinf.reading.arrays.components import Plan, plan_parts, taken_apart
+from gpopinf.reading.arrays.components import Plan, plan_parts, split_into_parts
 from gpopinf.reading.arrays.grids import variable_names
 from gpopinf.reading.observations.observations import TRAJECTORY, training_window
 from gpopinf.reading.observations.trajectories import series_dataset
@@ -117,7 +117,7 @@ def _lift(window: xr.Dataset, settings: ReduceSettings, modes: Any) -> _Variable
     if scales is None and given_modes and given_modes.scales:
         scales = given_modes.scales  # Another model's modes are orthogonal only under its own scales.
 
-    fields = taken_apart(whole_fields, plan)
+    fields = split_into_parts(whole_fields, plan)
     if settings.transform == "log":
         if any(np.iscomplexobj(window.variables[name]) for name in observed):
             raise InputError("--transform log is not for complex data.")
@@ -200,7 +200,7 @@ def _adopt_given_modes(
     basis: _Basis, given_modes: Modes, plan: Plan, cell_weights: Fields | None, settings: ReduceSettings
 ) -> _Basis:
     """`basis`, changed to begin with the modes of --basis, which are split and weighted as the data were."""
-    mode_fields = weighted(taken_apart(given_modes.fields, plan), cell_weights)
+    mode_fields = weighted(split_into_parts(given_modes.fields, plan), cell_weights)
     rank = None if settings.rank == "auto" else settings.rank
     pod, given_count, findings = on_given_modes(basis.pod, mode_fields, rank, basis.noise_edge)
     return replace(basis, pod=pod, given_count=given_count, findings=tuple(findings))

@@ -10,8 +10,8 @@ from gpopinf.basis.layout import layout_of, root_weights, template_of
 from gpopinf.basis.lifting import lift
 from gpopinf.basis.positivity import logarithm
 from gpopinf.reading.arrays.alignment import renumbered
-from gpopinf.reading.arrays.components import taken_apart
-from gpopinf.reading.arrays.grids import like, variable_names
+from gpopinf.reading.arrays.components import split_into_parts
+from gpopinf.reading.arrays.grids import conformed_to, variable_names
 from gpopinf.reading.arrays.pieces import is_unnamed
 from gpopinf.reading.parsing.names import is_position, match
 from gpopinf.runtime.arrays import Array
@@ -54,7 +54,7 @@ def at_sensors(model: xr.Dataset, piece: xr.Dataset, label: str) -> tuple[Array,
         values = scaled_state(model, on_whole_grid(slice(first, first + times_per_chunk)), label)
         points = np.flatnonzero(~np.isnan(values).all(axis=0))
         blocks.append((points, values[:, points]))
-    return side_by_side(blocks)
+    return join_along_time(blocks)
 
 
 def _embedded(measured: xr.Variable, indices: Array, model_field: xr.DataArray) -> xr.Variable:
@@ -84,7 +84,7 @@ def _space_of(field: xr.DataArray) -> dict[Hashable, int]:
     return {dim: size for dim, size in field.sizes.items() if dim != "time"}
 
 
-def side_by_side(blocks: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+def join_along_time(blocks: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     """Join pairs of point indices and values, (times, points), along time, on the union of their points.
 
     Returns that union and the values, which are NaN where a block lacks a point.
@@ -200,9 +200,9 @@ def _nearest(sensor_columns: list[Array], grid_columns: list[Array], label: str)
 
 def scaled_state(model: xr.Dataset, snapshots: xr.Dataset, what: str) -> Array:
     """The `snapshots` as state vectors, (times, n): lifted, scaled, weighted and centred as the training data were."""
-    aligned = like(snapshots, template_of(model), what, "the model")
+    aligned = conformed_to(snapshots, template_of(model), what, "the model")
     fields = lift({str(name): aligned[name] for name in aligned.data_vars}, get_json(model, "settings")["lift"])
-    fields = taken_apart(fields, get_json(model, "components", {}))
+    fields = split_into_parts(fields, get_json(model, "components", {}))
 
     count = aligned.sizes["time"]
     blocks = []

@@ -85,13 +85,13 @@ def precision_factor(sample: Array, times: Array, owner: Array) -> Array:
     return np.column_stack([constant, columns[:, is_significant]])
 
 
-def mended(block: Array, wild: Array, shapes: Array) -> Array:
+def filled_block(block: Array, outliers: Array, factor: Array) -> Array:
     """A copy of `block` with its outliers and gaps filled, except in points that were never observed.
 
-    `wild` holds the flat indices of the outliers, and `shapes` is W from `precision_factor`.
+    `outliers` holds the flat indices of the outliers, and `factor` is W from `precision_factor`.
     """
     values = np.array(block, order="C", dtype=np.result_type(block, np.float32)).reshape(len(block), -1)
-    values.flat[wild] = np.nan
+    values.flat[outliers] = np.nan
     missing = np.isnan(values)
 
     # Points with a similar number of gaps converge together, so they share a batch.
@@ -99,7 +99,7 @@ def mended(block: Array, wild: Array, shapes: Array) -> Array:
     gappy = gappy[np.argsort(missing.sum(axis=0)[gappy], kind="stable")]
     batch_count = len(gappy) * len(values) // _BATCH_VALUES + 1
     for columns in np.array_split(gappy, batch_count):
-        values[:, columns] = _conditional_mean(values[:, columns].astype(float), missing[:, columns], shapes)
+        values[:, columns] = _conditional_mean(values[:, columns].astype(float), missing[:, columns], factor)
     return values.reshape(block.shape)
 
 

@@ -174,7 +174,7 @@ def smooth_components(steps: Array, loadings: Array, sizes: Array, residuals: Ar
 
 
 @compiled
-def run_components(
+def simulate_components(
     steps: Array, loadings: Array, sizes: Array, drift: Array, normal: Array, state: Array, signal: Array
 ) -> None:
     """Simulate k paths from `state`, (n, k), which is advanced in place, and add loadings · x to `signal`, (m, k).

@@ -45,9 +45,9 @@ class Trace(NamedTuple):
 
     predicted: Array  # (M,), each reading before it is seen
     precision: Array  # (M,), of its innovation
-    cross: Array  # (M, n), its covariance with the state
+    cross_covariance: Array  # (M, n), its covariance with the state
     loadings: Array  # (M, n), its derivative with respect to the state
-    slopes: Array  # (steps, r, order · r), the Jacobian of z[k] with respect to the lags
+    lag_jacobians: Array  # (steps, r, order · r), the Jacobian of z[k] with respect to the lags
 
 
 @leaf
@@ -325,7 +325,7 @@ def smooth_lags(
     innovations, and receives what must be added to the predicted readings to give draws of them without v.
     """
     n, draws = errors.shape
-    r = trace.slopes.shape[1]
+    r = trace.lag_jacobians.shape[1]
     _, precision, cross_covariance, loadings, lag_jacobians = trace
     scratch = np.empty((r, draws))
     adjoint = np.zeros((n, draws))  # Durbin and Koopman's r

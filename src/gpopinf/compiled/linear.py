@@ -30,7 +30,7 @@ def _transition(phase: float, damping: float) -> tuple[float, float, float]:
 
 
 @compiled
-def run_oscillator(
+def filter_oscillator(
     times: Array, y: Array, noise: Array, rate: float, damping: float, out: Array, steps: Array
 ) -> float:
     """Run the Kalman filter on each column of `y`, (m, k), and return log det cov(y).
@@ -87,7 +87,7 @@ def run_oscillator(
 
 @compiled
 def smooth_oscillator(out: Array, steps: Array, variance: Array) -> None:
-    """Turn the predicted states of `run_oscillator` into smoothed ones, and fill `variance`, (m,), with that of x.
+    """Turn the predicted states of `filter_oscillator` into smoothed ones, and fill `variance`, (m,), with that of x.
 
     This is the backward recursion of Durbin and Koopman, section 4.4, for the vector r and the symmetric matrix N.
     With Z = (1, 0), the innovation e of variance s, and L = I − P ZᵀZ / s, each time takes

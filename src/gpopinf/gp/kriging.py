@@ -98,7 +98,7 @@ class Kriging:
         other_z, other_whitened = self._whitened(other)
         return np.asarray(self._kernel(z, other_z) - whitened @ other_whitened.transpose(0, 2, 1))
 
-    def levelled(self) -> "Kriging":
+    def with_constant_amplitude(self) -> "Kriging":
         """A copy whose amplitude is constant: b = 0."""
         p = self.points.shape[1]
         theta = self.theta.copy()

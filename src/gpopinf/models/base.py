@@ -21,7 +21,7 @@ from gpopinf.models.scenario import build_scenario
 from gpopinf.reading.arguments.new_data import NewData, known_times
 from gpopinf.reading.observations.inputs import input_names
 from gpopinf.reading.parsing.clock import Clock
-from gpopinf.reading.parsing.names import netcdf_name, unused
+from gpopinf.reading.parsing.names import netcdf_name, unused_name
 from gpopinf.runtime import limits
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
@@ -226,7 +226,7 @@ class Model(ABC):
         columns = {}
         for name, column in zip(self.parameters, points.T, strict=True):
             if np.isfinite(column[0]):
-                columns[unused(netcdf_name(name), taken_names)] = column
+                columns[unused_name(netcdf_name(name), taken_names)] = column
         if scenario.parameters.ndim == 1:
             return first_case.assign_coords({name: column[0] for name, column in columns.items()})
         if "case" in taken_names:
@@ -260,8 +260,8 @@ class Model(ABC):
         if time_name not in [*taken_names, "time"] and not time_name.startswith("column_"):
             forecast.coords[time_name] = forecast["time"].variable.to_base_variable()
 
-        state_dimension = unused(self.state_name, taken_names)
-        forecast[unused("reduced_draws", taken_names)] = (
+        state_dimension = unused_name(self.state_name, taken_names)
+        forecast[unused_name("reduced_draws", taken_names)] = (
             (self._draw_name, "time", state_dimension),
             drawn.draws.paths[:, :, : model.sizes["state"]],
             {"long_name": "draws of the model's own state"},
@@ -299,7 +299,7 @@ class Model(ABC):
     def _draw_name(self) -> str:
         """A name for the dimension of the draws that the user's data do not have."""
         grid = self.template or xr.Dataset()
-        return unused("draw", [*grid.variables, *grid.dims, *self.outputs])
+        return unused_name("draw", [*grid.variables, *grid.dims, *self.outputs])
 
     def _variables(
         self, scenario: Scenario, drawn: Forecast, derive: Derive | None
@@ -333,7 +333,7 @@ class Model(ABC):
         if len(simulated.order) < settings.paths:
             raise InputError(f"only {len(simulated.order)} draws are stable. Ask for fewer --paths, or more --draws.")
 
-        path_dimension = unused("path", [*bands.variables, *bands.dims])
+        path_dimension = unused_name("path", [*bands.variables, *bands.dims])
         paths = simulated.paths(simulated.order[: settings.paths], self.outputs, path_dimension)
         for name, variable in paths.items():
             variable.attrs.pop("standard_name", None)

@@ -15,7 +15,7 @@ from gpopinf.core.basis import Basis, Part
 from gpopinf.core.model import Fitted
 from gpopinf.forecast.bands import EXACT_VALUES, IN_MEMORY_VALUES, SUFFIXES, Reconstruction, is_stable
 from gpopinf.models.base import Forecast, Model
-from gpopinf.reading.arrays.components import put_together
+from gpopinf.reading.arrays.components import join_parts
 from gpopinf.reading.arrays.grids import variable_names
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
@@ -94,7 +94,7 @@ class FieldForecast(Forecast["FieldModel"]):
         variables: dict[str, xr.Variable] = {}
         for part in parts:
             variables |= reconstruction.variables(part, lazy=size > IN_MEMORY_VALUES)
-        bands = xr.Dataset(put_together(variables, get_json(model, "components", {}), SUFFIXES), grid_of(model))
+        bands = xr.Dataset(join_parts(variables, get_json(model, "components", {}), SUFFIXES), grid_of(model))
         return bands.assign_attrs(bands="quantiles of the draws" if exact else "Gaussian, from the reduced covariance")
 
     def paths(self, numbers: Array, names: Sequence[str], dim: str = "path") -> dict[str, xr.Variable]:
@@ -112,7 +112,7 @@ class FieldForecast(Forecast["FieldModel"]):
             if part.name in needed:
                 draws = [reconstruction.path(number, self.settings.seed, part) for number in numbers.tolist()]
                 end_to_end[part.name] = part.restore(np.vstack(draws))
-        fields = put_together(end_to_end, components)
+        fields = join_parts(end_to_end, components)
 
         paths = {}
         for name in names:

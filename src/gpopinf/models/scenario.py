@@ -13,7 +13,7 @@ from gpopinf.reading.arguments.new_data import known_times, spliced
 from gpopinf.reading.arguments.start import first_snapshots
 from gpopinf.reading.arguments.times import read_times
 from gpopinf.reading.observations.inputs import check_coverage, input_names, read_inputs, signal_of
-from gpopinf.reading.observations.reading import open_source, reading_like
+from gpopinf.reading.observations.reading import inherit_read_settings, open_source
 from gpopinf.reading.observations.trajectories import with_seasons
 from gpopinf.reading.parsing.cells import kind_of_cell
 from gpopinf.reading.parsing.clock import Clock
@@ -169,7 +169,7 @@ def _parse_times(model: xr.Dataset, times: Any, reading: ReadSettings) -> Array:
     if isinstance(times, str) and times.count(":") >= 2 and not os.path.exists(times):  # noqa: PTH110
         return _parse_range(times, clock, reading)
     if isinstance(times, str | os.PathLike | xr.Dataset):
-        return read_times(times, clock, reading_like(model, times, reading))
+        return read_times(times, clock, inherit_read_settings(model, times, reading))
 
     values = np.atleast_1d(np.asarray(times)).ravel()
     _check_count(len(values))
@@ -208,7 +208,7 @@ def _read_start(owner: ScenarioOwner, model: xr.Dataset, start: Any, reading: Re
     """The first snapshots of `start`. One without a time is taken to be at the model's own initial time."""
     clock = Clock.of(model)
     initial_time = model.attrs["initial_time"]
-    options = reading_like(model, start, reading)
+    options = inherit_read_settings(model, start, reading)
     source = open_source(start)
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         source = xr.Dataset(source)

@@ -20,7 +20,7 @@ import xarray as xr
 from gpopinf.ode import initial_fit
 from gpopinf.ode.equations.schema import Equations
 from gpopinf.ode.estimate.laplace import fit_with_noise
-from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.noise import provisional_likelihood
 from gpopinf.ode.estimate.problem import OdeProblem
 from gpopinf.ode.estimate.sampled import SampledEstimate
 from gpopinf.ode.estimate.search import GpEstimates, search
@@ -101,7 +101,7 @@ def fit_sampled(problem: OdeProblem, seed: int, earlier: Array | None = None) ->
         return fit_population(problem, seed, earlier)
 
     # The filter starts from the best fit without process noise.
-    weights = first_weights(problem)
+    weights = provisional_likelihood(problem)
     start = earlier
     if start is None:
         start = search(weights, regression=None, estimates=[], noise_cost=np.inf, seed=seed)[0]

@@ -50,7 +50,7 @@ def state_columns(gps: xr.Dataset, ode: Ode) -> list[int] | None:
     spec = ode.parsed.spec
     if spec.doses:  # a GP cannot follow the jumps
         return None
-    if ode.has_delays or ode.settles or spec.varying:
+    if ode.has_delays or ode.has_steady_start or spec.varying:
         return None
     return columns
 

@@ -137,7 +137,7 @@ def with_unseen_experiments(dataset: xr.Dataset) -> xr.Dataset:
     parsed = ode_of(dataset).parsed
     sample, new_subject = arrays_of(dataset, "posterior_sample", "new_experiment")
     sample = sample.copy()
-    for positions in Layout(parsed, designs_of(dataset, parsed)).own_index:
+    for positions in Layout(parsed, designs_of(dataset, parsed)).individual_index:
         is_present = positions >= 0
         sample[:, positions[is_present]] = new_subject[:, is_present]
     return with_variables(dataset, posterior_sample=sample)

@@ -12,12 +12,12 @@ from gpopinf.ode.equations.schema import Equations
 from gpopinf.ode.estimate.diagnosis import POOR_FIT
 from gpopinf.ode.estimate.pieces import fit_in_pieces
 from gpopinf.ode.estimate.problem import OdeProblem
-from gpopinf.ode.estimate.trajectory_fit import Estimate, estimate_from, fit_ode
-from gpopinf.ode.estimate.warm_start import carried_on, disagreement
+from gpopinf.ode.estimate.trajectory_fit import Estimate, fit_ode, refine_candidates
+from gpopinf.ode.estimate.warm_start import disagreement, refit_from_earlier
 from gpopinf.ode.fit import fit_sampled
 from gpopinf.ode.measurements import check_measurements
 from gpopinf.ode.messages import MESSAGES
-from gpopinf.ode.reading.doses import own_doses, read_doses
+from gpopinf.ode.reading.doses import read_doses, sources_with_doses
 from gpopinf.ode.reading.experiments import read_experiments
 from gpopinf.ode.results.profiled import with_estimate
 from gpopinf.ode.results.sampled import with_sample
@@ -25,11 +25,18 @@ from gpopinf.ode.stored import experiment_named, experiments_of, ode_of
 from gpopinf.ode.tabulate import errors_and_limits
 from gpopinf.paper.gp_fit import fit_gps
 from gpopinf.paper.stored import gp_gains
-from gpopinf.reading.arguments.new_data import NewData, horizon_after, known_times, later_inputs, listed, new_rows
+from gpopinf.reading.arguments.new_data import (
+    NewData,
+    horizon_after,
+    known_times,
+    later_inputs,
+    new_rows,
+    updates_with_entry,
+)
 from gpopinf.reading.arrays.grids import variable_names
 from gpopinf.reading.observations.inputs import attach_inputs, input_names, signal_of
 from gpopinf.reading.observations.observations import require_real, trajectory, trajectory_count
-from gpopinf.reading.observations.reading import describe_source, reading_like
+from gpopinf.reading.observations.reading import describe_source, inherit_read_settings
 from gpopinf.reading.observations.sources import expanded
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.reading.parsing.names import match, netcdf_name
@@ -58,7 +65,7 @@ def update_equations(model: xr.Dataset, given: NewData) -> xr.Dataset:
         raise InputError("a PEtab problem's model cannot be updated. Add the measurements to it, and estimate again.")
     settings = get_json(model, "settings")
     spec = ode_of(model).parsed.spec
-    if not doses and own_doses(expanded(sources), spec, reading):
+    if not doses and sources_with_doses(expanded(sources), spec, reading):
         warn("any doses in the new data are not used. To use them, give that table as --doses too.")
 
     continuations = _read_continuations(model, expanded(sources), spec, reading, experiment)
@@ -87,7 +94,7 @@ def update_equations(model: xr.Dataset, given: NewData) -> xr.Dataset:
     MESSAGES.record(updated, *findings)
 
     new_times = series["sample_time"].values[is_new_row]
-    set_json(updated, updates=listed(model, new_times, int(is_new.sum()), bool(findings)))
+    set_json(updated, updates=updates_with_entry(model, new_times, int(is_new.sum()), bool(findings)))
     horizon = horizon_after(model, known_times(updated)[-1])
     return updated.assign_attrs(until=max(model.attrs["until"], horizon))
 
@@ -97,12 +104,12 @@ def _estimate_again(
 ) -> Estimate:
     """The first of these that succeeds: a fit with restarts, a descent from `earlier_x`, and a full search."""
     piecewise_fit = fit_in_pieces(problem, seed, earlier_x)
-    if piecewise_fit and piecewise_fit.miss <= POOR_FIT / 2:
-        return estimate_from(problem, [], piecewise_fit, seed, quick)
+    if piecewise_fit and piecewise_fit.relative_error <= POOR_FIT / 2:
+        return refine_candidates(problem, [], piecewise_fit, seed, quick)
 
-    x = carried_on(problem, earlier_x, is_new)
+    x = refit_from_earlier(problem, earlier_x, is_new)
     if x is not None:
-        return estimate_from(problem, [x], None, seed, quick)
+        return refine_candidates(problem, [x], None, seed, quick)
 
     return fit_ode(problem, None, [], gp_gains(gps), gps["gp_noise"].values, seed, quick)
 
@@ -122,7 +129,7 @@ def _read_continuations(
     continuations = []
     for source_number, source in enumerate(sources):
         label = describe_source(source)
-        source_reading = reading_like(model, source, reading)
+        source_reading = inherit_read_settings(model, source, reading)
         as_read = read_experiments([source], spec.model_copy(update={"group": group or False}), source_reading)
         observations = require_real(as_read)
         source_clock = Clock.of(as_read)

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gpopinf.basis.layout import placing_names
+from gpopinf.basis.layout import layout_variable_names
 from gpopinf.core.posterior import Posterior
 from gpopinf.dynamics.polynomial import Polynomial
 from gpopinf.gp.blocks import composite_weight
@@ -55,6 +55,6 @@ def with_basis(posterior: xr.Dataset, basis: xr.Dataset, settings: PosteriorSett
     else:
         initial_state = first_run.values[0, :rank]
     model = with_variables(posterior, basis=basis["basis"][:rank].values, initial_state=initial_state)
-    copied_names = ["mean", "singular_values", *placing_names(basis)]
+    copied_names = ["mean", "singular_values", *layout_variable_names(basis)]
     model = model.assign({name: basis[name].variable for name in copied_names})
     return model.assign_attrs(initial_time=first_run.times[0])

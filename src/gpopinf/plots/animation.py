@@ -131,7 +131,7 @@ def _profile_painter(axes: Axes, dataset: xr.Dataset, field: PlotVariable, line:
         if field.observed is not None:
             # A frame without a snapshot still draws an empty one, which keeps its entry in the legend.
             empty_snapshot = np.full(len(line.positions), np.nan)
-            panels.observed(axes, line.positions, snapshots.get(frame, empty_snapshot))
+            panels.draw_observations(axes, line.positions, snapshots.get(frame, empty_snapshot))
 
         title = panels.time_title(clock, times[frame])
         if times[frame] > dataset.attrs.get("training_end", np.nan):

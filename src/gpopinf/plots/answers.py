@@ -15,7 +15,7 @@ from gpopinf.plots.variables import PlotVariable, plot_variables, value_colours,
 from gpopinf.reading.arrays.components import component_axis
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.arrays import Array
-from gpopinf.storage.store import get_json, numbers_in, with_time
+from gpopinf.storage.store import get_json, scalar_quantities, with_time
 
 _MOST_QUANTITIES = 6
 _MOST_SOBOL_FIELDS = 2
@@ -154,7 +154,7 @@ def draw_steady(forecast: xr.Dataset, names: list[str]) -> Figure:
     at_time_zero = with_time(forecast)
     variables = plot_variables(at_time_zero, names, None, _MOST_QUANTITIES)
     fields = [variable for variable in variables if not variable.is_series][:_MOST_STEADY_FIELDS]
-    scalars = [name for name in [*names, *numbers_in(forecast)] if forecast[name].ndim == 0][:_MOST_QUANTITIES]
+    scalars = [name for name in [*names, *scalar_quantities(forecast)] if forecast[name].ndim == 0][:_MOST_QUANTITIES]
     figure, slots = _figure_of_rows(len(fields) + 1 if scalars else len(fields))
     band_label = f"{100 * forecast.attrs['level']:g}% band"
 

@@ -14,7 +14,7 @@ from gpopinf.plots.tuning import draw_tuning
 from gpopinf.plots.variables import measured_columns
 from gpopinf.reading.arrays.grids import variable_names
 from gpopinf.reading.observations.observations import read_observations, trajectory
-from gpopinf.reading.observations.reading import reading_like
+from gpopinf.reading.observations.reading import inherit_read_settings
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.reading.parsing.names import select
 from gpopinf.report.summaries import forecast_variables
@@ -75,7 +75,7 @@ def _what_to_draw(
     names = forecast_variables(dataset)
     observations = None
     if data is not None:
-        data_reading = reading_like(dataset, data, reading)
+        data_reading = inherit_read_settings(dataset, data, reading)
         columns = list(measured_columns(dataset, names).values())
         search = ColumnSearch.of(data_reading, columns)
         observations = trajectory(read_observations([data], search, clock=Clock.of(dataset)), 0)

@@ -103,7 +103,7 @@ def _draw_series(axes: Axes, dataset: xr.Dataset, variable: PlotVariable, where:
 
     if variable.observed is not None:
         observed_times = panels.time_axis(clock, variable.observed["time"].values)
-        panels.observed(axes, observed_times, variable.observed.isel(where).values)
+        panels.draw_observations(axes, observed_times, variable.observed.isel(where).values)
     panels.label_time(axes, clock)
     axes.set_ylabel(variable.label)
 

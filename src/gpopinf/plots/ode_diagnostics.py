@@ -97,7 +97,7 @@ def _draw_fits(slot: SubplotSpec, model: Model, measured: list[tuple[int, int]])
 
 def _draw_measurements(axes: Axes, times: Array, values: Array, censoring: Array) -> None:
     """Measurements as dots, and censored ones as triangles. `censoring` is negative below a limit, positive above."""
-    panels.observed(axes, times, np.where(censoring == 0, values, np.nan))
+    panels.draw_observations(axes, times, np.where(censoring == 0, values, np.nan))
     for side in np.unique(censoring[censoring != 0]):
         marker = "v" if side < 0 else "^"
         label = "below a limit" if side < 0 else "above a limit"

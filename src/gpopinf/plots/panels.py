@@ -93,7 +93,7 @@ def mode_band(axes: Axes, times: Any, draws: Array, level: float) -> None:
     band(axes, times, mean, lower, upper, level)
 
 
-def observed(axes: Axes, times: Any, values: Array) -> None:
+def draw_observations(axes: Axes, times: Any, values: Array) -> None:
     """Draw observations as dots, which are smaller as there are more."""
     count = int(np.isfinite(values).sum())
     if count <= 30:
@@ -144,7 +144,7 @@ def gp_fit(axes: Axes, model: xr.Dataset, mode: int, trajectory: int = 0) -> Non
     times = np.linspace(data.times[0], data.times[-1], count)
     fitted = estimate(data.times, data.values[:, mode], hyperparameters, times)
 
-    observed(axes, time_axis(clock, data.times), data.values[:, mode])
+    draw_observations(axes, time_axis(clock, data.times), data.values[:, mode])
     gp_band(axes, time_axis(clock, times), fitted.states, fitted.state_sd)
     axes.set_ylabel(mode_label(mode))
 

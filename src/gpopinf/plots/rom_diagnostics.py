@@ -61,7 +61,7 @@ def _draw_modes(slot: SubplotSpec, model: Model, mode_count: int) -> None:
     draws = draws[is_stable(draws)]
 
     for mode, axes in enumerate(panels.two_columns(slot, mode_count)):
-        panels.observed(axes, panels.time_axis(clock, data.times), data.values[:, mode])
+        panels.draw_observations(axes, panels.time_axis(clock, data.times), data.values[:, mode])
         if len(draws) > 1:
             panels.mode_band(axes, panels.time_axis(clock, scenario.times), draws[:, :, mode], _SETTINGS.level)
         panels.training_end(axes, panels.time_axis(clock, data.times[-1])[0])

@@ -10,7 +10,7 @@ import xarray as xr
 from gpopinf.ode.forecast import OBSERVED, STATE
 from gpopinf.plots.style import literal
 from gpopinf.reading.arrays.components import component_axis
-from gpopinf.reading.arrays.grids import like, variable_names
+from gpopinf.reading.arrays.grids import conformed_to, variable_names
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.reading.parsing.names import match, netcdf_name
 from gpopinf.runtime.arrays import Array
@@ -67,7 +67,7 @@ def plot_variables(
             observed = centre
         if observations and name in columns:
             column = observations[[columns[name]]].rename({columns[name]: name})
-            observed = like(column, dataset[[name]], "--data", "the forecast")[name]
+            observed = conformed_to(column, dataset[[name]], "--data", "the forecast")[name]
         variables += _components(centre, edges, observed)
     return variables
 

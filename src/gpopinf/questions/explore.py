@@ -16,10 +16,10 @@ from gpopinf.core.model import Scenario
 from gpopinf.core.posterior import Stream
 from gpopinf.models.base import Model
 from gpopinf.questions.quantities import Quantities, parse_with, summarise_draws
-from gpopinf.questions.sobol import crossed, sobol_indices
+from gpopinf.questions.sobol import saltelli_samples, sobol_indices
 from gpopinf.questions.sobol_maps import with_sobol_maps
 from gpopinf.questions.surrogate import Surrogate
-from gpopinf.reading.parsing.names import unused
+from gpopinf.reading.parsing.names import unused_name
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError, suggestion
 from gpopinf.runtime.progress import report
@@ -149,7 +149,7 @@ def _empty_result(model: Model) -> xr.Dataset:
 
 
 def _sample_parameters(model: Model, distributions: dict[str, Distribution], seed: int, result: xr.Dataset) -> Array:
-    """The `crossed` samples, (p + 2, n, p), of independent parameters. Any warning about them goes in `result`.
+    """Saltelli's samples, (p + 2, n, p), of independent parameters. Any warning about them goes in `result`.
 
     A parameter without a distribution follows its estimate if it has one, and is otherwise uniform over its range.
     """
@@ -175,7 +175,7 @@ def _sample_parameters(model: Model, distributions: dict[str, Distribution], see
     if estimates is not None:
         _note_correlation(result, list(model.parameters), estimates, distributions)
     first_sample, second_sample = np.split(np.column_stack(columns), 2)
-    return crossed(first_sample, second_sample)
+    return saltelli_samples(first_sample, second_sample)
 
 
 def _note_correlation(
@@ -227,7 +227,7 @@ def _record_distributions(
     """
     pooled = values.reshape(-1, len(names))
     stored_rows = generator.permutation(len(pooled))[:_STORED_VALUES]
-    dim = unused("sample", [*result.variables, *result.dims])
+    dim = unused_name("sample", [*result.variables, *result.dims])
 
     statistics = {}
     for name, column in zip(names, pooled.T, strict=True):
@@ -271,7 +271,7 @@ def _chance(is_met: Array, generator: np.random.Generator) -> dict[str, float]:
 def _indices_with_intervals(
     surrogate: Surrogate, points: Array, generator: np.random.Generator, seed: int, is_solved: bool
 ) -> dict[str, Any]:
-    """The Sobol indices as {quantity: {parameter: {"first", "total"}}}, from the `crossed` samples `points`.
+    """The Sobol indices as {quantity: {parameter: {"first", "total"}}}, from the `saltelli_samples` samples `points`.
 
     The estimates are the indices of the model's mean. The intervals are from bootstrap resamples of the cases, each
     with another draw of the model unless that `is_solved` for every case.

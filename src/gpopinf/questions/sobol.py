@@ -5,7 +5,7 @@ import numpy as np
 from gpopinf.runtime.arrays import Array
 
 
-def crossed(first: Array, second: Array) -> Array:
+def saltelli_samples(first: Array, second: Array) -> Array:
     """The samples A, B, A₁ … A_p, as (p + 2, n, p), from A and B, each (n, p)."""
     from_second = np.eye(first.shape[1], dtype=bool)[:, None]
     swapped = np.where(from_second, second, first)
@@ -13,7 +13,7 @@ def crossed(first: Array, second: Array) -> Array:
 
 
 def sobol_indices(values: Array) -> tuple[Array, Array]:
-    """The first-order and the total indices, each (p, ...), from the `values`, (p + 2, n, ...), at `crossed` samples.
+    """The first-order and the total indices, each (p, ...), from the `values`, (p + 2, n, ...), at Saltelli's samples.
 
     Sᵢ = E[(f(B) − E f) (f(Aᵢ) − f(A))] / var f, and by Jansen's formula Tᵢ = E[(f(Aᵢ) − f(A))²] / (2 var f).
     Both are zero where f does not vary.

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gpopinf.core.model import Scenario
 from gpopinf.models.base import Model
-from gpopinf.reading.parsing.names import unused
+from gpopinf.reading.parsing.names import unused_name
 from gpopinf.runtime.arrays import Array
 
 _VALUE_BUDGET = 40_000_000  # of the fields in all, which sets the number of cases between 32 and 512
@@ -46,7 +46,7 @@ def with_sobol_maps(result: xr.Dataset, model: Model, scenario: Scenario, points
     count = int(2 ** np.clip(np.floor(np.log2(_VALUE_BUDGET / values_per_case)), 5, 9))
     chunk_size = max(1, _VALUE_BUDGET // 8 // values_per_case)
     grid = model.template or xr.Dataset()
-    parameter_dim = unused("parameter", [*grid.variables, *grid.dims])
+    parameter_dim = unused_name("parameter", [*grid.variables, *grid.dims])
 
     sums: dict[str, _RunningSums] = {}
     for first in range(0, count, chunk_size):

@@ -104,12 +104,12 @@ def _forecast_uncertainty(model: Model, probes: Array) -> tuple[Covariance, Arra
     """The covariance of a Matérn process given the runs, and the model's own variance at the `probes`."""
     points, powers = model.runs()
     space = Space(points)
-    runs = space.unit(points, powers)
+    runs = space.normalised(points, powers)
     cholesky = np.linalg.cholesky(_matern(runs, runs) + _NUGGET * np.eye(len(runs)))
 
     def covariance(row_points: Array, column_points: Array) -> Array:
-        rows = space.unit(row_points, powers)
-        columns = space.unit(column_points, powers)
+        rows = space.normalised(row_points, powers)
+        columns = space.normalised(column_points, powers)
         whitened_rows = np.linalg.solve(cholesky, _matern(runs, rows))
         whitened_columns = np.linalg.solve(cholesky, _matern(runs, columns))
         return np.asarray(_matern(rows, columns) - whitened_rows.T @ whitened_columns)

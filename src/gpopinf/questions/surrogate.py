@@ -115,7 +115,7 @@ class Surrogate:
         Its amplitude is held constant: a few runs determine that poorly, and it would draw every new run to one side.
         """
         source = self._emulators[0]
-        kriging = source.emulator.kriging.levelled()
+        kriging = source.emulator.kriging.with_constant_amplitude()
         if self._deviations is not None:
             return None
         return lambda row_points, column_points: kriging.covariance(row_points, column_points)[source.outputs[0]]

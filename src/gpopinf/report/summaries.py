@@ -12,7 +12,7 @@ from gpopinf.reading.arrays.grids import variable_names
 from gpopinf.reading.observations.inputs import input_names
 from gpopinf.reading.observations.observations import trajectory_count
 from gpopinf.reading.parsing.clock import Clock
-from gpopinf.storage.store import get_json, kind_of, numbers_in
+from gpopinf.storage.store import get_json, kind_of, scalar_quantities
 
 
 def summarise(dataset: xr.Dataset) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def summarise(dataset: xr.Dataset) -> dict[str, Any]:
 def forecast_variables(forecast: xr.Dataset) -> list[str]:
     """The names of the variables that have a credible band, except for scalar quantities."""
     banded = [str(name) for name in forecast.data_vars if f"{name}_lower" in forecast and f"{name}_upper" in forecast]
-    return [name for name in banded if name not in numbers_in(forecast)]
+    return [name for name in banded if name not in scalar_quantities(forecast)]
 
 
 def _json_compatible(value: Any) -> Any:
@@ -71,7 +71,7 @@ def _dimensions_and_units(variable: xr.DataArray | xr.Variable) -> dict[str, Any
 def _forecast_details(forecast: xr.Dataset) -> dict[str, Any]:
     clock = Clock.of(forecast)
     details: dict[str, Any] = {}
-    if scalar_names := numbers_in(forecast):
+    if scalar_names := scalar_quantities(forecast):
         details["quantities"] = {name: _scalar_quantity(forecast, name) for name in scalar_names}
 
     times = None

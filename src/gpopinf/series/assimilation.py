@@ -39,7 +39,7 @@ _LARGE_ADDED_NOISE = 3e-3  # process noise with which the dynamics are wrong by 
 
 
 @dataclass(frozen=True)
-class Later:
+class LaterMeasurements:
     """Measurements at s of the model's n points, scaled and centred."""
 
     times: Array  # (m,), increasing
@@ -63,7 +63,9 @@ class _Prepared:
     has_unknown_noise: bool  # whether some variable's noise could not be estimated, now or in an earlier update
 
 
-def update_rom(model: Mixture[ByLead], later: Later, seed: int, integrator: str) -> tuple[Update, list[Finding]]:
+def update_mixture(
+    model: Mixture[ByLead], later: LaterMeasurements, seed: int, integrator: str
+) -> tuple[Update, list[Finding]]:
     """Update `model` with all the measurements so far. Returns the update, and any warnings about the `later` ones."""
     earlier = model.update
     current = model.continued
@@ -137,7 +139,7 @@ def _member_forecast(model: Mixture[ByLead], member: int, scenario: Scenario, se
     return Mixture(model.basis, model.trajectories, alone).draw(scenario, PILOT_DRAWS, seed, integrator).paths
 
 
-def _prepare(model: Mixture[ByLead], later: Later, modes: Array, forecast: Array, leader: int) -> _Prepared:
+def _prepare(model: Mixture[ByLead], later: LaterMeasurements, modes: Array, forecast: Array, leader: int) -> _Prepared:
     """Remove the outliers, estimate each variable's noise, and compress the measurements to the coordinates.
 
     The outliers and the noise are found in the residuals from the leader's `forecast`, (draws, m, R).
@@ -180,7 +182,7 @@ def _prepare(model: Mixture[ByLead], later: Later, modes: Array, forecast: Array
     )
 
 
-def _training_noise(model: Mixture[ByLead], leader: int, later: Later, modes: Array) -> Array:
+def _training_noise(model: Mixture[ByLead], leader: int, later: LaterMeasurements, modes: Array) -> Array:
     """The variance at each measured point, (s,), of the training data's noise and of the signal outside the basis."""
     calibration = model.calibration
     truncation = calibration.truncation
@@ -239,7 +241,7 @@ def _recalibrate(
 
 
 def _larger_truncation(
-    model: Mixture[ByLead], truncation: TruncationError, later: Later, values: Array
+    model: Mixture[ByLead], truncation: TruncationError, later: LaterMeasurements, values: Array
 ) -> TruncationError | None:
     """A larger `truncation` error, if it predicted too little of the signal outside the basis. Otherwise None.
 

@@ -42,7 +42,7 @@ class Fold:
         return self.observed @ self.basis
 
     @cached_property
-    def outside(self) -> Array:
+    def projection_error(self) -> Array:
         """The projection error of the held-out snapshots, (h, K), which no model on this basis could forecast."""
         return self.observed - self.target @ self.basis.T
 
@@ -72,7 +72,7 @@ def whole_training(task: Task) -> Training:
     """All of the data, in the R modes."""
     rank = len(task.basis.modes)
     runs = [replace(run, values=run.values[:, :rank]) for run in task.centred]
-    return Training(runs, task.spectrum.columns(rank), driven=bool(task.own_inputs), levels=task.levels)
+    return Training(runs, task.spectrum.columns(rank), driven=bool(task.user_input_count), levels=task.levels)
 
 
 def make_folds(task: Task) -> list[Fold]:
@@ -140,7 +140,7 @@ def _fold(task: Task, cuts: Sequence[int]) -> Fold:
     training = Training(
         trajectories=[_projected(run, centre, basis) for run in training_runs],
         columns=None if columns is None else basis.T @ columns,
-        driven=bool(task.own_inputs),
+        driven=bool(task.user_input_count),
         levels=None if task.levels is None else task.levels + centre @ columns,
         origin=centre[:rank],
         axes=basis[:rank].T,
@@ -163,7 +163,7 @@ def _centre_and_basis(task: Task, runs: Sequence[Trajectory]) -> tuple[Array, Ar
 
     if "c" not in task.dynamics.operators and rank == len(centre):
         return np.zeros(rank), np.eye(rank)  # A model without a constant term cannot move its origin.
-    if task.spectrum.given:
+    if task.spectrum.user_mode_count:
         return centre, np.eye(len(centre))[:, :rank]  # The user's own modes are not learned.
 
     scatter = (snapshots - centre).T @ (snapshots - centre)

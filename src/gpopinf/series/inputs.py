@@ -16,7 +16,7 @@ _HALFWAY_SD = 0.3  # of the effect halfway between an input's two values, relati
 _MOST_EXTRAPOLATION = 0.5  # without a warning, relative to the range that an input had in training
 
 
-def idle_inputs(trajectories: Sequence[Trajectory]) -> list[Finding]:
+def constant_input_findings(trajectories: Sequence[Trajectory]) -> list[Finding]:
     """A warning for each input that took only one value, or two."""
     findings = []
     for k, levels in enumerate(_levels(trajectories)):
@@ -48,7 +48,7 @@ def untested_inputs(trajectories: Sequence[Trajectory], scenario: Scenario) -> l
     return findings
 
 
-def unknown_effect(trajectories: Sequence[Trajectory], scenario: Scenario) -> Array:
+def untested_input_sd(trajectories: Sequence[Trajectory], scenario: Scenario) -> Array:
     """The standard deviation to add to a forecast, (T, R), once an input leaves its only one or two training values.
 
     It is linear in the distance from a single value, and a parabola through two. The inputs add in quadrature. The

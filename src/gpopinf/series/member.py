@@ -119,7 +119,7 @@ class Member:
         """The variance that a measurement adds to its draws, (R,)."""
         return self.noise
 
-    def shock(self, step: float) -> float:
+    def step_variance(self, step: float) -> float:
         """The least variance that it adds in one `step`, summed over the coordinates, if its draws are smoother."""
         return 0.0
 

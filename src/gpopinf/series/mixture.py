@@ -17,7 +17,7 @@ from gpopinf.core.trajectory import Trajectory
 from gpopinf.forecast.coupling import coupled
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
-from gpopinf.series.inputs import unknown_effect, untested_inputs
+from gpopinf.series.inputs import untested_input_sd, untested_inputs
 from gpopinf.series.member import Member, Request
 from gpopinf.series.truncation import TruncationError
 from gpopinf.statespace.measurements import Measurements
@@ -219,7 +219,7 @@ class Mixture(Generic[Calibrated]):
         findings += [*mixed.findings, *calibration.warnings(runs, scenario, mixed, basis_lead)]
         findings += untested_inputs(runs, scenario)
         if any(each.code == "untested_input" for each in findings):
-            paths += unknown_effect(runs, scenario) * request.normal(Stream.UNTESTED_INPUTS, self.states)
+            paths += untested_input_sd(runs, scenario) * request.normal(Stream.UNTESTED_INPUTS, self.states)
         unresolved = calibration.truncation.along(self.basis.modes, series, scenario.times, paths, basis_lead, missed)
         return Draws(paths, mixed.unstable, findings, unresolved)
 

@@ -44,8 +44,8 @@ def task_of(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> Tas
     if earlier_settings["rank"] == "auto":
         largest_noise = start.attrs["noise_edge"] ** 2 / samples
         mode_count = max(mode_count, forecast_rank(spectrum.energy, signal, largest_noise, samples))
-        if spectrum.given:
-            mode_count = min(mode_count, spectrum.given)
+        if spectrum.user_mode_count:
+            mode_count = min(mode_count, spectrum.user_mode_count)
 
     regularization = earlier_settings["regularization"]
     return Task(
@@ -106,5 +106,5 @@ def spectrum_of(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array)
         leftover=pod["leftover_variance"].values,
         variables=[part.points for part in basis.parts],
         weights=pod["root_weights"].values ** 2 if "root_weights" in pod else None,
-        given=pod.attrs.get("given_modes"),
+        user_mode_count=pod.attrs.get("given_modes"),
     )

@@ -34,7 +34,7 @@ class Entry:
     favoured: bool = False  # whether the evidence favours it within its family
     kept: bool = False  # whether it goes on to the other folds, whatever its error in the first
     has_field_season: bool = False  # whether it models a season of the calendar in a field
-    understated: float = 1.0  # the factor by which its own fit shows that its variance is too small
+    variance_inflation: float = 1.0  # the factor by which its own fit shows that its variance is too small
 
 
 class ModelSelection:
@@ -147,4 +147,4 @@ class ModelSelection:
         """The mean square of the first fold's held-out signal that lies outside its basis."""
         fold = self.folds[0]
         noise_outside = self.task.spectrum.noise[fold.basis.shape[1] :].sum()
-        return float(np.sum(fold.outside**2) / len(fold.lead) - noise_outside)
+        return float(np.sum(fold.projection_error**2) / len(fold.lead) - noise_outside)

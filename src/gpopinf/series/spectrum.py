@@ -22,7 +22,9 @@ class Spectrum:
     leftover: Array  # (n,), the variance outside the K modes
     variables: Sequence[slice]  # the points of each variable
     weights: Array | None = None  # (n,), of the inner product. Every variance here has been multiplied by them.
-    given: int | None = None  # the number of leading modes that the user supplied, which alone may be forecast
+    user_mode_count: int | None = (
+        None  # the number of leading modes that the user supplied, which alone may be forecast
+    )
 
     def pointwise(self, covariance: Array) -> Array:
         """The variance at each point, diag(Vᵀ C V), (n,), where C, (K, K), is a covariance of the coordinates."""
@@ -58,7 +60,7 @@ class Spectrum:
             result[points] = np.where(varying, mean_variance * shares / 4, 0)
         return result
 
-    def evened(self, variance: Array, freedom: int) -> Array:
+    def shrink_to_mean(self, variance: Array, freedom: int) -> Array:
         """Shrink estimates of a `variance`, (n,), towards each variable's geometric mean, keeping its total.
 
         With these degrees of `freedom`, sampling error gives their logarithms the variance 2 / freedom. The logarithms

@@ -50,7 +50,7 @@ class Task:
     transform: str = "none"
 
     @property
-    def own_inputs(self) -> int:
+    def user_input_count(self) -> int:
         """The number of the user's inputs. They come before the sines and cosines of the seasons."""
         seasonal_inputs = 2 * HARMONICS if self.period else 0
         return self.dynamics.inputs - seasonal_inputs

@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.basis.layout import template_of
-from gpopinf.basis.sensors import at_sensors, side_by_side
-from gpopinf.reading.arguments.new_data import horizon_after, known_times, later_inputs, listed, new_rows
+from gpopinf.basis.sensors import at_sensors, join_along_time
+from gpopinf.reading.arguments.new_data import horizon_after, known_times, later_inputs, new_rows, updates_with_entry
 from gpopinf.reading.arrays.grids import INPUT_VARIABLES, variable_names
 from gpopinf.reading.observations.inputs import attach_inputs, input_names, signal_of
 from gpopinf.reading.observations.observations import read_observations, trajectory, trajectory_count
-from gpopinf.reading.observations.reading import describe_source, open_source, reading_like
+from gpopinf.reading.observations.reading import describe_source, inherit_read_settings, open_source
 from gpopinf.reading.observations.sources import expanded
 from gpopinf.reading.observations.trajectories import with_seasons
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
-from gpopinf.series.assimilation import Later, update_rom
+from gpopinf.series.assimilation import LaterMeasurements, update_mixture
 from gpopinf.series.calibration.by_lead import ByLead
 from gpopinf.series.messages import MESSAGES
 from gpopinf.series.mixture import Mixture
@@ -41,7 +41,7 @@ def update_reduced(
     label = describe_source(sources[0])
     sources = expanded(sources)
     groups = [sources] if reading.join else [[source] for source in sources]
-    times, points, values = measured(model, groups, reading)
+    times, points, values = read_measurements(model, groups, reading)
     new = new_rows(model, 0, times, label)
     times = times[new]
     values = values[new]
@@ -53,8 +53,8 @@ def update_reduced(
     all_inputs = with_seasons(model, user_inputs, model.attrs["initial_time"], horizon)
 
     keeps_outliers = settings.get("outliers") == "keep"
-    later = Later(times, points, values, all_inputs, horizon, keeps_outliers)
-    update, findings = update_rom(fitted, later, int(model.attrs["seed"]), settings["integrator"])
+    later = LaterMeasurements(times, points, values, all_inputs, horizon, keeps_outliers)
+    update, findings = update_mixture(fitted, later, int(model.attrs["seed"]), settings["integrator"])
 
     # Store the update, with the first run's longer inputs and the list of all the updates so far.
     updated = pack(model.drop_vars(INPUT_VARIABLES, errors="ignore").copy(), "update", update)
@@ -62,12 +62,12 @@ def update_reduced(
     attach_inputs(updated, input_names(model), [user_inputs, *other_runs_inputs])
     value_count = int(np.isfinite(values).sum())
     contradicts = any(finding.code == "contradicted" for finding in findings)
-    set_json(updated, updates=listed(model, times, value_count, contradicts))
+    set_json(updated, updates=updates_with_entry(model, times, value_count, contradicts))
     MESSAGES.record(updated, *findings)
     return updated.assign_attrs(until=horizon, updated_until=times[-1])
 
 
-def measured(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) -> tuple[Array, Array, Array]:
+def read_measurements(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) -> tuple[Array, Array, Array]:
     """Read measurements at the model's points. The sources in each of `groups` are joined.
 
     Returns the distinct times, (m,); the points, (s,); and the values, (m, s), with any repeats averaged.
@@ -76,7 +76,7 @@ def measured(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) 
     times_by_group: list[Array] = []
     blocks = []
     for group in groups:
-        options = reading_like(model, group[0], reading)
+        options = inherit_read_settings(model, group[0], reading)
         label = describe_source(group[0])
         if not options.variables:
             options = ColumnSearch.of(options, names)
@@ -91,7 +91,7 @@ def measured(model: xr.Dataset, groups: list[list[Any]], reading: ReadSettings) 
         times_by_group.append(run["time"].values + shift)
         blocks.append(at_sensors(model, run, label))
 
-    points, values = side_by_side(blocks)
+    points, values = join_along_time(blocks)
     has_values = ~np.isnan(values).all(axis=1)
     if not has_values.any():
         raise InputError(f"{describe_source(groups[0][0])} has no values at points that the model knows.")

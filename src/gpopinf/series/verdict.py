@@ -11,7 +11,7 @@ from gpopinf.series.backtest import DRAWS
 from gpopinf.series.calibration.assessment import Assessment
 from gpopinf.series.calibration.by_lead import ByLead
 from gpopinf.series.calibration.calibrate import horizon_scenario
-from gpopinf.series.inputs import idle_inputs
+from gpopinf.series.inputs import constant_input_findings
 from gpopinf.series.mixture import Mixture
 from gpopinf.series.selection import ModelSelection
 from gpopinf.series.task import Task
@@ -61,7 +61,7 @@ def judge(selection: ModelSelection, assessment: Assessment, mixture: Mixture[By
         length_scale=float(np.median(length_scales)),
     )
     trial_codes = {finding.code for finding in trial.findings}
-    return verdict, _warnings(selection, assessment, verdict, trial_codes) + idle_inputs(task.trajectories)
+    return verdict, _warnings(selection, assessment, verdict, trial_codes) + constant_input_findings(task.trajectories)
 
 
 def _length_scales(task: Task) -> Array:

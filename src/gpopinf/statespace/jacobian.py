@@ -18,7 +18,7 @@ class Jacobian(Protocol):
     def gram(self) -> Array:
         """JᵀJ, (U, U)."""
 
-    def pulled_back(self, innovations: Array) -> Array:
+    def transpose_times(self, innovations: Array) -> Array:
         """Jᵀe, (U,), for `innovations` e, (nodes, r)."""
 
     def times(self, directions: Array) -> Array:
@@ -41,7 +41,7 @@ class Integrated:
         """See `Jacobian`."""
         return self._matrix.T @ self._matrix
 
-    def pulled_back(self, innovations: Array) -> Array:
+    def transpose_times(self, innovations: Array) -> Array:
         """See `Jacobian`."""
         return innovations.ravel() @ self._matrix
 
@@ -119,7 +119,7 @@ class Factored:
             gram[onwards, strip] = gram[strip, onwards].T.copy()
         return gram
 
-    def pulled_back(self, innovations: Array) -> Array:
+    def transpose_times(self, innovations: Array) -> Array:
         """Jᵀe = −Σ Lₙᵀ λₙ, where the adjoint is λₙ = Wₙᵀ eₙ + Aₙ₊₁ᵀ λₙ₊₁."""
         adjoints = self._adjoint(innovations[:, None] @ self._whitener)
         weights = (adjoints[:, None] @ self._moments).reshape(-1, self._rank)

@@ -119,27 +119,27 @@ def signal_outside(values: Array, modes: Array) -> Array:
     return np.asarray(autocovariance * products.sum() / (autocovariance @ pair_counts))
 
 
-def noise_in(times: Array, misses: Array, modes: Array) -> float | None:
-    """The variance of the white noise in one variable's forecast errors `misses`, (m, s). None if they are too few.
+def noise_in(times: Array, errors: Array, modes: Array) -> float | None:
+    """The variance of the white noise in one variable's forecast `errors`, (m, s). None if they are too few.
 
     With many points it is what no combination of the `modes`, (R, s), explains. With few, it is the white part of a
     red-noise model of each sensor's series.
     """
     sum_of_squares = 0.0
     degrees_of_freedom = 0
-    for _, residuals in _projection_residuals(misses, modes):
+    for _, residuals in _projection_residuals(errors, modes):
         sum_of_squares += np.sum(residuals**2)
         degrees_of_freedom += len(residuals) * (residuals.shape[1] - len(modes))
     if degrees_of_freedom >= _FEWEST_SAMPLES:
         return sum_of_squares / degrees_of_freedom
 
-    known = ~np.isnan(misses)
+    known = ~np.isnan(errors)
     sensors = np.flatnonzero(known.sum(axis=0) >= _FEWEST_SAMPLES)
     stride = max(1, len(sensors) // _MOST_SENSORS)
     variances = []
     for sensor in sensors[::stride]:
         rows = known[:, sensor]
-        series = misses[rows, sensor]
+        series = errors[rows, sensor]
         centred = (series - series.mean())[:, None]
         processes, _ = fit_red_noise(times[rows], np.ones(len(series)), centred, dampings=(1.0, 0.3))
         variances.append(processes[0].noise)

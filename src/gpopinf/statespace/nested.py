@@ -16,7 +16,7 @@ _MOST_PROCESS_NOISE = 0.01  # over one interval, relative to the measurement noi
 _MOST_MEASUREMENT_NOISE = 1.5  # that of the fit, relative to that which smoothing found
 
 
-def needless(problem: Problem, fit: Fit, dynamics: Polynomial, noise: Array) -> Fit | None:
+def padded_if_sufficient(problem: Problem, fit: Fit, dynamics: Polynomial, noise: Array) -> Fit | None:
     """`fit` as a model with the richer `dynamics`, if the evidence is highest where the further operators vanish.
 
     Otherwise it returns None. The test is local, so it is trusted only where `fit` leaves nothing to explain but the
@@ -62,7 +62,7 @@ def _score_statistic(problem: Problem, fit: Fit, dynamics: Polynomial) -> float:
     trace_of_square = np.mean(probed_hessian[np.triu_indices(_PROBES, 1)] ** 2) + 1e-300
 
     # The fitted entries add nothing to the gradient, as they are at their optimum.
-    gradient = unit * richer.jacobian.pulled_back(richer.innovations)
+    gradient = unit * richer.jacobian.transpose_times(richer.innovations)
     return float((gradient @ gradient - trace) / np.sqrt(2 * trace_of_square))
 
 

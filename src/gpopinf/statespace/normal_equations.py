@@ -52,7 +52,7 @@ class NormalEquations:
         self.curvature = filtered.jacobian.gram()
         self.curvature *= self.unit
         self.curvature *= self.unit[:, None]
-        self.gradient = filtered.jacobian.pulled_back(filtered.innovations) * self.unit
+        self.gradient = filtered.jacobian.transpose_times(filtered.innovations) * self.unit
         self.misfit = float(np.sum(filtered.innovations**2))
 
     def precisions(self, by_group: dict[str, float]) -> Array:

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from gpopinf.compiled.linear import run_oscillator, smooth_oscillator
+from gpopinf.compiled.linear import filter_oscillator, smooth_oscillator
 from gpopinf.core.posterior import paired_normal
 from gpopinf.runtime.arrays import Array
 
@@ -117,12 +117,12 @@ class RedNoise:
         return np.asarray(simulated[:, count:] - smoothed.T)
 
     def _filter(self, times: Array, noise_scale: Array, columns: Array) -> tuple[Array, Array, float]:
-        """The two arrays that `run_oscillator` fills, and the log determinant of y's covariance, for var x = 1."""
+        """The two arrays that `filter_oscillator` fills, and the log determinant of y's covariance, for var x = 1."""
         outputs = np.empty((3, *columns.shape))
         steps = np.empty((len(times), 7))
         values = np.array(columns, dtype=float, order="C")
         noise = self.ratio * noise_scale
-        log_determinant = run_oscillator(times, values, noise, self.rate, self.damping, outputs, steps)
+        log_determinant = filter_oscillator(times, values, noise, self.rate, self.damping, outputs, steps)
         return outputs, steps, log_determinant
 
 
@@ -208,7 +208,7 @@ def fit_red_noise(
     variance = np.empty((len(grid), columns.shape[1]))
     log_determinant = np.empty((len(grid), 1))
     for row, (rate, damping, ratio) in enumerate(grid):
-        log_determinant[row] = run_oscillator(times, columns, ratio * noise_scale, rate, damping, outputs, steps)
+        log_determinant[row] = filter_oscillator(times, columns, ratio * noise_scale, rate, damping, outputs, steps)
         variance[row] = np.einsum("nk,nk->k", outputs[0], outputs[0]) / count
     variance += (floor + 1e-300) * np.exp(-log_determinant / count)
 

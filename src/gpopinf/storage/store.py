@@ -69,7 +69,7 @@ def has_cases(forecast: xr.Dataset) -> bool:
     return "cases" in forecast.attrs and "case" in forecast.dims
 
 
-def numbers_in(forecast: xr.Dataset) -> list[str]:
+def scalar_quantities(forecast: xr.Dataset) -> list[str]:
     """The names of the forecast's scalar quantities, which do not depend on time."""
     quantities = get_json(forecast, "quantities", {})
     return [name for name in quantities if name in forecast and "time" not in forecast[name].dims]
@@ -78,7 +78,7 @@ def numbers_in(forecast: xr.Dataset) -> list[str]:
 def with_time(forecast: xr.Dataset) -> xr.Dataset:
     """The forecast as viewers need it: without its scalar quantities, and at time zero if it is steady."""
     suffixes = ("", "_lower", "_upper", "_draws")
-    scalar_variables = [name + suffix for name in numbers_in(forecast) for suffix in suffixes]
+    scalar_variables = [name + suffix for name in scalar_quantities(forecast) for suffix in suffixes]
     forecast = forecast.drop_vars(scalar_variables)
     return forecast if "time" in forecast.dims else forecast.expand_dims(time=[0.0])
 

@@ -15,17 +15,17 @@ class Stored(NamedTuple):
 
     dims: tuple[str, ...]
     meaning: str  # its `long_name`
-    gappy: bool = False  # whether it may have values that are not finite
+    allows_nonfinite: bool = False  # whether it may have values that are not finite
 
 
 VARIABLES = {
-    "series": Stored(("sample", "column"), "POD coordinates, or observed columns", gappy=True),
+    "series": Stored(("sample", "column"), "POD coordinates, or observed columns", allows_nonfinite=True),
     "sample_time": Stored(("sample",), "time of each observation"),
     "sample_trajectory": Stored(("sample",), "trajectory of each observation"),
-    "gp_variance": Stored(("trajectory", "column"), "variance of each GP", gappy=True),
-    "gp_length_scale": Stored(("trajectory", "column"), "length scale of each GP", gappy=True),
-    "gp_noise": Stored(("trajectory", "column"), "noise of each GP", gappy=True),
-    "gp_log_likelihood": Stored(("trajectory", "column"), "log likelihood of each GP", gappy=True),
+    "gp_variance": Stored(("trajectory", "column"), "variance of each GP", allows_nonfinite=True),
+    "gp_length_scale": Stored(("trajectory", "column"), "length scale of each GP", allows_nonfinite=True),
+    "gp_noise": Stored(("trajectory", "column"), "noise of each GP", allows_nonfinite=True),
+    "gp_log_likelihood": Stored(("trajectory", "column"), "log likelihood of each GP", allows_nonfinite=True),
     "state_estimate": Stored(("estimate", "state"), "GP estimates of the states"),
     "gamma": Stored(("coefficient",), "square root of the prior precision"),
     "posterior_mean": Stored(("block", "coefficient"), "operators by rows, or parameters"),
@@ -33,7 +33,7 @@ VARIABLES = {
     "initial_state": Stored(("state",), "state at the start of the first trajectory"),
     # Reduced models
     "basis": Stored(("state", "point"), "POD modes of the scaled variables"),
-    "mean": Stored(("point",), "time mean of the scaled variables", gappy=True),
+    "mean": Stored(("point",), "time mean of the scaled variables", allows_nonfinite=True),
     "singular_values": Stored(("singular",), "singular values of the scaled, centred snapshots"),
     "root_weights": Stored(("point",), "square roots of the weights, by which the scaled variables are multiplied"),
     "further_basis": Stored(("further_mode", "point"), "the modes after those of `basis` that are forecast too"),
@@ -42,8 +42,8 @@ VARIABLES = {
     "start_time": Stored(("trajectory",), "time at which each initial state holds"),
     "state_size": Stored(("state",), "typical size of each state"),
     "logarithmic": Stored(("coefficient",), "whether the posterior is that of the logarithm"),
-    "lower_bound": Stored(("coefficient",), "lower bound of each unknown", gappy=True),
-    "upper_bound": Stored(("coefficient",), "upper bound of each unknown", gappy=True),
+    "lower_bound": Stored(("coefficient",), "lower bound of each unknown", allows_nonfinite=True),
+    "upper_bound": Stored(("coefficient",), "upper bound of each unknown", allows_nonfinite=True),
     "posterior_sample": Stored(("posterior_draw", "coefficient"), "draws, where the posterior is not Gaussian"),
     "new_experiment": Stored(("posterior_draw", "own_unknown"), "draws of an unseen experiment's own unknowns"),
     "process_noise": Stored(("posterior_draw", "noise_part", "state"), "draws of its constant and relative sizes"),
@@ -88,7 +88,7 @@ def require(dataset: xr.Dataset, names: Iterable[str], table: Mapping[str, Store
         expected = table[name]
         if dataset[name].dims != expected.dims:
             raise Damage(f"its '{name}' should have the dimensions {', '.join(expected.dims)}")
-        if not expected.gappy and not np.isfinite(dataset[name].values).all():
+        if not expected.allows_nonfinite and not np.isfinite(dataset[name].values).all():
             raise Damage(f"its '{name}' has values that are not finite")
 
 

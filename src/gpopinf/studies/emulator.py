@@ -13,7 +13,7 @@ _MOST_DEGREES_OF_FREEDOM = 7
 _CHUNK_POINTS = 4096  # that are evaluated at once
 
 
-def freedom_of(runs: int) -> float:
+def degrees_of_freedom(runs: int) -> float:
     """The degrees of freedom of the Student's t distribution of errors that so many runs have calibrated.
 
     They are capped, because a Gaussian process's standardised errors have heavy tails however many runs there are.
@@ -92,7 +92,9 @@ def _calibrated(ranges: Array, points: Array, values: Array, coarse: Emulator | 
             gain = np.sum(centred * targets, axis=0) / (np.sum(centred**2, axis=0) + 1e-300)
             targets = targets - gain * coarse_values
         kriging = fit_kriging(ranges, points[rows], targets, np.arange(width), start)
-        return Emulator(kriging, inflation=np.ones(width), freedom=freedom_of(len(points)), coarse=coarse, gain=gain)
+        return Emulator(
+            kriging, inflation=np.ones(width), freedom=degrees_of_freedom(len(points)), coarse=coarse, gain=gain
+        )
 
     whole = learn(np.arange(len(points)), None)
 

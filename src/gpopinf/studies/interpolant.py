@@ -26,7 +26,7 @@ _SHAPES = (
     (0, 1, 1e-2),
     (0, 1, 3),
 )
-_SIZES = np.geomspace(1e-3, 1e2, 11)  # s, relative to the values' variance
+_SIGNAL_VARIANCES = np.geomspace(1e-3, 1e2, 11)  # s, relative to the values' variance
 _MOST_RUNS = 150
 
 
@@ -76,8 +76,8 @@ class Interpolant:
         cross = []
         diagonal = []
         for powers in self.space.scales():
-            at_points = self.space.unit(points, powers) * self._masks[:, None]
-            at_runs = self.space.unit(self.points, powers) * self._masks[:, None]
+            at_points = self.space.normalised(points, powers) * self._masks[:, None]
+            at_runs = self.space.normalised(self.points, powers) * self._masks[:, None]
             square_distances = np.sum((at_points[:, :, None] - at_runs[:, None]) ** 2, axis=3)
             linear = 1 + 4 * at_points @ at_runs.transpose(0, 2, 1)
             cross.append(linear + amplitude * np.exp(-square_distances / (2 * length**2)))
@@ -99,7 +99,7 @@ class Interpolant:
         noise = np.maximum(self.noise, 1e-10 * variance + 1e-100)
 
         # The log evidence of each s, kernel and function, (S, H, 1, C).
-        signal_variances = _SIZES[:, None, None, None] * (variance + noise * self.noise_scale.min())
+        signal_variances = _SIGNAL_VARIANCES[:, None, None, None] * (variance + noise * self.noise_scale.min())
         total_variances = signal_variances * np.maximum(eigenvalues, 0)[:, :, None] + noise
         evidence = -0.5 * np.sum(projected**2 / total_variances + np.log(total_variances), axis=2, keepdims=True)
 

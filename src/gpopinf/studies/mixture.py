@@ -39,7 +39,7 @@ def calibrate(runs: TrainingRuns, task: StudyTask, finalists: Sequence[Candidate
         mixture = replace(mixture, idle=tuple(np.flatnonzero(is_idle).tolist()))
         forecasts, weights = _left_out_forecasts(runs, finalists, mixture)
 
-    mixture = replace(mixture, misses=left_out_errors(runs, forecasts))
+    mixture = replace(mixture, left_out_errors=left_out_errors(runs, forecasts))
     return mixture, weights, forecasts
 
 

@@ -148,7 +148,7 @@ class ParametricModel(FieldModel):
             raise InputError("a study's measured run must have had the inputs of the first run. Leave out --inputs.")
         latest = measurements_of(self.dataset, new.sources, new.reading)
 
-        # Of two measurements at the same time and point, the later one to be given is kept.
+        # A new measurement replaces one from an earlier update at the same time and point.
         measurements = latest if self._inversion is None else np.vstack([latest, self._inversion.measurements])
         _, distinct_rows = np.unique(measurements[:, :2], axis=0, return_index=True)
         measurements = measurements[distinct_rows]

@@ -136,7 +136,7 @@ def _ranks(
     stored_modes = len(signal)
     if steady:
         wanted = stored_modes if settings.rank == "auto" else settings.rank
-        modes = min(spectrum.given or stored_modes, wanted)
+        modes = min(spectrum.user_mode_count or stored_modes, wanted)
         return modes, modes
 
     if settings.rank != "auto":
@@ -155,9 +155,9 @@ def _ranks(
         rank = modes = len(columns)
 
     # Of a basis that the user supplied, only the user's own modes are forecast.
-    if spectrum.given:
-        rank = min(rank, spectrum.given)
-        modes = min(modes, spectrum.given)
+    if spectrum.user_mode_count:
+        rank = min(rank, spectrum.user_mode_count)
+        modes = min(modes, spectrum.user_mode_count)
 
     parameter_count = stored_parameters(start).values.shape[1]
     return affordable_rank(rank, input_count(start) + parameter_count), modes

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from gpopinf.basis.layout import placing_names
+from gpopinf.basis.layout import layout_variable_names
 from gpopinf.runtime.arrays import Array
 from gpopinf.series.results import listed_members
 from gpopinf.settings import ParametricSettings
@@ -32,7 +32,7 @@ def model_dataset(
         mean=pod["mean"].values,
         singular_values=pod["singular_values"].values,
     )
-    model = model.assign({name: pod[name].variable for name in placing_names(pod)})
+    model = model.assign({name: pod[name].variable for name in layout_variable_names(pod)})
 
     model = pack(model, "ensemble", mixture)
     model = model.assign_attrs(rank=task.modes, until=task.until, initial_time=task.initial_time, clean=int(task.clean))

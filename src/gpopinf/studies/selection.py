@@ -76,12 +76,12 @@ def _suffices(fallback: Candidate, runs: TrainingRuns) -> bool:
     """Whether the study is large, and the fallback forecasts its left-out runs well."""
     if runs.points.size <= _LARGE_STUDY:
         return False
-    left_out_square_error = fallback.backtest.misses[0]
+    left_out_square_error = fallback.backtest.mean_square_errors[0]
     return bool(left_out_square_error < _SUFFICIENT_ERROR**2 * runs.values.var(axis=0).sum())
 
 
 def _outclasses(rival: Candidate, candidate: Candidate) -> bool:
     """Whether the `rival` is better in both backtests, and far better on average."""
-    errors = candidate.backtest.misses
-    rival_errors = rival.backtest.misses
+    errors = candidate.backtest.mean_square_errors
+    rival_errors = rival.backtest.mean_square_errors
     return bool(np.prod(errors / rival_errors) > _OUTCLASSED_RATIO**2 and (errors > rival_errors).all())

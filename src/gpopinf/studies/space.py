@@ -31,7 +31,7 @@ class Space:
     @cached_property
     def levels(self) -> list[int]:
         """How many distinct values each parameter took."""
-        steps = np.diff(np.sort(self.unit(self.points), axis=0), axis=0)
+        steps = np.diff(np.sort(self.normalised(self.points), axis=0), axis=0)
         return [1 + int(count) for count in np.sum(steps > _VALUE_TOLERANCE, axis=0)]
 
     def powers(self, parameter: int) -> tuple[int, ...]:
@@ -56,7 +56,7 @@ class Space:
                 scales.append(powers)
         return scales
 
-    def unit(self, points: Array, powers: Sequence[int] | None = None) -> Array:
+    def normalised(self, points: Array, powers: Sequence[int] | None = None) -> Array:
         """Transform `points`, (n, p), to these scales, and normalise them so that the runs reach from −1/2 to 1/2."""
         powers = powers or ()
         values = np.vstack([self._ends, points])
@@ -72,17 +72,17 @@ class Space:
         """The least and the greatest value of each parameter, (2, p)."""
         return np.array([self.points.min(axis=0), self.points.max(axis=0)], dtype=float)
 
-    def beyond(self, point: Array) -> Array:
+    def distance_outside(self, point: Array) -> Array:
         """How far each parameter lies outside its range, (p,), as a share of it on the scale where that is largest."""
-        distances = [np.abs(self.unit(point[None], powers)[0]) - 0.5 for powers in self.scales()]
+        distances = [np.abs(self.normalised(point[None], powers)[0]) - 0.5 for powers in self.scales()]
         largest = np.max(distances, axis=0)
         return np.where(largest > _VALUE_TOLERANCE, largest, 0.0)
 
-    def aside(self, point: Array) -> float:
+    def distance_from_plane(self, point: Array) -> float:
         """The distance from the line or plane in which all the runs lie, as a share of the ranges; or 0 if none."""
         distances = []
         for powers, centre, normals in self._planes:
-            offset = self.unit(point[None], powers)[0] - centre
+            offset = self.normalised(point[None], powers)[0] - centre
             distances.append(np.linalg.norm(normals @ offset))
         return float(max(distances, default=0))
 
@@ -91,7 +91,7 @@ class Space:
         """The scales on which the runs lie in a plane, each with the runs' centre and the plane's unit normals."""
         planes = []
         for powers in self.scales():
-            runs = self.unit(self.points, powers)
+            runs = self.normalised(self.points, powers)
             centre = runs.mean(axis=0)
             _, singular_values, directions = np.linalg.svd(runs - centre, full_matrices=len(runs) < self.width)
             dimension = np.sum(singular_values > 0.02 * singular_values[0])

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.basis.sensors import at_sensors, side_by_side
+from gpopinf.basis.sensors import at_sensors, join_along_time
 from gpopinf.core.findings import Finding
-from gpopinf.reading.arguments.new_data import listed
-from gpopinf.reading.observations.reading import describe_source, reading_like
+from gpopinf.reading.arguments.new_data import updates_with_entry
+from gpopinf.reading.observations.reading import describe_source, inherit_read_settings
 from gpopinf.reading.observations.sources import expanded
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
-from gpopinf.series.update import measured
+from gpopinf.series.update import read_measurements
 from gpopinf.settings import ReadSettings
 from gpopinf.storage.packing import pack
 from gpopinf.storage.store import get_json, set_json
@@ -31,11 +31,11 @@ def measurements_of(model: xr.Dataset, sources: Sequence[Any], reading: ReadSett
 
     if "steady" in model.attrs:
         snapshots = [_steady_snapshot(model, source, reading) for source in files]
-        points, values = side_by_side([at_sensors(model, piece, label) for piece in snapshots])
+        points, values = join_along_time([at_sensors(model, piece, label) for piece in snapshots])
         times = np.zeros(len(values))
     else:
         groups = [files] if reading.join else [[source] for source in files]
-        times, points, values = measured(model, groups, reading)
+        times, points, values = read_measurements(model, groups, reading)
 
     rows, columns = np.nonzero(np.isfinite(values))
     if not len(rows):
@@ -47,7 +47,7 @@ def _steady_snapshot(model: xr.Dataset, source: Any, reading: ReadSettings) -> x
     """The one set of values in `source`, at time zero."""
     if isinstance(source, dict) and all(np.ndim(value) == 0 for value in source.values()):
         return xr.Dataset(source).expand_dims(time=[0.0])
-    if run := snapshot(source, reading_like(model, source, reading)):
+    if run := snapshot(source, inherit_read_settings(model, source, reading)):
         return run.piece
     raise InputError(
         f"the model's runs are steady, so {describe_source(source)} must hold one set of values, without times."
@@ -75,7 +75,7 @@ def with_inversion(
         updated,
         parameters=estimates,
         correlations=np.atleast_2d(np.corrcoef(sample.T)),
-        updates=listed(model, np.unique(latest[:, 0]), len(latest), contradicts),
+        updates=updates_with_entry(model, np.unique(latest[:, 0]), len(latest), contradicts),
         warnings=fit_warnings,
         warnings_before_update=fit_warnings,
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpopinf.core.findings import Finding
 from gpopinf.runtime.arrays import Array
-from gpopinf.series.inputs import idle_inputs
+from gpopinf.series.inputs import constant_input_findings
 from gpopinf.studies.calibration.by_run import ByRun
 from gpopinf.studies.calibration.left_out import thinned
 from gpopinf.studies.space import Space
@@ -38,7 +38,7 @@ def judge(
         findings.append(Finding("parametric_no_skill", {"error": median_error}))
     if task.coarser:
         findings.append(_fidelity_finding(task, mixture, weights))
-    findings += idle_inputs(task.trajectories)
+    findings += constant_input_findings(task.trajectories)
     return verdict, findings
 
 

@@ -44,7 +44,7 @@ def plan_of(standalone: bool, config: Mapping[str, Any], files: Sequence[PathLik
         sys.exit(2)
 
 
-def lend_package() -> str:
+def write_conda_launcher() -> str:
     """Write a launcher that lets a conda environment's Python import this copy of the package, and return its path.
 
     The package is linked into a folder by itself, so that the packages installed next to it stay hidden.

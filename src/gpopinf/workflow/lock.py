@@ -8,7 +8,7 @@ from pathlib import Path
 from gpopinf.runtime.errors import InputError
 
 
-def hold_results() -> None:
+def lock_working_folder() -> None:
     """Lock the working folder until this process ends, so that only one run at a time can use it.
 
     Unlike Snakemake's own lock, this one is released when the process is killed.

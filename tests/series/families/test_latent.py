@@ -12,7 +12,7 @@ import gpopinf
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
 from gpopinf.series.families.latent import forms
-from gpopinf.series.families.latent.fit import Likelihood, correlation_time, descend
+from gpopinf.series.families.latent.fit import Likelihood, correlation_time, fit_map
 from gpopinf.series.families.latent.grid import stencils, usual_step
 from gpopinf.series.families.latent.model import LagNoise
 from gpopinf.series.families.latent.paths import Forecaster
@@ -83,14 +83,14 @@ def test_the_jacobian_agrees_with_differences(kind):
     inputs = Signal(np.arange(81.0), random.normal(size=(81, 1)))
     records = Records([Trajectory(times, np.sin(np.outer(times, [0.3, 0.5])), inputs)], 1.0, True)
     form = forms.linear_form(forms.bare_form(records), 2, np.zeros(1, dtype=int), 2)
-    fit = descend(Likelihood(records.courses(form)), *forms.linear_start(records, form), 0)
+    fit = fit_map(Likelihood(records.gridded(form)), *forms.linear_start(records, form), 0)
     model = {
         "monomials": lambda: forms.with_monomials(records, fit, 3),
         "units": lambda: forms.with_units(records, fit, 3, 2, 0),
         "hinges": lambda: forms.with_hinges(records, fit),
     }[kind]()[0]
     model = replace(model, theta=model.theta + 0.01 * random.normal(size=len(model.theta)))
-    course, direction = records.courses(model.form)[0], random.normal(size=len(model.theta))
+    course, direction = records.gridded(model.form)[0], random.normal(size=len(model.theta))
     filtered = model.filter(course, derivatives=True)
     ahead, behind = (
         replace(model, theta=model.theta + step * direction).filter(course, gains=filtered.trace).trace.predicted

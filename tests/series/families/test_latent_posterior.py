@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from gpopinf.core.trajectory import Trajectory
 from gpopinf.dynamics.signal import Signal
-from gpopinf.series.families.latent.fit import Likelihood, descend
+from gpopinf.series.families.latent.fit import Likelihood, fit_map
 from gpopinf.series.families.latent.forms import bare_form, linear_form, linear_start
 from gpopinf.series.families.latent.model import LagNoise
 from gpopinf.series.families.latent.records import Records
@@ -26,7 +26,7 @@ def test_the_covariance_is_that_of_least_squares_times_the_residuals_correlation
     model, prior = linear_start(records, form)
     noise = LagNoise(white=np.full(1, 1e-9), process=np.ones(1), red=np.zeros(1), memory=0.5)
     model = replace(model, theta=np.array([0.5, 0.2]), noise=noise)
-    fit = descend(Likelihood(records.courses(form)), model, prior, iterations=0)
+    fit = fit_map(Likelihood(records.gridded(form)), model, prior, iterations=0)
 
     assert fit.correlation == pytest.approx((1 + correlation) / (1 - correlation), rel=0.15)
     design = np.column_stack([series[:-1], np.ones(count - 1)])

@@ -36,7 +36,7 @@ def plant():
         model=LagModel(form, np.array([0.5, WRONG_CONSTANT]), np.array([1]), noise),
         factor=np.eye(1),
         spread=np.eye(1),
-        frame=Transform(np.eye(1), np.zeros(1), np.ones(1), True),
+        transform=Transform(np.eye(1), np.zeros(1), np.ones(1), True),
         decoder=fit_decoder(Training([data]), 1, np.zeros(0)),
         bound=1e6,
         usual=2 * variance,

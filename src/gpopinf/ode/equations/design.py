@@ -46,7 +46,7 @@ class Layout:
             low, high = parsed.spec.parameters[name].bounds
             self.theta_index[:, column] = self._add_per_experiment(name, Unknown(min=low, max=high))
 
-        self.own_index = self._individual_index(parsed, varying_columns)
+        self.individual_index = self._individual_index(parsed, varying_columns)
 
     def _add(self, name: str, source: str, unknown: Unknown) -> int:
         """Append an unknown to x, and return its position."""
@@ -111,7 +111,7 @@ class Layout:
         count = parameters.shape[-1]
         x[:, :count] = np.where(np.isnan(parameters), x[:, :count], parameters)
         if count:
-            for typical, individual in zip(self.typical_index, self.own_index.T, strict=False):
+            for typical, individual in zip(self.typical_index, self.individual_index.T, strict=False):
                 value = parameters[..., [typical]]
                 x[:, individual] = np.where(np.isnan(value), x[:, individual], value)
         return x
@@ -128,7 +128,7 @@ class Layout:
             return parameters
         return np.hstack([parameters, np.tile(conditions, (len(x), 1))])
 
-    def by_unknowns(self, experiment: int, by_theta: Array, width: int = 0) -> Array:
+    def to_unknowns_jacobian(self, experiment: int, by_theta: Array, width: int = 0) -> Array:
         """Convert a Jacobian ∂/∂θ, (..., P), into ∂/∂x, (..., unknowns), or (..., `width`) if that is given."""
         positions = self.theta_index[experiment]
         by_x = np.zeros((*by_theta.shape[:-1], width or len(self.names)))

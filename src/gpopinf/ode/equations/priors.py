@@ -22,18 +22,18 @@ class Priors:
     def __init__(self, texts: Sequence[str | None]) -> None:
         stated = {k: prior_of(text) for k, text in enumerate(texts) if text}
         priors = {k: prior for k, prior in stated.items() if prior.kind != "uniform"}
-        self.places = np.array(list(priors), dtype=int)  # the positions in x of the unknowns that have a residual
+        self.positions = np.array(list(priors), dtype=int)  # the positions in x of the unknowns that have a residual
         self._is_lognormal = np.array([prior.kind == "lognormal" for prior in priors.values()], dtype=bool)
 
         arguments = [(prior.first, prior.second) for prior in priors.values()]
         self._centre, self._sd = np.reshape(arguments, (-1, 2)).T
 
     def __len__(self) -> int:
-        return len(self.places)
+        return len(self.positions)
 
-    def at(self, x: Array) -> Array:
+    def residuals(self, x: Array) -> Array:
         """The residuals r, (..., priors), for x, (..., unknowns)."""
-        values = x[..., self.places]
+        values = x[..., self.positions]
         ratios = values / np.where(self._is_lognormal, self._centre, 1)
         log_ratios = np.log(np.maximum(ratios, 1e-300))
         deviations = np.where(self._is_lognormal, log_ratios, values - self._centre)
@@ -42,6 +42,6 @@ class Priors:
     def jacobian(self, x: Array) -> Array:
         """∂r/∂x, (priors, unknowns)."""
         jacobian = np.zeros((len(self), len(x)))
-        scales = np.where(self._is_lognormal, np.maximum(x[self.places], 1e-100), 1)
-        jacobian[np.arange(len(self)), self.places] = 1 / (scales * self._sd)
+        scales = np.where(self._is_lognormal, np.maximum(x[self.positions], 1e-100), 1)
+        jacobian[np.arange(len(self)), self.positions] = 1 / (scales * self._sd)
         return jacobian

@@ -63,7 +63,7 @@ class ExperimentSolver:
 
     @cached_property
     def _steady_solver(self) -> SteadyStateSolver | None:
-        if not self.ode.settles:
+        if not self.ode.has_steady_start:
             return None
         return SteadyStateSolver(self.ode, self.index, self.design.start, self.field, *self.sizes)
 
@@ -110,12 +110,12 @@ class ExperimentSolver:
             if segment.restart is not None:
                 state = x[:, self.layout.restart_index[self.index][segment.restart]]
             for bolus in segment.boluses:
-                jump, _ = self.ode.jumps.timeless(theta, bolus)
+                jump, _ = self.ode.jumps.at_parameters(theta, bolus)
                 state = state + jump
 
             forcing = np.zeros(state.shape)
             for infusion in segment.infusions:
-                amount, _ = self.ode.jumps.timeless(theta, infusion[:-1])
+                amount, _ = self.ode.jumps.at_parameters(theta, infusion[:-1])
                 forcing += amount / infusion[-1]
 
             is_finite = np.isfinite(state).all(axis=1)
@@ -139,13 +139,13 @@ class ExperimentSolver:
         theta = self.layout.theta(self.index, x[None])
         (state,), (by_theta,) = self.ode.initial(self.index, theta)
         state = self._with_unknowns(state.copy(), x)
-        by_x = self.layout.by_unknowns(self.index, by_theta)
+        by_x = self.layout.to_unknowns_jacobian(self.index, by_theta)
         for experiment, row, position in self.layout.initials:
             by_x[row, position] = 1 if experiment == self.index else 0
 
         if self._steady_solver is not None:
             state, by_start, by_theta = self._steady_solver.linearised(theta[0], state)
-            by_x = by_start @ by_x + self.layout.by_unknowns(self.index, by_theta)
+            by_x = by_start @ by_x + self.layout.to_unknowns_jacobian(self.index, by_theta)
         return state, by_x
 
     def linearise(
@@ -168,9 +168,9 @@ class ExperimentSolver:
                 by_x = np.zeros_like(by_x)
                 by_x[np.arange(len(positions)), positions] = 1
             for bolus in segment.boluses:
-                (jump,), (jump_by_theta,) = self.ode.jumps.timeless(theta, bolus)
+                (jump,), (jump_by_theta,) = self.ode.jumps.at_parameters(theta, bolus)
                 state = state + jump
-                by_x = by_x + self.layout.by_unknowns(self.index, jump_by_theta, width)
+                by_x = by_x + self.layout.to_unknowns_jacobian(self.index, jump_by_theta, width)
 
             if not np.isfinite(state).all():
                 row_count = len(segment.times) - 1
@@ -179,7 +179,7 @@ class ExperimentSolver:
                 continue
 
             path, by_start, by_theta = self._segment_sensitivities(segment, theta, state, control)
-            jacobian = by_start @ by_x + self.layout.by_unknowns(self.index, by_theta, width)
+            jacobian = by_start @ by_x + self.layout.to_unknowns_jacobian(self.index, by_theta, width)
             paths.append(path[:-1])
             jacobians.append(jacobian[:-1])
             state = path[-1]
@@ -194,7 +194,7 @@ class ExperimentSolver:
         forcing_by_theta = np.zeros((len(state), theta.shape[1]))
         for infusion in segment.infusions:
             duration = infusion[-1]
-            (amount,), (amount_by_theta,) = self.ode.jumps.timeless(theta, infusion[:-1])
+            (amount,), (amount_by_theta,) = self.ode.jumps.at_parameters(theta, infusion[:-1])
             forcing = forcing + amount / duration
             forcing_by_theta = forcing_by_theta + amount_by_theta / duration
 

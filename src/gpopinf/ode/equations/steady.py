@@ -49,7 +49,7 @@ class SteadyStateSolver:
         states[moving] = np.nan
 
         if self._reset_rows:
-            states[:, self._reset_rows] = self._reset_values.timeless(theta)[0]
+            states[:, self._reset_rows] = self._reset_values.at_parameters(theta)[0]
         return states
 
     def linearised(self, theta: Array, state: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +65,7 @@ class SteadyStateSolver:
         by_start = result[1].copy()
         by_theta = result[2].copy()
         if self._reset_rows:
-            (values,), (values_by_theta,) = self._reset_values.timeless(theta[None])
+            (values,), (values_by_theta,) = self._reset_values.at_parameters(theta[None])
             steady_state[self._reset_rows] = values
             by_theta[self._reset_rows] = values_by_theta
             by_start[self._reset_rows] = 0

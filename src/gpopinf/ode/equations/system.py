@@ -70,7 +70,7 @@ class Function:
         by_theta = table[:, n * (1 + r) :].reshape(time_count, n, len(self.theta))
         return [values, by_state, by_theta]
 
-    def timeless(self, theta: Array, states: Array | None = None) -> tuple[Array, Array]:
+    def at_parameters(self, theta: Array, states: Array | None = None) -> tuple[Array, Array]:
         """The values, (draws, n), and ∂/∂θ, (draws, n, P), of expressions that use neither t nor u. θ is (draws, P)."""
         if states is None:
             states = np.zeros(len(self.q))
@@ -117,7 +117,7 @@ class Ode:
         self._reset_entries = parsed.resets or [{}]
         self._resets = [Function(list(entry.values()), parsed, []) for entry in self._reset_entries]
 
-        self.settles = bool(parsed.spec.steady_start)
+        self.has_steady_start = bool(parsed.spec.steady_start)
         self.has_delays = any(has_operation(rate, DELAY) for rate in parsed.rates)
         self.last_steady_state: tuple[bytes, tuple[Array, ...]] = (b"", ())  # the cache of `SteadyStateSolver`
         self._programs: dict[Any, tuple[Program, int]] = {}  # by the delayed signal, the frozen time, or None
@@ -134,7 +134,7 @@ class Ode:
     def initial(self, experiment: int, theta: Array) -> tuple[Array, Array]:
         """The initial states, (draws, r), which are zero where unknown, and ∂/∂θ, (draws, r, P). θ is (draws, P)."""
         entry = experiment if len(self._initial) > 1 else 0
-        return self._initial[entry].timeless(theta)
+        return self._initial[entry].at_parameters(theta)
 
     @property
     def groups(self) -> list[str]:

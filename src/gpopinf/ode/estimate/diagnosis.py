@@ -124,7 +124,7 @@ def overdispersion_findings(noise: Noise) -> list[Finding]:
     """Warn of each column that scatters more than its kind of noise allows."""
     problem = noise.likelihood.problem
     findings = []
-    for column, factor in noise.excess.items():
+    for column, factor in noise.overdispersion.items():
         code = "errors_too_small" if problem.kinds[column] == "known" else "overdispersed"
         findings.append(Finding(code, {"name": problem.ode.parsed.columns[column], "factor": factor}))
     return findings

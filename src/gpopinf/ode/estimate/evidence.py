@@ -90,7 +90,7 @@ def evidence_at(optimum: Optimum) -> Evidence:
     is_uncensored = problem.sides == 0
     has_estimated_sd = ~np.isin(kinds, [*COUNTS, "known"])
     is_proportional = (kinds == "proportional") & is_uncensored & optimum.informative  # its sd moves with the fit
-    sd = np.where(has_estimated_sd, likelihood.sd, np.where(kinds == "known", problem.errors, 1.0))
+    sd = np.where(has_estimated_sd, likelihood.sd, np.where(kinds == "known", problem.known_sd, 1.0))
     averaging = (group == np.arange(group.max() + 1)[:, None]) / np.bincount(group)[:, None]  # (groups, measurements)
     noise_moves_fit = len(averaging) > 1 or is_proportional.any()
     is_in_pieces = len(x) > problem.layout.reported_count
@@ -112,7 +112,7 @@ def evidence_at(optimum: Optimum) -> Evidence:
         log_factor_by_x = (averaging @ log_sd_by_x)[group] - log_sd_by_x
 
         scaled_jacobian = factor[:, None] * (derivatives[:, None] * jacobian + residuals[:, None] * log_factor_by_x)
-        all_residuals = np.append(factor * residuals, problem.priors.at(trial))
+        all_residuals = np.append(factor * residuals, problem.priors.residuals(trial))
         return all_residuals, np.vstack([scaled_jacobian, problem.priors.jacobian(trial)])
 
     highest = -np.inf

@@ -59,7 +59,7 @@ class Optimum:
     @property
     def cost(self) -> float:
         """χ², including the priors' part."""
-        return float(self.residuals @ self.residuals + np.sum(self.problem.priors.at(self.x) ** 2))
+        return float(self.residuals @ self.residuals + np.sum(self.problem.priors.residuals(self.x) ** 2))
 
     @cached_property
     def differing(self) -> list[str]:

@@ -38,7 +38,7 @@ class Likelihood:
         """The indices of the measurements that are only known to lie beyond a limit."""
         return np.flatnonzero(self.problem.sides)
 
-    def misses(self, predictions: Array) -> tuple[Array, Array]:
+    def standardised_errors(self, predictions: Array) -> tuple[Array, Array]:
         """Each prediction's error in standard deviations, (..., measurements), and its derivative by the prediction.
 
         The error of a count is its deviance residual. The limit of a censored measurement is taken as its value here.
@@ -68,7 +68,7 @@ class Likelihood:
 
         A censored measurement has r² = −2 log Φ(z), where the prediction is z standard deviations beyond its limit.
         """
-        residuals, derivatives = self.misses(predictions)
+        residuals, derivatives = self.standardised_errors(predictions)
         censored = self.censored
         if len(censored):
             side = self.problem.sides[censored]
@@ -83,13 +83,15 @@ class Likelihood:
         priors = self.problem.priors
         predictions, jacobian = self.problem.linearise(x, fine=fine, reach=reach)
         residuals, derivatives = self.residuals(predictions)
-        return np.append(residuals, priors.at(x)), np.vstack([derivatives[:, None] * jacobian, priors.jacobian(x)])
+        return np.append(residuals, priors.residuals(x)), np.vstack(
+            [derivatives[:, None] * jacobian, priors.jacobian(x)]
+        )
 
     def at(self, x: Array, *, fine: bool = True) -> Array:
         """r, (draws, measurements + priors), for x, (draws, unknowns). It is ∞ where the integration failed."""
         with np.errstate(all="ignore"):
             residuals = self.residuals(self.problem.predict(x, fine=fine))[0]
-            residuals = np.hstack([residuals, self.problem.priors.at(x)])
+            residuals = np.hstack([residuals, self.problem.priors.residuals(x)])
         return np.where(np.abs(residuals) < 1e100, residuals, np.inf)
 
     def cost(self, x: Array, *, fine: bool = True) -> Array:

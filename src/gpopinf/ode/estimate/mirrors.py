@@ -74,7 +74,7 @@ def recombined(weights: Likelihood, optima: Array) -> list[Array]:
     squares = weights.at(optima, fine=False) ** 2
     results = optima[[0, 0]]
     for k, used in enumerate(problem.used):
-        rows = np.append(problem.experiment == k, used[problem.priors.places])
+        rows = np.append(problem.experiment == k, used[problem.priors.positions])
         costs = squares[:, rows].sum(axis=1)
         tied = optima[costs <= SAME_COST * costs.min() + 1e-8]
         ranked = sorted(tied, key=lambda x: (np.sum(x[used] < 0), precedence(problem, np.where(used, x, optima[0]), k)))

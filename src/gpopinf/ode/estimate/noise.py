@@ -39,12 +39,12 @@ class Noise:
     likelihood: Likelihood
     group: Array  # (measurements,), the index of the variance that each shares
     degrees_of_freedom: Array  # (groups,)
-    excess: dict[int, float]  # by column: the scatter relative to what its kind allows, if significantly larger
+    overdispersion: dict[int, float]  # by column: the scatter relative to what its kind allows, if significantly larger
     size_limits: dict[int, tuple[float, float]]  # by column: the 95% limits of a negative binomial's size
     simplest: Array | None  # the sd under the likeliest simple shape of `auto`, if that is plausible and different
 
 
-def first_weights(problem: OdeProblem) -> Likelihood:
+def provisional_likelihood(problem: OdeProblem) -> Likelihood:
     """Provisional noise for a fit that has no residuals yet: each column's errors count relative to its spread."""
     kinds = problem.kinds[problem.column]
     sd = problem.column_spread[problem.column]
@@ -56,7 +56,7 @@ def first_weights(problem: OdeProblem) -> Likelihood:
     # Known errors set the weights within their column, but leave its mean weight as it is.
     for column in np.flatnonzero(problem.kinds == "known"):
         rows = problem.column == column
-        errors = problem.errors[rows]
+        errors = problem.known_sd[rows]
         sd[rows] *= errors * np.sqrt(np.mean(errors**-2.0))
     return Likelihood(problem, sd, np.full(len(problem.kinds), _FIRST_SIZE))
 
@@ -83,7 +83,7 @@ def estimate_noise(current: Likelihood, predictions: Array, leverage: Array, inf
     for column in np.unique(problem.column[has_stated_variance]).tolist():
         kind = problem.kinds[column]
         rows = problem.column == column
-        sd[rows] = problem.errors[rows] if kind == "known" else 1.0
+        sd[rows] = problem.known_sd[rows] if kind == "known" else 1.0
         used = rows & informative & (problem.sides == 0)
         if not used.any():
             continue
@@ -109,7 +109,7 @@ def estimate_noise(current: Likelihood, predictions: Array, leverage: Array, inf
         likelihood=replace(current, sd=sd, size=size),
         group=group,
         degrees_of_freedom=degrees_of_freedom,
-        excess=excess,
+        overdispersion=excess,
         size_limits=size_limits,
         simplest=simplest_sd if simplest_differs else None,
     )
@@ -125,7 +125,7 @@ def _censored_gaussian_noise(
     """
     problem = current.problem
     censored = current.censored
-    errors = current.misses(predictions)[0] * current.sd
+    errors = current.standardised_errors(predictions)[0] * current.sd
     squares = errors**2 * informative
     sd = current.sd
     for _ in range(_CENSORED_ROUNDS if len(censored) else 1):

@@ -8,7 +8,7 @@ import numpy as np
 from gpopinf.ode.estimate.descent import fit_measurements
 from gpopinf.ode.estimate.laplace import Optimum, Uncertainty, fit_with_noise, laplace_approximation
 from gpopinf.ode.estimate.mirrors import precedence
-from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.noise import provisional_likelihood
 from gpopinf.ode.estimate.profiles import Profile, gaussian_profiles, profile_all
 from gpopinf.ode.estimate.quantities import quantities_of
 from gpopinf.runtime.arrays import Array
@@ -113,7 +113,7 @@ def _rivals(best: Solution, candidates: Sequence[Array], seed: int) -> list[Solu
     One with more negative values does not count, because ω and −ω are the same oscillation.
     """
     likelihood = best.optimum.noise.likelihood
-    search_weights = first_weights(likelihood.problem)
+    search_weights = provisional_likelihood(likelihood.problem)
     negative_count = np.sum(best.optimum.x < 0)
     solutions = [best]
 

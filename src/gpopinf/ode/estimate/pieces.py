@@ -13,7 +13,7 @@ from gpopinf.ode.equations.solver import ode_control
 from gpopinf.ode.estimate.descent import descend, fit_measurements
 from gpopinf.ode.estimate.diagnosis import SUSPECT_FIT, relative_error_at
 from gpopinf.ode.estimate.likelihood import Likelihood
-from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.noise import provisional_likelihood
 from gpopinf.ode.estimate.problem import Experiment, OdeProblem
 from gpopinf.ode.estimate.search import search
 from gpopinf.runtime.arrays import Array
@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
 
     problem: OdeProblem
     x: Array
-    miss: float  # the RMS error relative to the data's spread
+    relative_error: float  # the RMS error relative to the data's spread
     lyapunov_time: float  # the time in which a perturbation grows by a factor of e
 
 
@@ -61,7 +61,7 @@ def fit_in_pieces(problem: OdeProblem, seed: int, known: Array | None = None) ->
         x = known
         if x is None:
             try:
-                x = search(first_weights(window), regression=None, estimates=[], noise_cost=0.0, seed=seed)[0]
+                x = search(provisional_likelihood(window), regression=None, estimates=[], noise_cost=0.0, seed=seed)[0]
             except FitError:
                 continue
         if relative_error_at(window, x) > SUSPECT_FIT:
@@ -72,7 +72,7 @@ def fit_in_pieces(problem: OdeProblem, seed: int, known: Array | None = None) ->
             report("Fitting in pieces")
             lyapunov_time = problem.span / growth.sum()
             restarted = _with_restarts(problem, _GROWTH_PER_PIECE * lyapunov_time)
-            x, _ = fit_measurements(first_weights(restarted), _with_restart_states(restarted, x))
+            x, _ = fit_measurements(provisional_likelihood(restarted), _with_restart_states(restarted, x))
             return Pieces(restarted, x, relative_error_at(restarted, x), float(lyapunov_time))
     return None
 
@@ -93,7 +93,7 @@ def _shortened(experiment: Experiment, duration: float) -> Experiment:
 
 def _perturbation_growth(problem: OdeProblem, x: Array) -> Array:
     """The e-foldings of a small perturbation in each half of the longest experiment, (2,), by Benettin's method."""
-    solver = problem.courses[problem.experiment[np.argmax(problem.elapsed)]]
+    solver = problem.solvers[problem.experiment[np.argmax(problem.elapsed)]]
     control = ode_control(problem.state_size, problem.span, problem.integrator)
     times = solver.design.start + np.linspace(0, problem.span, _GROWTH_STEPS + 1)
     size = 1e-6 * problem.state_size
@@ -145,9 +145,9 @@ def _with_restart_states(problem: OdeProblem, window_x: Array) -> Array:
     Each piece starts where the one before it ends. That state is then fitted to the piece, with the parameters fixed.
     """
     x = np.append(window_x, np.zeros(len(problem.names) - len(window_x)))
-    weights = first_weights(problem)
+    weights = provisional_likelihood(problem)
     control = ode_control(problem.state_size, problem.span, problem.integrator)
-    for k, solver in enumerate(problem.courses):
+    for k, solver in enumerate(problem.solvers):
         design = solver.design
         times = problem.elapsed + design.start
         edges = [design.start, *design.restarts, np.inf]

@@ -69,7 +69,7 @@ class OdeProblem:
         row_counts = [len(experiment.data.times) for experiment in experiments]
         self.experiment = np.repeat(np.arange(len(experiments)), row_counts)[rows]
         self.elapsed = np.concatenate([times[1:] - times[0] for times in self._times])[rows]
-        self.errors = np.vstack([experiment.errors for experiment in experiments])[self._is_measured]
+        self.known_sd = np.vstack([experiment.errors for experiment in experiments])[self._is_measured]
         self.sides = np.vstack([experiment.sides for experiment in experiments])[self._is_measured]
         self.span = float(self.elapsed.max())
         self.kinds = np.array([parsed.spec.noise_of(name) for name in parsed.columns])  # of noise, (columns,)
@@ -92,7 +92,7 @@ class OdeProblem:
         self.column_size = _column_rms(table)
         self.column_spread = np.maximum(np.nanstd(table, axis=0), 0.05 * self.column_size)
 
-        self.courses = [self._solver(k) for k in range(len(experiments))]
+        self.solvers = [self._solver(k) for k in range(len(experiments))]
         self._cache: list[_CachedSensitivities | None] = [None] * len(experiments)
 
         # Log-normal noise needs relative accuracy down to the smallest measurement.
@@ -171,7 +171,7 @@ class OdeProblem:
         """
         control = self._fine_control if fine else self._rough_control
         tables = []
-        for k, solver in enumerate(self.courses):
+        for k, solver in enumerate(self.solvers):
             times = self._times[k]
             inputs = self._inputs[k]
 
@@ -200,7 +200,7 @@ class OdeProblem:
         """
         predictions = []
         jacobians = []
-        for k, solver in enumerate(self.courses):
+        for k, solver in enumerate(self.solvers):
             times = np.minimum(self._times[k], solver.design.start + reach)
             inputs = self._inputs[k]
             theta = self.layout.theta(k, x[None])[0]
@@ -216,7 +216,7 @@ class OdeProblem:
 
             if self._previous_rows[k]:
                 totals, totals_by_state, totals_by_theta = self.ode.totals(times, states, inputs, theta)
-                totals_by_x = totals_by_state @ states_by_x + self.layout.by_unknowns(k, totals_by_theta)
+                totals_by_x = totals_by_state @ states_by_x + self.layout.to_unknowns_jacobian(k, totals_by_theta)
                 rows = np.transpose(self._previous_rows[k])
                 previous = (rows, range(rows.shape[1]))
                 states = np.hstack([states, totals - totals[previous]])
@@ -226,7 +226,7 @@ class OdeProblem:
             observed, observed_by_state, observed_by_theta = self.ode.observe(times, states, inputs, theta)
             observed[times < self._times[k]] = np.nan
             kept = slice(None) if columns is None else columns[k]
-            direct_part = self.layout.by_unknowns(k, observed_by_theta)[..., kept]
+            direct_part = self.layout.to_unknowns_jacobian(k, observed_by_theta)[..., kept]
             observed_by_x = observed_by_state @ states_by_x[..., kept] + direct_part
             predictions.append(observed[1:])
             jacobians.append(observed_by_x[1:])

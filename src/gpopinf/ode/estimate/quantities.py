@@ -31,8 +31,8 @@ def quantities_of(problem: OdeProblem) -> list[Quantity]:
         return float(x[index]), gradient
 
     def derived(row: int, experiment: int, x: Array) -> tuple[float, Array]:
-        values, by_theta = problem.ode.derived.timeless(layout.theta(experiment, x[None]))
-        return float(values[0, row]), layout.by_unknowns(experiment, by_theta[0, row])
+        values, by_theta = problem.ode.derived.at_parameters(layout.theta(experiment, x[None]))
+        return float(values[0, row]), layout.to_unknowns_jacobian(experiment, by_theta[0, row])
 
     reported_names = layout.names[: layout.reported_count]
     quantities = [Quantity(name, partial(unknown, index), index) for index, name in enumerate(reported_names)]

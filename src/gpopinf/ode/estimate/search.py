@@ -77,7 +77,7 @@ def search(
             "the equations could not be integrated for any parameters tried. Check them and the initial state, "
             "or give each parameter a guess."
         )
-        if problem.ode.settles:
+        if problem.ode.has_steady_start:
             message += " With `steady_start`, the states must also come to rest."
         raise FitError(message)
 
@@ -204,7 +204,7 @@ def _match_derivatives(problem: OdeProblem, estimates: Sequence[GpEstimates], st
             theta = problem.layout.theta(k, parameters[None])[0]
             inputs = experiment.data.inputs(estimate.times)
             rates, _, by_theta = problem.ode.rates(estimate.times, estimate.states, inputs, theta)
-            by_parameters = problem.layout.by_unknowns(k, by_theta)[:, :, :count]
+            by_parameters = problem.layout.to_unknowns_jacobian(k, by_theta)[:, :, :count]
 
             # A GP may stray below zero, where f may not be defined.
             is_usable = np.isfinite(rates) & np.isfinite(by_parameters).all(axis=2)

@@ -8,7 +8,7 @@ The steps, and the modules that carry them out, are:
     4. Choose the distribution from which forecasts will draw.        draws, resampling
     5. List the warnings, and the likelihood for comparing models.    diagnosis, evidence
 
-`fit_ode` does step 1 and calls `estimate_from` for steps 2 and 3, which calls `estimate_of` for steps 4 and 5.
+`fit_ode` does step 1, `refine_candidates` steps 2 and 3, and `assemble_estimate` steps 4 and 5.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ from gpopinf.ode.estimate.evidence import Evidence, evidence_at
 from gpopinf.ode.estimate.fitted import FittedOde
 from gpopinf.ode.estimate.laplace import covariance_root, fit_with_noise
 from gpopinf.ode.estimate.likelihood import Likelihood
-from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.noise import provisional_likelihood
 from gpopinf.ode.estimate.optima import Solution, find_solutions
 from gpopinf.ode.estimate.pieces import Pieces, fit_in_pieces, is_strongly_chaotic
 from gpopinf.ode.estimate.problem import OdeProblem
@@ -72,33 +72,33 @@ def fit_ode(
         initial_states = [estimates[k].states[0, state] for k, state, _ in problem.layout.initials]
         if is_strongly_chaotic(problem, np.append(regression, initial_states)):
             pieces = fit_in_pieces(problem, seed)
-    if pieces is not None and not pieces.miss > SUSPECT_FIT:
-        return estimate_from(problem, [], pieces, seed, quick)
+    if pieces is not None and not pieces.relative_error > SUSPECT_FIT:
+        return refine_candidates(problem, [], pieces, seed, quick)
 
     # Search for local optima from several starts. Most problems are solved here.
-    weights = first_weights(problem)
+    weights = provisional_likelihood(problem)
     noise_cost = _noise_cost(weights, gp_gains, gp_noise)
     candidates = search(weights, regression, estimates, noise_cost, seed)
     error = relative_error_at(problem, candidates[0])
     if not error > SUSPECT_FIT:
-        return estimate_from(problem, candidates, None, seed, quick)
+        return refine_candidates(problem, candidates, None, seed, quick)
 
     # A large error may be due to chaos. Use a fit in pieces if it at least halves the error.
     if pieces is None:
         pieces = fit_in_pieces(problem, seed)
-    if pieces is not None and pieces.miss < error / 2:
-        return estimate_from(problem, candidates, pieces, seed, quick)
+    if pieces is not None and pieces.relative_error < error / 2:
+        return refine_candidates(problem, candidates, pieces, seed, quick)
 
     # Or the search may have ended in a local optimum. Fit the beginning of the record, and extend that gradually.
     candidates, is_inadequate = fit_by_continuation(weights, candidates, Stream.ODE_STARTS.generator(seed))
-    estimate = estimate_from(problem, candidates, None, seed, quick)
+    estimate = refine_candidates(problem, candidates, None, seed, quick)
     if is_inadequate and not any(finding.code == "poor_fit" for finding in estimate.findings):
         final_error = relative_error(problem, estimate.solutions[0].optimum.predictions)
         estimate.findings.append(Finding("poor_fit", {"size": final_error}))
     return estimate
 
 
-def estimate_from(
+def refine_candidates(
     problem: OdeProblem, candidates: Sequence[Array], pieces: Pieces | None, seed: int, quick: bool = False
 ) -> Estimate:
     """Refine the rough optima `candidates`, of which the best comes first. A fit in `pieces` takes their place."""
@@ -112,16 +112,16 @@ def estimate_from(
         findings.append(Finding("pieces", {"count": piece_count, "folding": pieces.lyapunov_time}))
 
     # Fit the best candidate accurately, and estimate the noise from its residuals.
-    optimum = fit_with_noise(first_weights(problem), candidates[0])
+    optimum = fit_with_noise(provisional_likelihood(problem), candidates[0])
     if not quick:
         show_best(problem, optimum.x)
 
     # Find its intervals, and those of any other candidate that is distinct from it and fits as well.
     solutions = find_solutions(optimum, candidates[1:], seed, quick)
-    return estimate_of(solutions, findings, seed)
+    return assemble_estimate(solutions, findings, seed)
 
 
-def estimate_of(
+def assemble_estimate(
     solutions: list[Solution], findings: list[Finding], seed: int, evidence: Evidence | None = None
 ) -> Estimate:
     """Build the model that the `solutions` make together, and add the warnings about it to the `findings`."""

@@ -7,7 +7,7 @@ from gpopinf.ode.estimate.descent import descend, fit_measurements
 from gpopinf.ode.estimate.diagnosis import SUSPECT_FIT, relative_error_at
 from gpopinf.ode.estimate.laplace import Optimum
 from gpopinf.ode.estimate.likelihood import Likelihood
-from gpopinf.ode.estimate.noise import first_weights
+from gpopinf.ode.estimate.noise import provisional_likelihood
 from gpopinf.ode.estimate.problem import OdeProblem
 from gpopinf.runtime.arrays import Array
 
@@ -16,9 +16,9 @@ _LARGEST_DEVIATION = 5.0  # in standard deviations, of an estimate or of a singl
 _MOST_EXCESS_VARIANCE = 2.0  # that the errors may gain, or share from one time to the next, relative to the noise's
 
 
-def carried_on(problem: OdeProblem, x: Array, new: Array) -> Array | None:
+def refit_from_earlier(problem: OdeProblem, x: Array, new: Array) -> Array | None:
     """The optimum near the earlier x, or None if that fits poorly. `new`, (measurements,), marks the added ones."""
-    weights = first_weights(problem)
+    weights = provisional_likelihood(problem)
     with np.errstate(all="ignore"):
         stage_ends = np.unique(np.quantile(problem.elapsed[new], np.arange(1, _STAGES) / _STAGES))
         for end in stage_ends:

@@ -15,7 +15,7 @@ from gpopinf.ode.estimate.likelihood import Likelihood
 from gpopinf.ode.estimate.noise import Noise
 from gpopinf.ode.estimate.optima import Solution
 from gpopinf.ode.estimate.problem import OdeProblem
-from gpopinf.ode.estimate.trajectory_fit import estimate_of, show_best
+from gpopinf.ode.estimate.trajectory_fit import assemble_estimate, show_best
 from gpopinf.ode.petab.multistart import StatedLikelihood, maximise
 from gpopinf.ode.reading.experiments import read_experiments
 from gpopinf.ode.results.profiled import with_estimate
@@ -84,7 +84,7 @@ def estimate_petab(path: Any, settings: EstimateSettings) -> xr.Dataset:
     if not is_repeated:
         findings.append(Finding("found_once", {}))
     evidence = Evidence(log_likelihood, unknowns=source.estimated, measurements=len(likelihood.sd))
-    estimate = estimate_of([solution], findings, settings.seed, evidence)
+    estimate = assemble_estimate([solution], findings, settings.seed, evidence)
 
     # The search did not need the GPs and the regression, but a stored model holds their results.
     gps = fit_gps(series, settings.section(GPSettings))
@@ -120,7 +120,7 @@ def _fitted_noise(stated: StatedLikelihood, likelihood: Likelihood) -> Noise:
         likelihood,
         group=np.zeros(measurement_count, dtype=int),
         degrees_of_freedom=np.array([freedom]),
-        excess={},
+        overdispersion={},
         size_limits={},
         simplest=None,
     )

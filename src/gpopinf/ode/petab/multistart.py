@@ -116,8 +116,8 @@ class StatedLikelihood:
 
     def _cost(self, u: Array, predictions: Array) -> float:
         sd = self.sd(u, predictions)
-        prior_residuals = self.problem.priors.at(self.values(u))
-        residuals, _ = self._unit_noise.misses(predictions)
+        prior_residuals = self.problem.priors.residuals(self.values(u))
+        residuals, _ = self._unit_noise.standardised_errors(predictions)
         cost = np.sum((residuals / sd) ** 2 / 2 + np.log(sd)) + prior_residuals @ prior_residuals / 2
         return float(cost) if np.isfinite(cost) else np.inf
 
@@ -141,7 +141,7 @@ class StatedLikelihood:
         The update gives the optimum at once for a σ that is itself a parameter, and is sought in its logarithm.
         """
         u = u.copy()
-        residuals, _ = self._unit_noise.misses(predictions)
+        residuals, _ = self._unit_noise.standardised_errors(predictions)
         if len(u) == self.model_unknowns or not np.isfinite(residuals).all():
             return _Fit(u, self._cost(u, predictions))
 
@@ -171,7 +171,7 @@ class StatedLikelihood:
 
         values_by_u = np.where(self.is_logarithmic, values, self._linear_unit)
         prediction_jacobian = np.pad(by_x, [(0, 0), (0, len(u) - self.model_unknowns)]) * values_by_u
-        residuals, residuals_by_prediction = self._unit_noise.misses(predictions)
+        residuals, residuals_by_prediction = self._unit_noise.standardised_errors(predictions)
         sd = self.sd(u, predictions)
         standardised = residuals / sd
         noise_jacobian = self._log_sd_jacobian(u, predictions, prediction_jacobian)
@@ -186,7 +186,7 @@ class StatedLikelihood:
         )
         if not (np.isfinite(information).all() and np.isfinite(data_gradient).all()):
             cost = np.inf
-        return Score(u, cost, data_gradient + priors.at(values) @ prior_jacobian, information)
+        return Score(u, cost, data_gradient + priors.residuals(values) @ prior_jacobian, information)
 
     def likelihood_at(self, u: Array) -> tuple[Likelihood, float]:
         """The noise at u, and the log likelihood with all its constants."""

@@ -30,12 +30,12 @@ def logarithmic(problem: OdeProblem) -> Array:
 
 
 def _shared_places(problem: OdeProblem) -> Array:
-    return np.setdiff1d(np.arange(len(problem.names)), problem.layout.own_index)
+    return np.setdiff1d(np.arange(len(problem.names)), problem.layout.individual_index)
 
 
 def _experiment_places(problem: OdeProblem) -> Array:
     """The places in x of each experiment's local and then shared unknowns, (E, n + m); −1 for one that it lacks."""
-    local_places = problem.layout.own_index
+    local_places = problem.layout.individual_index
     return np.hstack([local_places, np.tile(_shared_places(problem), (len(local_places), 1))])
 
 
@@ -117,7 +117,7 @@ class LinearMixed:
         """Each experiment's z minus the typical z, (..., E, varying), for x, (..., unknowns)."""
         layout = self.problem.layout
         z = np.where(self._is_logarithmic, np.log(np.abs(x) + 1e-300), x)
-        varying_places = layout.own_index[:, : len(layout.typical_index)]
+        varying_places = layout.individual_index[:, : len(layout.typical_index)]
         return z[..., varying_places] - z[..., None, layout.typical_index]
 
     @cached_property
@@ -127,7 +127,7 @@ class LinearMixed:
         They are to be divided by each ω², by the square of the factor on the noise, and by 1.
         """
         layout = self.problem.layout
-        experiment_count, local_count = layout.own_index.shape
+        experiment_count, local_count = layout.individual_index.shape
         rows = self._rows
         width = rows.shape[1]
         forms = np.zeros((len(layout.typical_index) + 2, experiment_count, width, width))
@@ -149,7 +149,7 @@ class LinearMixed:
     def _add_priors(self, forms: Array) -> None:
         """Add the user's priors and the weak ones to each experiment's form, (E, n + m + 1, n + m + 1), in place."""
         problem = self.problem
-        local_places = problem.layout.own_index
+        local_places = problem.layout.individual_index
         size = np.maximum(np.abs(self.x), problem.scale)
         weak_precision = np.where(self._is_logarithmic, _WEAK_LOG_SD, _WEAK_RELATIVE_SD * size) ** -2.0
         weak_precision[local_places[:, : len(problem.layout.typical_index)]] = 0
@@ -157,10 +157,10 @@ class LinearMixed:
         # The residual of each unknown's prior, and its derivative by z.
         priors = problem.priors
         residual = np.zeros(len(self.x))
-        residual[priors.places] = priors.at(self.x)
+        residual[priors.positions] = priors.residuals(self.x)
         derivative = np.zeros(len(self.x))
         x_by_z = np.where(self._is_logarithmic, self.x, 1)
-        derivative[priors.places] = priors.jacobian(self.x).sum(axis=1) * x_by_z[priors.places]
+        derivative[priors.positions] = priors.jacobian(self.x).sum(axis=1) * x_by_z[priors.positions]
 
         # A shared unknown's prior is divided among the experiments. One that an experiment lacks gets a unit precision.
         places = _experiment_places(problem)
@@ -174,7 +174,7 @@ class LinearMixed:
     def _eliminate(self, log_sds: Array) -> _Elimination:
         """Minimise χ² over the steps for each row of `log_sds`: first the local ones, and then the shared ones."""
         log_sds = np.clip(log_sds, self._log_sd_limits[0], self._log_sd_limits[1])
-        experiment_count, n = self.problem.layout.own_index.shape
+        experiment_count, n = self.problem.layout.individual_index.shape
         precisions = np.column_stack([np.exp(-2 * log_sds), np.ones(len(log_sds))])
         forms = np.tensordot(precisions, self._forms, 1)
 
@@ -241,7 +241,7 @@ class LinearMixed:
         augmented = np.column_stack([shared_steps, np.ones(len(shared_steps))])
         local_steps = deviations - np.einsum("penm,pm->pen", elimination.coupling, augmented)
 
-        local_places = self.problem.layout.own_index
+        local_places = self.problem.layout.individual_index
         exists = local_places >= 0
         steps = np.zeros((len(shared_steps), len(self.x)))
         steps[:, self.shared] = shared_steps
@@ -267,7 +267,7 @@ class LinearMixed:
         It includes the experiment's random effects, and its share of the priors.
         """
         problem = self.problem
-        local_places = problem.layout.own_index
+        local_places = problem.layout.individual_index
         experiment_count = len(local_places)
         measurement_count = len(self.predictions)
         squares = self.likelihood.at(x) ** 2
@@ -276,7 +276,7 @@ class LinearMixed:
         costs = np.array([np.bincount(problem.experiment, row, experiment_count) for row in data_squares])
 
         prior_squares = np.zeros(x.shape)
-        prior_squares[:, problem.priors.places] = squares[:, measurement_count:]
+        prior_squares[:, problem.priors.positions] = squares[:, measurement_count:]
         local_prior_costs = (prior_squares[:, local_places] * (local_places >= 0)).sum(axis=2)
         shared_prior_costs = prior_squares[:, self.shared].sum(axis=1, keepdims=True) / experiment_count
         costs += local_prior_costs + shared_prior_costs

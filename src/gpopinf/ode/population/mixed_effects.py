@@ -19,7 +19,7 @@ from gpopinf.ode.estimate.importance import mode_of, resampled, weighted_draws
 from gpopinf.ode.estimate.laplace import SIGNIFICANT_CORRELATION, residual_autocorrelation
 from gpopinf.ode.estimate.likelihood import Likelihood
 from gpopinf.ode.estimate.mirrors import precedence
-from gpopinf.ode.estimate.noise import Noise, estimate_noise, first_weights
+from gpopinf.ode.estimate.noise import Noise, estimate_noise, provisional_likelihood
 from gpopinf.ode.estimate.problem import Experiment, OdeProblem
 from gpopinf.ode.estimate.sampled import KEPT_DRAWS, SampledEstimate
 from gpopinf.ode.estimate.search import search
@@ -98,7 +98,7 @@ def fit_population(problem: OdeProblem, seed: int, start: Array | None = None) -
 def _pooled_starts(problem: OdeProblem, seed: int) -> list[Array]:
     """Starts from the distinct good optima of a fit in which no parameter varies between the experiments."""
     pooled = OdeProblem(problem.ode, _experiments_to_pool(problem), problem.integrator, pooled=True)
-    weights = first_weights(pooled)
+    weights = provisional_likelihood(pooled)
     optima = np.array(search(weights, regression=None, estimates=[], noise_cost=np.inf, seed=seed))
     costs = weights.cost(optima)
 
@@ -123,7 +123,7 @@ def _experiments_to_pool(problem: OdeProblem) -> Sequence[Experiment]:
     # Enough is four measurements for each parameter, beyond those that the local unknowns use up.
     counts = np.bincount(problem.experiment)
     order = np.argsort(-counts, kind="stable")
-    spare_counts = counts[order] - problem.layout.own_index.shape[1]
+    spare_counts = counts[order] - problem.layout.individual_index.shape[1]
     needed = np.searchsorted(np.cumsum(spare_counts), 4 * len(parsed.parameters)) + 1
     chosen = set(order[: max(_FEWEST_POOLED, needed)].tolist())
 
@@ -154,7 +154,7 @@ def _fit_from(problem: OdeProblem, start: Array) -> _Fit | None:
     """Alternate between x, the noise and the spreads. Returns None if the `start` cannot be integrated."""
     report("Fitting the population")
     experiment_count = len(problem.experiments)
-    likelihood = first_weights(problem)
+    likelihood = provisional_likelihood(problem)
     likelihood = replace(likelihood, sd=0.3 * likelihood.sd)
     linear = LinearMixed.about(likelihood, start)
     if linear is None:
@@ -199,7 +199,7 @@ def _line_search(linear: LinearMixed, log_sds: Array) -> tuple[Array, float]:
 
     For each length of the shared step, each experiment chooses the length of its local step.
     """
-    local_places = linear.problem.layout.own_index
+    local_places = linear.problem.layout.individual_index
     exists = local_places >= 0
     step = linear.step(log_sds)
     current_cost = linear.costs(linear.x[None], log_sds).sum()
@@ -226,7 +226,7 @@ def _draw_new_experiment(problem: OdeProblem, draws: Array, spreads: Array, gene
     layout = problem.layout
     is_logarithmic = logarithmic(problem)
     columns = []
-    for k, all_places in enumerate(layout.own_index.T):
+    for k, all_places in enumerate(layout.individual_index.T):
         places = all_places[all_places >= 0]
         if k < len(layout.typical_index):
             typical = draws[:, layout.typical_index[k]]

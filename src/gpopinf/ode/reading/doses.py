@@ -130,7 +130,7 @@ def _warn_of_unused(sheet: Sheet, spec: Equations, other_columns: list[str]) -> 
         warn(f"{sheet.source}: the doses do not use the column(s) {', '.join(map(repr, unused))}.")
 
 
-def own_doses(sources: Sequence[Any], spec: Equations, reading: ReadSettings) -> Sequence[Any]:
+def sources_with_doses(sources: Sequence[Any], spec: Equations, reading: ReadSettings) -> Sequence[Any]:
     """The tables of measurements themselves, if they all have the columns of the doses; and otherwise an empty list."""
     if not spec.dose_columns:
         return []

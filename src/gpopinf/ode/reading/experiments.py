@@ -13,7 +13,7 @@ from gpopinf.ode.reading.layout import SUMMARY, find_group_column, matching_colu
 from gpopinf.ode.reading.records import only_measurements
 from gpopinf.ode.reading.sheet import Sheet, Times, open_sheet
 from gpopinf.ode.stored import LIMIT_SIDE
-from gpopinf.reading.observations.kept_warnings import keeping_doubts
+from gpopinf.reading.observations.kept_warnings import storing_warnings
 from gpopinf.reading.observations.observations import read_observations, trajectory_count
 from gpopinf.reading.observations.reading import describe_source
 from gpopinf.reading.parsing.names import NoSuchColumnsError, match, netcdf_name, time_rank
@@ -32,7 +32,7 @@ class _Part(NamedTuple):
     entry: dict[str, Any]  # if it was split from a table: the column, as "group", and its "value" there
 
 
-@keeping_doubts
+@storing_warnings
 def read_experiments(
     sources: Sequence[Any], spec: Equations, reading: ReadSettings, inputs: Sequence[Any] = (), group: str | None = None
 ) -> xr.Dataset:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from gpopinf.reading.observations.reading import describe_source, file_format, is_path, read_raw
 from gpopinf.reading.parsing.cells import kind_of_cell
-from gpopinf.reading.parsing.dates import past_midnight
+from gpopinf.reading.parsing.dates import unwrap_midnight
 from gpopinf.reading.tables.columns import Table
 from gpopinf.reading.tables.tables import from_table
 from gpopinf.runtime.arrays import Array
@@ -71,8 +71,8 @@ class Sheet:
             first = first_spellings.setdefault(normalised, label)
             if first != label:
                 warn(f"{self.source}: '{first}' and '{label}' in the column '{name}' are taken as different names.")
-        if self.table.caveat and not "".join(first_spellings).isascii():
-            warn(self.table.caveat)
+        if self.table.encoding_warning and not "".join(first_spellings).isascii():
+            warn(self.table.encoding_warning)
         return labels
 
     def has_limits(self, name: str) -> bool:
@@ -131,7 +131,7 @@ class Sheet:
             groups = np.zeros(len(values))
         rows_by_group = pd.Series(values).groupby(groups).indices
         for rows in rows_by_group.values():
-            values[rows] = past_midnight(values[rows], self.source)
+            values[rows] = unwrap_midnight(values[rows], self.source)
         return values / _HOUR
 
 

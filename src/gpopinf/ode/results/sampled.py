@@ -73,7 +73,7 @@ def _derived_table(estimate: SampledEstimate) -> dict[str, Any]:
     layout = estimate.problem.layout
     ode = estimate.problem.ode
     x = np.vstack([estimate.x, estimate.draws])
-    for typical, individual in zip(layout.typical_index, layout.own_index.T, strict=False):
+    for typical, individual in zip(layout.typical_index, layout.individual_index.T, strict=False):
         x[:, individual] = x[:, [typical]]
 
     separate_parameters = [name for name, parameter in ode.parsed.spec.parameters.items() if parameter.each]
@@ -84,7 +84,7 @@ def _derived_table(estimate: SampledEstimate) -> dict[str, Any]:
         if names_in(tree) & differing_names:
             labels = [layout.label(name, experiment) for experiment in range(len(layout.designs))]
         for experiment, label in enumerate(labels):
-            all_values, _ = ode.derived.timeless(layout.theta(experiment, x))
+            all_values, _ = ode.derived.at_parameters(layout.theta(experiment, x))
             values = all_values[:, [column]]
             table[label] = _summary_rows(values[0], values[1:])[0]
     return table

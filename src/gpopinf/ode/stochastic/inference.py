@@ -59,7 +59,7 @@ class _Posterior:
         control = ode_control(problem.state_size, problem.span, problem.integrator)
         self.experiments = [
             NoisyExperiment(experiment, solver, control, problem.kinds, x)
-            for experiment, solver in zip(problem.experiments, problem.courses, strict=True)
+            for experiment, solver in zip(problem.experiments, problem.solvers, strict=True)
         ]
         self._is_logarithmic = problem.lower >= 0
         self._unit = np.maximum(np.abs(x), 0.05 * problem.scale)
@@ -85,7 +85,7 @@ class _Posterior:
             total = np.zeros(len(batch))
             for experiment in self.experiments:
                 linear = experiment.linearised(x, process_sizes)
-                total += experiment.passes(linear, measurement_sizes)[0]
+                total += experiment.run_filters(linear, measurement_sizes)[0]
             totals.append(total)
         return np.concatenate(totals)
 
@@ -108,7 +108,7 @@ class _Posterior:
         within_bounds = np.where(self._is_logarithmic, np.log(np.abs(x / self._unit) + 1e-300), x / self._unit)
         weak_penalties = ((u - self.start)[:, :count] / _WEAK_PRIOR_SD) ** 2
         bound_penalties = (1e2 * (u[:, :count] - within_bounds)) ** 2
-        user_penalty = np.sum(self.problem.priors.at(x) ** 2, axis=1)
+        user_penalty = np.sum(self.problem.priors.residuals(x) ** 2, axis=1)
         log_prior -= 0.5 * ((weak_penalties + bound_penalties).sum(axis=1) + user_penalty)
         return np.asarray(self.log_likelihood(u) + log_prior)
 
@@ -242,4 +242,4 @@ def _measurement_noise(
         size_limits[column] = tuple(np.quantile(sizes[:, _PROPORTIONAL, column] ** -2, [0.025, 0.975]))
 
     likelihood = replace(first_noise.likelihood, sd=sd, size=count_size)
-    return replace(first_noise, likelihood=likelihood, excess={}, size_limits=size_limits)
+    return replace(first_noise, likelihood=likelihood, overdispersion={}, size_limits=size_limits)

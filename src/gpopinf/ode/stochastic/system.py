@@ -170,7 +170,7 @@ class NoisyExperiment:
         known_variance = np.nan_to_num(self.experiment.errors, nan=1) ** 2
         return np.sqrt(np.where(self.kinds == "known", known_variance, variance) + 1e-300)
 
-    def passes(self, linear: Linearised, sizes: Array) -> tuple[Array, list[tuple[_System, Filtered]]]:
+    def run_filters(self, linear: Linearised, sizes: Array) -> tuple[Array, list[tuple[_System, Filtered]]]:
         """Run the filter for each value of the unknowns, with the `sizes` of the measurement noise, (n, 2, columns).
 
         Returns the log likelihoods, (n,), and the system and the result of each pass.
@@ -214,7 +214,7 @@ class NoisyExperiment:
         They are the Rauch–Tung–Striebel means; or, with a `generator`, one draw for each x by backward sampling.
         """
         linear = self.linearised(x, process_sizes)
-        _, passes = self.passes(linear, measurement_sizes)
+        _, passes = self.run_filters(linear, measurement_sizes)
         histories = [[*system.filtered, (last.mean, last.covariance)] for system, last in passes]
         states = np.array([[mean for mean, _ in history] for history in histories])
         covariances = np.array([[covariance for _, covariance in history] for history in histories])

@@ -112,7 +112,7 @@ def horizon_after(model: xr.Dataset, last: float) -> float:
     return float(last + lead_time)
 
 
-def listed(model: xr.Dataset, times: Array, values: int, contradicts: bool) -> list[dict[str, Any]]:
+def updates_with_entry(model: xr.Dataset, times: Array, values: int, contradicts: bool) -> list[dict[str, Any]]:
     """The model's attribute `updates`, with one more entry: for `values` measurements at these `times`."""
     clock = Clock.of(model)
     entry = {

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpopinf.reading.arrays.grids import like, variable_names
+from gpopinf.reading.arrays.grids import conformed_to, variable_names
 from gpopinf.reading.arrays.pieces import has_own_times, is_unnamed
 from gpopinf.reading.observations.observations import read_observations, trajectory
-from gpopinf.reading.observations.reading import describe_source, read_source, without_residues
+from gpopinf.reading.observations.reading import describe_source, read_source, without_negligible_imaginary
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings
@@ -68,8 +68,8 @@ def _single_state(source: Any, settings: ReadSettings, template: xr.Dataset) -> 
                 return None
             if ignores_names:
                 state = _name_bare_array(state, shapes)
-            like(state, template, "--start", "the model")
-            return without_residues(state, "--start")
+            conformed_to(state, template, "--start", "the model")
+            return without_negligible_imaginary(state, "--start")
         except InputError:
             continue
     return None

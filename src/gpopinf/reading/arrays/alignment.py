@@ -58,8 +58,8 @@ def renumbered(source: xr.Dataset, reference: xr.Dataset, what: str, other: str)
     orders = {}
     for dim in ("node", "cell"):
         if dim in used_dims and source.sizes[dim] == reference.sizes[dim]:
-            source_columns = list(meshes.places(source, dim).T)
-            reference_columns = list(meshes.places(reference, dim).T)
+            source_columns = list(meshes.entity_positions(source, dim).T)
+            reference_columns = list(meshes.entity_positions(reference, dim).T)
             orders[dim] = _matching_order(source_columns, reference_columns)
 
     if any(order is None for order in orders.values()):

@@ -38,14 +38,14 @@ def from_steps(arrays: Arrays, scalars: Arrays, settings: ReadSettings, source: 
     if not all(step_times):
         if any(_is_time_vector(path, arrays[path]) for path in step_paths):
             return None  # Each group has times of its own, and is a run.
-        are_steps = settings.join or steps.names_steps(prefix)
+        are_steps = settings.join or steps.prefix_names_steps(prefix)
         choice = choose_time(_time_candidates(shared), settings, source)
         if choice:
             times = shared.pop(choice.name)
             if len(times) != len(numbers) or (len(times) in shape and not are_steps):
                 return None
             step_times = [ScalarTime(time, choice.name) for time in times]
-        elif steps.names_times(prefix, numbers):
+        elif steps.prefix_names_times(prefix, numbers):
             step_times = [ScalarTime(float(number), "time") for number in numbers]
         elif are_steps:
             step_times = [None] * len(numbers)

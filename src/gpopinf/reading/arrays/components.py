@@ -104,7 +104,7 @@ def _negligible_components(field: xr.DataArray, axis: str) -> list[int]:
     return negligible
 
 
-def taken_apart(fields: Mapping[str, xr.DataArray], plan: Plan) -> dict[str, xr.DataArray]:
+def split_into_parts(fields: Mapping[str, xr.DataArray], plan: Plan) -> dict[str, xr.DataArray]:
     """The real fields into which `plan` splits `fields`, in the order in which they are stacked."""
     real_fields = {}
     for name, field in fields.items():
@@ -121,10 +121,10 @@ def taken_apart(fields: Mapping[str, xr.DataArray], plan: Plan) -> dict[str, xr.
     return real_fields
 
 
-def put_together(
+def join_parts(
     variables: Mapping[str, xr.Variable], plan: Plan, suffixes: tuple[str, ...] = ("",)
 ) -> dict[str, xr.Variable]:
-    """The inverse of `taken_apart`, for the variables with each of the `suffixes`, such as `_lower`."""
+    """The inverse of `split_into_parts`, for the variables with each of the `suffixes`, such as `_lower`."""
     origins = {}
     for name, entry in plan.items():
         for labels in entry["parts"]:

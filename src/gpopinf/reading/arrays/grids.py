@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
-from gpopinf.reading.arrays.meshes import CELLS, NAMES, POINTS, places
+from gpopinf.reading.arrays.meshes import CELLS, NAMES, POINTS, entity_positions
 from gpopinf.reading.arrays.pieces import is_unnamed
 from gpopinf.reading.parsing.names import is_position, match
 from gpopinf.runtime.arrays import Array
@@ -22,7 +22,7 @@ def variable_names(observations: xr.Dataset) -> list[str]:
     return [str(name) for name in observations.data_vars if name not in INPUT_VARIABLES]
 
 
-def like(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.Dataset:
+def conformed_to(piece: xr.Dataset, reference: xr.Dataset, what: str, other: str) -> xr.Dataset:
     """The variables of `piece` that `reference` has, under its names and with its order of dimensions.
 
     Raises InputError if one is absent, or if the units or the grids differ.
@@ -94,7 +94,7 @@ def check_mesh(piece: xr.Dataset, reference: xr.Dataset, used: Collection[Hashab
     if same_values(points, reference_points):
         if same_cells or "cell" not in used:
             return
-        if same_values(places(piece, "cell"), places(reference, "cell")):
+        if same_values(entity_positions(piece, "cell"), entity_positions(reference, "cell")):
             return
 
     if not same_cells or not _is_deformation(points, reference_points):

@@ -36,7 +36,7 @@ def from_groups(groups: Mapping[str, xr.Dataset], settings: ReadSettings, source
 
     for (prefix, _), paths in steps.families(with_data).items():
         has_time_axis = any(_time_dims(groups[path]) for path in paths.values())
-        if settings.join or steps.names_steps(prefix) or not has_time_axis:
+        if settings.join or steps.prefix_names_steps(prefix) or not has_time_axis:
             return joined(_step_pieces(groups, prefix, paths, settings, source), settings, source)
 
     candidates = [path for path in with_data if _time_dims(_with_inherited(groups, path))] or with_data
@@ -57,7 +57,7 @@ def _step_pieces(
 ) -> Iterator[tuple[str, xr.Dataset]]:
     """The label and the piece of each numbered group in turn. `paths` is {number: path}; each begins with `prefix`."""
     snapshot_settings = settings.model_copy(update={"join": True, "dt": 1.0, "time_axis": None})
-    numbers_are_times = steps.names_times(prefix, paths)
+    numbers_are_times = steps.prefix_names_times(prefix, paths)
     for number, path in paths.items():
         time_in_name = float(number) if numbers_are_times else None
         group = _with_time(_with_inherited(groups, path), time_in_name)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.reading.arrays import streaming
-from gpopinf.reading.arrays.grids import like, same_values
+from gpopinf.reading.arrays.grids import conformed_to, same_values
 from gpopinf.reading.arrays.meshes import CELLS, NAMES, POINTS
 from gpopinf.reading.arrays.pieces import has_own_times
 from gpopinf.reading.parsing.clock import Clock
@@ -109,7 +109,7 @@ class _Series:
                 raise InputError(f"{label} has another mesh than the first step. Resample the steps on one mesh.")
             if not same_values(piece[POINTS].values, first[POINTS].values):
                 self._mesh_moves = True
-        aligned = like(piece.drop_vars(NAMES, errors="ignore"), first, label, "the first step")
+        aligned = conformed_to(piece.drop_vars(NAMES, errors="ignore"), first, label, "the first step")
 
         for name in map(str, piece.data_vars):
             if name not in self._spools and not match(name, list(self._spools)):

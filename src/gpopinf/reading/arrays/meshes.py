@@ -85,7 +85,7 @@ def blocks_of(dataset: xr.Dataset) -> Blocks:
     return list(cells_of(dataset).blocks())
 
 
-def places(dataset: xr.Dataset, dim: str) -> Array:
+def entity_positions(dataset: xr.Dataset, dim: str) -> Array:
     """The position of each node, or the mean position of each cell's nodes, (count, 3). `dim` is `node` or `cell`."""
     points = dataset[POINTS].values
     sizes = dataset[SIZES].values

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.reading.parsing.dates import compact_dates
-from gpopinf.reading.parsing.names import leaf, unit_in_time_name, unused
+from gpopinf.reading.parsing.names import leaf, unit_in_time_name, unused_name
 from gpopinf.reading.parsing.time_choice import Choice
 from gpopinf.runtime.arrays import Array
 from gpopinf.settings import ReadSettings
@@ -56,7 +56,7 @@ def snapshot_piece(
 
 
 def _piece(variables: Mapping[str, Any], grid: Mapping[str, Any], times: Any) -> xr.Dataset:
-    fields = {unused(name, ["time"]): variable for name, variable in variables.items()}
+    fields = {unused_name(name, ["time"]): variable for name, variable in variables.items()}
     coordinates = {name: coordinate for name, coordinate in grid.items() if name not in fields}
     coordinates["time"] = times
     return xr.Dataset(fields, coordinates)

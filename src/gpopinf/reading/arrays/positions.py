@@ -23,7 +23,7 @@ def space_of(field: xr.DataArray) -> list[str]:
 def positions_of(grid: xr.Dataset, space: list[str]) -> dict[str, Array]:
     """Each coordinate, (n,), of the n points that the dimensions `space` span. A dimension with none uses its index."""
     if meshes.POINTS in grid.variables and space in (["node"], ["cell"]):
-        return dict(zip("xyz", meshes.places(grid, space[0]).T, strict=False))
+        return dict(zip("xyz", meshes.entity_positions(grid, space[0]).T, strict=False))
 
     sizes = {dim: grid.sizes[dim] for dim in space}
     numeric = {}

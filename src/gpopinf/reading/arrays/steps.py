@@ -34,11 +34,11 @@ def families(names: Iterable[str]) -> Families:
     return {pattern: family for pattern, family in by_pattern.items() if len(family) >= FEWEST_STEPS}
 
 
-def names_steps(prefix: str) -> bool:
+def prefix_names_steps(prefix: str) -> bool:
     """Whether a number after this prefix counts steps."""
     return _STEP_WORD.search(prefix) is not None
 
 
-def names_times(prefix: str, numbers: Iterable[str]) -> bool:
+def prefix_names_times(prefix: str, numbers: Iterable[str]) -> bool:
     """Whether the numbers after this prefix are the times themselves, as in `0.5` and `t=3`."""
-    return names_steps(prefix) and (prefix.endswith("=") or any("." in number for number in numbers))
+    return prefix_names_steps(prefix) and (prefix.endswith("=") or any("." in number for number in numbers))

@@ -260,7 +260,7 @@ def format_of(path: PathLike) -> Format:
     return TABLE
 
 
-def named_by(path: PathLike) -> Format | None:
+def format_by_extension(path: PathLike) -> Format | None:
     """The format that the extension of `path` names, if any."""
     suffix = Path(path).suffix.lower()
     for file_format in [*FORMATS, TABLE, EXODUS]:

@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from gpopinf.reading.arrays.meshes import Blocks, mesh_fields, mesh_grid
+from gpopinf.reading.arrays.cell_kinds import Blocks
+from gpopinf.reading.arrays.meshes import mesh_fields, mesh_grid
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
 from gpopinf.settings import ReadSettings

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpopinf.reading.formats.modelica import result_table
 from gpopinf.reading.formats.plain_arrays import plain_arrays
-from gpopinf.reading.parsing.names import unused
+from gpopinf.reading.parsing.names import unused_name
 from gpopinf.reading.tables.columns import Table
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.settings import ReadSettings
@@ -97,7 +97,7 @@ def write(forecast: xr.Dataset, path: PathLike) -> None:
     for name, values in plain_arrays(forecast):
         if values.nbytes >= _MOST_ARRAY_BYTES:
             raise InputError(f"'{name}' is over 2 GB, which a .mat file cannot hold. Write the forecast to a .nc file.")
-        identifier = unused(_identifier(name), arrays)
+        identifier = unused_name(_identifier(name), arrays)
         arrays[identifier] = values.astype(str) if values.dtype.kind == "M" else values
     with replacing(path) as partial:
         savemat(str(partial), arrays, appendmat=False, long_field_names=True, oned_as="column")

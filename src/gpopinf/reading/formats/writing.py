@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from gpopinf.reading.formats.catalogue import FORMATS, TABLE, Format, named_by
+from gpopinf.reading.formats.catalogue import FORMATS, TABLE, Format, format_by_extension
 from gpopinf.reading.formats.overwriting import check_replaceable
 from gpopinf.runtime.errors import InputError, warn
 from gpopinf.storage import store
@@ -16,7 +16,7 @@ _VIEWER_SUFFIXES = (".pvd", ".xdmf", ".xmf")
 def write_result(dataset: xr.Dataset, path: PathLike) -> None:
     """Write `dataset` as NetCDF, unless it is a forecast and the extension names another format that can hold it."""
     check_replaceable(path)
-    file_format = named_by(path)
+    file_format = format_by_extension(path)
     suffix = Path(path).suffix.lower()
     is_forecast = store.kind_of(dataset) == "forecast"
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpopinf.dynamics.signal import Signal
 from gpopinf.reading.arrays.grids import INPUT_VARIABLES as INPUT_VARIABLES
-from gpopinf.reading.observations.reading import describe_source, read_source, without_residues
+from gpopinf.reading.observations.reading import describe_source, read_source, without_negligible_imaginary
 from gpopinf.reading.parsing.clock import ROUNDING, Clock
 from gpopinf.reading.parsing.names import any_by_number, select
 from gpopinf.runtime.arrays import Array
@@ -34,7 +34,7 @@ def read_inputs(
     label = describe_source(source)
     table = _read_table(source, settings, names, label)
     chosen = select(list(map(str, table.data_vars)), names, label)
-    table = without_residues(table, label)
+    table = without_negligible_imaginary(table, label)
     if any(table[name].dims != ("time",) or table[name].dtype.kind == "c" for name in chosen):
         raise InputError(f"{label}: each input must be one real value per time.")
 

@@ -15,21 +15,21 @@ Arguments = ParamSpec("Arguments")
 
 
 @contextmanager
-def held_back() -> Iterator[list[warnings.WarningMessage]]:
+def captured_warnings() -> Iterator[list[warnings.WarningMessage]]:
     """Collect the warnings of a block instead of issuing them, so that those of an abandoned reading can be dropped."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
         yield caught
 
 
-def issue(held: Iterable[warnings.WarningMessage]) -> None:
+def reissue(held: Iterable[warnings.WarningMessage]) -> None:
     """Issue warnings that were held back, once for each distinct text."""
     by_text = {str(warning.message): warning for warning in held}
     for warning in by_text.values():
         warnings.warn(warning.message, stacklevel=3)
 
 
-def keeping_doubts(read: Callable[Arguments, xr.Dataset]) -> Callable[Arguments, xr.Dataset]:
+def storing_warnings(read: Callable[Arguments, xr.Dataset]) -> Callable[Arguments, xr.Dataset]:
     """Decorate a reader, so that its ModelWarnings are both issued and stored in the Dataset that it returns.
 
     They are also listed under `fit_warnings`, so that forecasts do not repeat them.
@@ -38,10 +38,10 @@ def keeping_doubts(read: Callable[Arguments, xr.Dataset]) -> Callable[Arguments,
     @wraps(read)
     def reader(*arguments: Arguments.args, **options: Arguments.kwargs) -> xr.Dataset:
         try:
-            with held_back() as caught:
+            with captured_warnings() as caught:
                 observations = read(*arguments, **options)
         finally:
-            issue(caught)
+            reissue(caught)
 
         texts = [str(warning.message) for warning in caught if warning.category is ModelWarning]
         if texts:

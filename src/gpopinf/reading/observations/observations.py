@@ -10,9 +10,7 @@ import xarray as xr
 from gpopinf.dynamics.signal import Signal
 from gpopinf.options.kinds import Moment
 from gpopinf.reading.arrays import streaming
-from gpopinf.reading.arrays.grids import INPUT_VARIABLES
-from gpopinf.reading.arrays.grids import like as like
-from gpopinf.reading.arrays.grids import variable_names as variable_names
+from gpopinf.reading.arrays.grids import INPUT_VARIABLES, conformed_to, variable_names
 from gpopinf.reading.observations.inputs import (
     attach_inputs,
     check_coverage,
@@ -21,7 +19,7 @@ from gpopinf.reading.observations.inputs import (
     signal_of,
     without_states,
 )
-from gpopinf.reading.observations.kept_warnings import keeping_doubts
+from gpopinf.reading.observations.kept_warnings import storing_warnings
 from gpopinf.reading.observations.reading import describe_source
 from gpopinf.reading.observations.runs import Run, read_runs, warn_of_restarts
 from gpopinf.reading.parsing.clock import ROUNDING, Clock
@@ -40,7 +38,7 @@ def trajectory_count(observations: xr.Dataset) -> int:
     return int(observations[TRAJECTORY].values.max()) + 1
 
 
-@keeping_doubts
+@storing_warnings
 def read_observations(
     sources: Sequence[Any],
     settings: ReadSettings,
@@ -233,7 +231,7 @@ def assemble(
 ) -> xr.Dataset:
     """Join trajectories whose times are sorted numbers, with one signal each of the inputs called `names`."""
     first = pieces[0]
-    aligned = [like(piece, first, f"trajectory {index + 1}", "the first") for index, piece in enumerate(pieces)]
+    aligned = [conformed_to(piece, first, f"trajectory {index + 1}", "the first") for index, piece in enumerate(pieces)]
     for name in aligned[0].data_vars:
         dtype_kinds = {piece.variables[name].dtype.kind for piece in aligned}
         if len(dtype_kinds) > 1:

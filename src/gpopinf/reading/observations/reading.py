@@ -29,7 +29,7 @@ from gpopinf.reading.parsing.names import (
     netcdf_name,
     select_variables,
     time_rank,
-    unused,
+    unused_name,
 )
 from gpopinf.reading.parsing.time_choice import Candidate
 from gpopinf.reading.tables.columns import Table, frame_table
@@ -69,7 +69,7 @@ def open_source(source: Any) -> Any:
     return source
 
 
-def reading_like(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
+def inherit_read_settings(model: xr.Dataset, source: Any, reading: ReadSettings) -> ReadSettings:
     """The settings in `reading`, completed by those with which the model's data were read, where they suit `source`."""
     stored = get_json(model, "settings")
     format_name = file_format(source) if is_path(source) else None
@@ -235,7 +235,7 @@ def _cleaned(piece: xr.Dataset, label: str) -> xr.Dataset:
         if not is_large:
             check_finite(values, f"{label}: '{name}'")
 
-        legal_name = unused(netcdf_name(name), variables)
+        legal_name = unused_name(netcdf_name(name), variables)
         if legal_name != name:
             attrs.setdefault("long_name", name)
         variables[legal_name] = xr.Variable(variable.dims, values, attrs)
@@ -287,7 +287,7 @@ def _without_counters(piece: xr.Dataset) -> xr.Dataset:
             continue
         candidate = Candidate(name, field.values)
         has_whole_values = not (field.values % 1).any()
-        if has_whole_values and (candidate.even or "iter" in source_name.casefold()):
+        if has_whole_values and (candidate.equally_spaced or "iter" in source_name.casefold()):
             counters[name] = source_name
 
     if not counters or len(counters) == len(piece.data_vars):
@@ -306,11 +306,11 @@ def _warn_of_time_like_variables(piece: xr.Dataset, label: str) -> None:
         field = piece.variables[name]
         first_point = {dim: 0 for dim in field.dims if dim != "time"}
         candidate = Candidate(name, field.isel(first_point).values)
-        if candidate.even or (candidate.rising and not is_counter(source_name)):
+        if candidate.equally_spaced or (candidate.rising and not is_counter(source_name)):
             warn(f"{label}: '{source_name}' runs with time, but is read as a variable. Leave it out with --variables.")
 
 
-def without_residues(piece: xr.Dataset, label: str) -> xr.Dataset:
+def without_negligible_imaginary(piece: xr.Dataset, label: str) -> xr.Dataset:
     """`piece`, with each complex variable made real if its imaginary part is only a solver's rounding error."""
     real_parts = {}
     for name in piece.data_vars:

@@ -13,8 +13,8 @@ import xarray as xr
 from gpopinf.reading.arrays import steps
 from gpopinf.reading.arrays.joining import are_disjoint, merged, same_times
 from gpopinf.reading.arrays.pieces import has_own_times
-from gpopinf.reading.observations.kept_warnings import held_back, issue
-from gpopinf.reading.observations.reading import describe_source, is_path, without_residues
+from gpopinf.reading.observations.kept_warnings import captured_warnings, reissue
+from gpopinf.reading.observations.reading import describe_source, is_path, without_negligible_imaginary
 from gpopinf.reading.observations.series_of_files import NotStepsError, are_profiles, read_piece, read_series
 from gpopinf.reading.observations.sources import by_folder, expanded, is_collection, members_of, times_in_names
 from gpopinf.reading.parsing.clock import Clock
@@ -57,12 +57,12 @@ def read_runs(sources: Sequence[Any], settings: ReadSettings, *, several: bool =
         if lenient_settings is settings:
             raise
         runs = []
-        with suppress(InputError), held_back() as caught:
+        with suppress(InputError), captured_warnings() as caught:
             runs = _merge_variables(_group_and_read(sources, lenient_settings, several), lenient_settings)
         wanted_names = set(lenient_settings.variables or ())
         if not runs or any(run.piece.data_vars.keys() != wanted_names for run in runs):
             raise
-        issue(caught)
+        reissue(caught)
         return runs
 
 
@@ -116,7 +116,7 @@ def _read_steps(sources: Sequence[Any], files: list[Any], settings: ReadSettings
     groups = [[source] for source in sources] if are_patterns else by_folder(files)
     if len(groups) > 1:
         runs = []
-        with held_back() as caught:
+        with captured_warnings() as caught:
             for group in groups:
                 runs += _group_and_read(group, settings, several)
 
@@ -128,7 +128,7 @@ def _read_steps(sources: Sequence[Any], files: list[Any], settings: ReadSettings
         else:
             are_separate = are_patterns and not settings.join
         if are_separate:
-            issue(caught)
+            reissue(caught)
             return runs
         if not (have_times or settings.join):
             warn(
@@ -159,7 +159,7 @@ def _as_run(source: Any, piece: xr.Dataset, settings: ReadSettings) -> Run:
         return Run(source, piece, Clock.of(piece))
     clock = Clock.starting_at(piece["time"], piece.attrs["time_name"])
     clock = replace(clock, date_order=settings.date_order)
-    return Run(source, without_residues(piece, describe_source(source)), clock)
+    return Run(source, without_negligible_imaginary(piece, describe_source(source)), clock)
 
 
 def _are_consecutive(runs: Sequence[Run]) -> bool:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from gpopinf.reading.arrays.joining import joined, same_times
 from gpopinf.reading.arrays.pieces import has_own_times, is_snapshot
-from gpopinf.reading.observations.kept_warnings import held_back, issue
+from gpopinf.reading.observations.kept_warnings import captured_warnings, reissue
 from gpopinf.reading.observations.reading import describe_source, is_path, open_source, read_raw, read_source
 from gpopinf.reading.observations.sources import name_pattern, times_in_names
 from gpopinf.reading.parsing.names import NoSuchColumnsError, SomeVariables, is_position, natural_key
@@ -50,14 +50,14 @@ def read_piece(source: Any, settings: ReadSettings) -> xr.Dataset:
 
 def _try_piece(source: Any, settings: ReadSettings) -> xr.Dataset | None:
     """The source's piece, read without warnings, or None if it cannot be read."""
-    with held_back(), suppress(InputError):
+    with captured_warnings(), suppress(InputError):
         return read_piece(source, settings)
     return None
 
 
 def _try_table(source: Any, settings: ReadSettings) -> Table | None:
     """The source's table, read without warnings, or None if it is not a readable table."""
-    with held_back(), suppress(InputError):
+    with captured_warnings(), suppress(InputError):
         raw = read_raw(source, settings, "")
         if isinstance(raw, Table):
             return raw
@@ -146,7 +146,7 @@ def _file_pieces(
     for index, source in enumerate(sources):
         label = describe_source(source)
         piece = None
-        with held_back() as caught:
+        with captured_warnings() as caught:
             try:
                 piece = read_piece(source, file_settings)
             except NoSuchColumnsError:
@@ -159,7 +159,7 @@ def _file_pieces(
             text = str(warning.message).replace(label, "")
             if text not in issued_texts:
                 issued_texts.add(text)
-                issue([warning])
+                reissue([warning])
 
         if piece is None:
             continue

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from gpopinf.reading.arrays import steps
-from gpopinf.reading.formats.catalogue import FOLDER, INDICES, format_of, named_by
+from gpopinf.reading.formats.catalogue import FOLDER, INDICES, format_by_extension, format_of
 from gpopinf.reading.observations.reading import is_path
 from gpopinf.reading.parsing.names import natural_key
 from gpopinf.runtime.errors import InputError, counted, warn
@@ -41,7 +41,7 @@ def files_behind(sources: Sequence[str]) -> list[str]:
         if not path.is_dir():
             files.append(path)
         with suppress(Exception):  # An index may be damaged in any way, which the reading itself reports.
-            kind = format_of(path) if path.is_dir() else named_by(path)
+            kind = format_of(path) if path.is_dir() else format_by_extension(path)
             if kind and kind.members:
                 files += kind.members(path)
             elif path.is_dir():
@@ -95,7 +95,7 @@ def _step_files(folder: Path, files: list[Path]) -> list[Path]:
     # The reference is in a series if any file is, then as near to the top as possible, and then in the longest series.
     reference = min(files, key=lambda path: (series_length[path] == 1, len(path.parts), -series_length[path]))
     if series_length[reference] == 1:
-        known_suffixes = {path.suffix for path in files if named_by(path)}
+        known_suffixes = {path.suffix for path in files if format_by_extension(path)}
         if len(known_suffixes) > 1:
             raise InputError(
                 f"the folder {folder} holds files of several kinds, and no series of steps. Name the files."
@@ -105,7 +105,9 @@ def _step_files(folder: Path, files: list[Path]) -> list[Path]:
     kept = []
     left_out = []
     for path in files:
-        same_format = path.suffix == reference.suffix or (not named_by(path) and not named_by(reference))
+        same_format = path.suffix == reference.suffix or (
+            not format_by_extension(path) and not format_by_extension(reference)
+        )
         if not same_format or len(path.parts) != len(reference.parts):
             continue
         if 2 * series_length[path] > series_length[reference]:
@@ -182,6 +184,6 @@ def _as_times(names: Sequence[str], are_folders: bool) -> list[float] | None:
         return None
 
     prefix = prefixes.pop()
-    if (are_folders and not prefix) or steps.names_times(prefix, numbers):
+    if (are_folders and not prefix) or steps.prefix_names_times(prefix, numbers):
         return list(map(float, numbers))
     return None

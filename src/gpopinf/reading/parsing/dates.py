@@ -379,7 +379,7 @@ def parse_clock(cells: Sequence[str], name: str, source: str) -> Array:
     return np.round(np.array(seconds) * 1e6).astype("timedelta64[us]")
 
 
-def past_midnight(times: Array, source: str) -> Array:
+def unwrap_midnight(times: Array, source: str) -> Array:
     """Unwrap clock times that have no dates, (m,): add a day wherever they fall back by more than twelve hours."""
     day = np.timedelta64(24, "h")
     wraps = np.diff(times) < -day / 2

@@ -285,7 +285,7 @@ def netcdf_name(name: str) -> str:
     return shortened if re.match(r"\w", shortened) else f"_{shortened}"
 
 
-def unused(name: str, taken: Container[object]) -> str:
+def unused_name(name: str, taken: Container[object]) -> str:
     """`name`, with underscores added until it is not taken."""
     while name in taken:
         name += "_"

@@ -77,7 +77,7 @@ class Candidate:
         if not self.in_no_order:
             return False
         distinct = _sorted_distinct(self)
-        return len(distinct.steps) > _DISTINCT_SHARE * len(self.steps) and not distinct.even
+        return len(distinct.steps) > _DISTINCT_SHARE * len(self.steps) and not distinct.equally_spaced
 
     @property
     def rising(self) -> bool:
@@ -85,7 +85,7 @@ class Candidate:
         return bool(len(self.steps) and (self.steps > 0).all())
 
     @property
-    def even(self) -> bool:
+    def equally_spaced(self) -> bool:
         """Whether it is increasing and equally spaced."""
         return self.rising and bool(np.ptp(self.steps) <= _STEP_TOLERANCE * self.steps.mean())
 
@@ -165,7 +165,9 @@ def _choose_by_name(eligible: list[Candidate], named: list[Candidate], source: s
     """Choose among the candidates that are `named` as time, unless their values speak against it."""
     # A column that is named as time but is in no order may be a solver's wall-clock time for each step.
     hinted = [
-        candidate for candidate in eligible if candidate.even and _name_hints(candidate) and candidate not in named
+        candidate
+        for candidate in eligible
+        if candidate.equally_spaced and _name_hints(candidate) and candidate not in named
     ]
     if len(hinted) == 1 and all(candidate.in_no_order for candidate in named):
         return Choice(hinted[0].name, f"by its name and its steps; '{named[0].name}' is in no order")
@@ -192,7 +194,7 @@ def _check_unordered_time(chosen: Candidate, eligible: list[Candidate], source: 
         if days:
             _raise_ambiguous([*days, chosen], source)
 
-    equally_spaced = [candidate for candidate in same_length if candidate.even]
+    equally_spaced = [candidate for candidate in same_length if candidate.equally_spaced]
     if chosen.erratic:
         alternatives = [candidate for candidate in equally_spaced if not labels_rows(candidate.name)]
         if alternatives:
@@ -207,7 +209,7 @@ def _check_unordered_time(chosen: Candidate, eligible: list[Candidate], source: 
     # A weaker name is trusted only if its rivals merely number the rows.
     rivals = [candidate for candidate in eligible if candidate.values is None and _rank(candidate) == 0]
     for candidate in same_length:
-        if candidate.rising and (candidate.even or _name_or_unit_hints(candidate)):
+        if candidate.rising and (candidate.equally_spaced or _name_or_unit_hints(candidate)):
             rivals.append(candidate)
     if any(_name_or_unit_hints(rival) or not rival.counts_rows for rival in rivals):
         _raise_ambiguous([chosen, *rivals], source)
@@ -224,7 +226,13 @@ def _choose_by_steps(eligible: list[Candidate], source: str, allow_first_column:
         first = numeric[0]
 
     if hinted := _only_hinted(numeric, source):
-        if first and first is not hinted and first.even and not first.counts_rows and not hinted.even:
+        if (
+            first
+            and first is not hinted
+            and first.equally_spaced
+            and not first.counts_rows
+            and not hinted.equally_spaced
+        ):
             _raise_ambiguous([first, hinted], source)
         return Choice(hinted.name, "by its name and its steps")
 
@@ -234,8 +242,8 @@ def _choose_by_steps(eligible: list[Candidate], source: str, allow_first_column:
         if _may_be_temperature(candidate) and (candidate.steps >= 0).all() and candidate.steps.any():
             ambiguous.append(candidate)
     if ambiguous:
-        equally_spaced = [candidate for candidate in numeric if candidate.even]
-        if equally_spaced and not ambiguous[0].even:
+        equally_spaced = [candidate for candidate in numeric if candidate.equally_spaced]
+        if equally_spaced and not ambiguous[0].equally_spaced:
             _raise_ambiguous([*equally_spaced, *ambiguous], source)
         warn(f"{source}: '{ambiguous[0].name}' is taken as time, and not as a temperature. Confirm it with --time.")
         return Choice(ambiguous[0].name, _AS_RISING)
@@ -244,8 +252,8 @@ def _choose_by_steps(eligible: list[Candidate], source: str, allow_first_column:
         return None
 
     # Time usually comes first in a table without a header, so that needs no warning unless it may be a counter.
-    has_integer_steps = first.even and not (first.steps % 1).any()
-    may_be_counter = has_integer_steps and any(candidate.even for candidate in numeric[1:])
+    has_integer_steps = first.equally_spaced and not (first.steps % 1).any()
+    may_be_counter = has_integer_steps and any(candidate.equally_spaced for candidate in numeric[1:])
     if first.name.startswith("column_") and not may_be_counter:
         return Choice(first.name, _AS_FIRST_COLUMN)
     warning = f"{source}: the first column, '{first.name}', is taken as time. Confirm it with --time."
@@ -317,7 +325,7 @@ def _progresses_like_time(candidate: Candidate) -> bool:
     if (candidate.steps >= 0).all():
         return bool(candidate.steps.any() or not len(candidate.steps))
     distinct = _sorted_distinct(candidate)
-    return _name_hints(candidate) and len(distinct.steps) > 2 and distinct.even
+    return _name_hints(candidate) and len(distinct.steps) > 2 and distinct.equally_spaced
 
 
 def _sorted_distinct(candidate: Candidate) -> Candidate:

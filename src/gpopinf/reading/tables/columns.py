@@ -21,7 +21,7 @@ from gpopinf.reading.parsing.cells import (
     parse_number,
 )
 from gpopinf.reading.parsing.dates import CLOCK, parse_clock, parse_dates
-from gpopinf.reading.parsing.names import stamped_names, time_rank, unused
+from gpopinf.reading.parsing.names import stamped_names, time_rank, unused_name
 from gpopinf.reading.tables.grid_of_cells import COMPONENTS, Cells
 from gpopinf.reading.tables.preamble import Sampling
 from gpopinf.runtime.arrays import Array
@@ -44,7 +44,9 @@ class Table:
     has_header: bool = True
     attrs: dict[str, dict[str, str]] = field(default_factory=dict)  # by column: units, and axis where the format says
     index: str | None = None  # the column that was a DataFrame's index
-    caveat: str | None = None  # a warning about the encoding, to be issued if a name that is not ASCII is used
+    encoding_warning: str | None = (
+        None  # a warning about the encoding, to be issued if a name that is not ASCII is used
+    )
     sampling: Sampling | None = None
 
     @classmethod
@@ -256,7 +258,7 @@ def frame_table(frame: pd.DataFrame, settings: ReadSettings, source: str) -> Tab
     for position, level_name in enumerate(frame.index.names):
         level = _column_of_series(frame.index.get_level_values(position).to_series())
         if level_name is None and (_kind_of_column(level) in DATED_KINDS or _is_numeric_index(frame.index)):
-            index_name = unused("index", names)
+            index_name = unused_name("index", names)
             level_name = index_name
         if level_name is not None and str(level_name) not in columns:
             levels[str(level_name)] = level

@@ -32,8 +32,8 @@ def numeric_columns(table: Table, names: list[str]) -> dict[str, str]:
     chosen = select_variables(names, table.settings, table.source)
     if not chosen:
         raise InputError(f"{table.source} has no column of numbers beside its times.")
-    if table.caveat and not "".join(chosen.values()).isascii():
-        warn(table.caveat)
+    if table.encoding_warning and not "".join(chosen.values()).isascii():
+        warn(table.encoding_warning)
     return chosen
 
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 from gpopinf.reading.arrays.pieces import JOIN_ADVICE, is_snapshot, stepped_piece, timed_piece
 from gpopinf.reading.parsing.cells import DATED_KINDS
-from gpopinf.reading.parsing.dates import past_midnight, warn_of_clock_changes
+from gpopinf.reading.parsing.dates import unwrap_midnight, warn_of_clock_changes
 from gpopinf.reading.parsing.names import time_rank
 from gpopinf.reading.parsing.time_choice import GUESSES, Candidate, Choice, choose_time
 from gpopinf.reading.tables.columns import Table
@@ -62,7 +62,7 @@ def _with_time_column(table: Table, choice: Choice, *, times_only: bool) -> xr.D
 
     times = table.times(choice.name)
     if isinstance(table.columns[choice.name], list) and table.kinds[choice.name] == "clock":
-        times = past_midnight(times, source)
+        times = unwrap_midnight(times, source)
     if times.dtype.kind == "M":
         warn_of_clock_changes(times, source)
 

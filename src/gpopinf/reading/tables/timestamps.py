@@ -6,7 +6,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from gpopinf.reading.parsing.names import match, split_unit, time_rank, unused
+from gpopinf.reading.parsing.names import match, split_unit, time_rank, unused_name
 from gpopinf.reading.tables.columns import Table
 from gpopinf.runtime.arrays import Array
 
@@ -95,7 +95,7 @@ def _join_date_parts(table: Table) -> Table:
     dates = _assemble_dates({part: table.times(parts[part]) for part in used})
     if dates is None:
         return table
-    return _replace_columns(table, [parts[part] for part in used], unused("date", table.columns), dates)
+    return _replace_columns(table, [parts[part] for part in used], unused_name("date", table.columns), dates)
 
 
 def _is_name_for_time(name: str) -> bool:

@@ -33,7 +33,7 @@ class Assessment:
     """The folds are end to end, with h held-out snapshots in all."""
 
     records: list[Record]
-    missed: Array  # (M,), each member's mean squared miss, less the noise
+    backtest_errors: Array  # (M,), each member's mean squared miss, less the noise
     leading: int  # the rank of the member with most weight
     spreads: list[Array]  # the variance of the average's draws in each fold, summed over those coordinates
     skill: Skill
@@ -60,7 +60,7 @@ def assess(selection: ModelSelection, entries: Sequence[Entry], fallback: Entry)
     for each, mean, variance, miss in zip(entries, means, variances, judged.tolist(), strict=True):
         favoured = each.favoured and miss < _DISGRACED * judged.min()
         record = record_of(lead, target - mean, variance, noise, each.member, favoured)
-        records.append(replace(record, missed=miss, hindsight=hindsight))
+        records.append(replace(record, backtest_error=miss, hindsight=hindsight))
     risks = [record.risk(variance) for record, variance in zip(records, variances, strict=True)]
     weights = weights_of(risks)[:, :, None]
     mean = np.sum(weights * means, axis=0)
@@ -68,7 +68,7 @@ def assess(selection: ModelSelection, entries: Sequence[Entry], fallback: Entry)
         np.sum(weights * (variances * factor + (means - mean) ** 2), axis=0)
         for factor in (1, np.array([record.inflation for record in records])[:, None])
     )
-    outside = np.concatenate([np.sum(fold.outside**2, axis=1) for fold in folds])
+    outside = np.concatenate([np.sum(fold.projection_error**2, axis=1) for fold in folds])
     baseline = np.mean(np.sum(target**2, axis=1) + outside)
     floor = min(noise.sum() + spectrum.noise[len(noise) :].sum(), 0.8 * baseline)
 
@@ -111,9 +111,9 @@ def next_step_factor(selection: ModelSelection, entries: Sequence[Entry]) -> Arr
     step, squares = np.mean([selection.folds[k].lead[0] for k in in_time]), []
     for each in entries:
         drawn = np.mean([each.forecasts[k][1][0].sum() for k in in_time])
-        squares.append(max(drawn, each.member.shock(float(step))) + each.member.sensor_noise.sum())
+        squares.append(max(drawn, each.member.step_variance(float(step))) + each.member.sensor_noise.sum())
     variances = np.maximum(squares, noise) + _UNRESOLVED**2 * training.values.var(axis=0).sum()
-    understated = np.array([each.understated for each in entries])
+    understated = np.array([each.variance_inflation for each in entries])
     return np.asarray(np.minimum(variances / variances.min(), _MOST_DOUBT) ** _NEXT_STEP * understated**2)
 
 
@@ -176,7 +176,7 @@ def truncation_error(task: Task, folds: Sequence[Fold], spreads: Sequence[Array]
     discarded = np.arange(len(spectrum.noise)) >= rank
     residual = spectrum.leftover + spectrum.pointwise(np.diag(discarded * spectrum.noise))
     freedom = max(samples - rank - 1, 1)
-    residual = spectrum.evened(residual, freedom)
+    residual = spectrum.shrink_to_mean(residual, freedom)
     inside = spectrum.spread_out(spectrum.pointwise(np.diag(discarded * (spectrum.energy - spectrum.noise))))
     folds, spreads = (folds[1:], spreads[1:]) if whole_runs else (folds[::2], spreads)
     lead = np.concatenate([fold.lead for fold in folds])
@@ -209,7 +209,7 @@ def _shrunk(variance: Array, noise: Array, count: int) -> Array:
 def _outside_scatter(fold: Fold, noise: Array) -> Array:
     """Σ e eᵀ, (K, K), over the misses outside the basis, less what the noise contributes."""
     complement = np.eye(len(noise)) - fold.basis @ fold.basis.T
-    return fold.outside.T @ fold.outside - len(fold.lead) * (complement * noise) @ complement
+    return fold.projection_error.T @ fold.projection_error - len(fold.lead) * (complement * noise) @ complement
 
 
 def _growth(folds: Sequence[Fold], noise: Array) -> float:
@@ -223,7 +223,10 @@ def _growth(folds: Sequence[Fold], noise: Array) -> float:
         late = fold.lead > fold.lead.max() / 3
         if len(np.unique(fold.lead[late])) < 4:
             continue
-        energy, floor = (np.sum(fold.outside[late] ** 2, axis=1), noise.sum() - np.sum(fold.basis.T**2 * noise))
+        energy, floor = (
+            np.sum(fold.projection_error[late] ** 2, axis=1),
+            noise.sum() - np.sum(fold.basis.T**2 * noise),
+        )
         x, y = np.log(fold.lead[late]), np.log(np.maximum(energy - floor, 0.2 * floor + 1e-300))
         x, y = x - x.mean(), y - y.mean()
         slope = x @ y / (x @ x)

@@ -39,7 +39,7 @@ class Record:
     favoured: bool  # by decisive evidence within its family
     followed_noise: float = 0.0  # format 2: the variance of measurement noise that it takes for signal
     discount: float = 1.0  # format 2: on its variance, as far as its backtests missed by less
-    missed: float = 1.0  # its mean square miss in them, less the noise
+    backtest_error: float = 1.0  # its mean square miss in them, less the noise
     hindsight: float = 0.0  # the say of that miss in its risk
     start_factor: float = 1.0  # a factor on its risk from a start of only a few snapshots
 
@@ -50,7 +50,7 @@ class Record:
         """
         foreseen = self.discount * variance @ np.maximum(self.inflation, 1) + self.followed_noise
         foreseen = foreseen / (_FAVOUR if self.favoured else 1) + 1e-300
-        return np.asarray(foreseen ** (1 - self.hindsight) * self.missed**self.hindsight)
+        return np.asarray(foreseen ** (1 - self.hindsight) * self.backtest_error**self.hindsight)
 
 
 @dataclass(frozen=True)

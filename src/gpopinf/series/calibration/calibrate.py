@@ -65,8 +65,8 @@ def adequate_equations(
 ) -> EquationMember | None:
     """The sparse polynomial model among the finalists, if it forecasts about as well as any of them."""
     mean_square = np.mean(np.sum(selection.training.values**2, axis=1))
-    largest_error = HOPELESS * assessment.missed.min() + _SMALL_ERROR**2 * mean_square
-    for entry, error in zip(finalists, assessment.missed, strict=True):
+    largest_error = HOPELESS * assessment.backtest_errors.min() + _SMALL_ERROR**2 * mean_square
+    for entry, error in zip(finalists, assessment.backtest_errors, strict=True):
         if error < largest_error and isinstance(entry.member, EquationMember):
             return entry.member
     return None

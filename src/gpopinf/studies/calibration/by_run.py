@@ -80,7 +80,7 @@ class ByRun(Calibration):
     inflations: tuple[Inflation, ...]
     span: float  # of the longest run
     noise: Array  # (R,)
-    misses: LeftOutErrors | None = None  # format 2 has none
+    left_out_errors: LeftOutErrors | None = None  # format 2 has none
     idle: tuple[int, ...] = ()  # members that are needed only outside the runs' span and ranges, or for a new start
 
     @property
@@ -143,7 +143,11 @@ class ByRun(Calibration):
 
     def _resting(self, scenario: Scenario, member: int, usable: Collection[int]) -> Array:
         """At which times an idle member is left out, (T,)."""
-        if member not in self.idle or {*usable} <= {*self.idle} or self.space.beyond(scenario.parameters).any():
+        if (
+            member not in self.idle
+            or {*usable} <= {*self.idle}
+            or self.space.distance_outside(scenario.parameters).any()
+        ):
             return np.zeros(len(scenario.times), dtype=bool)
         return np.asarray(scenario.times <= self.span * (1 + 1e-9))
 
@@ -156,13 +160,13 @@ class ByRun(Calibration):
 
     def widened(self, runs: Runs, request: Request, paths: Array) -> Array:
         """For where the misses fell, the outside of the range, and the shape between only two values."""
-        if self.misses and request.scenario.start is None:
-            paths = self.misses.applied(request, paths)
+        if self.left_out_errors and request.scenario.start is None:
+            paths = self.left_out_errors.applied(request, paths)
         space, mean, point = self.space, paths.mean(axis=0), request.scenario.parameters
         room = np.maximum(1, _WIDEST * np.linalg.norm(self.marginal_sd) / (spread_of(paths) + 1e-300))
-        factor = np.sqrt(1 + np.sum((space.beyond(point) / _DOUBLING) ** 2))
+        factor = np.sqrt(1 + np.sum((space.distance_outside(point) / _DOUBLING) ** 2))
         paths = mean + np.minimum(factor, room)[:, None] * (paths - mean)
-        unknown = np.square(min(space.aside(point), 1) * self.marginal_sd) * np.ones_like(mean)
+        unknown = np.square(min(space.distance_from_plane(point), 1) * self.marginal_sd) * np.ones_like(mean)
         for k in np.flatnonzero(between := self._between(point)):
             ends = [np.where(np.arange(space.width) == k, end(space.points[:, k]), point) for end in (min, max)]
             low, high = (self.mix(runs, _pilot(request, parameters=end)).paths.mean(axis=0) for end in ends)
@@ -172,7 +176,7 @@ class ByRun(Calibration):
 
     def _between(self, point: Array) -> Array:
         """(p,): for a parameter that took only two values, 0 at those and 1 halfway; and 0 for the others."""
-        bulge = np.abs(1 - 4 * self.space.unit(point[None])[0] ** 2)
+        bulge = np.abs(1 - 4 * self.space.normalised(point[None])[0] ** 2)
         return np.where((np.array(self.space.levels) == 2) & (bulge > 1e-5), bulge, 0.0)
 
     def warnings(self, runs: Runs, scenario: Scenario, drawn: Draws, basis_lead: Array) -> list[Finding]:
@@ -181,10 +185,10 @@ class ByRun(Calibration):
         size = max(np.sum(self.marginal_sd**2), np.mean(np.sum(drawn.paths.mean(axis=0) ** 2, axis=1)))
         if (useless := spread_of(drawn.paths) > USELESS * np.sqrt(size)).any():
             findings.append(Finding("parametric_past_skill", {"time": scenario.times[useless][0]}))
-        for k, (far, between) in enumerate(zip(space.beyond(point), self._between(point), strict=True)):
+        for k, (far, between) in enumerate(zip(space.distance_outside(point), self._between(point), strict=True)):
             values = {"k": k, "low": space.points[:, k].min(), "high": space.points[:, k].max()}
             findings += [Finding("outside_parameters" if far else "between_two", values)] * bool(far or between)
-        return findings + [Finding("aside_parameters")] * bool(space.aside(point) > _ASIDE)
+        return findings + [Finding("aside_parameters")] * bool(space.distance_from_plane(point) > _ASIDE)
 
 
 def _pilot(request: Request, **changes: Array) -> Request:

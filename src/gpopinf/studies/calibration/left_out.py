@@ -15,7 +15,7 @@ from gpopinf.series.mixture import PILOT_DRAWS
 from gpopinf.series.spectrum import Spectrum
 from gpopinf.series.truncation import TruncationError, spread_of
 from gpopinf.studies.calibration.by_run import Inflation, LeftOutErrors
-from gpopinf.studies.emulator import freedom_of
+from gpopinf.studies.emulator import degrees_of_freedom
 from gpopinf.studies.task import Relearner, TrainingRuns
 
 _MOST_FOLDS = 9
@@ -35,7 +35,7 @@ class Backtest:
 
     paths: list[Array]
     inflation: Inflation
-    misses: Array  # (2,), the mean square beyond the noise: in those runs, and past the end of its data
+    mean_square_errors: Array  # (2,), the mean square beyond the noise: in those runs, and past the end of its data
 
 
 def thinned(runs: TrainingRuns) -> TrainingRuns:
@@ -121,7 +121,7 @@ def left_out_errors(runs: TrainingRuns, forecasts: list[Array]) -> LeftOutErrors
     sizes = np.sqrt(np.mean(np.sum(np.square(shapes), axis=2)))
     kept = np.array(shapes)[:: -(-len(shapes) // _MOST_MISSES)]
     kept *= max(sizes, 1) / (np.sqrt(np.mean(np.sum(kept**2, axis=2))) + 1e-300)
-    return LeftOutErrors(grid, kept, LeftOutErrors.most * signal**2, freedom_of(len(scored)))
+    return LeftOutErrors(grid, kept, LeftOutErrors.most * signal**2, degrees_of_freedom(len(scored)))
 
 
 def truncation_error(runs: TrainingRuns, series: list[Array], spectrum: Spectrum) -> TruncationError:

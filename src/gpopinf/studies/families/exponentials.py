@@ -21,7 +21,7 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.series.families.exponentials.member import Exponentials
 from gpopinf.series.families.exponentials.oscillators import fit_oscillators
 from gpopinf.series.families.exponentials.periodic import fit_orbit
-from gpopinf.series.families.exponentials.projection import Projection, Samples, on_own_clock
+from gpopinf.series.families.exponentials.projection import Projection, Samples, scaled_inputs
 from gpopinf.series.families.exponentials.terms import Design, Run, Terms, design
 from gpopinf.series.member import Member, Request, Training
 from gpopinf.studies.interpolant import Interpolant
@@ -47,7 +47,7 @@ class ParametricExponentials(Member):
     rates: tuple[Interpolant, ...]  # one for each of the terms' parameters
     amplitudes: Interpolant  # of k · R values
     mixing: Array  # (k, k), from those combinations to the amplitudes
-    rough: Array  # (R,), the variance of the signal that the terms leave
+    residual_variance: Array  # (R,), the variance of the signal that the terms leave
 
     extrapolates = True
 
@@ -85,10 +85,10 @@ class ParametricExponentials(Member):
         paths += np.tensordot(rate_errors, sensitivities, 1)
 
         # The signal that the terms leave.
-        normal = paired_normal(generator, draws, len(self.rough))[:, None]
+        normal = paired_normal(generator, draws, len(self.residual_variance))[:, None]
         if request.joint:
-            normal = request.normal(Stream.RED_NOISE, len(self.rough), _CORRELATION_TIME * self.span)
-        paths += normal * np.sqrt(self.rough)
+            normal = request.normal(Stream.RED_NOISE, len(self.residual_variance), _CORRELATION_TIME * self.span)
+        paths += normal * np.sqrt(self.residual_variance)
 
         growth = case.times / self.span * terms.rates.real.max(initial=0)
         paths[:, growth > _MOST_GROWTH] = np.nan
@@ -104,7 +104,7 @@ def _rates_at(rates: tuple[Interpolant, ...], points: Array) -> Array:
 
 def _design_of(terms: Terms, times: Array, inputs: Signal, span: float, input_sizes: Array) -> Design:
     """The design matrix of one run, for `terms` whose unit of time is `span`."""
-    run = Run(times / span, on_own_clock(inputs, 0.0, span, input_sizes), 0)
+    run = Run(times / span, scaled_inputs(inputs, 0.0, span, input_sizes), 0)
     return design(terms, [run], 1)
 
 
@@ -125,7 +125,7 @@ def _fit_near(samples: Samples, guess: Terms) -> Projection:
     if is_frequency.sum() > 1:
         for only_one in np.diag(is_frequency)[is_frequency]:
             guess = _scan_frequencies(samples, guess, only_one, _SINGLE_FREQUENCY_FACTORS)
-    return samples.polish(guess)
+    return samples.optimise(guess)
 
 
 def _scan_frequencies(samples: Samples, guess: Terms, is_scaled: Array, factors: Array) -> Terms:
@@ -148,12 +148,12 @@ def _track(
 
     Returns the total score, and the fits by the index of their run.
     """
-    points = runs.space.unit(runs.points)
+    points = runs.space.normalised(runs.points)
 
     def square_distance(pair: tuple[int, int]) -> float:
         return float(np.sum((points[pair[0]] - points[pair[1]]) ** 2))
 
-    fits = {first_run: samples[first_run].polish(terms)}
+    fits = {first_run: samples[first_run].optimise(terms)}
     while len(fits) < len(points):
         unfitted = [k for k in range(len(points)) if k not in fits]
         new, neighbour = min(product(unfitted, fits), key=square_distance)
@@ -164,7 +164,7 @@ def _track(
 
 def _rate_estimates(samples: Samples, guess: Terms, span: float) -> tuple[Array, Array]:
     """One run's rates and their variances by Laplace's approximation, each (P,). The unit of time is `span`."""
-    fit = samples.polish(_rescaled(guess, samples.span / span))
+    fit = samples.optimise(_rescaled(guess, samples.span / span))
     if not len(guess.parameters):
         return np.zeros(0), np.zeros(0)
 
@@ -245,7 +245,7 @@ def _member(
         rates=rates,
         amplitudes=amplitudes,
         mixing=mixing,
-        rough=np.maximum(residual_variance - 1.1 * runs.noise, 0),
+        residual_variance=np.maximum(residual_variance - 1.1 * runs.noise, 0),
     )
 
 
@@ -273,7 +273,7 @@ def _choose(runs: TrainingRuns, fit_run: Callable[[Training], Exponentials | Non
     samples = [_samples_of(run) for run in runs.trajectories]
 
     starts = {}
-    for k in _starting_runs(runs.space.unit(runs.points)):
+    for k in _starting_runs(runs.space.normalised(runs.points)):
         if start := fit_run(Training([runs.trajectories[k]])):
             starts[k] = start
 

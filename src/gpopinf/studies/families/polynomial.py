@@ -19,7 +19,7 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import report
 from gpopinf.series.families.polynomial.decoder import fit_decoder
 from gpopinf.series.families.polynomial.member import PolynomialMember
-from gpopinf.series.families.polynomial.starts import extended, regressed, smoothed_data
+from gpopinf.series.families.polynomial.starts import extended_start, regression_start, smoothed_data
 from gpopinf.series.member import Member, Request, Training
 from gpopinf.statespace.fit import Fit, fit_trajectories, smoothed_states
 from gpopinf.statespace.problem import Problem, training_inputs, units_of
@@ -46,7 +46,7 @@ class Features:
 
     def __call__(self, point: Array, inputs: Signal) -> Signal:
         """v(t) for a run with the parameters `point`, (p,), and these `inputs`."""
-        z = self.space.unit(point[None], self.powers)[0]
+        z = self.space.normalised(point[None], self.powers)[0]
         u = inputs.values - self.offset
         centred_squares = z[list(self.squared)] ** 2 - 1 / 12  # 1/12 is the mean of z² over the range
         constants = np.tile(np.append(z, centred_squares), (len(u), 1))
@@ -127,7 +127,7 @@ class _Fitter:
         """Fit the operators `letters`, starting from a regression on the derivatives, or from zero if that fails."""
         problem = self.problem(self.runs, features)
         dynamics = Polynomial(self.rank, letters, len(problem.units.inputs))
-        start = regressed(problem, dynamics, self.states, self.derivatives, self.noise)
+        start = regression_start(problem, dynamics, self.states, self.derivatives, self.noise)
         zero_start = replace(start, operators=np.zeros_like(start.operators))
         return fit_trajectories(problem, start, {}) or fit_trajectories(problem, zero_start, {})
 
@@ -148,7 +148,7 @@ class _Fitter:
         operators[:, is_old_term] = fit.model.operators
         padded = StateSpaceModel(with_new_inputs, operators, fit.model.measurement_noise, fit.model.process_noise)
 
-        start, precisions = extended(replace(fit, model=padded), dynamics, self.noise)
+        start, precisions = extended_start(replace(fit, model=padded), dynamics, self.noise)
         new_fit = fit_trajectories(problem, start, precisions, to_beat)
         if new_fit and new_fit.evidence > to_beat:
             return new_fit

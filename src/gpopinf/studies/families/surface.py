@@ -38,29 +38,29 @@ class Kernel:
 
     powers: tuple[int, ...]  # the scale of each parameter
     lengths: tuple[float, ...]  # ℓᵢ
-    time: float = 0.2  # ℓₜ
-    curved: float = 1.0  # a
+    time_scale: float = 0.2  # ℓₜ
+    nonlinear_variance: float = 1.0  # a
     nugget: float = _FIRST_NUGGET  # η
     stretch: float = 0.1  # time is log(1 + stretch · t) / log(1 + stretch)
 
     def in_time(self, row_times: Array, column_times: Array) -> Array:
         """The factor of k that depends on time, as a matrix."""
         differences = self._stretched(row_times)[:, None] - self._stretched(column_times)
-        return np.exp(-0.5 * (differences / self.time) ** 2)
+        return np.exp(-0.5 * (differences / self.time_scale) ** 2)
 
     def _stretched(self, times: Array) -> Array:
         return np.asarray(np.log1p(self.stretch * times) / np.log1p(self.stretch))
 
     def in_parameters(self, space: Space, row_points: Array, column_points: Array) -> Array:
         """The factor of k that depends on the parameters, without η, as a matrix."""
-        rows = space.unit(row_points, self.powers)
-        columns = space.unit(column_points, self.powers)
+        rows = space.normalised(row_points, self.powers)
+        columns = space.normalised(column_points, self.powers)
         square_distances = np.sum(((rows[:, None] - columns) / self.lengths) ** 2, axis=2)
-        return np.asarray(1 + rows @ columns.T + self.curved * np.exp(-square_distances / 2))
+        return np.asarray(1 + rows @ columns.T + self.nonlinear_variance * np.exp(-square_distances / 2))
 
     def neighbours(self, space: Space, step: float) -> list[list["Kernel"]]:
         """For each hyperparameter, the kernels to try that differ only in it. Lengths change by the factor `step`."""
-        groups = [[replace(self, time=time) for time in (self.time * step, self.time / step)]]
+        groups = [[replace(self, time_scale=time) for time in (self.time_scale * step, self.time_scale / step)]]
         for k, length in enumerate(self.lengths):
             allowed = [trial for trial in (length / step, length * step) if 0.1 < trial < 10]
             before = self.lengths[:k]
@@ -68,7 +68,12 @@ class Kernel:
             groups.append([replace(self, lengths=(*before, trial, *after)) for trial in allowed])
         groups.append([replace(self, stretch=self.stretch * 8 if self.stretch > 1 else 3.0)])
         groups.append([replace(self, powers=powers) for powers in space.scales() if powers != self.powers])
-        groups.append([replace(self, curved=curved) for curved in (self.curved * step**3, self.curved / step**3)])
+        groups.append(
+            [
+                replace(self, nonlinear_variance=curved)
+                for curved in (self.nonlinear_variance * step**3, self.nonlinear_variance / step**3)
+            ]
+        )
         groups.append([replace(self, nugget=nugget) for nugget in (self.nugget / 100, min(self.nugget * 100, 1.0))])
         return groups
 
@@ -88,7 +93,7 @@ class Surface(Member):
 
     space: Space
     points: Array  # (N, p)
-    owner: Array  # (m,), each snapshot's run
+    run_index: Array  # (m,), each snapshot's run
     times: Array  # (m,), in units of the span
     values: Array  # (m, R)
     noise_scale: Array  # (m,), each snapshot's relative noise variance
@@ -111,7 +116,7 @@ class Surface(Member):
         between_runs = kernel.in_parameters(self.space, self.points, self.points)
         between_runs = between_runs + kernel.nugget * np.eye(len(self.points))
         whitening = self.noise_scale**-0.5
-        gram = kernel.in_time(self.times, self.times) * between_runs[self.owner][:, self.owner]
+        gram = kernel.in_time(self.times, self.times) * between_runs[self.run_index][:, self.run_index]
         gram = gram * whitening * whitening[:, None]
         eigenvalues, vectors = eigh(gram, driver="evd", check_finite=False, overwrite_a=True)
         return np.maximum(eigenvalues, 0), vectors * whitening[:, None]
@@ -146,7 +151,7 @@ class Surface(Member):
         for kernel, posterior in zip(self.kernels, self._posteriors, strict=True):
             coordinates = posterior.coordinates
             with_runs_and_itself = kernel.in_parameters(self.space, point[None], np.vstack([self.points, point]))[0]
-            with_snapshots = np.take(with_runs_and_itself[:-1], self.owner)
+            with_snapshots = np.take(with_runs_and_itself[:-1], self.run_index)
             prior_variance = (with_runs_and_itself[-1] + kernel.nugget) * np.array(self.signal)[coordinates]
 
             for first in range(0, len(times), _CHUNK_TIMES):
@@ -182,7 +187,7 @@ def _snapshots_of(runs: TrainingRuns, span: float) -> Surface:
     return Surface(
         space=runs.space,
         points=runs.points,
-        owner=np.repeat(np.arange(len(kept)), [len(run.times) for run in kept]),
+        run_index=np.repeat(np.arange(len(kept)), [len(run.times) for run in kept]),
         times=np.concatenate([run.times for run in kept]) / span,
         values=np.concatenate([run.values for run in kept]),
         noise_scale=np.concatenate([run.noise_scale for run in kept]),
@@ -278,7 +283,7 @@ def _pattern_search(snapshots: Surface, coordinate_weights: Array) -> tuple[Kern
         return float(tried[kernel][0] @ coordinate_weights)
 
     default = Kernel(powers=(1,) * space.width, lengths=(0.7,) * space.width)
-    best = max((replace(default, time=time) for time in (0.03, 0.08, 0.2, 0.5)), key=score)
+    best = max((replace(default, time_scale=time) for time in (0.03, 0.08, 0.2, 0.5)), key=score)
     for step in (2.0, 2.0, 1.4, 1.4):
         hyperparameter_count = len(best.neighbours(space, step))
         for k in range(hyperparameter_count):

@@ -12,8 +12,8 @@ import xarray as xr
 
 from gpopinf.reading.arguments.parameters import FILE_COLUMNS, Rows, read_rows
 from gpopinf.reading.arrays.positions import regridded
-from gpopinf.reading.formats.catalogue import named_by
-from gpopinf.reading.observations.kept_warnings import held_back, keeping_doubts
+from gpopinf.reading.formats.catalogue import format_by_extension
+from gpopinf.reading.observations.kept_warnings import captured_warnings, storing_warnings
 from gpopinf.reading.observations.observations import observations_of, read_observations, trajectory_count
 from gpopinf.reading.observations.reading import is_path
 from gpopinf.reading.observations.runs import Run, read_runs
@@ -31,7 +31,7 @@ from gpopinf.studies.reading.steady import results_table, snapshot, snapshots
 def names_in(parameters: Any) -> list[str] | None:
     """The names that the argument --parameters lists, or None if it is a table."""
     if isinstance(parameters, str):
-        is_file = os.path.exists(parameters) or named_by(parameters) or "/" in parameters  # noqa: PTH110
+        is_file = os.path.exists(parameters) or format_by_extension(parameters) or "/" in parameters  # noqa: PTH110
         return None if is_file else [name.strip() for name in parameters.split(",")]
     if isinstance(parameters, list | tuple) and parameters and all(isinstance(name, str) for name in parameters):
         return list(parameters)
@@ -40,12 +40,12 @@ def names_in(parameters: Any) -> list[str] | None:
 
 def has_a_row_for_each(files: Sequence[Any], table: Any) -> bool:
     """Whether the `table` has enough rows for each file to be a run. If not, the files are time steps or variables."""
-    with suppress(InputError), held_back():  # reading the table properly reports its errors and warnings
+    with suppress(InputError), captured_warnings():  # reading the table properly reports its errors and warnings
         return len(files) <= len(read_rows(table, ReadSettings(), "--parameters").values)
     return False
 
 
-@keeping_doubts
+@storing_warnings
 def read_parametric(
     sources: Sequence[Any],
     parameters: Any,

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpopinf.reading.arguments.parameters import Rows, read_rows
-from gpopinf.reading.observations.kept_warnings import held_back, issue
+from gpopinf.reading.observations.kept_warnings import captured_warnings, reissue
 from gpopinf.reading.observations.reading import describe_source, read_raw
 from gpopinf.reading.observations.runs import Run, read_runs
 from gpopinf.reading.parsing.clock import Clock
@@ -36,11 +36,11 @@ def snapshot(source: Any, settings: ReadSettings) -> Run | None:
     as_one_step = settings.model_copy(update={"join": True, "dt": 1.0})
     for options in (settings, as_one_step):
         with suppress(InputError):
-            with held_back() as held_warnings:
+            with captured_warnings() as held_warnings:
                 run, *further_runs = read_runs([source], options)
             time_is_a_position = run.piece.attrs.get("time_reason") in GUESSES and is_position(run.clock.name)
             if not further_runs and run.piece.sizes["time"] == 1:
-                issue(held_warnings)
+                reissue(held_warnings)
                 return Run(source, _at_time_zero(run.piece), Clock())
             if not time_is_a_position:
                 return None
@@ -109,7 +109,7 @@ def results_table(source: Any, names: list[str], settings: ReadSettings) -> tupl
 def _column_names(source: Any, settings: ReadSettings, label: str) -> list[str]:
     """The columns of a table with a header, or of a dict of equally long vectors. Any other source has none."""
     try:
-        with held_back():
+        with captured_warnings():
             table = read_raw(source, settings.model_copy(update={"variables": None}), label)
     except InputError:
         return []

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpopinf.settings import Chosen
+from gpopinf.settings import SomeSection
 from gpopinf.storage import store
 
 
@@ -19,7 +19,7 @@ class Request:
     inputs: list[str]
     outputs: list[str]
 
-    def section(self, kind: type[Chosen]) -> Chosen:
+    def section(self, kind: type[SomeSection]) -> SomeSection:
         """The settings that belong to the section `kind`, parsed and checked."""
         values = {name: value for name, value in self.settings.items() if name in kind.model_fields}
         return kind.parse(values)

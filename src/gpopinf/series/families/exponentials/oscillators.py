@@ -130,9 +130,9 @@ def _with_another_term(samples: Samples, fit: Projection, damped: bool) -> Proje
     trials = []
     for start, gain in zip(starts, gains, strict=True):
         if gain >= max(gains) / 5:
-            trials.append(samples.polish(start.terms, iterations=3))
+            trials.append(samples.optimise(start.terms, iterations=3))
     best = min(trials or starts, key=cost)
-    return samples.polish(best.terms, iterations=12)
+    return samples.optimise(best.terms, iterations=12)
 
 
 def _oscillation_starts(samples: Samples, fit: Projection, damped: bool) -> list[Terms]:
@@ -174,6 +174,6 @@ def _without_insignificant_damping(samples: Samples, fit: Projection) -> Project
     terms = fit.terms
     for parameter in np.flatnonzero(is_dropped)[::-1]:
         terms = terms.without(int(parameter))
-    undamped = samples.polish(terms)
+    undamped = samples.optimise(terms)
     tolerated_misfit = fit.misfit * (1 + _SIGNIFICANT_DAMPING**2 * is_dropped.sum() / fit.residual.size)
     return undamped if undamped.misfit < tolerated_misfit else fit

@@ -29,7 +29,7 @@ def fit_orbit(training: Training) -> Exponentials | None:
     constant = samples.project(Terms.none())
 
     steady = _with_more_harmonics(samples, first)
-    candidates = [samples.polish(steady.terms)]
+    candidates = [samples.optimise(steady.terms)]
     if with_transient := _with_transient(samples, steady):
         candidates.append(with_transient)
     best = max(candidates, key=samples.score)
@@ -58,7 +58,7 @@ def first_harmonics(training: Training) -> Projection | None:
         fits = []
         for frequency, harmonics in _starting_series(*samples.peaks(constant.residual)):
             if frequency > 2 * np.pi * _FEWEST_ORBIT_PERIODS:
-                fits.append(samples.polish(_orbit_terms(frequency, harmonics), iterations=4))
+                fits.append(samples.optimise(_orbit_terms(frequency, harmonics), iterations=4))
         best = min(fits, key=lambda fit: _cost(samples, fit), default=constant)
         training.memo[first_harmonics] = best if best.misfit < _MOST_UNEXPLAINED * constant.misfit else None
     result: Projection | None = training.memo[first_harmonics]
@@ -120,11 +120,11 @@ def _with_more_harmonics(samples: Samples, first: Projection) -> Projection:
     """The orbit of least cost among `first` and ever longer series at about its frequency."""
     best = first
     if _cost(samples, first) == np.inf:  # it has too many unknowns for the data
-        best = samples.polish(_orbit_terms(first.terms.parameters[0], 1), iterations=0)
+        best = samples.optimise(_orbit_terms(first.terms.parameters[0], 1), iterations=0)
 
     failures = 0
     for harmonics in _HARMONIC_COUNTS:
-        fit = samples.polish(_orbit_terms(best.terms.parameters[0], harmonics), iterations=3)
+        fit = samples.optimise(_orbit_terms(best.terms.parameters[0], harmonics), iterations=3)
         if _cost(samples, fit) < _cost(samples, best):
             best = fit
             failures = 0
@@ -144,7 +144,7 @@ def _with_transient(samples: Samples, steady: Projection) -> Projection | None:
         terms = _transient_orbit_terms(steady.terms.parameters[0], harmonics, growth, transient_harmonics)
         starts.append(samples.project(terms))
     best_start = min(starts, key=lambda start: start.misfit)
-    best = samples.polish(best_start.terms, iterations=8)
+    best = samples.optimise(best_start.terms, iterations=8)
     if _cost(samples, best) >= _cost(samples, steady):
         return None
 
@@ -153,7 +153,7 @@ def _with_transient(samples: Samples, steady: Projection) -> Projection | None:
         transient_harmonics += 2
         frequency, growth = best.terms.parameters
         terms = _transient_orbit_terms(frequency, harmonics, growth, transient_harmonics)
-        longer = samples.polish(terms, iterations=6)
+        longer = samples.optimise(terms, iterations=6)
         if _cost(samples, longer) >= _cost(samples, best):
             break
         best = longer
@@ -170,6 +170,6 @@ def _cycle_terms(training: Training) -> Terms:
     fits = [constant]
     if len(repeating_peaks):
         for harmonics in range(1, _MOST_CYCLE_HARMONICS + 1):
-            fits.append(samples.polish(_orbit_terms(repeating_peaks[0], harmonics), iterations=4))
+            fits.append(samples.optimise(_orbit_terms(repeating_peaks[0], harmonics), iterations=4))
     best = max(fits, key=samples.score)
     return best.terms if best.misfit < _MOST_UNEXPLAINED * constant.misfit else constant.terms

@@ -29,7 +29,7 @@ _MISFIT_TOLERANCE = 1e-3  # a relative fall of the squared residual; with 100 sn
 _AMPLITUDE_PENALTY = 1.25
 
 
-def on_own_clock(inputs: Signal, start: float, span: float, sizes: Array) -> Signal:
+def scaled_inputs(inputs: Signal, start: float, span: float, sizes: Array) -> Signal:
     """`inputs` as a function of τ = (t − start) / span, and divided by their `sizes`, (p,)."""
     return Signal((inputs.times - start) / span, inputs.values / sizes)
 
@@ -76,7 +76,7 @@ class Samples:
         for number, trajectory in enumerate(trajectories):
             rows = np.sort(generator.permutation(len(trajectory.times))[:rows_per_run])
             times = (trajectory.times[rows] - trajectory.times[0]) / self.span
-            inputs = on_own_clock(trajectory.inputs, trajectory.times[0], self.span, self.input_sizes)
+            inputs = scaled_inputs(trajectory.inputs, trajectory.times[0], self.span, self.input_sizes)
             self.runs.append(Run(times, inputs.simplified(0, times[-1], max(200, 2 * len(rows))), number))
             values.append(trajectory.values[rows])
             noise_scales.append(trajectory.noise_scale[rows])
@@ -115,7 +115,7 @@ class Samples:
             terms=terms, design=functions, inverse=inverse, amplitudes=amplitudes, residual=residual, misfit=misfit
         )
 
-    def polish(self, terms: Terms, iterations: int = 20) -> Projection:
+    def optimise(self, terms: Terms, iterations: int = 20) -> Projection:
         """Minimise the misfit over the parameters of `terms`, within bounds, by the Levenberg–Marquardt method."""
         best = self.project(terms)
         if not len(terms.parameters):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpopinf.runtime.arrays import Array
-from gpopinf.series.families.latent.fit import LagFit, Likelihood, descend, fit_noise
+from gpopinf.series.families.latent.fit import LagFit, Likelihood, fit_map, fit_noise
 from gpopinf.series.families.latent.forms import linear_start
 from gpopinf.series.families.latent.grid import usual_step
 from gpopinf.series.families.latent.member import LatentMember, Transform
@@ -111,7 +111,7 @@ class _Learner:
         if records.most_points < 2 * form.order + 2:
             return None
 
-        likelihood = Likelihood(records.courses(form))
+        likelihood = Likelihood(records.gridded(form))
         fit = self._refit(records, likelihood)
         if fit is None:
             return None
@@ -124,7 +124,7 @@ class _Learner:
             model=model,
             factor=fit.factor,
             spread=records.lag_covariance(form),
-            frame=transform,
+            transform=transform,
             decoder=self._decoder(training),
             bound=self._stability_bound(records),
             usual=_prediction_variances(precision, likelihood.series, form.outputs),
@@ -152,7 +152,7 @@ class _Learner:
 
         fits = []
         for start in starts:
-            if fit := descend(likelihood, start, self.fit.prior, _ITERATIONS):
+            if fit := fit_map(likelihood, start, self.fit.prior, _ITERATIONS):
                 fits.append(fit)
         return min(fits, key=lambda fit: fit.log_variance, default=None)
 

@@ -137,7 +137,7 @@ class _Iterate(NamedTuple):
     determined: Array  # (P,), how far the data determine each entry, from 0 to 1
 
 
-def descend(likelihood: Likelihood, model: LagModel, prior: Prior, iterations: int, patience: int = 0) -> LagFit | None:
+def fit_map(likelihood: Likelihood, model: LagModel, prior: Prior, iterations: int, patience: int = 0) -> LagFit | None:
     """Minimise the cost from `model`, and return the iterate with the most evidence. None if it cannot be filtered.
 
     Each series' noises are rescaled, but keep their proportions. Up to the iteration `patience`, the prior is not

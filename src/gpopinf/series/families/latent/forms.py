@@ -198,10 +198,11 @@ def with_units(records: Records, fit: LagFit, projections: int, units: int, seed
 
 
 def rectified_start(records: Records, bare: LagForm) -> Start | None:
-    """A Wiener model for one series that shows the size of a response but not its sign. None if there is no such.
+    """A Wiener model for one series that shows the size of a response but not its sign.
 
     Such a series has no linear part to start from. Among second-order resonances of each input, this takes the one
-    whose absolute value has the largest correlation with the series.
+    whose absolute value has the strongest correlation with the series, of either sign. The result is None if that
+    correlation is weak.
     """
     input_count = len(bare.input_sizes)
     form = linear_form(bare, order=3, delays=np.zeros(input_count, dtype=int), taps=4)

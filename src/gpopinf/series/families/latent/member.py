@@ -66,7 +66,7 @@ class LatentMember(Member):
     model: LagModel
     factor: Array  # (P, P), of the covariance of θ's free entries
     spread: Array  # the second moments of the lags in training
-    frame: Transform  # from the coordinates to the map's series
+    transform: Transform  # from the coordinates to the map's series
     decoder: Decoder
     bound: float  # on |z|, past which a draw is unstable
     usual: Array  # (r,), the variance of a one-step prediction in training
@@ -87,7 +87,7 @@ class LatentMember(Member):
     @property
     def noise(self) -> Array:
         """The variance of the measurement noise in the leading coordinates, (r,)."""
-        return np.asarray(self.frame.rotation**2 @ (self.model.noise.white * self.frame.scale**2))
+        return np.asarray(self.transform.rotation**2 @ (self.model.noise.white * self.transform.scale**2))
 
     @property
     def sensor_noise(self) -> Array:
@@ -146,7 +146,9 @@ class LatentMember(Member):
 
     def decoded(self, forecaster: Forecaster, known: Trajectory, request: Request) -> Draws:
         """Draw the forecaster's paths, and decode them to all R coordinates."""
-        leading = self.frame.coordinates(forecaster.paths(request.scenario.solved_times, request.draws, request.seed))
+        leading = self.transform.coordinates(
+            forecaster.paths(request.scenario.solved_times, request.draws, request.seed)
+        )
         paths = np.concatenate([leading, self.decoder.draw(leading, known, request)], axis=2)
         return Draws(paths, int(np.sum(~is_stable(leading))))
 
@@ -171,13 +173,13 @@ class LatentMember(Member):
 
     def _forecaster(self, known: Trajectory, request: Request) -> Forecaster:
         """The map, conditioned on the `known` snapshots of the R coordinates. A distant start widens its bound."""
-        series = self.frame.series(known)
+        series = self.transform.series(known)
         return Forecaster(
             model=self.model,
             factor=self.factor,
             lag_covariance=self.spread,
             bound=self.bound * max(1, np.abs(series.values[0]).max() / 2),
-            known=Scalars.of(series, self.frame.own_columns),
+            known=Scalars.of(series, self.transform.own_columns),
             inputs=request.scenario.inputs,
         )
 
@@ -225,9 +227,9 @@ class UpdatedLatent(Updated):
     def forecaster(self, data: Trajectory) -> Forecaster:
         """The map, conditioned on the run `data` and the later measurements. Later rows of `data` are ignored."""
         member: LatentMember = self.fitted
-        earlier = member.frame.series(data.rows(data.times < self.times[0]))
+        earlier = member.transform.series(data.rows(data.times < self.times[0]))
         later = Scalars(self.times, self.rows, self.targets, self.noise_scale)
-        known, _ = Scalars.of(earlier, member.frame.own_columns).joined(later)
+        known, _ = Scalars.of(earlier, member.transform.own_columns).joined(later)
         return Forecaster(
             model=replace(member.model, theta=self.theta),
             factor=self.factor,
@@ -248,7 +250,7 @@ class _Updater:
         self._recent_data = data.rows(slice(-_MOST_TRAINING_ROWS, None))
 
         # The measurements of the coordinates, as scalar readings of the map's series.
-        transform = member.frame
+        transform = member.transform
         is_used = np.arange(later.rows.shape[1]) < later.counts[:, None]
         leading_rows = later.rows[is_used][:, : member.rank] @ transform.rotation
         decoded_rows = later.rows[is_used][:, member.rank :]
@@ -266,7 +268,7 @@ class _Updater:
 
         # The mean of one antithetic pair of draws is the smoother's mean.
         pair = updated.forecaster(self._recent_data).paths(self._later.times, draws=2, seed=0)
-        leading = self._member.frame.coordinates(pair.mean(axis=0))
+        leading = self._member.transform.coordinates(pair.mean(axis=0))
         if not np.isfinite(leading).all():
             raise np.linalg.LinAlgError
         values = np.hstack([leading, self._decoded_coordinates(leading, tuning.noise)])

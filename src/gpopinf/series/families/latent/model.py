@@ -208,9 +208,9 @@ class LagModel:
             trace = Trace(
                 predicted=np.empty(reading_count),
                 precision=np.empty(reading_count),
-                cross=np.empty((reading_count, len(state))),
+                cross_covariance=np.empty((reading_count, len(state))),
                 loadings=np.empty((reading_count, len(state))),
-                slopes=np.zeros((len(record.table), form.outputs, form.lags)),
+                lag_jacobians=np.zeros((len(record.table), form.outputs, form.lags)),
             )
         else:
             covariance = np.zeros((0, 0))

@@ -140,7 +140,7 @@ class Records:
         lags = features[:, : form.lags]
         return np.asarray(lags.T @ lags / max(len(lags), 1) + 1e-6 * np.eye(form.lags))
 
-    def courses(self, form: LagForm) -> list[GriddedRecord]:
+    def gridded(self, form: LagForm) -> list[GriddedRecord]:
         """Each run, laid on the grid for the filter of this `form`."""
         lag_covariance = self.lag_covariance(form)
         return [

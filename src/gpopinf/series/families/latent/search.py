@@ -13,7 +13,7 @@ import numpy as np
 from gpopinf.compiled.lags import Trace
 from gpopinf.runtime.arrays import Array
 from gpopinf.series.families.latent import forms
-from gpopinf.series.families.latent.fit import LEAST_VARIANCE, LagFit, Likelihood, Prior, descend, fit_noise
+from gpopinf.series.families.latent.fit import LEAST_VARIANCE, LagFit, Likelihood, Prior, fit_map, fit_noise
 from gpopinf.series.families.latent.model import GriddedRecord, LagForm, LagModel
 from gpopinf.series.families.latent.records import Records
 
@@ -191,13 +191,13 @@ class Search:
             return None
 
         # Fit θ roughly, then the noises, and then θ again.
-        likelihood = Likelihood(self._earlier.courses(model.form))
+        likelihood = Likelihood(self._earlier.gridded(model.form))
         patience = 6 if model.form.units else 0
-        rough = descend(likelihood, model, prior, iterations // 2, patience)
+        rough = fit_map(likelihood, model, prior, iterations // 2, patience)
         if rough is None:
             return None
         with_noise = fit_noise(likelihood, rough.model, sweeps=2 if parent else 4)
-        one_step_fit = descend(likelihood, with_noise, rough.prior, iterations) or rough
+        one_step_fit = fit_map(likelihood, with_noise, rough.prior, iterations) or rough
 
         # With inputs, a weak nonlinearity may only show in long runs.
         tolerated_share = _TOLERATED_OCCAM_SHARE if self._driven else 0.0
@@ -224,8 +224,8 @@ class Search:
                 continue
             model, prior = forms.linear_start(self._earlier, form)
             noise = replace(model.noise, white=_ARX_NOISE_RATIO * model.noise.white, red=0 * model.noise.red)
-            likelihood = Likelihood(self._earlier.courses(form))
-            if fit := descend(likelihood, replace(model, noise=noise), prior, iterations=0):
+            likelihood = Likelihood(self._earlier.gridded(form))
+            if fit := fit_map(likelihood, replace(model, noise=noise), prior, iterations=0):
                 fits.append(fit)
 
         fits.sort(key=lambda fit: self._risks([fit])[0])
@@ -248,7 +248,7 @@ class Search:
         Each unknown that the data determine adds a penalty.
         """
         form = fits[0].model.form
-        records = self._whole.courses(form)[-_MOST_SCORED_RECORDS:]
+        records = self._whole.gridded(form)[-_MOST_SCORED_RECORDS:]
         earlier_series = self._earlier.interpolated[-_MOST_SCORED_RECORDS:]
 
         log_errors = np.zeros(len(fits))
@@ -317,10 +317,10 @@ def _fit_loosely(
 
     # A free run is approached by way of a loose filter.
     if not process_share:
-        intermediate = descend(likelihood, _with_loose_filter(model, _LOOSE_PROCESS_SHARE), prior, iterations=3)
+        intermediate = fit_map(likelihood, _with_loose_filter(model, _LOOSE_PROCESS_SHARE), prior, iterations=3)
         if intermediate:
             model = intermediate.model
-    return descend(likelihood, _with_loose_filter(model, process_share), prior, iterations, patience)
+    return fit_map(likelihood, _with_loose_filter(model, process_share), prior, iterations, patience)
 
 
 def _with_loose_filter(model: LagModel, process_share: float) -> LagModel:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpopinf.basis.rank import ranks_to_try
 from gpopinf.series.families.polynomial.recipe import Recipe
-from gpopinf.series.families.polynomial.starts import regressed
+from gpopinf.series.families.polynomial.starts import regression_start
 from gpopinf.series.selection import Entry, ModelSelection
 from gpopinf.statespace.problem import Problem
 
@@ -78,7 +78,7 @@ def _basic_recipe(selection: ModelSelection, rank: int) -> Recipe:
 
     problem = Problem([replace(run, values=run.values[:, :rank]) for run in training.trajectories], task.units)
     noise = task.gps.noise[:, :rank].mean(axis=0)
-    start = regressed(problem, first.dynamics, states[:, :rank], derivatives[:, :rank], noise)
+    start = regression_start(problem, first.dynamics, states[:, :rank], derivatives[:, :rank], noise)
     first.fit(training, start=start)  # The fit is cached in `training`.
 
     if first.dynamics == dynamics:
@@ -134,7 +134,7 @@ def _allow_for_correlated_innovations(selection: ModelSelection, entries: dict[R
     for recipe, entry in entries.items():
         fit = recipe.fit(selection.training)
         correlation = fit.persistence if fit else 0
-        entry.understated = (1 + correlation) / (1 - correlation)
+        entry.variance_inflation = (1 + correlation) / (1 - correlation)
         if correlation:
             entry.favoured = False
 

@@ -105,7 +105,7 @@ class PolynomialMember(Member):
         }
         return Phrase(text, values)
 
-    def shock(self, step: float) -> float:
+    def step_variance(self, step: float) -> float:
         """The process noise's variance in one `step`. The draws keep it constant for longer than the filter did."""
         return float(self.model.process_noise.sum() * step)
 

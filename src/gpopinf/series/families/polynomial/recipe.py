@@ -10,12 +10,12 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.progress import detail
 from gpopinf.series.families.polynomial.decoder import fit_decoder
 from gpopinf.series.families.polynomial.member import PolynomialMember
-from gpopinf.series.families.polynomial.starts import extended, regressed, rotated, smoothed_data
+from gpopinf.series.families.polynomial.starts import extended_start, regression_start, rotated, smoothed_data
 from gpopinf.series.member import Training
 from gpopinf.series.task import Task
 from gpopinf.statespace.filter import Filter
 from gpopinf.statespace.fit import Fit, fit_trajectories, smoothed_states
-from gpopinf.statespace.nested import needless
+from gpopinf.statespace.nested import padded_if_sufficient
 from gpopinf.statespace.problem import COARSE, FINE, Problem, Units
 
 # Limits on a model that the user did not ask for.
@@ -107,7 +107,7 @@ class Recipe:
         if start is None:
             states = states[:, :rank] @ rotation
             derivatives = derivatives[:, :rank] @ rotation
-            start = regressed(whole_problem, self.dynamics, states, derivatives, noise)
+            start = regression_start(whole_problem, self.dynamics, states, derivatives, noise)
         if fit := fit_trajectories(problem, start, {}, to_beat):
             return fit
 
@@ -118,10 +118,10 @@ class Recipe:
     def _fit_further_operators(self, problem: Problem, simpler_fit: Fit, noise: Array, to_beat: float) -> Fit | None:
         """Fit from a model with fewer operators. A large model is first tested for whether it needs the others."""
         if self.dynamics.unknowns > _MOST_UNKNOWNS:
-            unchanged_fit = needless(problem, simpler_fit, self.dynamics, noise)
+            unchanged_fit = padded_if_sufficient(problem, simpler_fit, self.dynamics, noise)
             if unchanged_fit is not None:
                 return unchanged_fit
-        start, precisions = extended(simpler_fit, self.dynamics, noise)
+        start, precisions = extended_start(simpler_fit, self.dynamics, noise)
         return fit_trajectories(problem, start, precisions, to_beat)
 
     def __call__(self, training: Training) -> PolynomialMember | None:

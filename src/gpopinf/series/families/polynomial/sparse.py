@@ -15,7 +15,7 @@ from gpopinf.runtime.arrays import Array
 from gpopinf.series.families.polynomial.equations import EquationMember
 from gpopinf.series.families.polynomial.family import DECISIVE_GAIN, enter_at_fine_resolution
 from gpopinf.series.families.polynomial.recipe import Recipe
-from gpopinf.series.families.polynomial.starts import regressed, smoothed_data
+from gpopinf.series.families.polynomial.starts import regression_start, smoothed_data
 from gpopinf.series.families.polynomial.subsets import MOST_TERMS
 from gpopinf.series.families.polynomial.terms import Equations, fit_equations, shift_map
 from gpopinf.series.member import Training
@@ -131,7 +131,7 @@ def _search(library: Recipe, training: Training, fitted: StateSpaceModel | None)
     rotation = library.rotation(training)
 
     states, derivatives, noise = smoothed_data(training)
-    starts = [regressed(problem, dynamics, states @ rotation, derivatives @ rotation, noise @ rotation**2)]
+    starts = [regression_start(problem, dynamics, states @ rotation, derivatives @ rotation, noise @ rotation**2)]
     if fitted and set(fitted.dynamics.operators) <= set(dynamics.operators):
         starts.append(fitted.with_dynamics(dynamics))
 

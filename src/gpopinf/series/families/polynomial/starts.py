@@ -44,7 +44,7 @@ def _smooth(training: Training) -> tuple[Array, Array, Array]:
     return states, derivatives, np.array([process.noise for process in processes])
 
 
-def regressed(
+def regression_start(
     problem: Problem, dynamics: Polynomial, states: Array, derivatives: Array, noise: Array
 ) -> StateSpaceModel:
     """A model from the ridge regression of `derivatives` on the features of `states`.
@@ -64,7 +64,7 @@ def regressed(
     return within_limits(StateSpaceModel(dynamics, operators, noise, process_noise), problem)
 
 
-def extended(fit: Fit, dynamics: Polynomial, noise: Array) -> tuple[StateSpaceModel, dict[str, float]]:
+def extended_start(fit: Fit, dynamics: Polynomial, noise: Array) -> tuple[StateSpaceModel, dict[str, float]]:
     """The fitted model with zeros for the further operators of `dynamics`, and the prior precisions to start from.
 
     A poor model's process noise can absorb the measurement noise, and MacKay's updates would not bring that back from

@@ -183,7 +183,7 @@ def _normal_equations(filtered: Filter, to_operators: Array) -> tuple[Array, Arr
     Mᵀ(JᵀJo − Jᵀe).
     """
     gram = filtered.jacobian.gram()
-    gradient = filtered.jacobian.pulled_back(filtered.innovations)
+    gradient = filtered.jacobian.transpose_times(filtered.innovations)
     precision = to_operators.T @ gram @ to_operators
     precision += np.diag(1 + 1e-12 * precision.diagonal())
     information = to_operators.T @ (gram @ filtered.model.operators.ravel() - gradient)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpopinf.compiled.components import MOVING, filter_components, run_components, smooth_components
+from gpopinf.compiled.components import MOVING, filter_components, simulate_components, smooth_components
 from gpopinf.core.posterior import paired_normal
 from gpopinf.numerics import eigen_root
 from gpopinf.runtime.arrays import Array
@@ -143,5 +143,5 @@ class Components(NamedTuple):
             rows = slice(first, first + chunk_length)
             normal = np.ascontiguousarray(paired_normal(random, draws, loadings[rows].size).T)
             normal = normal.reshape(-1, *states.shape)
-            run_components(steps[rows], loadings[rows], self.sizes, self.drift, normal, states, signal[rows])
+            simulate_components(steps[rows], loadings[rows], self.sizes, self.drift, normal, states, signal[rows])
         return signal

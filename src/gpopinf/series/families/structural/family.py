@@ -93,7 +93,7 @@ class _StructuralLearner:
         # The series are the user's own columns if those are few, and otherwise the coordinates. Each has an RMS of one.
         rotation = np.eye(training.values.shape[1]) if training.columns is None else training.columns
         scale = np.sqrt(np.mean((training.values @ rotation) ** 2, axis=0)) + 1e-300
-        input_count = self.task.own_inputs
+        input_count = self.task.user_input_count
         input_sizes = self.task.units.inputs[:input_count]
 
         # Seasons are sought in the longest run.

@@ -35,7 +35,7 @@ def samples(run: Run) -> Figure:
     snapshot = data.isel(time=data.sizes["time"] // 2)
     truth = resample(trajectory(run.truth, _SNAPSHOT_TRAJECTORY), snapshot["time"].values[None])
     right.plot(truth["x"], truth["q"][0], **TRUTH)
-    panels.observed(right, snapshot["x"].values, snapshot["q"].values)
+    panels.draw_observations(right, snapshot["x"].values, snapshot["q"].values)
     title = f"{_title(TRAINING[_SNAPSHOT_TRAJECTORY])}, $t$ = {float(snapshot['time']):.2f}"
     right.set(xlabel="$x$", ylabel="$q$", title=title)
     return shared_legend(figure)

@@ -36,7 +36,7 @@ def reduced_panels(run: Run, column: list[Axes], forecast: xr.Dataset, index: in
     for mode, axes in enumerate(column[: truth.shape[1]]):
         axes.plot(times, truth[:, mode], **TRUTH)
         if index < len(training):  # an unseen trajectory has no data
-            panels.observed(axes, training[index].times, training[index].values[:, mode])
+            panels.draw_observations(axes, training[index].times, training[index].values[:, mode])
         panels.mode_band(axes, forecast["time"].values, draws[:, :, mode], forecast.attrs["level"])
         panels.training_end(axes, training[0].times[-1])
         axes.set_ylabel(panels.mode_label(mode))
@@ -55,7 +55,7 @@ def point_panel(run: Run, axes: Axes, forecast: xr.Dataset, name: str, x: float 
     axes.plot(truth["time"], truth[name].isel(grid_point), **TRUTH)
     if index < trajectory_count(run.observations):  # an unseen trajectory has no data
         data = trajectory(run.observations, index)
-        panels.observed(axes, data["time"].values, data[name].isel(grid_point).values)
+        panels.draw_observations(axes, data["time"].values, data[name].isel(grid_point).values)
     panels.variable_band(axes, forecast, name, **grid_point)
     panels.training_end(axes, float(run.model["sample_time"].max()))
     axes.set_xlim(0, float(forecast["time"].max()))
