@@ -4,9 +4,9 @@ import sys
 from snakemake.settings.types import DeploymentMethod
 
 from gpopinf.workflow.fingerprints import fingerprint
-from gpopinf.workflow.launch import closing_line, is_standalone, lend_package, plan_of
+from gpopinf.workflow.launch import closing_line, is_standalone, write_conda_launcher, plan_of
 from gpopinf.workflow.location import workflow_root
-from gpopinf.workflow.lock import hold_results
+from gpopinf.workflow.lock import lock_working_folder
 from gpopinf.workflow.plan import pattern
 from gpopinf.workflow.warm import start_warm_process
 
@@ -15,7 +15,7 @@ PLAN = plan_of(STANDALONE, config, workflow.config_settings.configfiles, workflo
 
 ENVIRONMENT = str(workflow_root() / "workflow" / "envs" / "gpopinf.yaml")
 IN_CONDA = DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method
-PYTHON = lend_package() if IN_CONDA else sys.executable
+PYTHON = write_conda_launcher() if IN_CONDA else sys.executable
 JOB = "{params.python:q} -m gpopinf.workflow.job {params.request:q} {input.files:q} -- {output:q} 2> {log:q}"
 KERNELS = "results/logs/kernels.done"
 
@@ -30,7 +30,7 @@ wildcard_constraints:
 if STANDALONE:  # a host keeps its own handlers
 
     onstart:
-        hold_results()
+        lock_working_folder()
         if workflow.local_exec and not IN_CONDA:
             start_warm_process()
 
