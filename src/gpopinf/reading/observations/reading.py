@@ -138,7 +138,7 @@ def _damage_reported(label: str, format_name: str) -> Iterator[None]:
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
-        reason = error or type(error).__name__
+        reason = str(error) or type(error).__name__
         raise InputError(
             f"{label} cannot be read as {format_name}; it may be truncated or damaged ({reason})."
         ) from error
