@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: all install test lint docs guides sweep bench scores clean
+.PHONY: all install test test-guides lint docs guides sweep bench scores clean
 
 all: $(READY)
 	$(BIN)/snakemake --cores $(CORES)
@@ -22,7 +22,11 @@ endif
 
 test: $(READY)
 	$(BIN)/python -m gpopinf.kernels
-	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup
+	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup -m "not guide"
+
+test-guides: $(READY)
+	$(BIN)/python -m gpopinf.kernels
+	$(BIN)/python -m pytest --numprocesses auto -m guide tests/test_docs.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

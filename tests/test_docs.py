@@ -11,7 +11,8 @@ from docs.tools.guides import GUIDES, follow
 from docs.tools.reference import advice
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-RUN = [ROOT / "README.md", *GUIDES, ROOT / "docs" / "equations.md", ROOT / "docs" / "python.md"]
+RUN = [ROOT / "README.md", ROOT / "docs" / "equations.md", ROOT / "docs" / "python.md"]
+RUN += [pytest.param(guide, marks=pytest.mark.guide) for guide in GUIDES]
 
 
 @pytest.mark.parametrize("page", RUN, ids=lambda path: path.name)
