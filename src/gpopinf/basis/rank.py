@@ -62,12 +62,12 @@ def gap_below(singular_values: Array, rank: int) -> int:
     return int(candidates[np.argmax(gaps)])
 
 
-def forecast_rank(energy: Array, signal: Array, noise_edge: float, samples: int) -> int:
+def forecast_rank(energy: Array, signal: Array, noise_energy: float, samples: int) -> int:
     """R, the number of modes to forecast: those that vary smoothly or stand out of the noise, and are not negligible.
 
-    `energy`, (K,), is each coordinate's mean square, and `noise_edge` the largest that noise could give one.
+    `energy`, (K,), is each coordinate's mean square, and `noise_energy` the largest that noise could give one.
     """
-    supported_rank = _count_leading(signal | (energy > noise_edge))
+    supported_rank = _count_leading(signal | (energy > noise_energy))
     sufficient_rank = int(np.sum(_tail_sums(energy) > _FORECAST_TOLERANCE**2 * energy.sum()))
     return min(supported_rank, sufficient_rank, samples // 2)
 

@@ -15,7 +15,11 @@ LETTERS = "cAHGBN"
 
 @dataclass(frozen=True)
 class Polynomial:
-    """The structure of a model with `rank` states. Kronecker products are compressed: qᵢqⱼ for j ≤ i, by i."""
+    """The structure of a model with `rank` states.
+
+    Kronecker products are compressed: qᵢqⱼ for j ≤ i, ordered by i. So H has r(r + 1)/2 columns where the paper
+    writes r², and at the same γ a cross term has half the prior variance that it would have there.
+    """
 
     rank: int
     operators: str  # some of `LETTERS`

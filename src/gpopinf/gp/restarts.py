@@ -1,4 +1,4 @@
-"""The paper's own GP fit: scikit-learn, from 100 random starts. The faster `gp.search` is tested against it."""
+"""The paper's optimiser, scikit-learn's L-BFGS-B, from 100 random starts. `gp.search` is tested against it."""
 
 import warnings
 

@@ -4,7 +4,7 @@ This module solves equation (4.1) of the paper, which is line 2 of Algorithm 2 i
 
     θ* = argmax  −½ yᵀ K⁻¹ y − ½ log |K| − (m/2) log 2π,    K = κ(t, t) + χI,    θ = (σ², ℓ, χ)
 
-The problem is not convex. The paper restarts a local optimiser at random, as `restarts.py` does; this module scans.
+The problem is not convex. The paper uses scikit-learn's local optimiser, as `restarts.py` does; this module scans.
 Write K = σ²(R_ℓ + ρI), where R_ℓ is the correlation matrix and ρ = χ/σ². One eigendecomposition of R_ℓ then gives the
 likelihood of every series at every ρ, and the best σ² has a closed form. A scan over ℓ finds the peaks of this profile
 likelihood, and the quasi-Newton method of `polish.py` refines the highest.

@@ -8,6 +8,9 @@ hidden and parameters may enter nonlinearly. The equations decide which of three
     population/mixed_effects.py  some parameters vary between experiments: a nonlinear mixed-effects model
     stochastic/inference.py      noise drives the states too: the likelihood of an extended Kalman filter
 
+The first falls back on multiple shooting for a chaotic record, and on continuation if its search fails. The other two
+do not start from the regression.
+
 Each step of `fit` maps Datasets and its own settings to a Dataset, and is one rule of the workflow.
 """
 

@@ -42,6 +42,7 @@ def fit(observations: xr.Dataset, settings: FitSettings, weights: Any = None, mo
     `weights` and `modes` are the arguments `weights` and `basis` of `gpopinf.fit`. Returns the stored model.
     """
     # Lines 3 and 4: the POD basis V, and the compressed data [y₁ … yᵣ]ᵀ = VᵀQ.
+    # Q is first lifted, scaled and centred, as in the experiments of Section 5.
     basis = reduce(observations, settings.section(ReduceSettings), weights, modes)
 
     # Lines 5 and 6, first part: the hyperparameters of one GP for each mode (Algorithm 2, line 2).

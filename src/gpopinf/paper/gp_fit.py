@@ -4,8 +4,9 @@
     lines 3-8    `exact_estimate`      ỹ, z̃ and the covariance of z̃
     lines 9-10   `GpEstimate.whiten`   multiplication by a square root of W^zz
 
-Line 2 is a stage of its own, because it does not depend on the estimation times. For long records,
-`long_records.py` approximates lines 3-8.
+Line 2 is a stage of its own, because it does not depend on the estimation times. By default it is solved by the scan
+of `gp/search.py`, with χ ≥ 10⁻¹² σ². Above 800 observations it uses a composite likelihood (`gp/blocks.py`), and
+`long_records.py` approximates lines 3-8. Where rounding prevents a factorisation, `cholesky` raises χ or τ.
 """
 
 from collections import defaultdict

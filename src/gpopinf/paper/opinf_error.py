@@ -1,10 +1,12 @@
 """Algorithm 3, OpInfError (Algorithm 4.2 as typeset): the training error of the posterior at one γ.
 
-It departs from the printed algorithm in three ways:
+It departs from the printed algorithm, and from its form for several trajectories (B.1), in these ways:
 
-- The bound of line 4 holds for each state about its mean, as in the authors' code. See `stability.py`.
+- The bound of line 4 applies to each state about its mean, as in the authors' code, and one bound serves all the
+  trajectories. After the grid, the search uses the tighter bound φ/1.2. See `stability.py`.
+- A draw also counts as unstable if its integration takes more than about 20,000 steps.
 - The error is divided by the size of the states, which does not move its minimum.
-- Every γ is judged on the same normal numbers, so that the error is a smooth function of γ.
+- Every γ and every trajectory use the same normal numbers, so that the error is a smooth function of γ.
 """
 
 import copy

@@ -62,7 +62,8 @@ def add_estimates(
     """Run lines 3-8 of Algorithm 2 for each state of each trajectory, and store ỹ and z̃ in `regression`.
 
     `columns` are those of the series that hold the r states. `points` is m', or None to choose it by `density`.
-    The estimation times t' are equally spaced over each trajectory. Returns the estimates with their covariances.
+    The estimation times t' are equally spaced over each trajectory's own span, whereas Section 3.3 has one t' for
+    all. Returns the estimates with their covariances.
     """
     trajectories = driven_trajectories(regression)
     if not points:

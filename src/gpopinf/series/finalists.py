@@ -4,7 +4,8 @@ from gpopinf.runtime.errors import FitError
 from gpopinf.series.selection import Entry, ModelSelection
 
 HOPELESS = 6.0  # times the least error in the first fold, noise aside: such an entry would get no weight
-_MOST_POLYNOMIALS = 2  # that go on to the other folds, which for them are expensive
+_MOST_STARTABLE = 2  # members that take any start, such as polynomials, for which the other folds are expensive
+_NOISE_SHARE = 0.7  # of the estimated noise, which is subtracted from the errors before they are compared
 
 
 def choose_finalists(selection: ModelSelection, fallback: Entry) -> list[Entry]:
@@ -31,17 +32,17 @@ def _discount_imitated_seasons(candidates: list[Entry]) -> None:
 def _screened(selection: ModelSelection, candidates: list[Entry]) -> list[Entry]:
     """Those whose error in the first fold is not hopeless, the best first, with two kinds of exception.
 
-    A polynomial is always among them, since it can start from any one snapshot. So is a candidate that its family
-    favours for its evidence: the first fold may end before a transient shows why.
+    One that can start from any single snapshot is always among them. So is a candidate that its family favours for
+    its evidence: the first fold may end before a transient shows why.
     """
-    noise_floor = min(selection.noise.sum(), selection.least_error) * 0.7
+    noise_floor = min(selection.noise.sum(), selection.least_error) * _NOISE_SHARE
     least_excess = selection.least_error - noise_floor + selection.resolution
     ordered = sorted(candidates, key=lambda entry: entry.error)
     hopeful = [entry for entry in ordered if entry.error - noise_floor <= HOPELESS * least_excess]
 
-    polynomials = [entry for entry in ordered if entry.member.takes_start]
-    hopeful_polynomials = [entry for entry in polynomials if entry in hopeful]
-    chosen = hopeful_polynomials[:_MOST_POLYNOMIALS] or polynomials[:1]
-    chosen += [entry for entry in hopeful if entry not in polynomials]
-    chosen += [entry for entry in candidates if entry.kept or (entry.favoured and not selection.settled)]
+    startable = [entry for entry in ordered if entry.member.takes_start]
+    hopeful_startable = [entry for entry in startable if entry in hopeful]
+    chosen = hopeful_startable[:_MOST_STARTABLE] or startable[:1]
+    chosen += [entry for entry in hopeful if entry not in startable]
+    chosen += [entry for entry in candidates if entry.kept or (entry.favoured and not selection.is_settled())]
     return [entry for entry in ordered if entry in chosen]

@@ -1,8 +1,9 @@
 """The default `gpopinf fit`, which is `--method refined`: a calibrated mixture of reduced models.
 
-No one kind of model suits all data. So several families each offer candidates, and these are backtested: fitted to
-an earlier part of the data, and scored on the rest. The good ones become the members of a mixture. Their errors in
-the backtests set their weights, and widen their bands. The families are listed in `catalogue.py`:
+No one kind of model suits all data. So several families each offer candidates, and these are backtested: learned
+again, with their basis, from an earlier part of the data, and scored on the rest. With three or more runs, whole runs
+are left out too. The good candidates become the members of a mixture, and their errors in the backtests set their
+weights and widen their bands. The families are listed in `catalogue.py`:
 
     periodic     harmonics of one frequency, with any transient
     oscillators  sums of damped oscillations, decays and trends
@@ -11,7 +12,7 @@ the backtests set their weights, and widen their bands. The families are listed 
     latent       a linear or nonlinear map of the last few outputs and inputs
     structural   a level, a slope and seasons that drift
     noise        correlated noise about the mean
-    fallback     the reference against which the skill of the others is measured
+    fallback     the reference for the skill of the others, and itself a member
 
 Each step of `fit` maps Datasets and its own settings to a Dataset, and is one rule of the workflow.
 """
@@ -58,7 +59,8 @@ def fit(observations: xr.Dataset, settings: FitSettings, weights: Any = None, mo
     # One GP in time for each mode separates its signal from its noise.
     gps = fit_gps(basis, settings.section(GPSettings))
 
-    # The paper's regression gives a first estimate of the operators.
+    # The paper's regression, for a linear model and with a fixed γ, gives the polynomial family its start.
+    # These steps also set that family's highest rank, and the horizon.
     regression = initial_fit.regress(gps, settings.section(RegressionSettings))
     tuning = initial_fit.tune(regression, settings.section(TuneSettings))
     start = initial_fit.solve(tuning, basis, settings.section(PosteriorSettings))
@@ -82,13 +84,16 @@ def refine(start: xr.Dataset, basis: xr.Dataset, settings: RefineSettings) -> xr
         enter_candidates = resolve(FAMILIES[name].enter)
         enter_candidates(selection)
 
-    # The promising candidates are backtested on the other folds too.
+    # The promising candidates are backtested on the other folds too. They always include one that can forecast from
+    # a single snapshot, and any that its family vouches for.
     finalists = choose_finalists(selection, fallback)
     report("Backtesting", len(families), len(families) + 1)
     selection.finish(*dict.fromkeys([*finalists, fallback]))
 
     # The backtests give each member's error, the factor by which its variance is too small, and the skill by lead.
     assessment = assess(selection, finalists, fallback)
+
+    # Sparse equations that forecast well are reported, and are preferred in a forecast from a new start.
     equations = adequate_equations(selection, finalists, assessment)
 
     # The mixture weighs its members by their predicted errors, and adds the variance that the basis leaves out.

@@ -107,8 +107,7 @@ class ModelSelection:
             noise[leading] = np.minimum(noise[leading], member_noise / _BELOW_NOISE)
         return noise
 
-    @property
-    def settled(self) -> bool:
+    def is_settled(self) -> bool:
         """Whether the best entry already forecasts every fold as well as the noise allows.
 
         If it does so in the first fold, it is backtested on the others to find out.

@@ -1,14 +1,16 @@
 """`gpopinf fit --parameters`: a calibrated mixture of models over the parameters of a study.
 
 A study is a set of runs, each at its own values of some parameters, and its model forecasts a run at new values.
-Several families each offer a model. These are backtested: learned again without some of the runs, or without the end
+Several families each offer a model. These are backtested: fitted again without some of the runs, or without the end
 of every run, and scored on what was left out. Their errors set their weights in a mixture, and widen its bands. The
 families are listed in `catalogue.py`, and their code is in `families/`:
 
-    fallback     a Gaussian process over the parameters, which knows no dynamics
+    fallback     a Gaussian process over the parameters, of whole runs if they are clean; it knows no dynamics
     periodic     harmonics of one frequency, whose frequency and amplitudes vary with the parameters
     oscillators  damped oscillations, decays and trends, whose rates and amplitudes vary with the parameters
     polynomial   operator inference, with operators that depend on the parameters
+
+A steady study has only the fallback, which also learns from any runs of a lower fidelity.
 
 Each step of `fit` maps Datasets and its own settings to a Dataset, and is one rule of the workflow.
 """
@@ -53,7 +55,7 @@ def fit_runs(gps: xr.Dataset, basis: xr.Dataset, settings: ParametricSettings) -
     runs = training_runs_of(task)
 
     # Each family fits its candidates to all the runs, and each candidate is backtested.
-    # The fallback comes first. If it already does well on a large, clean study, the others do less.
+    # The fallback comes first. If it already does well on a large, clean study, only a brief polynomial fit follows.
     candidates, budget_findings = backtest_families(runs, task)
     finalists = without_outclassed(candidates)
 

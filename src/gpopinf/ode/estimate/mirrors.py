@@ -22,9 +22,9 @@ _PENALTY_WEIGHT = 30.0  # relative to the data's, of the residuals that hold the
 _DIFFERENCE_STEP = 1e-6
 
 
-def mirrored(weights: Likelihood, x: Array) -> Iterator[Array]:
+def mirrored(likelihood: Likelihood, x: Array) -> Iterator[Array]:
     """For each pair of coupled states that decay, the best fit near x in which they exchange their rates of loss."""
-    problem = weights.problem
+    problem = likelihood.problem
     jacobian = _state_jacobians(problem, x[None])[0]
     rates = jacobian.diagonal(axis1=1, axis2=2)  # (experiments, r)
 
@@ -35,14 +35,14 @@ def mirrored(weights: Likelihood, x: Array) -> Iterator[Array]:
             pairs.append([i, j])
 
     for pair in pairs[:_MOST_PAIRS]:
-        mirror = _fit_with_rates(weights, x, pair, rates[:, pair[::-1]])
+        mirror = _fit_with_rates(likelihood, x, pair, rates[:, pair[::-1]])
         if mirror is not None:
             yield mirror
 
 
-def _fit_with_rates(weights: Likelihood, x: Array, pair: list[int], target_rates: Array) -> Array | None:
+def _fit_with_rates(likelihood: Likelihood, x: Array, pair: list[int], target_rates: Array) -> Array | None:
     """The best fit near x in which a `pair` of states has the `target_rates`, (experiments, 2); or None if none has."""
-    problem = weights.problem
+    problem = likelihood.problem
     bounds = (problem.lower, problem.upper)
 
     def penalty(trial: Array) -> tuple[Array, Array]:
@@ -55,7 +55,7 @@ def _fit_with_rates(weights: Likelihood, x: Array, pair: list[int], target_rates
 
     def penalty_and_data(trial: Array) -> tuple[Array, Array]:
         penalty_residuals, penalty_jacobian = penalty(trial)
-        data_residuals, data_jacobian = weights.linearise(trial, fine=False)
+        data_residuals, data_jacobian = likelihood.linearise(trial, fine=False)
         return np.append(penalty_residuals, data_residuals), np.vstack([penalty_jacobian, data_jacobian])
 
     start, cost = descend(penalty, x, problem.scale, bounds, 1e-4, 30)
@@ -64,19 +64,21 @@ def _fit_with_rates(weights: Likelihood, x: Array, pair: list[int], target_rates
     return None
 
 
-def recombined(weights: Likelihood, optima: Array) -> list[Array]:
+def recombined(likelihood: Likelihood, optima: Array) -> list[Array]:
     """For experiments that share no unknown, two x that join each one's best part of the `optima`, (n, unknowns).
 
     Each experiment may have fallen into either of two mirror optima. The first result has the one that is preferred
     for every experiment, and the second has the other.
     """
-    problem = weights.problem
-    squares = weights.at(optima, fine=False) ** 2
+    problem = likelihood.problem
+    squares = likelihood.at(optima, fine=False) ** 2
     results = optima[[0, 0]]
     for k, used in enumerate(problem.used):
         rows = np.append(problem.experiment == k, used[problem.priors.positions])
         costs = squares[:, rows].sum(axis=1)
         tied = optima[costs <= SAME_COST * costs.min() + 1e-8]
+
+        # Among optima that tie, prefer the fewest negative values, and then go by `precedence`.
         ranked = sorted(tied, key=lambda x: (np.sum(x[used] < 0), precedence(problem, np.where(used, x, optima[0]), k)))
         results[0, used] = ranked[0][used]
         results[1, used] = ranked[-1][used]

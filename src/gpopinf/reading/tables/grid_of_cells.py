@@ -22,7 +22,13 @@ COMPONENTS = {  # by their number, the components of a scalar, a vector, a symme
 
 _DELIMITERS = ["\t", ";", "|", ",", " "]  # a space stands for any run of white space
 # The mark that starts a comment. A column that is named `#`, and a spreadsheet's error such as #N/A, are not one.
-_COMMENT = re.compile(r"(?!\"#\"[,;\t]\"?\w|#[,;]\"?\w)\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!|@(?=\s|TYPE))+")
+_COMMENT = re.compile(
+    r"(?!\"#\"[,;\t]\"?\w|#[,;]\"?\w)"  # not a header such as `#,time,x`
+    r"\s*\"?"
+    r"(#(?!N/A|[A-Z/0]+[!?])"  # `#`, but not #N/A or #DIV/0!
+    r"|%|//|!"
+    r"|@(?=\s|TYPE))+"  # as in an .xvg file
+)
 _LINE_OF_VECTORS = re.compile(r"[-+.\deE\s]+\([-+.\deE\s()]+")  # a time, and then vectors in brackets
 _COLUMN_NUMBER = re.compile(r"(?<!\S)(?:\[\d+\]=?|\(\d+\)|\d+[:=])\s*")  # as in `1:time` or `[1]=time`
 _UNIT_ON_SECOND_LINE = re.compile(r"(?s)(.*\S)\s*\n\s*[(\[](.*)[)\]]\s*")  # of one cell of a header

@@ -36,7 +36,7 @@ _FIRST_NUGGET = 1e-4  # η, from which the search starts
 class Kernel:
     """The hyperparameters of k, apart from s and the noise. The unit of time is the span of the runs."""
 
-    powers: tuple[int, ...]  # the scale of each parameter
+    powers: tuple[int, ...]  # each parameter acts as itself (1), its logarithm (0) or its reciprocal (−1)
     lengths: tuple[float, ...]  # ℓᵢ
     time_scale: float = 0.2  # ℓₜ
     nonlinear_variance: float = 1.0  # a
@@ -66,7 +66,8 @@ class Kernel:
             before = self.lengths[:k]
             after = self.lengths[k + 1 :]
             groups.append([replace(self, lengths=(*before, trial, *after)) for trial in allowed])
-        groups.append([replace(self, stretch=self.stretch * 8 if self.stretch > 1 else 3.0)])
+        next_stretch = self.stretch * 8 if self.stretch > 1 else 3.0  # it only rises: 0.1, 3, 24, and so on
+        groups.append([replace(self, stretch=next_stretch)])
         groups.append([replace(self, powers=powers) for powers in space.scales() if powers != self.powers])
         groups.append(
             [

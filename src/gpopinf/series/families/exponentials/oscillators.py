@@ -34,19 +34,19 @@ def enter(selection: ModelSelection) -> None:
         return
 
     # A sum of damped terms, unless the selection is settled and nothing speaks for a further member.
-    if not _is_noisy(selection) and not _has_transient_entry(selection) and selection.settled:
+    if not _is_noisy(selection) and not _has_transient_entry(selection) and selection.is_settled():
         return
     damped = selection.enter(fit_oscillators)
 
     # A sum of undamped terms, if the damped one shows promise: close frequencies can be mistaken for damping.
     fallback = selection.entries[0]
-    if damped and not selection.settled and damped.error < _PROMISING_ERROR * fallback.error:
+    if damped and not selection.is_settled() and damped.error < _PROMISING_ERROR * fallback.error:
         selection.enter(partial(fit_oscillators, damped=False))
 
 
 def enter_noise(selection: ModelSelection) -> None:
     """Enter second-order red noise, unless another candidate is already as good as the data allow."""
-    if not selection.settled:
+    if not selection.is_settled():
         selection.enter(fit_resonances)
 
 
@@ -54,7 +54,7 @@ def _enter_short_sums(selection: ModelSelection) -> None:
     """Enter ever longer sums for a driven plant, but no long one, which would imitate any smooth disturbance."""
     for most_terms in _DRIVEN_TERM_LIMITS:
         entry = selection.enter(partial(fit_oscillators, most_terms=most_terms))
-        if not entry or selection.settled or entry.member.size < most_terms:
+        if not entry or selection.is_settled() or entry.member.size < most_terms:
             break
 
 

@@ -41,7 +41,7 @@ def enter(selection: ModelSelection) -> None:
 
     # An orbit after a spin-up, if there are no inputs and the end is clearly more periodic than the whole.
     has_inputs = training.trajectories[0].inputs.width > 0
-    if not has_inputs and not selection.settled and _end_is_more_periodic(training):
+    if not has_inputs and not selection.is_settled() and _end_is_more_periodic(training):
         selection.enter(fit_spun_up)
 
 

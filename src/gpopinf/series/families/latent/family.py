@@ -38,7 +38,7 @@ def enter(selection: ModelSelection) -> None:
     step = usual_step(training.trajectories)
 
     # None, if another candidate is already as good as the data allow, or if the data are too short or too sparse.
-    if selection.settled:
+    if selection.is_settled():
         return
     if not _FEWEST_STEPS <= training.span / step <= _MOST_STEPS_PER_SNAPSHOT * len(training.values):
         return

@@ -37,7 +37,7 @@ _WARM_UP_STEPS = 30
 _ORIGIN_COUNT = 5  # of the free runs in each part of a record without inputs
 _LEAD_RANGE = 15.9  # the longest lead, relative to the shortest that has a bin of its own
 _LARGEST_ERROR = 3.0  # in standard deviations of the series: a larger error counts no more
-_UNKNOWN_PENALTY = 6.0  # on the log risk, for each unknown that the data determine, times the number of readings
+_UNKNOWN_PENALTY = 6.0  # the log risk gains this, times the unknowns that the data determine, over the readings
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,10 @@ class Search:
         return fits
 
     def _try_rising_orders(self, delays: Array, coupled: bool) -> list[LagFit]:
-        """Try ever higher orders, until two plain maps in turn, or one of any other kind, have lost evidence."""
+        """Fit maps of rising order. Stop after `patience` successive orders without a gain, or one more up to order 2.
+
+        Coupled maps without delays get more patience than the others.
+        """
         patience = 2 if coupled and not delays.any() else 1
         fits = []
         least_cost = np.inf

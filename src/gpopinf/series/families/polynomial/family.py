@@ -25,7 +25,7 @@ def enter(selection: ModelSelection) -> None:
     """Enter the basic model at each rank, and models with more operators where those are promising."""
     # The basic model at each rank, or at the first alone if the selection is settled already.
     ranks = _ranks(selection)
-    if selection.settled:
+    if selection.is_settled():
         ranks = ranks[:1]
     entries: dict[Recipe, Entry] = {}
     for rank in ranks:
@@ -89,7 +89,7 @@ def _basic_recipe(selection: ModelSelection, rank: int) -> Recipe:
 def _is_worth_extending(selection: ModelSelection, recipe: Recipe, entry: Entry, is_best: bool) -> bool:
     """Whether to try more operators on a basic model. `is_best` says that no other rank backtested better."""
     rank = recipe.dynamics.rank
-    if selection.settled:
+    if selection.is_settled():
         # The forecast needs nothing more, but `to_opinf` and `--start` need a good polynomial.
         return rank <= _MOST_CHEAP_RANK and entry.error > selection.least_error / _CLEAR_ERROR_RATIO
 
@@ -142,7 +142,7 @@ def _allow_for_correlated_innovations(selection: ModelSelection, entries: dict[R
 def enter_at_fine_resolution(selection: ModelSelection, entries: dict[Recipe, Entry]) -> None:
     """Enter the best of `entries` again at the finest resolution, if it fits the data exactly."""
     best = min(entries, key=lambda recipe: entries[recipe].error, default=None)
-    if best is None or selection.settled:
+    if best is None or selection.is_settled():
         return
     if finer := best.at_fine_resolution(selection.training):
         selection.enter(finer)

@@ -35,7 +35,7 @@ def enter(selection: ModelSelection) -> None:
         return  # The data are not a few columns.
 
     shrunk = None
-    if len(training.columns) >= 2 and not selection.settled:
+    if len(training.columns) >= 2 and not selection.is_settled():
         shrunk = _enter_shrunk(selection)
 
     # Equations are sought even if the selection is settled, but not in logarithms or with seasons among the inputs.

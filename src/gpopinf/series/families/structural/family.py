@@ -33,7 +33,7 @@ def enter(selection: ModelSelection) -> None:
 
     # Nothing is tried if another candidate is as good as the noise allows, or if the data are mostly gaps.
     step = usual_step(training.trajectories)
-    if selection.settled or training.span / step > _MOST_STEPS_PER_SNAPSHOT * len(training.values):
+    if selection.is_settled() or training.span / step > _MOST_STEPS_PER_SNAPSHOT * len(training.values):
         return
 
     # A first fit shows what the data have. The period of --period is taken on trust, if the steps can resolve it.
