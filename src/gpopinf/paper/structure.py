@@ -36,8 +36,9 @@ def choose_structure(
         if rank > gps.sizes["column"]:
             raise InputError(f"--rank {rank} is above the rank of the centred data, which is {gps.sizes['column']}.")
 
-    dynamics = Polynomial(rank, settings.operators or default_operators, input_count(gps))
-    _check_operators(settings.operators or default_operators, dynamics, dense)
+    letters = settings.operators or default_operators
+    dynamics = Polynomial(rank, letters, input_count(gps))
+    _check_operators(letters, dynamics, dense)
     gps.attrs.update(rank=rank, operators=dynamics.operators)
     return dynamics
 

@@ -293,11 +293,11 @@ def _indices_with_intervals(
 
     with np.errstate(invalid="ignore"):
         estimates = np.nan_to_num(sobol_indices(mean))  # (2, p, q)
-        resampled_indices = []
+        bootstrap_estimates = []
         for values in model_draws:
             cases = generator.integers(drawn_cases, size=drawn_cases)
-            resampled_indices.append(sobol_indices(values.reshape(sample_count, drawn_cases, -1)[:, cases]))
-        draws: Array = np.nan_to_num(resampled_indices)  # (draws, 2, p, q)
+            bootstrap_estimates.append(sobol_indices(values.reshape(sample_count, drawn_cases, -1)[:, cases]))
+        draws: Array = np.nan_to_num(bootstrap_estimates)  # (draws, 2, p, q)
 
     indices: dict[str, Any] = {}
     for j, quantity in enumerate(surrogate.quantities):

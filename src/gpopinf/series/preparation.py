@@ -60,7 +60,7 @@ def task_of(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> Tas
         ),
         dynamics=dynamics,
         operators=start["posterior_mean"].values,
-        families=_families(settings.families, earlier_settings["operators"]),
+        families=families_to_try(settings.families, earlier_settings["operators"], available=list(FAMILIES)),
         choose_rank=earlier_settings["rank"] == "auto",
         choose_operators=earlier_settings["operators"] is None,
         prior="operator" if regularization is None else regularization,
@@ -73,15 +73,15 @@ def task_of(start: xr.Dataset, pod: xr.Dataset, settings: RefineSettings) -> Tas
     )
 
 
-def _families(named: Sequence[str] | None, operators: str | None) -> Sequence[str]:
-    """The families to try: those of --families; or the polynomial, if --operators is given; or else the defaults."""
+def families_to_try(named: Sequence[str] | None, operators: str | None, available: Sequence[str]) -> list[str]:
+    """Those `named` by --families; or the polynomial, if --operators is given; or else the `available` defaults."""
     if named:
         if operators and "polynomial" not in named:
             raise InputError("--operators is for the polynomial family, which --families leaves out.")
-        return named
+        return list(named)
     if operators:
         return ["polynomial", "fallback"]
-    return [name for name, family in FAMILIES.items() if family.default]
+    return [name for name in available if FAMILIES[name].default]
 
 
 def spectrum_of(start: xr.Dataset, pod: xr.Dataset, basis: Basis, signal: Array) -> Spectrum:

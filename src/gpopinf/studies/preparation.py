@@ -17,7 +17,7 @@ from gpopinf.reading.observations.trajectories import driven_trajectories, input
 from gpopinf.reading.parsing.clock import Clock
 from gpopinf.runtime.arrays import Array
 from gpopinf.runtime.errors import InputError
-from gpopinf.series.preparation import spectrum_of
+from gpopinf.series.preparation import families_to_try, spectrum_of
 from gpopinf.series.spectrum import Spectrum
 from gpopinf.settings import ParametricSettings
 from gpopinf.studies.clocks import origins, since
@@ -119,14 +119,7 @@ def _families(settings: ParametricSettings, steady: bool) -> list[str]:
     for name in requested:
         if name not in known:
             raise InputError(f"the family '{name}' does not go with --parameters. Those that do: {', '.join(known)}.")
-    if settings.operators and requested and "polynomial" not in requested:
-        raise InputError("--operators is for the polynomial family, which --families leaves out.")
-
-    if requested:
-        return requested
-    if settings.operators:
-        return ["polynomial", "fallback"]
-    return [name for name in known if FAMILIES[name].default]
+    return families_to_try(requested, settings.operators, available=known)
 
 
 def _ranks(
